@@ -1,0 +1,45 @@
+"""Gaussian fields too large to factorise. The names below are the whole public interface."""
+
+from jaxgmrf._status import ConvergenceError
+from jaxgmrf.domains.grid import Grid
+from jaxgmrf.fields.gmrf import GMRF
+from jaxgmrf.fields.matern import matern
+from jaxgmrf.inference.fitting.fit import fit
+from jaxgmrf.inference.fitting.result import Fit
+from jaxgmrf.inference.linear_gaussian import LinearGaussian
+from jaxgmrf.linalg.functions import matrix_function
+from jaxgmrf.linalg.logdet import logdet
+from jaxgmrf.linalg.solve import solve
+from jaxgmrf.linalg.variances import inverse_diagonal
+from jaxgmrf.operators.algebra import gram, kron
+from jaxgmrf.operators.base import Operator
+from jaxgmrf.operators.convert import as_operator
+from jaxgmrf.operators.elementary import diagonal, identity
+from jaxgmrf.operators.function import from_function
+from jaxgmrf.operators.spectral import spectral
+from jaxgmrf.operators.stencil import stencil
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "GMRF",
+    "ConvergenceError",
+    "Fit",
+    "Grid",
+    "LinearGaussian",
+    "Operator",
+    "as_operator",
+    "diagonal",
+    "fit",
+    "from_function",
+    "gram",
+    "identity",
+    "inverse_diagonal",
+    "kron",
+    "logdet",
+    "matern",
+    "matrix_function",
+    "solve",
+    "spectral",
+    "stencil",
+]

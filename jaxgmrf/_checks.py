@@ -1,0 +1,107 @@
+"""Checks of user input. Concrete values raise; traced ones turn into NaN."""
+
+import operator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxgmrf._pytree import is_traced
+
+
+def as_real(value: Any, name: str) -> Array:
+    """Convert to a floating-point array, refusing what would lose information."""
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries. Drop them, or fill them in.")
+    if not is_traced(value) and not isinstance(value, Array | float | int):
+        value = np.asarray(value)
+        if value.dtype.kind not in "biufc":
+            raise TypeError(f"{name} must hold numbers, but has dtype {value.dtype}.")
+    # Keeps constants concrete inside `jit`, where they can still be checked.
+    with jax.ensure_compile_time_eval():
+        array = jnp.asarray(float(value) if isinstance(value, int) else value)
+        if jnp.iscomplexobj(array):
+            raise TypeError(f"{name} must be real, but has dtype {array.dtype}.")
+        return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
+
+
+def as_finite(value: Any, name: str, remedy: str = "Remove or replace it.") -> Array:
+    """Convert to a floating-point array with no NaN or infinity."""
+    array = as_real(value, name)
+    if not is_traced(array):
+        host = np.asarray(array)
+        _refuse(~np.isfinite(host), host, name, "must be finite", remedy)
+    return array
+
+
+def as_positive(value: Any, name: str) -> Array:
+    """Convert to a floating-point array that is finite and above zero."""
+    array = as_finite(value, name)
+    if is_traced(array):
+        return nan_unless(array > 0, array)
+    host = np.asarray(array)
+    remedy = "If it is being estimated, constrain it or estimate its logarithm."
+    _refuse(host <= 0, host, name, "must be positive", remedy)
+    return array
+
+
+def as_positive_scalar(value: Any, name: str) -> Array:
+    """As `as_positive`, for a single number."""
+    array = as_positive(value, name)
+    if array.ndim:
+        raise ValueError(f"{name} must be a single number, but has shape {array.shape}.")
+    return array
+
+
+def as_count(value: Any, name: str, minimum: int = 1) -> int:
+    """Convert to a Python integer of at least `minimum`."""
+    try:
+        count = operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} must be a fixed integer, but is {value!r}.") from None
+    if count < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, but is {count}.")
+    return count
+
+
+def as_shape(value: Any, name: str = "shape") -> tuple[int, ...]:
+    """Convert an integer or a sequence of them to a tuple of positive integers."""
+    return tuple(as_count(n, name) for n in (value if np.ndim(value) else (value,)))
+
+
+def per_axis(value: Any, axes: int, name: str) -> tuple[Any, ...]:
+    """Repeat a single value for every axis, or check that there is one for each."""
+    values = tuple(value) if np.ndim(value) else (value,) * axes
+    if len(values) != axes:
+        raise ValueError(f"{name} needs one value, or one for each of {axes} axes; got {value!r}.")
+    return values
+
+
+def require_choice(value: Any, name: str, choices: tuple[str, ...]) -> None:
+    """Refuse anything but one of `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
+
+
+def require_key(key: Array | None, purpose: str) -> Array:
+    """Refuse a missing random key where the answer is an estimate."""
+    if key is None:
+        raise ValueError(f"{purpose} is estimated at random. Pass a key: jax.random.key(0).")
+    return key
+
+
+def nan_unless(valid: Array | bool, value: Array) -> Array:
+    """Spoil `value` and its derivatives where not `valid`; `where` would leave zero gradients."""
+    return value * jnp.where(valid, 1.0, jnp.nan)
+
+
+def _refuse(bad: np.ndarray, values: np.ndarray, name: str, rule: str, remedy: str) -> None:
+    if not bad.any():
+        return
+    index = tuple(int(i) for i in np.argwhere(bad)[0]) if bad.ndim else ()
+    place = f"{name}[{', '.join(map(str, index))}]" if index else "it"
+    found = "NaN" if np.isnan(values[index]) else f"{values[index]:g}"
+    others = f" (and so are {bad.sum() - 1:,} more)" if bad.sum() > 1 else ""
+    raise ValueError(f"{name} {rule}, but {place} is {found}{others}. {remedy}")

@@ -1,0 +1,55 @@
+"""Immutable dataclasses that JAX can trace."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+
+T = TypeVar("T")
+
+
+def static(**options: Any) -> Any:
+    """Mark a field as structure: it is hashed, and changing it recompiles."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
+def pytree(cls: type[T]) -> type[T]:
+    """Make `cls` a frozen dataclass and a pytree.
+
+    JAX rebuilds pytrees from placeholders, so a class's own `__init__`, which may validate, is
+    bypassed then. Such a class has no static fields, and sets its fields with `assign`.
+    """
+    validates = "__init__" in vars(cls)
+    frozen: Any = dataclasses.dataclass(frozen=True, eq=False, repr=False, init=not validates)(cls)
+    if not validates:
+        return jax.tree_util.register_dataclass(frozen)
+    names = [field.name for field in dataclasses.fields(frozen)]
+    jax.tree_util.register_pytree_with_keys(
+        frozen,
+        lambda self: ([(jax.tree_util.GetAttrKey(n), getattr(self, n)) for n in names], None),
+        lambda _, values: assign(object.__new__(frozen), **dict(zip(names, values, strict=True))),
+    )
+    return frozen
+
+
+def assign(instance: T, **fields: Any) -> T:
+    """Set the fields of a frozen instance that is being constructed."""
+    vars(instance).update(fields)
+    return instance
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether any leaf is a tracer, so that its value cannot be inspected."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def is_staging() -> bool:
+    """Whether operations are being recorded for compilation, as inside `jit`, or run at once."""
+    return is_traced(jax.lax.iota("int32", 1))
+
+
+def knows(question: Callable[[Any], Any], subject: Any) -> bool:
+    """Whether `question(subject)` would give an answer and not None, without computing it."""
+    return jax.eval_shape(question, subject) is not None

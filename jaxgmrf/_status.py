@@ -1,0 +1,87 @@
+"""How a computation ended, and what to tell the user about it."""
+
+import enum
+import functools
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxgmrf._checks import nan_unless
+from jaxgmrf._pytree import is_traced
+
+
+class ConvergenceError(RuntimeError):
+    """An iteration stopped before it reached its tolerance."""
+
+
+class Status(enum.IntEnum):
+    """Outcomes, ordered so that the larger of two is the more basic cause."""
+
+    CONVERGED = 0
+    STAGNATED = 1
+    ITERATION_LIMIT = 2
+    OUTSIDE_BOUNDS = 3
+    NOT_POSITIVE_DEFINITE = 4
+    NOT_SYMMETRIC = 5
+    NOT_FINITE = 6
+
+
+_MESSAGES = {
+    Status.CONVERGED: "converged",
+    Status.STAGNATED: (
+        "did not converge: it stagnated at the level of rounding errors. Use float64 "
+        '(jax.config.update("jax_enable_x64", True)), or a larger rtol'
+    ),
+    Status.ITERATION_LIMIT: (
+        "did not converge within the iteration limit. Raise max_iterations, or give the "
+        "operator structure (a pattern or a diagonal) that a preconditioner can use"
+    ),
+    Status.OUTSIDE_BOUNDS: (
+        "failed: the spectrum reaches outside the bounds of the rational approximation. "
+        "Pass wider bounds"
+    ),
+    Status.NOT_POSITIVE_DEFINITE: (
+        "failed: the matrix (or a preconditioner you gave) is not positive definite, or is "
+        "singular to working precision. Check its signs, add to its diagonal, or use float64"
+    ),
+    Status.NOT_SYMMETRIC: (
+        "failed: the matrix is not symmetric. Store both triangles, or use 0.5 * (Q + Q.T)"
+    ),
+    Status.NOT_FINITE: (
+        "failed: the matrix or a vector gave NaN or infinity. Check the data, and that "
+        "the parameters are within their ranges"
+    ),
+}
+
+
+def flag(condition: ArrayLike, status: Status) -> Array:
+    """`status` where the condition holds, and CONVERGED elsewhere."""
+    return jnp.where(condition, int(status), 0).astype(jnp.int32)
+
+
+def worst(*statuses: ArrayLike) -> Array:
+    """The most basic cause among any number of status arrays, as a scalar."""
+    return functools.reduce(jnp.maximum, (jnp.max(s, initial=0) for s in statuses)).astype("int32")
+
+
+def describe(status: ArrayLike) -> str:
+    """The cause and remedy of the worst entry of a concrete status."""
+    return _MESSAGES[Status(int(np.max(np.asarray(status))))]
+
+
+def raise_on_failure(status: ArrayLike, subject: str, detail: str = "") -> None:
+    """Raise what a concrete status calls for."""
+    code = int(np.max(np.asarray(status)))
+    if code != Status.CONVERGED:
+        error = ValueError if code >= Status.NOT_POSITIVE_DEFINITE else ConvergenceError
+        raise error(f"{subject} {describe(code)}.{detail}")
+
+
+def enforce(value: Array, status: Array, subject: str, detail: str = "") -> Array:
+    """Return `value` if it is sound; otherwise raise, or give NaN under a trace."""
+    if is_traced(value, status):
+        return nan_unless(status == 0, value)
+    raise_on_failure(status, subject, detail)
+    return value

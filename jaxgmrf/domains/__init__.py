@@ -1,0 +1,1 @@
+"""Where a field lives: geometry and projectors. Host code."""

@@ -1,0 +1,31 @@
+"""Coordinates as users give them."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgmrf._pytree import is_traced
+
+
+def as_points(points: Any, axes: int | None = None) -> Any:
+    """A finite (k, d) array. Concrete points stay on the host, where float64 is always kept."""
+    if np.ma.is_masked(points):
+        raise ValueError("points has masked entries. Drop those rows.")
+    coordinates: Any = jnp.asarray(points) if is_traced(points) else np.asarray(points)
+    if coordinates.dtype not in (np.float32, np.float64):
+        coordinates = coordinates.astype(float)
+    if coordinates.ndim == 1 and axes in (None, 1):
+        coordinates = coordinates[:, None]
+    if coordinates.ndim != 2 or axes not in (None, coordinates.shape[1]):
+        raise ValueError(
+            f"points has shape {np.shape(points)}, but needs (k, {axes or 'd'}): a row for each "
+            "point. Join coordinates with np.column_stack."
+        )
+    if not is_traced(coordinates) and not (finite := np.isfinite(coordinates).all(axis=1)).all():
+        row = int(np.argmin(finite))
+        raise ValueError(
+            f"The point in row {row}, {coordinates[row].tolist()}, has a NaN or infinite "
+            "coordinate. Drop that row."
+        )
+    return coordinates

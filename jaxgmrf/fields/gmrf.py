@@ -1,0 +1,99 @@
+"""The Gaussian field, given by its precision."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxgmrf._checks import as_count, as_finite
+from jaxgmrf._pytree import assign, is_traced, pytree
+from jaxgmrf._status import enforce, raise_on_failure
+from jaxgmrf.linalg.logdet import log_determinant
+from jaxgmrf.linalg.sampler import Sampler
+from jaxgmrf.linalg.solver import precise_tolerance
+from jaxgmrf.linalg.variances import DEFAULT_DRAWS, inverse_diagonal
+from jaxgmrf.operators.base import Operator, require_square
+from jaxgmrf.operators.convert import as_operator
+from jaxgmrf.probing.probes import DEFAULT_PROBES, as_probe_count
+
+LOG_TWO_PI = math.log(2 * math.pi)
+
+
+@pytree
+class GMRF:
+    """The Gaussian distribution N(mean, precision⁻¹) of a vector. It is a pytree.
+
+    Its methods return plain arrays. A failure raises, or under a JAX transformation gives NaN.
+
+    Args:
+        precision: a symmetric positive definite operator, or anything `as_operator` takes.
+        mean: one number, or one for each node.
+    """
+
+    precision: Operator
+    mean: Array
+
+    def __init__(self, precision: Any, mean: Any = 0.0) -> None:
+        operator, mean = as_operator(precision), as_finite(mean, "mean")
+        require_square(operator, "precision")
+        size = operator.shape[0]
+        if mean.shape not in ((), (size,)):
+            raise ValueError(
+                f"mean has shape {mean.shape}, but must be a number or have shape ({size},). "
+                "Flatten an image with .ravel()."
+            )
+        with jax.ensure_compile_time_eval():
+            mean = jnp.broadcast_to(mean, (size,)).astype(jnp.result_type(mean, operator.dtype))
+        assign(self, precision=operator, mean=mean)
+
+    @property
+    def size(self) -> int:
+        """The number of nodes."""
+        return self.precision.shape[0]
+
+    def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
+        """Exact draws, of shape (*shape, size). They are differentiable in the parameters."""
+        shape = as_sample_shape(shape)
+        sampler = Sampler.of(self.precision)
+        dtype = self.precision.dtype
+        noise = jax.random.normal(key, (sampler.noise_size, math.prod(shape)), dtype)
+        draws, status, _ = sampler.draw(noise, precise_tolerance(dtype, self.size))
+        return self.mean + enforce(draws, status, "The draw").T.reshape(*shape, self.size)
+
+    def log_prob(self, x: Any, key: Array | None = None, *, probes: int = DEFAULT_PROBES) -> Array:
+        """The log density at x, of shape (..., size). `key` and `probes` are for `logdet`."""
+        x = as_observations(x, self.size, "x")
+        determinant = log_determinant(self.precision, key, as_probe_count(probes))
+        if not is_traced(determinant):
+            raise_on_failure(determinant.status, "The log-determinant of the precision")
+        deviations = (x - self.mean).reshape(-1, self.size).T
+        energy = jnp.sum(deviations * (self.precision @ deviations), axis=0).reshape(x.shape[:-1])
+        return 0.5 * (determinant.value - energy - self.size * LOG_TWO_PI)
+
+    def variances(self, key: Array | None = None, *, probes: int = DEFAULT_DRAWS) -> Array:
+        """The variance at each node. `inverse_diagonal` gives the same with standard errors."""
+        return inverse_diagonal(self.precision, key, probes=probes).value
+
+    def __repr__(self) -> str:
+        return f"GMRF(precision={self.precision!r})"
+
+
+def as_sample_shape(shape: Any) -> tuple[int, ...]:
+    """Convert a number of draws, or their shape, to a tuple."""
+    return tuple(as_count(n, "shape", 0) for n in (shape if np.ndim(shape) else (shape,)))
+
+
+def as_observations(values: Any, size: int, name: str) -> Array:
+    """Check an array of shape (..., size)."""
+    remedy = "Leave out missing values, and their rows of the design A."
+    array = as_finite(values, name, remedy)
+    if array.shape[-1:] != (size,):
+        raise ValueError(
+            f"{name} has shape {array.shape}, but the model describes {size:,} values. "
+            "Give one for each, as a flat vector."
+        )
+    return array

@@ -1,0 +1,90 @@
+"""Matérn fields as solutions of a stochastic PDE (Lindgren, Rue and Lindström 2011)."""
+
+import math
+import warnings
+from typing import Any
+
+from jax import Array
+
+from jaxgmrf._checks import as_count, as_positive_scalar
+from jaxgmrf._pytree import is_traced
+from jaxgmrf.domains.grid import Grid
+from jaxgmrf.fields.gmrf import GMRF
+from jaxgmrf.operators.algebra import Gram, Product, Scaled
+from jaxgmrf.operators.base import Operator
+from jaxgmrf.operators.laplacian import ShiftedLaplacian
+from jaxgmrf.operators.patterns import Lattice
+
+
+def matern(
+    domain: Grid,
+    range: Any = None,
+    sigma: Any = None,
+    *,
+    alpha: int = 2,
+    kappa: Any = None,
+    tau: Any = None,
+    mean: Any = 0.0,
+) -> GMRF:
+    """The field that solves τ (κ² - Δ)^(α/2) x = white noise, with smoothness ν = α - d/2.
+
+    Give `range` or `kappa`, and `sigma` or `tau`. With ν ≤ 0 only `kappa` and `tau` exist.
+
+    Args:
+        domain: a `Grid`.
+        range: √(8ν) / κ, the distance at which the correlation is about 0.13.
+        sigma: the standard deviation away from boundaries, for a range of several cells.
+        alpha: a positive integer.
+        kappa: κ, in reciprocal units of length.
+        tau: τ.
+        mean: one number, or one for each node.
+    """
+    if not isinstance(domain, Grid):
+        raise TypeError(f"domain must be a jg.Grid, but is a {type(domain).__name__}.")
+    alpha = as_count(
+        int(alpha) if isinstance(alpha, float) and alpha.is_integer() else alpha, "alpha"
+    )
+    axes, cell = domain.ndim, min(domain.spacing)
+    smoothness = alpha - axes / 2
+    if (range is None) == (kappa is None) or (sigma is None) == (tau is None):
+        raise TypeError("Give exactly one of range and kappa, and exactly one of sigma and tau.")
+    if smoothness <= 0 and (kappa is None or tau is None):
+        raise ValueError(
+            f"alpha={alpha} in {axes} dimensions gives a field with no finite variance, and so no "
+            "range or sigma. Raise alpha, or give kappa and tau."
+        )
+
+    # Lengths are in cells from here on, which keeps any units within the range of float32.
+    if kappa is None:
+        range = as_positive_scalar(range, "range")
+        _warn_if_unresolved(range, cell)
+        decay = math.sqrt(8 * smoothness) * cell / range
+    else:
+        decay = as_positive_scalar(kappa, "kappa") * cell
+    if tau is None:
+        ratio = math.gamma(smoothness) / math.gamma(alpha) / (4 * math.pi) ** (axes / 2)
+        scale = ratio / (decay**smoothness * as_positive_scalar(sigma, "sigma")) ** 2
+    else:
+        scale = (as_positive_scalar(tau, "tau") * cell**-smoothness) ** 2
+
+    spacing = tuple(step / cell for step in domain.spacing)
+    periodic = tuple(name == "periodic" for name in domain.boundary)
+    factor = ShiftedLaplacian(decay**2, Lattice(domain.shape, periodic, spacing), domain.boundary)
+    return GMRF(Scaled(math.prod(spacing) * scale, _power(factor, alpha)), mean)
+
+
+def _power(factor: Operator, exponent: int) -> Operator:
+    """An even power is kept as a Gram matrix, whose root needs no transform."""
+    if exponent % 2 == 0:
+        return Gram(_power(factor, exponent // 2))
+    return factor if exponent == 1 else Product((factor,) * exponent)
+
+
+def _warn_if_unresolved(range: Array, cell: float) -> None:
+    if not is_traced(range) and float(range) < cell:
+        warnings.warn(
+            f"The range, {float(range):.3g}, is below the cell size, {cell:.3g}, so the field is "
+            "nearly white noise and sigma is not its standard deviation. Check the units, or "
+            "use a finer grid.",
+            stacklevel=3,
+        )

@@ -1,0 +1,1 @@
+"""Models of data, and estimation of their parameters."""

@@ -1,0 +1,135 @@
+"""The verb `fit`."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+import optax
+from jax import Array
+from tqdm.auto import tqdm
+
+from jaxgmrf._checks import as_count, require_key
+from jaxgmrf._pytree import is_staging, is_traced
+from jaxgmrf.inference.fitting.objective import Objective
+from jaxgmrf.inference.fitting.parameters import Parameters
+from jaxgmrf.inference.fitting.result import Fit, History
+from jaxgmrf.inference.fitting.search import Search, Step
+from jaxgmrf.inference.fitting.uncertainty import Uncertainty, observed_curvature
+from jaxgmrf.inference.linear_gaussian import Model, as_data
+from jaxgmrf.krylov.columns import BATCH
+from jaxgmrf.probing.probes import DEFAULT_PROBES
+
+
+def fit(
+    build: Callable[[Any], Model],
+    y: Any,
+    init: Any,
+    key: Array | None = None,
+    *,
+    constraints: Any = None,
+    log_prior: Callable[[Any], Any] | None = None,
+    optimizer: optax.GradientTransformation | None = None,
+    probes: int | None = None,
+    max_steps: int | None = None,
+    progress: bool = True,
+) -> Fit:
+    """Estimate parameters by maximum marginal likelihood (ML-II), or with a prior by MAP.
+
+    It stops within 0.05 standard errors of the optimum for its probes. If it cannot, it warns
+    and returns its last estimates with `converged` False.
+
+    Args:
+        build: a JAX function from parameters to a `LinearGaussian`, or to a `GMRF` that is
+            observed directly.
+        y: the data, as a vector.
+        init: starting values, as any pytree. They may be ten times off.
+        key: a JAX random key for the probes; not needed where the likelihood is exact.
+        constraints: NumPyro constraints, such as `{"range": constraints.positive}`, in a pytree
+            like `init`. One constraint covers everything below it, and a dict may omit keys.
+        log_prior: the log prior density of the parameters. The mode is sought in the parameters
+            as given, with no Jacobian for the constraints.
+        optimizer: any optax optimiser, which gets the gradient of the total negative log
+            density. The default takes Newton-like steps and needs no learning rate, but makes
+            a solve per parameter and step; with hundreds of parameters, try `optax.adam`.
+        probes: the number of probes, rounded up to a multiple of 4. By default 32, and more if
+            they would move an estimate by over 0.3 standard errors.
+        max_steps: when to give up; 100 by default, or 2,000 with an `optimizer`.
+        progress: whether to show a progress bar.
+    """
+    if is_staging() or is_traced(y, init, key):
+        raise TypeError("fit compiles its own steps, and cannot run under jit, vmap or grad.")
+    parameters = Parameters(init, constraints)
+    y = as_data(y, _first_model(build, parameters).size)
+    objective = Objective(build, parameters, y, key, log_prior)
+    if not objective.exact:
+        require_key(key, "The likelihood of a large model")
+    if not np.isfinite(objective.prior(np.asarray(parameters.start))[0]):
+        raise ValueError("log_prior is not finite at init. Start inside the prior's support.")
+    if max_steps is None:
+        max_steps = 100 if optimizer is None else 2000
+    budget = DEFAULT_PROBES if probes is None else -(-as_count(probes, "probes") // BATCH) * BATCH
+    search = Search(objective, parameters, optimizer, budget, adapt=probes is None)
+
+    with tqdm(desc="fit", unit=" steps", disable=not progress) as bar:
+
+        def report(step: Step) -> None:
+            bar.set_postfix_str(f"{step.remaining:.3g} standard errors to go", refresh=False)
+            bar.update()
+
+        search.run(as_count(max_steps, "max_steps", 0), report)
+        if search.trouble is None:
+            search.curvature = observed_curvature(objective, search.point, search.curvature)
+    return _conclude(search, parameters, build, y, objective.exact)
+
+
+def _first_model(build: Callable[[Any], Model], parameters: Parameters) -> Model:
+    """Build with concrete values, so that bad input raises with its cause."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # a poor start is no fault; the estimates are checked
+        model = build(parameters.constrain(parameters.start))
+    if not isinstance(model, Model):
+        raise TypeError(
+            f"build must return a LinearGaussian or a GMRF, but returned a {type(model).__name__}."
+        )
+    return model
+
+
+def _conclude(
+    search: Search, parameters: Parameters, build: Callable[[Any], Model], y: Array, exact: bool
+) -> Fit:
+    point, steps = search.point, search.steps
+    uncertainty = Uncertainty.of(point, search.curvature)
+    message = f"Converged in {len(steps) - 1} steps."
+    if search.trouble:
+        message = f"The fit did NOT converge: {search.trouble}."
+    elif uncertainty.weak.any():
+        names = [
+            name for name, weak in zip(parameters.names, uncertainty.weak, strict=True) if weak
+        ]
+        message += (
+            f" The data do not identify {', '.join(names[:10])}{', ...' * (len(names) > 10)}: the "
+            "likelihood is flat there, or greatest at a boundary. Fix the value, or add a log_prior."
+        )
+    if search.trouble or uncertainty.weak.any():
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
+    path = [parameters.constrain(parameters.cast(step.theta)) for step in steps]
+    return Fit(
+        params=path[-1],
+        stderr=parameters.stderr(point.theta, uncertainty.covariance, uncertainty.unknown),
+        converged=search.trouble is None,
+        message=message,
+        coefficients=point.estimates.coefficients[:, 0],
+        coefficient_stderr=point.estimates.stderr,
+        probe_error=uncertainty.probe_error,
+        failures=search.failures,
+        history=History(
+            params=jax.tree.map(lambda *values: np.stack(values), *path),
+            remaining=np.array([step.remaining for step in steps]),
+            iterations=np.array([step.iterations for step in steps]),
+            probes=np.array([0 if exact else step.probes for step in steps]),
+        ),
+        model=build(path[-1]),
+        y=y,
+    )

@@ -1,0 +1,277 @@
+"""The score and the average information of a model, from solves alone."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxgmrf._status import worst
+from jaxgmrf.inference.fitting.gauges import gauge_distance, gauges
+from jaxgmrf.inference.fitting.model_map import ModelMap, Program, SplitModel
+from jaxgmrf.inference.fitting.parameters import Parameters
+from jaxgmrf.inference.likelihood import determinant_terms
+from jaxgmrf.inference.linear_gaussian import Model, observed
+from jaxgmrf.inference.marginal import Marginal, State
+from jaxgmrf.inference.regression import Estimates, Regression
+from jaxgmrf.inference.workspace import Workspace, has_exact_determinant
+from jaxgmrf.krylov.columns import BATCH
+from jaxgmrf.linalg.solver import statistical_tolerance
+from jaxgmrf.operators.elementary import matmul
+from jaxgmrf.probing.probes import pair_differences
+
+#: A preconditioner is kept until a gauge has changed by this much.
+_STALE_PRECONDITIONER = 0.5
+#: One parameter's step may change a gauge by about this much.
+_GAUGE_STEP = 3.0
+#: The error of the solves for the information, for a step of natural size.
+_INFORMATION_ERROR = 0.02
+
+
+@dataclasses.dataclass
+class Point:
+    """One evaluation of the log-likelihood's gradient, with the log prior's added."""
+
+    theta: np.ndarray
+    score: np.ndarray
+    #: The score's covariance over the random probes.
+    noise: np.ndarray
+    #: rᵀS⁻¹r over its expectation: how far the data's variance exceeds the model's.
+    dispersion: float
+    model: SplitModel
+    workspace: Workspace
+    regression: Regression
+    columns: Array
+    state: State
+    estimates: Estimates
+
+    @property
+    def sound(self) -> bool:
+        return int(self.workspace.status) == 0 and bool(np.isfinite(self.score).all())
+
+
+@dataclasses.dataclass
+class Curvature:
+    """The average information, the log prior's curvature, and each parameter's longest step."""
+
+    information: np.ndarray
+    prior: np.ndarray
+    limits: np.ndarray
+
+
+class Objective:
+    """Keeps the probes fixed and the solves warm from one evaluation to the next."""
+
+    def __init__(
+        self,
+        build: Callable[[Any], Model],
+        parameters: Parameters,
+        y: Array,
+        key: Array,
+        log_prior: Callable[[Any], Any] | None,
+    ) -> None:
+        self._parameters, self._y, self._key = parameters, y, key
+        self._map = ModelMap(lambda theta: build(parameters.constrain(theta)), parameters.start)
+        first = self._map.at(parameters.start)
+        if not first.moving:
+            raise ValueError("The model that build returns does not depend on the parameters.")
+        self.exact = has_exact_determinant(observed(first.join()).marginal)
+        self._guesses: dict[Hashable, Array] = {}
+        self._reference: tuple[Workspace, Any] | None = None
+        self._prior = None
+        if log_prior is not None:
+
+            def total(theta: Array) -> Array:
+                return jnp.sum(jnp.asarray(log_prior(parameters.constrain(theta)), theta.dtype))
+
+            self._prior = Program(
+                lambda t: (total(t), jax.grad(total)(t), jax.hessian(total)(t)), parameters.start
+            )
+
+    def prior(self, theta: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The log prior, its gradient and its Hessian."""
+        if self._prior is None:
+            return np.zeros(()), np.zeros_like(theta), np.zeros((len(theta), len(theta)))
+        return tuple(np.asarray(part, float) for part in self._prior(self._parameters.cast(theta)))
+
+    def distance(self, point: Point, theta: np.ndarray) -> float:
+        """How much the model changes on the way to `theta`; infinite if it is invalid there."""
+        if not np.isfinite(self.prior(theta)[0]):
+            return math.inf
+        return gauge_distance(
+            _gauges(point.model), _gauges(self._map.at(self._parameters.cast(theta)))
+        )
+
+    def evaluate(self, theta: np.ndarray, probes: int, error: float) -> Point:
+        """The score, with solves good to about `error` standard errors."""
+        values = self._parameters.cast(theta)
+        model = self._map.at(values)
+        data = observed(model.join())
+        workspace = self._workspace(model, data.marginal)
+        size = data.marginal.size
+        regression, columns = data.columns(self._y)
+        state = workspace.weigh(columns, statistical_tolerance(error, size), "data")
+        cotangents, estimates = _data_gradient(model, self._y, regression, state)
+        score = self._map.pull_back(values, cotangents)[0] + self.prior(theta)[1]
+        noise = np.zeros((len(theta), len(theta)))
+        if self.exact:
+            cotangents, status = _exact_gradient(model)
+            workspace.note(status, status * 0)
+            score += self._map.pull_back(values, cotangents)[0]
+        for start in range(0, 0 if self.exact else probes, BATCH):
+            tolerance = statistical_tolerance(error / math.sqrt(probes), size)
+            left, right = workspace.probe(self._key, probes, start, BATCH, tolerance)
+            shares = self._map.pull_back(values, _probe_gradients(model, left, right))
+            score += shares.sum(axis=0)
+            differences = pair_differences(shares.T)
+            noise += differences @ differences.T
+        dispersion = float(estimates.energy[0]) / (size - data.covariates.shape[1])
+        point = Point(
+            theta, score, noise, dispersion, model, workspace, regression, columns, state, estimates
+        )
+        if not point.sound:
+            self._guesses.clear()
+            self._reference = None
+        return point
+
+    def sound_score(self, theta: np.ndarray, probes: int, error: float) -> np.ndarray:
+        """The score alone; NaN if a solve failed."""
+        point = self.evaluate(theta, probes, error)
+        return point.score if point.sound else np.full_like(theta, np.nan)
+
+    def _workspace(self, model: SplitModel, marginal: Marginal) -> Workspace:
+        current = _gauges(model)
+        if self._reference and gauge_distance(self._reference[1], current) < _STALE_PRECONDITIONER:
+            return Workspace(marginal, self._guesses, self._reference[0], pad=True)
+        self._reference = Workspace(marginal, self._guesses, pad=True), current
+        return self._reference[0]
+
+    def curvature(self, point: Point, looseness: float = 1.0) -> Curvature:
+        """½ (dS a)ᵀ S⁻¹ (dS a) + dμᵀ S⁻¹ dμ with a = S⁻¹r, at a solve or two per parameter."""
+        values, count = self._parameters.cast(point.theta), len(point.theta)
+        workspace, marginal = point.workspace, point.workspace.marginal
+        limits, units, changes = np.empty(count), np.empty(count), []
+        for index, direction in enumerate(np.eye(count)):
+            tangent = self._map.push_forward(values, self._parameters.cast(direction))
+            *change, sensitivity, moves = _changes(
+                point.model, tangent, point.state, point.estimates
+            )
+            own_size = 2 * max(1.0, abs(point.theta[index]))
+            units[index] = min(own_size, _GAUGE_STEP / max(float(sensitivity), 1e-300))
+            # A mean is linear or nearly so, and needs no limit.
+            limits[index] = np.inf if moves[1] and not moves[0] else units[index]
+            changes.append((change, np.asarray(moves)))
+
+        tolerance = statistical_tolerance(looseness * _INFORMATION_ERROR, marginal.size)
+        information = np.zeros((count, count))
+        for part, weight in ((0, 0.5), (1, 1.0)):
+            chosen = [index for index, (_, moves) in enumerate(changes) if moves[part]]
+            if not chosen:
+                continue
+            scales = self._parameters.cast(units[chosen])
+            data, latent, means = (
+                _stack([changes[i][0][k] for i in chosen], scales) for k in range(3)
+            )
+            if part == 0:
+                latent = workspace.solve("precision", latent, tolerance, ("slopes", len(chosen)))
+                columns = _add_observed(marginal, data, latent)
+            else:
+                columns = means
+            state = workspace.weigh(columns, tolerance, ("slopes", part, len(chosen)))
+            block = np.asarray(
+                _beyond_covariates(marginal, columns, state, point.columns, point.state), float
+            )
+            information[np.ix_(chosen, chosen)] += (
+                weight * block / np.outer(units[chosen], units[chosen])
+            )
+        return Curvature(information, -self.prior(point.theta)[2], limits)
+
+
+@jax.jit
+def _gauges(model: SplitModel) -> list[Array]:
+    return gauges(observed(model.join()).marginal)
+
+
+def _as_row(gradients: list[Array]) -> list[Array]:
+    return [gradient[None] for gradient in gradients]
+
+
+@jax.jit
+def _data_gradient(
+    model: SplitModel, y: Array, regression: Regression, state: State
+) -> tuple[list[Array], Estimates]:
+    def data_terms(moving: list[Array]) -> tuple[Array, Estimates]:
+        estimates = observed(model.join(moving)).estimate(y, regression, state)
+        return -0.5 * (estimates.energy[0] + estimates.volume), estimates
+
+    gradients, estimates = jax.grad(data_terms, has_aux=True)(model.moving)
+    return _as_row(gradients), estimates
+
+
+@jax.jit
+def _exact_gradient(model: SplitModel) -> tuple[list[Array], Array]:
+    def determinant(moving: list[Array]) -> tuple[Array, Array]:
+        value, status = determinant_terms(observed(model.join(moving)).marginal, None, 2)
+        return -0.5 * value, worst(status)
+
+    gradients, status = jax.grad(determinant, has_aux=True)(model.moving)
+    return _as_row(gradients), status
+
+
+@jax.jit
+def _probe_gradients(model: SplitModel, left: State, right: State) -> list[Array]:
+    def of_column(index: Array) -> list[Array]:
+        states = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, index, 1, 1), (left, right))
+        return jax.grad(
+            lambda moving: -0.5 * observed(model.join(moving)).marginal.pairing(*states)[0]
+        )(model.moving)
+
+    return lax.map(of_column, jnp.arange(left.weights.shape[1]))
+
+
+@jax.jit
+def _changes(model: SplitModel, tangent: list[Array], state: State, estimates: Estimates) -> tuple:
+    """How one parameter moves the saddle-point product, the mean and the gauges."""
+    fitted = State(*(matmul(part, estimates.combination) for part in state))
+
+    def outputs(moving: list[Array]) -> tuple:
+        data = observed(model.join(moving))
+        mean = data.mean[:, None] + matmul(data.covariates, estimates.coefficients)
+        return data.marginal.saddle(fitted), mean, gauges(data.marginal)
+
+    (image, mean, slopes) = jax.jvp(outputs, (model.moving,), (tangent,))[1]
+    sensitivity = jnp.stack(
+        [jnp.nan_to_num(jnp.abs(slope), posinf=0).max() for slope in slopes]
+    ).max()
+    moves_covariance = (image.weights != 0).any() | (image.latent != 0).any()
+    return *image, mean, sensitivity, jnp.stack([moves_covariance, (mean != 0).any()])
+
+
+@jax.jit
+def _stack(columns: list[Array], scales: Array) -> Array:
+    return jnp.hstack(columns) * scales.astype(columns[0].dtype)
+
+
+@jax.jit
+def _add_observed(marginal: Marginal, data: Array, latent: Array) -> Array:
+    return data + marginal.observe(latent)
+
+
+@jax.jit
+def _beyond_covariates(
+    marginal: Marginal, columns: Array, state: State, data_columns: Array, data_state: State
+) -> Array:
+    """The columns' Gram matrix in S⁻¹, less what the covariates explain."""
+    count = columns.shape[1]
+    joined = jax.tree.map(
+        lambda a, b: jnp.hstack([a, b[:, 1:]]), (columns, state), (data_columns, data_state)
+    )
+    gram = marginal.gram(*joined)
+    cross = gram[count:, :count]
+    return gram[:count, :count] - matmul(cross.T, jnp.linalg.solve(gram[count:, count:], cross))

@@ -1,0 +1,95 @@
+"""The map from a flat, unconstrained vector to the user's parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from jaxgmrf._checks import as_finite
+
+
+def leaf_names(tree: Any) -> list[str]:
+    """A readable name for each leaf."""
+    paths = (path for path, _ in jax.tree.leaves_with_path(tree))
+    return [jax.tree_util.keystr(path, simple=True, separator=".") or "value" for path in paths]
+
+
+class Parameters:
+    """Flattens any pytree of parameters, and lifts their constraints."""
+
+    def __init__(self, init: Any, constraints: Any) -> None:
+        leaves, self._structure = jax.tree.flatten(init)
+        if not leaves:
+            raise ValueError("init holds no parameters.")
+        names = leaf_names(init)
+        values = [
+            as_finite(leaf, f"init[{name}]") for leaf, name in zip(leaves, names, strict=True)
+        ]
+        self._transforms: list[Any] = [None] * len(values)
+        for index, constraint in enumerate(_constraint_of_each_leaf(init, constraints)):
+            if constraint is not None:
+                self._transforms[index], values[index] = _lift(
+                    constraint, values[index], names[index]
+                )
+        self.start, self.unravel = ravel_pytree(self._structure.unflatten(values))
+        self.names = [
+            name + (str(list(index)) if index else "")
+            for name, value in zip(names, values, strict=True)
+            for index in np.ndindex(value.shape)
+        ]
+
+    def cast(self, theta: np.ndarray) -> Array:
+        """Host values in the parameters' own type."""
+        return jnp.asarray(np.asarray(theta, self.start.dtype))
+
+    def constrain(self, theta: Array) -> Any:
+        """The user's pytree."""
+        leaves = zip(self._transforms, jax.tree.leaves(self.unravel(theta)), strict=True)
+        return self._structure.unflatten([x if t is None else t(x) for t, x in leaves])
+
+    def stderr(self, theta: np.ndarray, covariance: np.ndarray, unknown: np.ndarray) -> Any:
+        """Standard errors by the delta method; infinite wherever an `unknown` entry enters."""
+        flat, unravel = ravel_pytree(self.constrain(self.cast(theta)))
+        jacobian = np.eye(len(theta))
+        if any(transform is not None for transform in self._transforms):
+            slopes = jax.jit(jax.jacfwd(lambda t: ravel_pytree(self.constrain(t))[0]))
+            jacobian = np.asarray(slopes(self.cast(theta)), float)
+        errors = np.sqrt(np.maximum(np.sum(jacobian @ covariance * jacobian, axis=1), 0))
+        return unravel(jnp.asarray(np.where((jacobian != 0) @ unknown, np.inf, errors), flat.dtype))
+
+
+def _constraint_of_each_leaf(init: Any, constraints: Any) -> list[Any]:
+    """Spread constraints over the leaves below them. A dict may leave keys out."""
+    if isinstance(constraints, Mapping) and isinstance(init, Mapping):
+        if unknown := [name for name in constraints if name not in init]:
+            raise ValueError(f"constraints names {unknown}, which init does not have.")
+        children = jax.tree.leaves_with_path(init, is_leaf=lambda node: node is not init)
+        parts = ((child, constraints.get(path[0].key)) for path, child in children)  # type: ignore[attr-defined]
+    elif isinstance(constraints, list | tuple) and isinstance(init, list | tuple):
+        if len(constraints) != len(init):
+            raise ValueError(f"constraints has {len(constraints)} items, but init has {len(init)}.")
+        parts = (pair for pair in zip(init, constraints, strict=True))
+    else:
+        return [constraints] * len(jax.tree.leaves(init))
+    return [found for part in parts for found in _constraint_of_each_leaf(*part)]
+
+
+def _lift(constraint: Any, value: Array, name: str) -> tuple[Any, Array]:
+    from numpyro.distributions import biject_to, constraints
+
+    if not isinstance(constraint, constraints.Constraint):
+        raise TypeError(
+            f"The constraint of {name} is {constraint!r}, but must come from "
+            "numpyro.distributions.constraints, in a pytree shaped like init."
+        )
+    transform = biject_to(constraint)
+    free = transform.inv(value)
+    if not (np.all(constraint(value)) and np.isfinite(free).all()):
+        raise ValueError(f"init[{name}] is {value}, which is not strictly inside {constraint}.")
+    return transform, jnp.asarray(free, value.dtype)

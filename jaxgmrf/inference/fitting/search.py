@@ -1,0 +1,202 @@
+"""The optimisation loop: when to refine the probes, when to back off, and when to stop."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from jaxgmrf._status import describe, raise_on_failure
+from jaxgmrf.inference.fitting.objective import Objective, Point
+from jaxgmrf.inference.fitting.parameters import Parameters
+from jaxgmrf.inference.fitting.scoring import box_step, gain, scoring, step_metric
+from jaxgmrf.inference.fitting.uncertainty import Uncertainty
+from jaxgmrf.krylov.columns import BATCH
+
+#: Distances to the optimum, in standard errors: stop; use all the probes; solve accurately.
+_STOP, _REFINE, _FAR = 0.05, 5.0, 30.0
+#: Probes are added until they move no estimate by more than this many standard errors.
+_MAX_PROBE_ERROR = 0.3
+_MAX_PROBES = 512
+#: The largest change of a gauge in one step of the default optimiser.
+_MAX_DISTANCE = 7.0
+_MAX_HALVINGS, _MAX_FAILURES_PER_STEP = 40, 4
+
+
+@dataclasses.dataclass
+class Step:
+    """What the history keeps of one evaluation."""
+
+    theta: np.ndarray
+    remaining: float
+    iterations: int
+    probes: int
+
+
+class Search:
+    """Runs an optax optimiser on the objective; by default, `scoring`."""
+
+    def __init__(
+        self, objective: Objective, parameters: Parameters, optimizer: Any, probes: int, adapt: bool
+    ) -> None:
+        self._objective, self._parameters = objective, parameters
+        self._custom = optimizer is not None
+        self._optimizer = optax.with_extra_args_support(optimizer) if self._custom else scoring()
+        self._full_probes, self._adapt = probes, adapt
+        self.probes = probes if self._custom else BATCH
+        self.steps: list[Step] = []
+        self.failures = 0
+        self.trouble: str | None = None
+        self._value, self._on_plateau = 0.0, False
+        self._gains: np.ndarray | None = None
+
+    def run(self, max_steps: int, report: Callable[[Step], None]) -> None:
+        """Leave the last `point` and its `curvature`; `trouble` says why if it did not converge."""
+        self.point = self._evaluate(np.asarray(self._parameters.start, float), math.inf)
+        raise_on_failure(self.point.workspace.status, "The solve at init")
+        if not self.point.sound:
+            raise ValueError("The gradient at init is NaN or infinite. Check build and log_prior.")
+        state = self._optimizer.init(self._tree(self.point.theta))
+        while True:
+            remaining = self._assess(last=len(self.steps) >= max_steps)
+            self.steps.append(
+                Step(self.point.theta, remaining, int(self.point.workspace.iterations), self.probes)
+            )
+            report(self.steps[-1])
+            if self.trouble:
+                return
+            probes = self._probes_needed(remaining)
+            if probes == self.probes and self._has_settled(remaining):
+                return
+            if len(self.steps) > max_steps:
+                self.trouble = (
+                    f"after {max_steps} steps it was still {remaining:.2g} standard errors from "
+                    "the optimum. Raise max_steps, or start again from the last estimates"
+                )
+                return
+            change, state = self._propose(state)
+            if probes != self.probes and not self._custom:
+                state = self._optimizer.init(self.point.theta)  # new probes, new objective
+            self.probes = probes
+            if not self._advance(change, remaining):
+                self.curvature = self._objective.curvature(self.point)
+                return
+
+    def _evaluate(self, theta: np.ndarray, remaining: float) -> Point:
+        # Solves need only be good beside the distance to go, or beside a plateau's slope.
+        error = 0.03 * remaining if self._on_plateau else max(0.01 * remaining, 0.1)
+        return self._objective.evaluate(theta, self.probes, float(np.clip(error, 1e-4, 3.0)))
+
+    def _assess(self, last: bool) -> float:
+        """The distance left to the optimum, in standard errors."""
+        count = len(self.steps)
+        # A first-order optimiser needs the information only to know when to stop.
+        if (
+            self._custom
+            and count & (count - 1)
+            and not last
+            and (stale := self._remaining()) > _STOP
+        ):
+            return stale
+        far = not self.steps or self.steps[-1].remaining > _FAR
+        self.curvature = self._objective.curvature(self.point, 30.0 if far and not last else 1.0)
+        if far and self._remaining() <= 1:
+            self.curvature = self._objective.curvature(self.point)
+        if not self.point.sound or not np.isfinite(self.curvature.information).all():
+            raise_on_failure(self.point.workspace.status, "A solve for the information matrix")
+            raise ValueError("The model's derivatives are NaN or infinite. Check build.")
+        return self._remaining()
+
+    def _remaining(self) -> float:
+        metric, score = step_metric(self.curvature), self.point.score
+        return math.sqrt(2 * gain(score, metric, box_step(score, metric, self.curvature.limits)))
+
+    def _has_settled(self, remaining: float) -> bool:
+        """A tiny slope that keeps growing is the edge of a plateau, and no optimum."""
+        limits, score = self.curvature.limits, self.point.score
+        capped = np.abs(box_step(score, step_metric(self.curvature), limits)) >= 0.99 * limits
+        self._on_plateau = remaining < 3 and bool(capped.any())
+        previous, self._gains = (
+            self._gains,
+            np.abs(score) * np.where(np.isfinite(limits), limits, 0),
+        )
+        growing = capped if previous is None else capped & (self._gains > previous)
+        return remaining <= _STOP and not growing.any()
+
+    def _probes_needed(self, remaining: float) -> int:
+        if self._objective.exact:
+            return self.probes
+        if self.probes < self._full_probes:
+            return self._full_probes if remaining < _REFINE else self.probes
+        if self._adapt and remaining < 0.5 and self.probes < _MAX_PROBES:
+            if Uncertainty.of(self.point, self.curvature).probe_error > _MAX_PROBE_ERROR:
+                return 4 * self.probes
+        return self.probes
+
+    def _tree(self, flat: np.ndarray) -> Any:
+        return self._parameters.unravel(self._parameters.cast(flat)) if self._custom else flat
+
+    def _propose(self, state: Any) -> tuple[np.ndarray, Any]:
+        point = self.point
+        gradient, params = self._tree(-point.score), self._tree(point.theta)
+        if not self._custom:
+            extra = {"curvature": self.curvature, "dispersion": point.dispersion}
+            return self._optimizer.update(gradient, state, params, **extra)  # type: ignore[return-value]
+        # Line searches call back into the objective, which needs concrete parameters.
+        with jax.disable_jit():
+            value = self._parameters.cast(np.array(self._value))
+            extra = {"value": value, "grad": gradient, "value_fn": self._line_value()}
+            updates, state = self._optimizer.update(gradient, state, params, **extra)
+        return np.asarray(ravel_pytree(updates)[0], float), state
+
+    def _loss_at(self, point: Point) -> float:
+        """The loss by the trapezoid rule from the current point, which agrees with its gradient."""
+        return self._value - (point.theta - self.point.theta) @ (point.score + self.point.score) / 2
+
+    def _line_value(self) -> Callable[[Any], Array]:
+        def visit(theta: Array) -> tuple[Array, Array]:
+            with jax.disable_jit(False):
+                values = np.asarray(theta, float)
+                if self._objective.distance(self.point, values) <= 2 * _MAX_DISTANCE:
+                    trial = self._evaluate(values, self.steps[-1].remaining)
+                    if trial.sound:
+                        loss = np.array(self._loss_at(trial))
+                        return self._parameters.cast(loss), self._parameters.cast(-trial.score)
+                return jnp.array(jnp.inf, theta.dtype), jnp.zeros_like(theta)
+
+        loss = jax.custom_jvp(lambda theta: visit(theta)[0])
+
+        @loss.defjvp
+        def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+            value, gradient = visit(*primals)
+            return value, gradient @ tangents[0]
+
+        return lambda params: loss(ravel_pytree(params)[0])
+
+    def _advance(self, change: np.ndarray, remaining: float) -> bool:
+        """Take the step, or the longest half of it that leads to a model that can be solved."""
+        limit = math.inf if self._custom else _MAX_DISTANCE
+        cause, failures = "gave an invalid model. Constrain the parameters", 0
+        for halvings in range(_MAX_HALVINGS):
+            theta = self.point.theta + change / 2**halvings
+            if not self._objective.distance(self.point, theta) < limit:
+                continue
+            point = self._evaluate(theta, remaining)
+            if point.sound:
+                self._value, self.point = self._loss_at(point), point
+                return True
+            self.failures, failures = self.failures + 1, failures + 1
+            status = point.workspace.status
+            cause = f"led to a solve that {describe(status)}" if status else "gave a NaN gradient"
+            if failures == _MAX_FAILURES_PER_STEP:
+                break
+        self.trouble = f"every step from the last estimates {cause}"
+        return False

@@ -1,0 +1,73 @@
+"""Standard errors from the information, widened by the error that the probes add."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxgmrf.inference.fitting.objective import Curvature, Objective, Point
+from jaxgmrf.inference.fitting.scoring import step_metric
+from jaxgmrf.krylov.columns import BATCH
+
+#: Directions whose share of the information is below this are taken to have none.
+_FLAT = 1e-7
+#: The observed information costs an evaluation per parameter, so it is taken up to this many.
+_MAX_OBSERVED = 12
+#: Differences span one standard error, or this share of the trust box if that is less.
+_LINEAR_STEP = 0.01
+
+
+class Uncertainty(NamedTuple):
+    """In the unconstrained parameters."""
+
+    covariance: np.ndarray
+    #: The parameters that the data say nothing about, whose `covariance` means nothing.
+    unknown: np.ndarray
+    #: The parameters whose standard error spans a large change of the model.
+    weak: np.ndarray
+    #: The probes' largest effect on an estimate, in its standard errors.
+    probe_error: float
+
+    @classmethod
+    def of(cls, point: Point, curvature: Curvature) -> Uncertainty:
+        precision = curvature.information + curvature.prior
+        if np.linalg.eigvalsh(precision)[0] <= 0:
+            precision = step_metric(curvature)
+        scale = np.sqrt(np.maximum(np.diagonal(precision), 1e-300))
+        values, vectors = np.linalg.eigh(precision / np.outer(scale, scale))
+        flat = values < max(_FLAT, 30 * np.finfo(point.columns.dtype).eps)
+        unknown = np.sum(vectors[:, flat] ** 2, axis=1) > 1e-4
+        kept = vectors[:, ~flat] / scale[:, None] * ~unknown[:, None]
+        statistical = (kept / values[~flat]) @ kept.T
+        inverse = (kept / values[~flat]) @ (vectors[:, ~flat] / scale[:, None]).T
+        from_probes = inverse @ point.noise @ inverse.T
+        variances = np.diagonal(statistical)
+        shares = np.diagonal(from_probes)[~unknown] / variances[~unknown]
+        weak = unknown | (np.sqrt(variances) > curvature.limits)
+        return cls(statistical + from_probes, unknown, weak, float(np.sqrt(shares.max(initial=0))))
+
+
+def observed_curvature(objective: Objective, point: Point, curvature: Curvature) -> Curvature:
+    """Replace the average information by differences of the score, where that is affordable.
+
+    The two agree only if the model is true; on real data they differ by tens of per cent.
+    """
+    if len(point.theta) > _MAX_OBSERVED or Uncertainty.of(point, curvature).weak.any():
+        return curvature
+    root = np.linalg.cholesky(step_metric(curvature))
+    directions = np.linalg.inv(root)
+    lengths = 1 / np.maximum(
+        np.max(np.abs(directions) / curvature.limits, axis=1) / _LINEAR_STEP, 1
+    )
+    # A curvature is far less sensitive to the probes than a root, so a few will do.
+    base, *ends = (
+        objective.sound_score(point.theta + step, BATCH, 0.03 * lengths.min())
+        for step in (0.0, *(lengths[:, None] * directions))
+    )
+    whitened = (base - np.array(ends)) @ directions.T / lengths[:, None]
+    whitened = (whitened + whitened.T) / 2
+    if not np.isfinite(whitened).all() or np.linalg.eigvalsh(whitened)[0] <= 0:
+        return curvature
+    return dataclasses.replace(curvature, information=root @ whitened @ root.T - curvature.prior)

@@ -1,0 +1,208 @@
+"""Noisy linear observations of a Gaussian field."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxgmrf._checks import as_finite, as_positive
+from jaxgmrf._pytree import assign, is_traced, pytree
+from jaxgmrf.fields.gmrf import GMRF, as_observations, as_sample_shape
+from jaxgmrf.inference.likelihood import Observed, log_likelihood
+from jaxgmrf.inference.marginal import Direct, Latent
+from jaxgmrf.inference.posterior import Posterior, Prediction
+from jaxgmrf.linalg.variances import DEFAULT_DRAWS
+from jaxgmrf.operators.base import Operator
+from jaxgmrf.operators.convert import as_operator
+from jaxgmrf.operators.elementary import identity
+from jaxgmrf.probing.probes import DEFAULT_PROBES, as_probe_count
+
+
+@pytree
+class LinearGaussian:
+    """The model y = A x + X β + noise for a field x. It is a pytree.
+
+    The coefficients β have a flat prior and are integrated out, so with covariates the marginal
+    likelihood is the restricted one (REML), and predictions allow for the uncertainty in β.
+
+    Args:
+        field: the prior of x.
+        A: the design, with a row per observation, such as `grid.projector(points)`. It may
+            depend on parameters. None observes every node.
+        noise_sd: the noise's standard deviation; one number, or one for each observation.
+        covariates: X, with a row per observation. No intercept is added.
+    """
+
+    field: GMRF
+    A: Operator
+    noise_sd: Array
+    covariates: Array | None
+
+    def __init__(self, field: GMRF, A: Any, noise_sd: Any, covariates: Any = None) -> None:
+        if not isinstance(field, GMRF):
+            raise TypeError("field must be a GMRF. Wrap a precision matrix as jg.GMRF(Q).")
+        design = identity(field.size) if A is None else _as_design(A, field.size, "A")
+        count = design.shape[0]
+        if not count:
+            raise ValueError("A has no rows, so there are no observations.")
+        if covariates is not None:
+            covariates = _as_covariates(covariates, count)
+            _require_independent(covariates)
+        noise_sd = _as_noise(noise_sd, count, "noise_sd")
+        assign(self, field=field, A=design, noise_sd=noise_sd, covariates=covariates)
+
+    @property
+    def size(self) -> int:
+        """The number of observations."""
+        return self.A.shape[0]
+
+    def log_prob(self, y: Any, key: Array | None = None, *, probes: int = DEFAULT_PROBES) -> Array:
+        """The log marginal likelihood of y, of shape (..., size).
+
+        For a large model its value and its derivatives are unbiased estimates from `probes`
+        random vectors. Under `jit`, asking for the gradient alone skips the costly value.
+        """
+        y = as_observations(y, self.size, "y")
+        return log_likelihood(observed(self), y, key, as_probe_count(probes))
+
+    def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
+        """Simulated data of shape (*shape, size)."""
+        if self.covariates is not None:
+            raise ValueError(
+                "Coefficients with a flat prior cannot be simulated. Leave out the covariates, "
+                "and add X @ beta to the draws."
+            )
+        shape = as_sample_shape(shape)
+        field_key, noise_key = jax.random.split(key)
+        signal = (self.A @ self.field.sample(field_key, math.prod(shape)).T).T
+        noise = self.noise_sd * jax.random.normal(noise_key, signal.shape, signal.dtype)
+        return (signal + noise).reshape(*shape, self.size)
+
+    def condition(self, y: Any) -> GMRF:
+        """The posterior of the field given y, with any coefficients integrated out."""
+        return self._posterior(y).field()
+
+    def predict(
+        self,
+        y: Any,
+        A_new: Any,
+        key: Array | None = None,
+        *,
+        covariates: Any = None,
+        noise: Any = False,
+        probes: int = DEFAULT_DRAWS,
+    ) -> Prediction:
+        """The posterior mean and standard deviation of `A_new @ x + covariates @ β`, given y.
+
+        Args:
+            y: the data.
+            A_new: a design with a row per prediction, or None for every node.
+            key: a JAX random key; not needed for a small model.
+            covariates: their values at the new points, if the model has covariates.
+            noise: True adds the noise of a new observation; a number or array gives its sd.
+            probes: the number of draws behind the standard deviations.
+        """
+        design = None if A_new is None else _as_design(A_new, self.field.size, "A_new")
+        count = self.field.size if design is None else design.shape[0]
+        trend, sd = self._new_covariates(covariates, count), self._new_noise(noise, count)
+        return self._posterior(y).predict(design, trend, sd, key, probes)
+
+    def _posterior(self, y: Any) -> Posterior:
+        return Posterior(self.field, self.A, observed(self), as_data(y, self.size))
+
+    def _new_covariates(self, covariates: Any, count: int) -> Array | None:
+        if self.covariates is None:
+            if covariates is not None:
+                raise ValueError("covariates were given, but the model has none.")
+            return None
+        if covariates is None:
+            raise ValueError(
+                "The model has covariates, so pass covariates= with their values at the new "
+                "points. Zeros give the field alone."
+            )
+        covariates = _as_covariates(covariates, count)
+        if covariates.shape[1] != self.covariates.shape[1]:
+            raise ValueError(
+                f"covariates has {covariates.shape[1]} columns, but the model has "
+                f"{self.covariates.shape[1]}."
+            )
+        return covariates
+
+    def _new_noise(self, noise: Any, count: int) -> Array | float:
+        if not isinstance(noise, bool | np.bool_):
+            return _as_noise(noise, count, "noise")
+        if noise and self.noise_sd.ndim:
+            raise ValueError(
+                "The model's noise differs between observations, so noise=True is ambiguous. "
+                "Pass the standard deviation of the new observations as noise=."
+            )
+        return self.noise_sd if noise else 0.0
+
+    def __repr__(self) -> str:
+        return f"LinearGaussian(field={self.field!r}, A={self.A!r})"
+
+
+Model = GMRF | LinearGaussian
+
+
+def observed(model: Model) -> Observed:
+    """The distribution of a model's data."""
+    if isinstance(model, GMRF):
+        return Observed(Direct(model.precision), model.mean, model.mean[:, None][:, :0])
+    mean = model.A @ model.field.mean
+    covariates = mean[:, None][:, :0] if model.covariates is None else model.covariates
+    return Observed(Latent(model.field.precision, model.A, model.noise_sd), mean, covariates)
+
+
+def as_data(y: Any, size: int) -> Array:
+    """Check a single vector of observations."""
+    y = as_observations(y, size, "y")
+    if y.ndim != 1:
+        raise ValueError(f"y has shape {y.shape}, but must be one vector of shape ({size},).")
+    return y
+
+
+def _as_design(matrix: Any, size: int, name: str) -> Operator:
+    design = as_operator(matrix)
+    if design.shape[1] != size:
+        raise ValueError(
+            f"{name} has shape {design.shape}, but the field has {size:,} nodes, and {name} needs "
+            "a column for each. For coordinates, use the domain's projector(points)."
+        )
+    return design
+
+
+def _as_noise(sd: Any, count: int, name: str) -> Array:
+    sd = as_positive(sd, name)
+    if sd.shape not in ((), (count,)):
+        raise ValueError(f"{name} has shape {sd.shape}, but must be a number or have ({count},).")
+    return sd
+
+
+def _as_covariates(values: Any, count: int) -> Array:
+    matrix = as_finite(values, "covariates")
+    if matrix.ndim not in (1, 2) or len(matrix) != count:
+        raise ValueError(f"covariates has shape {matrix.shape}, but needs ({count}, k).")
+    with jax.ensure_compile_time_eval():
+        return jnp.reshape(matrix, (count, -1))
+
+
+def _require_independent(covariates: Array) -> None:
+    if covariates.shape[1] >= len(covariates):
+        raise ValueError("There must be more observations than covariates.")
+    if is_traced(covariates):
+        return
+    matrix = np.asarray(covariates, float)
+    fresh = np.abs(np.diagonal(np.linalg.qr(matrix, mode="r")))
+    dependent = fresh <= 100 * np.finfo(covariates.dtype).eps * np.linalg.norm(matrix, axis=0)
+    if dependent.any():
+        raise ValueError(
+            f"Column {dependent.argmax()} of covariates is collinear with those before it, to "
+            "working precision. Drop it, or centre it if it has a large offset."
+        )

@@ -1,0 +1,144 @@
+"""The covariance S of the data, in the forms that fields and noise give it.
+
+Every form writes S as the Schur complement of a saddle-point matrix [[C, A], [Aᵀ, -Q]]. For
+z = S⁻¹r and x = Q⁻¹Aᵀz, the derivative z₁ᵀ dS z₂ is then the derivative of the saddle-point
+matrix between (z₁, x₁) and (z₂, x₂), which needs matvecs only.
+"""
+
+import abc
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxgmrf._pytree import pytree
+from jaxgmrf.operators.algebra import add, weighted_gram
+from jaxgmrf.operators.base import Operator
+from jaxgmrf.operators.elementary import matmul
+
+
+class State(NamedTuple):
+    """Columns of weights z on the data, and the latent fields x = Q⁻¹Aᵀz that go with them."""
+
+    weights: Array
+    latent: Array
+
+
+class Marginal(abc.ABC):
+    """One form of S."""
+
+    #: Q, which must be solved with to multiply by S.
+    precision: Operator | None
+
+    @property
+    @abc.abstractmethod
+    def size(self) -> int:
+        """The number of data."""
+
+    @abc.abstractmethod
+    def system(self) -> Operator | None:
+        """What must be solved with to multiply by S⁻¹."""
+
+    @abc.abstractmethod
+    def state(self, residuals: Array, solutions: Array) -> State:
+        """The state of S⁻¹r, given the system's solutions for `right_hand_sides(r)`."""
+
+    @abc.abstractmethod
+    def saddle(self, state: State) -> State:
+        """The saddle-point matrix times (z, x)."""
+
+    @abc.abstractmethod
+    def determinants(self) -> tuple[list[tuple[int, Operator]], Array | float]:
+        """log det S, as signed log-determinants of operators plus a number."""
+
+    def right_hand_sides(self, residuals: Array) -> Array:
+        return residuals
+
+    def lift(self, weights: Array) -> Array:
+        """Aᵀz."""
+        return weights
+
+    def observe(self, latent: Array) -> Array:
+        """Ax."""
+        return latent
+
+    def noise_sd(self) -> Array | None:
+        return None
+
+    def pairing(self, left: State, right: State) -> Array:
+        """For each column, a number whose derivative at fixed states is z₁ᵀ dS z₂."""
+        image = self.saddle(right)
+        return jnp.sum(left.weights * image.weights, 0) + jnp.sum(left.latent * image.latent, 0)
+
+    def gram(self, residuals: Array, state: State) -> Array:
+        """RᵀS⁻¹R in a form that is stationary in the state.
+
+        So its error is of second order in a solve's, and it can be differentiated at a fixed state.
+        """
+        image = self.saddle(state)
+        form = matmul(state.weights.T, 2 * residuals - image.weights)
+        form = form - matmul(state.latent.T, image.latent)
+        return (form + form.T) / 2
+
+
+@pytree
+class Direct(Marginal):
+    """S = Q⁻¹: a field observed without noise."""
+
+    precision: Operator
+
+    @property
+    def size(self) -> int:
+        return self.precision.shape[0]
+
+    def system(self) -> None:
+        return None
+
+    def state(self, residuals: Array, solutions: Array) -> State:
+        return State(self.precision._apply(residuals), residuals)
+
+    def saddle(self, state: State) -> State:
+        return State(state.latent, state.weights - self.precision._apply(state.latent))
+
+    def determinants(self) -> tuple[list[tuple[int, Operator]], float]:
+        return [(-1, self.precision)], 0.0
+
+
+@pytree
+class Latent(Marginal):
+    """S = A Q⁻¹ Aᵀ + diag(sd²). The system is the posterior precision."""
+
+    precision: Operator
+    design: Operator
+    sd: Array
+
+    @property
+    def size(self) -> int:
+        return self.design.shape[0]
+
+    def system(self) -> Operator:
+        return add(self.precision, weighted_gram(self.design, self.sd**-2))
+
+    def right_hand_sides(self, residuals: Array) -> Array:
+        return self.lift(residuals / self.sd[..., None] ** 2)
+
+    def state(self, residuals: Array, solutions: Array) -> State:
+        return State((residuals - self.observe(solutions)) / self.sd[..., None] ** 2, solutions)
+
+    def saddle(self, state: State) -> State:
+        return State(
+            self.observe(state.latent) + self.sd[..., None] ** 2 * state.weights,
+            self.lift(state.weights) - self.precision._apply(state.latent),
+        )
+
+    def determinants(self) -> tuple[list[tuple[int, Operator]], Array]:
+        return [(1, self.system()), (-1, self.precision)], 2 * self.size * jnp.log(self.sd).mean()
+
+    def lift(self, weights: Array) -> Array:
+        return self.design.T._apply(weights)
+
+    def observe(self, latent: Array) -> Array:
+        return self.design._apply(latent)
+
+    def noise_sd(self) -> Array:
+        return self.sd

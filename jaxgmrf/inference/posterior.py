@@ -1,0 +1,85 @@
+"""A field given its data, at fixed parameters."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxgmrf._pytree import is_staging, pytree
+from jaxgmrf._status import enforce
+from jaxgmrf.fields.gmrf import GMRF
+from jaxgmrf.inference.likelihood import Observed
+from jaxgmrf.inference.workspace import Workspace
+from jaxgmrf.krylov.columns import divide
+from jaxgmrf.linalg.sampler import Sampler
+from jaxgmrf.linalg.solver import precise_tolerance
+from jaxgmrf.linalg.variances import variances_of
+from jaxgmrf.operators.algebra import Gram
+from jaxgmrf.operators.base import Operator
+from jaxgmrf.operators.elementary import Deflation, Diagonal, matmul
+
+
+@pytree
+class Prediction:
+    """Predictive means and standard deviations.
+
+    Attributes:
+        mean: exact, up to the solver's tolerance.
+        sd: for a large model, an estimate from random draws.
+        sd_stderr: the Monte Carlo error of `sd`; zero where that is exact.
+    """
+
+    mean: Array
+    sd: Array
+    sd_stderr: Array
+
+    def __repr__(self) -> str:
+        return f"Prediction(mean={self.mean}, sd={self.sd}, sd_stderr={self.sd_stderr})"
+
+
+class Posterior:
+    """Solves for the data and the covariates once, for whatever is asked next."""
+
+    def __init__(self, prior: GMRF, design: Operator, observed: Observed, y: Array) -> None:
+        self._prior, self._design, self._observed = prior, design, observed
+        self._workspace = Workspace(observed.marginal, pad=not is_staging())
+        self._regression, columns = observed.columns(y)
+        state = self._workspace.weigh(columns, precise_tolerance(columns.dtype, prior.size))
+        self.estimates = observed.estimate(y, self._regression, state)
+        self._latent = enforce(state.latent, self._workspace.status, "The posterior solve")
+        self._mean = prior.mean + matmul(self._latent, self.estimates.combination)[:, 0]
+
+    def field(self) -> GMRF:
+        """The posterior of the field."""
+        marginal, covariates = self._observed.marginal, self._observed.covariates
+        if not covariates.shape[1]:
+            return GMRF(marginal.system(), self._mean)
+        # What the covariates can explain tells nothing about the field.
+        sd = marginal.noise_sd()
+        assert sd is not None
+        whitening = Diagonal(1 / sd, marginal.size)
+        unexplained = Deflation(jnp.linalg.qr(whitening @ covariates)[0])
+        return GMRF(
+            self._prior.precision + Gram(unexplained @ whitening @ self._design), self._mean
+        )
+
+    def predict(
+        self,
+        design: Operator | None,
+        covariates: Array | None,
+        noise_sd: Array | float,
+        key: Array | None,
+        probes: int,
+    ) -> Prediction:
+        """Predictions for checked arguments."""
+        solver = self._workspace.solver("system")
+        assert solver is not None
+        found = variances_of(Sampler.of(solver.operator, solver=solver), design, key, probes)
+        variance = enforce(found.value, found.status, "The predictive variance") + noise_sd**2
+        mean = self._mean if design is None else design @ self._mean
+        if covariates is not None:
+            mimicked = self._latent[:, 1:] if design is None else design @ self._latent[:, 1:]
+            leverage = matmul(covariates, self._regression.basis) - mimicked
+            variance += jnp.sum(matmul(leverage, self.estimates.covariance) * leverage, axis=1)
+            mean += matmul(covariates, self.estimates.coefficients)[:, 0]
+        sd = jnp.sqrt(variance)
+        return Prediction(mean, sd, divide(found.stderr / 2, jax.lax.stop_gradient(sd)))

@@ -1,0 +1,77 @@
+"""Covariates, whose coefficients are integrated out under a flat prior."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.linalg
+from jax import Array
+
+from jaxgmrf.operators.elementary import matmul
+
+
+class Regression(NamedTuple):
+    """A change of variables that keeps the solves well scaled: coefficients = offset + basis b.
+
+    Any fixed choice gives the same results, so it has no derivative. With no covariates its
+    arrays are empty, and everything below still holds.
+    """
+
+    offset: Array
+    basis: Array
+
+    @staticmethod
+    def of(residuals: Array, covariates: Array) -> Regression:
+        """Least squares for each column of `residuals`, and covariates made orthogonal."""
+        residuals, covariates = jax.lax.stop_gradient((residuals, covariates))
+        count = covariates.shape[1]
+        if not count:
+            return Regression(residuals[:0], covariates[:0])
+        orthogonal, triangle = jnp.linalg.qr(covariates)
+        projections = matmul(orthogonal.T, residuals)
+        left_over = residuals - matmul(orthogonal, projections)
+        length = jnp.linalg.norm(left_over) / residuals.shape[1] ** 0.5
+        inverse = jax.scipy.linalg.solve_triangular(triangle, jnp.eye(count, dtype=triangle.dtype))
+        return Regression(matmul(inverse, projections), inverse * jnp.where(length > 0, length, 1))
+
+    def columns(self, residuals: Array, covariates: Array) -> Array:
+        """The residuals less their trend, followed by the new covariates."""
+        detrended = residuals - matmul(covariates, self.offset)
+        return jnp.hstack([detrended, matmul(covariates, self.basis)])
+
+    def estimate(self, gram: Array) -> Estimates:
+        """Generalised least squares, from RᵀS⁻¹R for R = `columns(...)`."""
+        first = self.offset.shape[1]
+        information, cross = gram[first:, first:], gram[first:, :first]
+        covariance = jnp.linalg.inv(information)
+        scaled = matmul(covariance, cross)
+        energy = jnp.diagonal(gram)[:first] - jnp.sum(cross * scaled, axis=0)
+        volume = (
+            jnp.linalg.slogdet(information)[1]
+            - 2 * jnp.log(jnp.abs(jnp.diagonal(self.basis))).sum()
+        )
+        return Estimates(
+            coefficients=self.offset + matmul(self.basis, scaled),
+            stderr=jnp.sqrt(jnp.sum(matmul(self.basis, covariance) * self.basis, axis=1)),
+            combination=jnp.vstack([jnp.eye(first, dtype=gram.dtype), -scaled]),
+            covariance=covariance,
+            energy=energy,
+            volume=volume,
+        )
+
+
+class Estimates(NamedTuple):
+    """The coefficients' posterior, and the likelihood's terms with them integrated out."""
+
+    coefficients: Array
+    stderr: Array
+    #: Combines the columns R, or their states, into those of the fitted residuals.
+    combination: Array
+    #: The posterior covariance of b.
+    covariance: Array
+    #: rᵀS⁻¹r for the fitted residuals.
+    energy: Array
+    #: log det XᵀS⁻¹X.
+    volume: Array

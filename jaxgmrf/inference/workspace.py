@@ -1,0 +1,176 @@
+"""The solves behind a marginal covariance, for one value of the parameters.
+
+Each step is compiled on its own. Called eagerly, as by `fit`, the costly iteration is then
+compiled once for all its uses; called under a trace, the same code joins the caller's program.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Hashable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxgmrf._pytree import knows
+from jaxgmrf._status import worst
+from jaxgmrf.inference.marginal import Marginal, State
+from jaxgmrf.krylov.cg import Tolerance
+from jaxgmrf.krylov.columns import pad_columns
+from jaxgmrf.linalg.logdet import is_exact
+from jaxgmrf.linalg.sampler import Sampler, root_of
+from jaxgmrf.linalg.solver import Solver
+from jaxgmrf.operators.base import DENSE_LIMIT, Operator
+from jaxgmrf.probing.probes import Probes
+
+#: Probes that are not simulated data have no statistical scale, and are solved to this residual.
+_PROBE_RESIDUAL = 1e-6
+
+
+class Workspace:
+    """Solvers made on first use, and the worst status and most iterations seen so far.
+
+    Args:
+        marginal: the covariance.
+        guesses: if given, solutions are kept here under their tags, as warm starts.
+        nearby: a workspace for similar parameters, whose costly preconditioners are reused.
+        pad: whether to widen narrow solves to a full batch, to share its compilation.
+    """
+
+    def __init__(
+        self,
+        marginal: Marginal,
+        guesses: dict[Hashable, Array] | None = None,
+        nearby: Workspace | None = None,
+        pad: bool = False,
+    ) -> None:
+        self.marginal, self._guesses, self._pad = marginal, guesses, pad
+        self._inherited = {} if nearby is None else {**nearby._inherited, **nearby._solvers}
+        self._solvers: dict[str, Solver] = {}
+        self.status = self.iterations = jnp.zeros((), jnp.int32)
+
+    def solver(self, name: str) -> Solver | None:
+        """The solver for "system" or "precision", if this form has that operator."""
+        if name not in self._solvers:
+            operator = _system(self.marginal) if name == "system" else self.marginal.precision
+            if operator is None:
+                return None
+            old = self._inherited.get(name)
+            reuse = old is not None and old.method == "cg+multigrid"
+            self._solvers[name] = old.for_nearby(operator) if old and reuse else Solver.of(operator)
+        return self._solvers[name]
+
+    def solve(self, name: str, b: Array, tolerance: Tolerance, tag: Hashable = None) -> Array:
+        """Solve with the named operator; without one, b comes back as it is."""
+        solver = self.solver(name)
+        if solver is None:
+            return b
+        columns = pad_columns(b) if self._pad and solver.method.startswith("cg") else b
+        guesses = {} if self._guesses is None or tag is None else self._guesses
+        outcome = solver.solve(columns, tolerance, guesses.get((name, tag)))
+        self.note(outcome.status, outcome.iterations)
+        guesses[name, tag] = outcome.x
+        return outcome.x[:, : b.shape[1]]
+
+    def note(self, status: Array, iterations: Array) -> None:
+        """Record how a computation ended."""
+        self.status, self.iterations = _merge(self.status, self.iterations, status, iterations)
+
+    def weigh(self, residuals: Array, tolerance: Tolerance, tag: Hashable = None) -> State:
+        """The state of S⁻¹r for each column r."""
+        solutions = self.solve(
+            "system", _right_hand_sides(self.marginal, residuals), tolerance, tag
+        )
+        return _state(self.marginal, residuals, solutions)
+
+    def spread(self, weights: Array, tolerance: Tolerance, tag: Hashable = None) -> State:
+        """The state with the given weights."""
+        return State(
+            weights, self.solve("precision", _lift(self.marginal, weights), tolerance, tag)
+        )
+
+    @functools.cached_property
+    def sampler(self) -> Sampler:
+        """Draws of the latent field."""
+        precision = self.marginal.precision
+        assert precision is not None
+        solves = knows(root_of, precision) and precision.shape[0] > DENSE_LIMIT
+        return Sampler.of(precision, solver=self.solver("precision") if solves else None)
+
+    def simulate(self, field_noise: Array, data_noise: Array, tolerance: Tolerance) -> Array:
+        """Columns with covariance S, from white noise for `sampler` and for the data."""
+        latent, status, iterations = self.sampler.draw(field_noise, tolerance)
+        self.note(status, iterations)
+        return _add_noise(self.marginal, latent, data_noise)
+
+    def probe(
+        self, key: Array, count: int, start: int, width: int, tolerance: Tolerance
+    ) -> tuple[State, State]:
+        """Some of `count` pairs of states whose pairings add up to tr(S⁻¹ dS), on average.
+
+        Simulated data sets are the probes wherever a draw is cheap. They move an estimate by at
+        most its standard error over √count, whatever the gaps and the noise.
+        """
+        marginal, tag = self.marginal, ("probes", count, start)
+        size, precision = marginal.size, marginal.precision
+        dtype = jnp.result_type(float, *jax.tree.leaves(marginal))
+        noisy = marginal.noise_sd() is not None
+        if precision is not None and _can_simulate(precision):
+            noise_size = self.sampler.noise_size
+            pattern = precision._pattern() if noise_size == precision.shape[0] else None
+            field = Probes.of(jax.random.fold_in(key, 1), pattern, noise_size, count)
+            data = Probes.of(key, None, size * noisy, count)
+            noise = (_columns(probes, start, width, dtype) for probes in (field, data))
+            state = self.weigh(self.simulate(*noise, tolerance), tolerance, tag)
+            return state, state
+        coupling = marginal.system() if precision is None else precision
+        assert coupling is not None
+        probes = Probes.of(key, None if noisy else coupling._pattern(), size, count)
+        columns = _columns(probes, start, width, dtype)
+        tolerance = tolerance._replace(relative=_PROBE_RESIDUAL, energy=jnp.inf)
+        return self.weigh(columns, tolerance, tag), self.spread(columns, tolerance, tag)
+
+
+def has_exact_determinant(marginal: Marginal) -> bool:
+    """Whether log det S needs no probes."""
+    operators = jax.eval_shape(lambda m: [op for _, op in m.determinants()[0]], marginal)
+    return all(map(is_exact, operators))
+
+
+def _can_simulate(precision: Operator) -> bool:
+    return precision.shape[0] <= DENSE_LIMIT or knows(root_of, precision)
+
+
+_columns = jax.jit(Probes.columns, static_argnums=(2, 3))
+
+
+@jax.jit
+def _merge(status: Array, iterations: Array, new_status: Array, new_iterations: Array) -> tuple:
+    return worst(status, new_status), worst(iterations, new_iterations)
+
+
+@jax.jit
+def _system(marginal: Marginal) -> Operator | None:
+    return marginal.system()
+
+
+@jax.jit
+def _right_hand_sides(marginal: Marginal, residuals: Array) -> Array:
+    return marginal.right_hand_sides(residuals)
+
+
+@jax.jit
+def _state(marginal: Marginal, residuals: Array, solutions: Array) -> State:
+    return marginal.state(residuals, solutions)
+
+
+@jax.jit
+def _lift(marginal: Marginal, weights: Array) -> Array:
+    return marginal.lift(weights)
+
+
+@jax.jit
+def _add_noise(marginal: Marginal, latent: Array, noise: Array) -> Array:
+    sd = marginal.noise_sd()
+    return latent if sd is None else marginal.observe(latent) + sd[..., None] * noise

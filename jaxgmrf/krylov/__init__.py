@@ -1,0 +1,1 @@
+"""Iterations on a bare matvec, for a batch of columns at a time."""

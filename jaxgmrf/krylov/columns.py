@@ -1,0 +1,67 @@
+"""Column-wise arithmetic on (n, k) arrays."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxgmrf._pytree import is_staging
+
+Matvec = Callable[[Array], Array]
+
+#: On a CPU, wider batches gain little per column, and fall out of the cache.
+BATCH = 4
+
+
+def dot(left: Array, right: Array) -> Array:
+    """The inner product of each pair of columns."""
+    return jnp.sum(left * right, axis=0)
+
+
+def norm(columns: Array) -> Array:
+    """The length of each column, safe from overflow and underflow."""
+    largest = jnp.max(jnp.abs(columns), axis=0, initial=0)
+    return largest * jnp.sqrt(jnp.sum(jnp.abs(divide(columns, largest)) ** 2, axis=0))
+
+
+def divide(numerator: Array | float, denominator: Array) -> Array:
+    """A quotient that is zero where the denominator is."""
+    zero = denominator == 0
+    return numerator * jnp.where(zero, 0, 1 / jnp.where(zero, 1, denominator))
+
+
+def fixed_noise(size: int, count: int, dtype: Any) -> Array:
+    """Columns with no relation to any matrix, the same on every call."""
+    # An integer hash compiles in a fraction of the time that a PRNG does.
+    bits = lax.iota(jnp.uint32, size * count) + jnp.uint32(1)
+    for shift, multiplier in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
+        bits = (bits ^ (bits >> shift)) * jnp.uint32(multiplier)
+    return ((bits ^ (bits >> 16)).astype(dtype) / 2.0**31 - 1).reshape(size, count)
+
+
+def pad_columns(array: Array, multiple: int = BATCH) -> Array:
+    """Add zeros on the last axis, up to a whole number of batches."""
+    missing = -array.shape[-1] % multiple
+    return jnp.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, missing)]) if missing else array
+
+
+def map_batches(function: Callable[..., Any], *arrays: Array) -> Any:
+    """Apply `function` to a batch of columns at a time; its results have columns last.
+
+    Outside `jit` the loop runs in Python, so that every width shares one compiled batch.
+    """
+    count = arrays[0].shape[-1]
+    if count <= BATCH:
+        return function(*arrays)
+    padded = [pad_columns(array) for array in arrays]
+    if not is_staging():
+        batches = zip(*(jnp.split(a, a.shape[-1] // BATCH, axis=-1) for a in padded), strict=True)
+        results = [function(*batch) for batch in batches]
+        return jax.tree.map(lambda *parts: jnp.concatenate(parts, -1)[..., :count], *results)
+    stacks = [jnp.moveaxis(a.reshape(*a.shape[:-1], -1, BATCH), -2, 0) for a in padded]
+    return jax.tree.map(
+        lambda stack: jnp.moveaxis(stack, 0, -2).reshape(*stack.shape[1:-1], -1)[..., :count],
+        lax.map(lambda batch: function(*batch), stacks),
+    )

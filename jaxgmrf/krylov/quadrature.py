@@ -1,0 +1,90 @@
+"""vᵀ log(A) v by Gauss quadrature, with the Gauss-Radau bound on its error.
+
+log x = ∫ 1/(1 + t) - 1/(x + t) dt over t > 0. The trapezoid rule in log t is exact to rounding,
+and for each t the quadrature of 1/(x + t) is a running sum of the shifted Lanczos scalars.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxgmrf._status import Status, flag
+from jaxgmrf.krylov.columns import Matvec, divide, dot
+from jaxgmrf.krylov.lanczos import Lanczos
+
+_LOG_STEP = 0.6
+#: Iterate until this fraction of one eigenvalue at most could hide at or below zero.
+_HIDDEN_EIGENVALUES = 0.1
+
+
+class Quadrature(NamedTuple):
+    """For each column; the true value lies between `value - truncation` and `value`."""
+
+    value: Array
+    truncation: Array
+    iterations: Array
+    status: Array
+
+
+class _State(NamedTuple):
+    lanczos: Lanczos
+    gaps: Array
+    residuals: Array
+    value: Array
+    iteration: Array
+
+
+def log_quadrature(
+    matvec: Matvec,
+    probes: Array,
+    allowance: Callable[[Array], Array],
+    max_iterations: ArrayLike,
+) -> Quadrature:
+    """Iterate until the summed truncation bound is within `allowance(values)`.
+
+    The probes' outer products should sum to about the identity, or to less.
+    """
+    eps = float(jnp.finfo(probes.dtype).eps)
+    weights = dot(probes, probes)
+    first = Lanczos.start(probes).step(matvec)
+    reach = -math.log(eps)
+    nodes = np.exp(np.arange(-reach - 2, reach / 2 + 12, _LOG_STEP)).astype(probes.dtype)
+    shifts = nodes[:, None] * first.pivot
+
+    def integrate(values: Array) -> Array:
+        return _LOG_STEP * weights * jnp.sum(shifts * values, axis=0)
+
+    def absorb(lanczos: Lanczos, gaps: Array, residuals: Array) -> tuple[Array, Array, Array]:
+        pivots, gaps = lanczos.shifted(shifts, gaps)
+        gain = integrate(residuals / pivots)
+        return gaps, residuals * lanczos.shrinkage * (lanczos.pivot / pivots) ** 2, gain
+
+    def advance(state: _State) -> _State:
+        lanczos = state.lanczos.step(matvec)
+        gaps, residuals, gain = absorb(lanczos, state.gaps, state.residuals)
+        return _State(lanczos, gaps, residuals, state.value - gain, state.iteration + 1)
+
+    def truncation(state: _State) -> Array:
+        # With a node fixed at zero, Radau's extra pivot is the next gap.
+        return integrate(divide(state.residuals, state.gaps))
+
+    def unfinished(state: _State) -> Array:
+        allowed = jnp.maximum(allowance(state.value), 10 * eps * weights.sum())
+        hidden = jnp.sum(weights * state.lanczos.unseen_weight)
+        return (truncation(state).sum() > allowed) | (hidden > _HIDDEN_EIGENVALUES)
+
+    def running(state: _State) -> Array:
+        sound = (state.lanczos.status == 0).all()
+        return unfinished(state) & sound & (state.iteration < max_iterations)
+
+    # The first step's integral is the logarithm of its pivot; the later ones decay at both ends.
+    gaps, residuals, _ = absorb(first, shifts, jnp.ones_like(shifts))
+    start = _State(first, gaps, residuals, weights * jnp.log(first.pivot), jnp.int32(1))
+    end = lax.while_loop(running, advance, start)
+    status = jnp.maximum(end.lanczos.status, flag(unfinished(end), Status.ITERATION_LIMIT))
+    return Quadrature(end.value, truncation(end), jnp.full(status.shape, end.iteration), status)

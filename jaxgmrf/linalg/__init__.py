@@ -1,0 +1,1 @@
+"""The public verbs, with their derivative rules and their choice of method."""

@@ -1,0 +1,125 @@
+"""Turn white noise into draws whose precision is a given operator."""
+
+from __future__ import annotations
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.linalg
+from jax import Array
+
+from jaxgmrf._pytree import is_traced, knows, pytree, static
+from jaxgmrf._status import Status, flag, worst
+from jaxgmrf.krylov.cg import Tolerance
+from jaxgmrf.linalg.functions import apply_function
+from jaxgmrf.linalg.solver import Solver, spectrum_of, spectrum_status, symmetry_status
+from jaxgmrf.operators.algebra import Product
+from jaxgmrf.operators.base import DENSE_LIMIT, Operator
+from jaxgmrf.operators.elementary import Dense, Diagonal
+from jaxgmrf.preconditioners.cholesky import cholesky
+from jaxgmrf.probing.recovery import find_diagonal
+
+
+def root_of(operator: Operator) -> Operator | None:
+    """A name for `operator._root()` that JAX can cache on."""
+    return operator._root()
+
+
+@pytree
+class Sampler:
+    """Draws are `root @ noise`, followed by a solve if there is a solver.
+
+    If Q = FFᵀ, then Q⁻¹Fw has covariance Q⁻¹. With no root at all, draws are Q^(-1/2) w.
+    """
+
+    precision: Operator
+    root: Operator | None
+    solver: Solver | None
+    status: Array
+    method: str = static()
+
+    @classmethod
+    def of(
+        cls, precision: Operator, *, direct: bool = True, solver: Solver | None = None
+    ) -> Sampler:
+        """Choose the route; `solver` saves setting one up again."""
+        if direct and knows(spectrum_of, precision):
+            return _spectral(precision)
+        if direct and precision.shape[0] <= DENSE_LIMIT:
+            return _dense(precision)
+        if knows(root_of, precision):
+            root, finite = _checked_root(precision)
+            # A positive definite sum can have a negative term, which has no root.
+            if is_traced(finite) or finite:
+                solver = solver or Solver.of(precision, direct=direct)
+                return cls(precision, root, solver, jnp.int32(0), solver.method)
+        return cls(precision, None, None, jnp.int32(0), "rational")
+
+    @property
+    def noise_size(self) -> int:
+        return (self.precision if self.root is None else self.root).shape[1]
+
+    def draw(
+        self, noise: Array, tolerance: Tolerance, rtol: float | None = None
+    ) -> tuple[Array, Array, Array]:
+        """Draws for the columns of `noise`, their status, and the iterations taken.
+
+        A solve is held to `tolerance`, and the rational route to `rtol`.
+        """
+        if self.root is None:
+            scaling, scaled, status = unit_diagonal(self.precision)
+            result = apply_function(
+                scaled, -0.5, noise, rtol, None, tolerance.max_iterations, False
+            )
+            return scaling @ result.value, worst(status, result.status), result.iterations
+        columns = self.root @ noise
+        if self.solver is None:
+            return columns, self.status, jnp.int32(0)
+        outcome = self.solver.solve(columns, tolerance)
+        return outcome.x, worst(outcome.status), outcome.iterations.max()
+
+
+@jax.jit
+def unit_diagonal(operator: Operator) -> tuple[Diagonal, Operator, Array]:
+    """A diagonal D and DQD with unit diagonal, if Q's is known; also a status.
+
+    Any fixed D gives right answers, so it has no derivative.
+    """
+    entries = find_diagonal(jax.lax.stop_gradient(operator))
+    if entries is None:
+        return Diagonal(jnp.ones((), operator.dtype), operator.shape[0]), operator, jnp.int32(0)
+    scaling = Diagonal(jnp.where(entries > 0, entries, 1) ** -0.5, len(entries))
+    return scaling, Product((scaling, operator, scaling)), spectrum_status(entries)
+
+
+@jax.jit
+def dense_factor(operator: Operator) -> tuple[Array, Array]:
+    """The Cholesky factor of a small operator, and a status."""
+    matrix = operator._dense()
+    lower = cholesky(matrix)
+    return lower, worst(
+        symmetry_status(operator),
+        flag(~jnp.isfinite(matrix), Status.NOT_FINITE),
+        flag(jnp.isnan(lower[0, 0]), Status.NOT_POSITIVE_DEFINITE),
+    )
+
+
+@jax.jit
+def _checked_root(precision: Operator) -> tuple[Operator | None, Array]:
+    root = precision._root()
+    return root, jnp.all(jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(root)]))
+
+
+@jax.jit
+def _spectral(precision: Operator) -> Sampler:
+    spectrum = precision._spectrum()
+    assert spectrum is not None
+    root = spectrum.map(jnp.reciprocal)._root()
+    return Sampler(precision, root, None, spectrum_status(spectrum.eigenvalues), "spectral")
+
+
+@jax.jit
+def _dense(precision: Operator) -> Sampler:
+    lower, status = dense_factor(precision)
+    identity = jnp.eye(len(lower), dtype=lower.dtype)
+    root = jax.scipy.linalg.solve_triangular(lower, identity, trans="T", lower=True)
+    return Sampler(precision, Dense(root), None, status, "cholesky")

@@ -1,0 +1,96 @@
+"""The verb `solve`."""
+
+from typing import Any
+
+import jax
+from jax import Array
+
+from jaxgmrf._checks import as_finite, require_choice
+from jaxgmrf._pytree import is_traced, knows
+from jaxgmrf._status import enforce, worst
+from jaxgmrf.linalg.records import Solution
+from jaxgmrf.linalg.solver import (
+    METHODS,
+    Solver,
+    relative_residual,
+    residual_tolerance,
+    spectrum_of,
+    working_dtype,
+)
+from jaxgmrf.operators.base import Operator, require_square, require_vectors
+from jaxgmrf.operators.convert import as_operator
+from jaxgmrf.preconditioners.choice import NAMES
+
+
+def solve(
+    Q: Any,
+    b: Any,
+    *,
+    x0: Any = None,
+    rtol: float | None = None,
+    max_iterations: int | None = None,
+    preconditioner: Any = "auto",
+    method: str = "auto",
+    strict: bool = True,
+) -> Solution:
+    """Solve Qx = b for a symmetric positive definite Q, differentiably in Q and b.
+
+    Args:
+        Q: an operator, or anything `as_operator` takes.
+        b: one right-hand side, (n,), or several, (n, k).
+        x0: a starting guess shaped like b.
+        rtol: the bound on ‖b - Qx‖ / ‖b‖ for every column. The default aims at 1e-8 in float64
+            and 1e-5 in float32, and accepts 100 times that where rounding allows no better.
+        max_iterations: when to give up.
+        preconditioner: "auto", "multigrid", "spectral", "jacobi", "cholesky", "none", or an
+            operator that approximates the inverse of Q.
+        method: "auto" solves small and spectral matrices directly; "iterative" never does.
+        strict: on failure, raise, or under a JAX transformation give NaN. If False, return the
+            best iterate, with `converged` False.
+    """
+    b = as_finite(b, "b")
+    operator, columns = as_system(Q, b)
+    require_choice(method, "method", METHODS)
+    tolerance = residual_tolerance(columns.dtype, len(columns), rtol, max_iterations)
+    if x0 is not None:
+        x0 = as_finite(x0, "x0")
+        if x0.shape != b.shape:
+            raise ValueError(f"x0 has shape {x0.shape}, but b has {b.shape}.")
+        x0 = x0.reshape(columns.shape).astype(columns.dtype)
+    solver = _choose_solver(operator, preconditioner, method, refine=rtol is not None)
+    x, iterations, residual, statuses = solver.solve(columns, tolerance, x0)
+    if solver.preconditioner is None:
+        residual = relative_residual(operator, x, columns)
+    status, residual = worst(statuses), jax.lax.stop_gradient(residual)
+    if strict:
+        detail = ""
+        if not is_traced(status, residual) and status:
+            detail = f" After {iterations.max()} iterations the residual is {residual.max():.2g}."
+        x = enforce(x, status, "The solve", detail)
+    if b.ndim == 1:
+        x, residual = x[:, 0], residual[0]
+    return Solution(x, status, iterations.max(initial=0), solver.method, residual)
+
+
+def as_system(Q: Any, vectors: Array) -> tuple[Operator, Array]:
+    """Check a square matrix and vectors for it, and give those as columns of the working type."""
+    operator = as_operator(Q)
+    require_square(operator, "Q")
+    require_vectors(vectors, operator.shape[0], "b")
+    columns = vectors if vectors.ndim == 2 else vectors[:, None]
+    return operator, columns.astype(working_dtype(operator, vectors))
+
+
+def _choose_solver(operator: Operator, preconditioner: Any, method: str, refine: bool) -> Solver:
+    if not isinstance(preconditioner, str):
+        inverse = as_operator(preconditioner)
+        if inverse.shape != operator.shape:
+            raise ValueError(f"The preconditioner is {inverse.shape}, but Q is {operator.shape}.")
+        return Solver(operator, jax.lax.stop_gradient(inverse), "cg+custom")
+    require_choice(preconditioner, "preconditioner", ("auto", *NAMES))
+    if preconditioner != "auto":
+        return Solver.preconditioned(operator, preconditioner)
+    if refine and method == "auto" and knows(spectrum_of, operator):
+        # Only an iteration can hold the residual to a tolerance that was asked for.
+        return Solver.preconditioned(operator, "spectral")
+    return Solver.of(operator, direct=method == "auto")

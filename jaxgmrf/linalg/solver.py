@@ -1,0 +1,188 @@
+"""An operator prepared for repeated, differentiable solves."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxgmrf._checks import as_count, nan_unless
+from jaxgmrf._pytree import is_traced, knows, pytree, static
+from jaxgmrf._status import Status, flag
+from jaxgmrf.krylov.cg import Outcome, Tolerance, conjugate_gradients
+from jaxgmrf.krylov.columns import divide, fixed_noise, map_batches, norm
+from jaxgmrf.operators.base import Operator
+from jaxgmrf.operators.spectral import Spectral
+from jaxgmrf.preconditioners import choice
+
+METHODS = ("auto", "iterative")
+
+
+def iteration_limit(max_iterations: int | Array | None, size: int) -> int | Array:
+    """The given limit, or one that only a hopeless iteration reaches."""
+    if max_iterations is None:
+        return int(np.clip(20 * size, 20_000, 100_000))
+    if isinstance(max_iterations, Array):
+        return max_iterations
+    return as_count(max_iterations, "max_iterations")
+
+
+def default_rtol(dtype: Any) -> tuple[float, float]:
+    """The relative tolerance to aim for, and the one to accept if rounding allows no better."""
+    return (1e-8, 1e-6) if jnp.finfo(dtype).bits >= 64 else (1e-5, 1e-3)
+
+
+def residual_tolerance(
+    dtype: Any, size: int, rtol: Any = None, max_iterations: int | Array | None = None
+) -> Tolerance:
+    """A tolerance on the relative residual. One that is given is met exactly, or fails."""
+    if rtol is not None and not is_traced(rtol) and not 0 < rtol < 1:
+        raise ValueError(f"rtol must lie between 0 and 1, but is {rtol}.")
+    relative, acceptable = default_rtol(dtype) if rtol is None else (rtol, rtol)
+    return Tolerance(relative, acceptable, math.inf, iteration_limit(max_iterations, size))
+
+
+def statistical_tolerance(error: float, size: int) -> Tolerance:
+    """A tolerance for a precision matrix: an `error` in standard deviations of the field.
+
+    A residual alone misleads here, since precise observations dwarf the equations of the gaps.
+    """
+    return Tolerance(1e-2, 1e-2, float(error), iteration_limit(None, size))
+
+
+def precise_tolerance(dtype: Any, size: int) -> Tolerance:
+    """Both the default residual and a negligible statistical error, for results that users see."""
+    return statistical_tolerance(1e-4, size)._replace(relative=default_rtol(dtype)[0])
+
+
+def working_dtype(operator: Operator, vectors: Array) -> np.dtype:
+    """The floating-point type of the operator's products with these vectors."""
+    probe = jax.ShapeDtypeStruct((operator.shape[1], 1), vectors.dtype)
+    return jnp.result_type(jax.eval_shape(_apply, operator, probe), vectors.dtype, jnp.float32)
+
+
+def _apply(operator: Operator, columns: Array) -> Array:
+    return operator._apply(columns)
+
+
+def spectrum_of(operator: Operator) -> Spectral | None:
+    """A name for `operator._spectrum()` that JAX can cache on."""
+    return operator._spectrum()
+
+
+@jax.jit
+def symmetry_status(operator: Operator) -> Array:
+    """Test uᵀQv = vᵀQu on fixed vectors, unless the structure settles it."""
+    if operator._is_symmetric():
+        return jnp.int32(0)
+    vectors = fixed_noise(operator.shape[0], 2, operator.dtype)
+    images = lax.stop_gradient(operator)._apply(vectors)
+    skew = jnp.sum(vectors[:, 0] * images[:, 1] - vectors[:, 1] * images[:, 0])
+    slack = jnp.finfo(operator.dtype).eps ** 0.6 * norm(images).max()
+    return flag(jnp.abs(skew) > slack, Status.NOT_SYMMETRIC)
+
+
+def spectrum_status(eigenvalues: Array) -> Array:
+    """Whether these are the eigenvalues of a positive definite matrix."""
+    broken = flag(~jnp.isfinite(eigenvalues).all(), Status.NOT_FINITE)
+    return jnp.maximum(broken, flag(eigenvalues.min() <= 0, Status.NOT_POSITIVE_DEFINITE))
+
+
+@pytree
+class Solver:
+    """`preconditioner` is None where the operator's spectrum gives the solution directly."""
+
+    operator: Operator
+    preconditioner: Operator | None
+    method: str = static()
+
+    @classmethod
+    def of(cls, operator: Operator, *, direct: bool = True) -> Solver:
+        """Choose the method; without `direct`, only among the iterative ones."""
+        if direct and knows(spectrum_of, operator):
+            return cls(operator, None, "spectral")
+        return cls.preconditioned(operator, choice.choose(operator, allow_dense=direct))
+
+    @classmethod
+    def preconditioned(cls, operator: Operator, name: str) -> Solver:
+        method = {"cholesky": "cholesky", "none": "cg"}.get(name, f"cg+{name}")
+        return cls(operator, choice.build(operator, name), method)
+
+    def for_nearby(self, operator: Operator) -> Solver:
+        """Reuse the preconditioner for a similar matrix. That costs iterations, never accuracy."""
+        return dataclasses.replace(self, operator=operator)
+
+    def solve(self, b: Array, tolerance: Tolerance, x0: Array | None = None) -> Outcome:
+        """Solve for the columns of b. A failed solve for a derivative makes that NaN."""
+        if self.preconditioner is None:
+            return _solve_spectral(self.operator, b)
+        x0 = jnp.zeros_like(b) if x0 is None else x0
+        return _solve_implicitly(self, b, x0, tolerance)
+
+
+@jax.jit
+def _solve_spectral(operator: Operator, b: Array) -> Outcome:
+    spectrum = operator._spectrum()
+    assert spectrum is not None
+    x = spectrum.map(jnp.reciprocal)._apply(b)
+    broken = flag(~jnp.isfinite(b).all(axis=0), Status.NOT_FINITE)
+    status = jnp.maximum(spectrum_status(spectrum.eigenvalues), broken)
+    return Outcome(x, jnp.zeros_like(status), jnp.zeros_like(x[0]), status)
+
+
+@jax.jit
+def relative_residual(operator: Operator, x: Array, b: Array) -> Array:
+    """‖b - Qx‖ / ‖b‖ for each column."""
+    operator, x, b = lax.stop_gradient((operator, x, b))
+    return divide(norm(b - operator._apply(x)), norm(b))
+
+
+@jax.jit
+def _iterate(solver: Solver, b: Array, x0: Array, tolerance: Tolerance) -> Outcome:
+    assert solver.preconditioner is not None
+    asymmetry = symmetry_status(solver.operator)
+    tolerance = tolerance._replace(max_iterations=(asymmetry == 0) * tolerance.max_iterations)
+    outcome = conjugate_gradients(
+        solver.operator._apply, solver.preconditioner._apply, b, x0, tolerance
+    )
+    return outcome._replace(status=jnp.maximum(outcome.status, asymmetry))
+
+
+@jax.custom_jvp
+def _solve_implicitly(solver: Solver, b: Array, x0: Array, tolerance: Tolerance) -> Outcome:
+    return map_batches(lambda b, x0: _iterate(solver, b, x0, tolerance), b, x0)
+
+
+@_solve_implicitly.defjvp
+def _solve_jvp(primals: tuple, tangents: tuple) -> tuple[Outcome, Outcome]:
+    solver, b, _, tolerance = primals
+    outcome = _solve_implicitly(*primals)
+    _, change = jax.jvp(lambda q: q._apply(outcome.x), (solver.operator,), (tangents[0].operator,))
+    # Tangents have no natural scale, so an absolute target gives way to a relative one.
+    tight = jnp.minimum(tolerance.relative, default_rtol(b.dtype)[0])
+    relative = jnp.where(jnp.isfinite(tolerance.energy), tight, tolerance.relative)
+    tolerance = tolerance._replace(relative=relative, energy=math.inf)
+
+    def invert(_: Any, columns: Array) -> Array:
+        found = map_batches(lambda c: _iterate(solver, c, jnp.zeros_like(c), tolerance), columns)
+        return nan_unless(found.status == 0, found.x)
+
+    dx = lax.custom_linear_solve(
+        solver.operator._apply, tangents[1] - change, invert, symmetric=True
+    )
+    return outcome, zero_tangents(outcome)._replace(x=dx)
+
+
+def zero_tangents(tree: Any) -> Any:
+    """Tangents for diagnostics, which have no derivative."""
+
+    def zero(leaf: Array) -> Array | np.ndarray:
+        inexact = jnp.issubdtype(leaf.dtype, jnp.inexact)
+        return jnp.zeros_like(leaf) if inexact else np.zeros(leaf.shape, jax.dtypes.float0)
+
+    return jax.tree.map(zero, tree)

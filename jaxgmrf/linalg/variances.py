@@ -1,0 +1,178 @@
+"""The verb `inverse_diagonal`, and the variances of linear functions of a field."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxgmrf._checks import as_count, require_choice, require_key
+from jaxgmrf._progress import repeat
+from jaxgmrf._status import enforce, worst
+from jaxgmrf.krylov.columns import BATCH, divide, norm
+from jaxgmrf.linalg.records import Estimate
+from jaxgmrf.linalg.sampler import Sampler
+from jaxgmrf.linalg.solver import METHODS, iteration_limit, statistical_tolerance
+from jaxgmrf.operators.base import Operator, require_square
+from jaxgmrf.operators.convert import as_operator
+from jaxgmrf.operators.elementary import Diagonal
+from jaxgmrf.operators.sparse import Sparse, take
+from jaxgmrf.probing.probes import random_signs
+from jaxgmrf.probing.recovery import find_diagonal
+
+DEFAULT_DRAWS = 128
+#: Errors of a draw that vanish beside the sampling error: in standard deviations, and relative.
+_SOLVE_ERROR, _RATIONAL_ERROR = 0.03, 1e-3
+
+
+def inverse_diagonal(
+    Q: Any,
+    key: Array | None = None,
+    *,
+    probes: int = DEFAULT_DRAWS,
+    max_iterations: int | None = None,
+    method: str = "auto",
+    strict: bool = True,
+) -> Estimate:
+    """The diagonal of Q⁻¹, with a standard error for each entry.
+
+    It is exact for small and spectral matrices. Otherwise it is a Rao-Blackwellised mean over
+    random draws: unbiased, positive, and with a relative error of at most √(2 / probes).
+
+    Args:
+        Q: a symmetric positive definite operator, or anything `as_operator` takes.
+        key: a JAX random key; not needed where the result is exact.
+        probes: the number of draws, rounded up to a multiple of 4.
+        max_iterations: when to give up on a draw.
+        method: "auto" is exact where it can be; "iterative" always estimates.
+        strict: as in `solve`.
+    """
+    operator = as_operator(Q)
+    require_square(operator, "Q")
+    require_choice(method, "method", METHODS)
+    sampler = Sampler.of(operator, direct=method == "auto")
+    result = variances_of(sampler, None, key, probes, max_iterations)
+    value = enforce(result.value, result.status, "inverse_diagonal") if strict else result.value
+    return Estimate(value, result.status, result.iterations, result.method, result.stderr)
+
+
+class _Pivots(NamedTuple):
+    """For each row, the one node whose conditional variance is taken exactly."""
+
+    nodes: Array | None
+    #: The row's entry there, over the precision's diagonal.
+    gains: Array
+    variances: Array
+
+
+def variances_of(
+    sampler: Sampler,
+    design: Operator | None,
+    key: Array | None,
+    probes: int,
+    max_iterations: int | None = None,
+) -> Estimate:
+    """diag(A Q⁻¹ Aᵀ), where no design A stands for the identity. Failure is left to the caller."""
+    batches = -(-as_count(probes, "probes") // BATCH)
+    if sampler.method == "cholesky" or (sampler.method == "spectral" and _picks_nodes(design)):
+        return _exact(sampler, design)
+    key = require_key(key, "The variance of a large field")
+    precision, count = sampler.precision, batches * BATCH
+    tolerance = statistical_tolerance(_SOLVE_ERROR, precision.shape[0])
+    tolerance = tolerance._replace(
+        max_iterations=iteration_limit(max_iterations, precision.shape[0])
+    )
+    pivots = _pivots(precision, design)
+
+    def add_batch(batch: Array | int, totals: tuple) -> tuple:
+        noise = _signs(key, batch, sampler.noise_size, precision.dtype)
+        draws, status, iterations = sampler.draw(noise, tolerance, _RATIONAL_ERROR)
+        return _accumulate(totals, precision, design, pivots, draws, status, iterations)
+
+    zero = jnp.zeros(
+        pivots.variances.shape, jnp.result_type(pivots.variances, (design or precision).dtype)
+    )
+    start = (zero, zero, jnp.int32(0), jnp.int32(0))
+    squares, spread, status, iterations = repeat(add_batch, start, batches, "variances")
+    value = pivots.variances + squares / count
+    stderr = jax.lax.stop_gradient(_stderr(squares, spread, count))
+    return Estimate(value, status, iterations, f"draws ({sampler.method})", stderr)
+
+
+def _picks_nodes(design: Operator | None) -> bool:
+    """Whether each row has a single entry."""
+    if isinstance(design, Sparse):
+        return all(bucket.unrolled and len(bucket.indices) == 1 for bucket in design.rows.buckets)
+    return design is None or isinstance(design, Diagonal)
+
+
+def _largest_entries(design: Operator | None) -> tuple[Array | None, Array | float]:
+    if isinstance(design, Sparse):
+        return design.largest_entries()
+    if isinstance(design, Diagonal):
+        return None, design.entries
+    return None, float(design is None)
+
+
+def _at(values: Array, nodes: Array | None) -> Array:
+    return values if nodes is None else take(values, nodes)
+
+
+@jax.jit
+def _exact(sampler: Sampler, design: Operator | None) -> Estimate:
+    if sampler.method == "spectral":
+        spectrum = sampler.precision._spectrum()
+        assert spectrum is not None
+        nodes, entries = _largest_entries(design)
+        value = entries**2 * _at(spectrum.map(jnp.reciprocal)._diagonal(), nodes)
+    else:
+        assert sampler.root is not None
+        root = sampler.root._dense()
+        value = jnp.sum((root if design is None else design._apply(root)) ** 2, axis=1)
+    return Estimate(value, sampler.status, jnp.int32(0), sampler.method, jnp.zeros_like(value))
+
+
+@jax.jit
+def _pivots(precision: Operator, design: Operator | None) -> _Pivots:
+    diagonal = find_diagonal(precision)
+    if diagonal is None or not (design is None or isinstance(design, Sparse | Diagonal)):
+        rows = design or precision
+        zero = jnp.zeros(rows.shape[0], jnp.result_type(precision.dtype, rows.dtype))
+        return _Pivots(jnp.zeros(len(zero), jnp.int32), zero, zero)
+    nodes, entries = _largest_entries(design)
+    gains = entries / _at(diagonal, nodes)
+    return _Pivots(nodes, gains, entries * gains)
+
+
+@functools.partial(jax.jit, static_argnames=("size", "dtype"))
+def _signs(key: Array, batch: Array | int, size: int, dtype: Any) -> Array:
+    return random_signs(jax.random.fold_in(key, batch), size, BATCH, dtype)
+
+
+@jax.jit
+def _accumulate(
+    totals: tuple,
+    precision: Operator,
+    design: Operator | None,
+    pivots: _Pivots,
+    draws: Array,
+    status: Array,
+    iterations: Array,
+) -> tuple:
+    # x_j less its mean given the other nodes is (Qx)_j / Q_jj, and independent of them.
+    surprises = pivots.gains[:, None] * _at(precision._apply(draws), pivots.nodes)
+    squares = ((draws if design is None else design._apply(draws)) - surprises) ** 2
+    return (
+        totals[0] + squares.sum(axis=1),
+        jnp.hypot(totals[1], norm(jax.lax.stop_gradient(squares).T)),
+        worst(totals[2], status),
+        jnp.maximum(totals[3], iterations),
+    )
+
+
+@jax.jit
+def _stderr(squares: Array, spread: Array, count: int) -> Array:
+    """From the sum of the squares and the root of the sum of their squares."""
+    mean_share = divide(squares, spread) ** 2 / count
+    return spread * jnp.sqrt(jnp.maximum(1 - mean_share, 0) / (count * (count - 1)))

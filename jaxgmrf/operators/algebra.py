@@ -1,0 +1,302 @@
+"""Operators made of other operators. Each passes on what its parts know."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxgmrf._pytree import pytree, static
+from jaxgmrf.operators import patterns
+from jaxgmrf.operators.base import DENSE_LIMIT, Operator
+from jaxgmrf.operators.convert import as_operator
+from jaxgmrf.operators.elementary import Diagonal, safe_sqrt
+from jaxgmrf.operators.patterns import DiagonalPattern, Pattern
+from jaxgmrf.operators.spectral import Spectral, combine_spectra
+
+
+def gram(B: Any) -> Operator:
+    """BᵀB, kept as a product so that draws and determinants can use B."""
+    return Gram(as_operator(B))
+
+
+def kron(P: Any, Q: Any) -> Operator:
+    """The Kronecker product P ⊗ Q, with Q's index running fastest."""
+    return Kronecker(as_operator(P), as_operator(Q))
+
+
+def weighted_gram(design: Operator, weights: Array) -> Operator:
+    """Aᵀ diag(weights) A for positive weights, as a diagonal matrix where it is one."""
+    if isinstance(design, Diagonal):
+        return Diagonal(weights * design.entries**2, design.size)
+    product = Gram(Diagonal(jnp.sqrt(weights), design.shape[0]) @ design)
+    if not isinstance(product._pattern(), DiagonalPattern):
+        return product
+    return Diagonal(
+        product._apply(jnp.ones((design.shape[1], 1), product.dtype))[:, 0], design.shape[1]
+    )
+
+
+def add(*operators: Operator) -> Operator:
+    """The sum, with nested sums flattened."""
+    if len(shapes := {operator.shape for operator in operators}) > 1:
+        raise ValueError(f"Cannot add operators of different shapes: {sorted(shapes)}.")
+    terms = tuple(itertools.chain.from_iterable(map(terms_of, operators)))
+    return Sum(terms) if len(terms) > 1 else terms[0]
+
+
+def multiply(left: Operator, right: Operator) -> Operator:
+    """The matrix product, with nested products flattened."""
+    if left.shape[1] != right.shape[0]:
+        raise ValueError(f"Cannot multiply operators of shapes {left.shape} and {right.shape}.")
+    parts = (side.factors if isinstance(side, Product) else (side,) for side in (left, right))
+    return Product(tuple(itertools.chain.from_iterable(parts)))
+
+
+def terms_of(operator: Operator) -> tuple[Operator, ...]:
+    """The operator as a flat list of summands, with any outer scale multiplied in."""
+    if isinstance(operator, Sum):
+        return operator.terms
+    if isinstance(operator, Scaled) and len(terms := terms_of(operator.base)) > 1:
+        return tuple(Scaled(operator.scale, term, operator.negative) for term in terms)
+    return (operator,)
+
+
+def _all_known(values: Iterable[Any]) -> list[Any] | None:
+    known = list(values)
+    return None if any(value is None for value in known) else known
+
+
+@pytree
+class Scaled(Operator):
+    """`negative` marks a literal minus sign, which rules out a root."""
+
+    scale: Array
+    base: Operator
+    negative: bool = static(default=False)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.base.shape
+
+    def _apply(self, columns: Array) -> Array:
+        return self.scale * self.base._apply(columns)
+
+    def _transpose(self) -> Operator:
+        return Scaled(self.scale, self.base.T, self.negative)
+
+    def _is_symmetric(self) -> bool:
+        return self.base._is_symmetric()
+
+    def _diagonal(self) -> Array | None:
+        entries = self.base._diagonal()
+        return None if entries is None else self.scale * entries
+
+    def _pattern(self) -> Pattern | None:
+        return self.base._pattern()
+
+    def _spectrum(self) -> Spectral | None:
+        spectrum = self.base._spectrum()
+        return None if spectrum is None else spectrum.map(lambda values: self.scale * values)
+
+    def _root(self) -> Operator | None:
+        root = None if self.negative else self.base._root()
+        return None if root is None else Scaled(safe_sqrt(self.scale), root)
+
+    def _dense(self) -> Array:
+        return self.scale * self.base._dense()
+
+
+@pytree
+class Sum(Operator):
+    terms: tuple[Operator, ...]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.terms[0].shape
+
+    def _apply(self, columns: Array) -> Array:
+        return functools.reduce(jnp.add, (term._apply(columns) for term in self.terms))
+
+    def _transpose(self) -> Operator:
+        return Sum(tuple(term.T for term in self.terms))
+
+    def _is_symmetric(self) -> bool:
+        return all(term._is_symmetric() for term in self.terms)
+
+    def _diagonal(self) -> Array | None:
+        diagonals = _all_known(term._diagonal() for term in self.terms)
+        return None if diagonals is None else functools.reduce(jnp.add, diagonals)
+
+    def _pattern(self) -> Pattern | None:
+        return functools.reduce(patterns.union, (term._pattern() for term in self.terms))
+
+    def _spectrum(self) -> Spectral | None:
+        return combine_spectra(self.terms, jnp.add)
+
+    def _root(self) -> Operator | None:
+        if (spectrum := self._spectrum()) is not None:
+            return spectrum._root()
+        roots = _all_known(term._root() for term in self.terms)
+        return None if roots is None else SideBySide(tuple(roots))
+
+    def _dense(self) -> Array:
+        return functools.reduce(jnp.add, (term._dense() for term in self.terms))
+
+
+@pytree
+class Product(Operator):
+    factors: tuple[Operator, ...]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.factors[0].shape[0], self.factors[-1].shape[1]
+
+    def _apply(self, columns: Array) -> Array:
+        for factor in reversed(self.factors):
+            columns = factor._apply(columns)
+        return columns
+
+    def _transpose(self) -> Operator:
+        return Product(tuple(factor.T for factor in reversed(self.factors)))
+
+    def _is_symmetric(self) -> bool:
+        return self._spectrum() is not None
+
+    def _pattern(self) -> Pattern | None:
+        return functools.reduce(patterns.product, (factor._pattern() for factor in self.factors))
+
+    def _spectrum(self) -> Spectral | None:
+        return combine_spectra(self.factors, jnp.multiply)
+
+
+@pytree
+class Gram(Operator):
+    factor: Operator
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.factor.shape[1], self.factor.shape[1]
+
+    def _apply(self, columns: Array) -> Array:
+        return self.factor.T._apply(self.factor._apply(columns))
+
+    def _is_symmetric(self) -> bool:
+        return True
+
+    def _pattern(self) -> Pattern | None:
+        pattern = self.factor._pattern()
+        return patterns.product(patterns.transpose(pattern), pattern)
+
+    def _spectrum(self) -> Spectral | None:
+        spectrum = self.factor._spectrum()
+        return None if spectrum is None else spectrum.map(jnp.square)
+
+    def _root(self) -> Operator:
+        return self.factor.T
+
+    def _dense(self) -> Array:
+        if self.factor.shape[0] <= 8 * DENSE_LIMIT:
+            return super()._dense()
+        # A tall factor must not be formed whole.
+        units = jnp.eye(self.shape[0], dtype=self.dtype)
+        return jax.lax.map(lambda unit: self._apply(unit[:, None])[:, 0], units, batch_size=16)
+
+
+@pytree
+class Kronecker(Operator):
+    outer: Operator
+    inner: Operator
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        (a, b), (c, d) = self.outer.shape, self.inner.shape
+        return a * c, b * d
+
+    def _apply(self, columns: Array) -> Array:
+        (outer_rows, outer_columns), inner_columns = self.outer.shape, self.inner.shape[1]
+        blocks = self.outer._apply(columns.reshape(outer_columns, -1))
+        blocks = blocks.reshape(outer_rows, inner_columns, -1).swapaxes(0, 1)
+        blocks = self.inner._apply(blocks.reshape(inner_columns, -1))
+        blocks = blocks.reshape(self.inner.shape[0], outer_rows, -1).swapaxes(0, 1)
+        return blocks.reshape(self.shape[0], -1)
+
+    def _transpose(self) -> Operator:
+        return Kronecker(self.outer.T, self.inner.T)
+
+    def _is_symmetric(self) -> bool:
+        return self.outer._is_symmetric() and self.inner._is_symmetric()
+
+    @property
+    def has_square_factors(self) -> bool:
+        return all(part.shape[0] == part.shape[1] for part in (self.outer, self.inner))
+
+    def _diagonal(self) -> Array | None:
+        if not self.has_square_factors:
+            return None
+        diagonals = _all_known([self.outer._diagonal(), self.inner._diagonal()])
+        return None if diagonals is None else jnp.kron(*diagonals)
+
+    def _pattern(self) -> Pattern | None:
+        return patterns.kronecker(self.outer._pattern(), self.inner._pattern())
+
+    def _spectrum(self) -> Spectral | None:
+        outer, inner = self.outer._spectrum(), self.inner._spectrum()
+        if outer is None or inner is None:
+            return None
+        eigenvalues = jnp.outer(outer.on_grid(), inner.on_grid())
+        if outer.is_diagonal and inner.is_diagonal:
+            return Diagonal(eigenvalues.ravel(), eigenvalues.size)._spectrum()
+        grid = outer.grid + inner.grid
+        return Spectral(eigenvalues.reshape(grid), grid, outer.bases + inner.bases)
+
+    def _root(self) -> Operator | None:
+        roots = _all_known([self.outer._root(), self.inner._root()])
+        return None if roots is None else Kronecker(*roots)
+
+
+@pytree
+class SideBySide(Operator):
+    """The block row [B₁ B₂ …]."""
+
+    blocks: tuple[Operator, ...]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.blocks[0].shape[0], sum(block.shape[1] for block in self.blocks)
+
+    def _apply(self, columns: Array) -> Array:
+        ends = list(itertools.accumulate(block.shape[1] for block in self.blocks))
+        pieces = zip(self.blocks, jnp.split(columns, ends[:-1]), strict=True)
+        return functools.reduce(jnp.add, (block._apply(piece) for block, piece in pieces))
+
+
+@pytree
+class Transposed(Operator):
+    """The transpose of any operator, by automatic differentiation."""
+
+    base: Operator
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.base.shape[1], self.base.shape[0]
+
+    def _apply(self, columns: Array) -> Array:
+        dtype = jnp.result_type(columns, self.base.dtype)
+        origin = jnp.zeros((self.shape[0], columns.shape[1]), dtype)
+        image, pull_back = jax.vjp(self.base._apply, origin)
+        return pull_back(columns.astype(image.dtype))[0]
+
+    def _transpose(self) -> Operator:
+        return self.base
+
+    def _diagonal(self) -> Array | None:
+        return self.base._diagonal()
+
+    def _pattern(self) -> Pattern | None:
+        return patterns.transpose(self.base._pattern())

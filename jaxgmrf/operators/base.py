@@ -1,0 +1,164 @@
+"""The interface that every operator shares."""
+
+from __future__ import annotations
+
+import abc
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxgmrf._checks import as_finite
+
+if TYPE_CHECKING:
+    from jaxgmrf.operators.patterns import Pattern
+    from jaxgmrf.operators.spectral import Spectral
+
+#: Up to this many rows a dense factorisation is faster than iterating, and exact.
+DENSE_LIMIT = 1000
+
+
+class Operator(abc.ABC):
+    """A matrix known by its action on vectors; an immutable pytree of arrays.
+
+    Operators support `Q @ x`, `Q @ R`, `Q + R`, `Q - R`, `c * Q`, `Q / c` and `Q.T`, and have a
+    `shape` and a `dtype`. Their underscored methods are the package's own interface: `_apply`
+    is required, and the others return None for "unknown".
+    """
+
+    # Makes NumPy scalars and arrays defer to our reflected operators.
+    __array_ufunc__ = None
+    __array_priority__ = 1000
+
+    @property
+    @abc.abstractmethod
+    def shape(self) -> tuple[int, int]:
+        """The numbers of rows and columns."""
+
+    @abc.abstractmethod
+    def _apply(self, columns: Array) -> Array:
+        """Multiply an (n, k) array. The batch comes last, so that coefficients load once."""
+
+    def _transpose(self) -> Operator:
+        from jaxgmrf.operators.algebra import Transposed
+
+        return Transposed(self)
+
+    def _is_symmetric(self) -> bool:
+        """Whether symmetry is certain. False leaves it to be tested at run time."""
+        return False
+
+    def _diagonal(self) -> Array | None:
+        return None
+
+    def _pattern(self) -> Pattern | None:
+        """Where entries can be non-zero, whatever the parameters."""
+        return None
+
+    def _spectrum(self) -> Spectral | None:
+        """The same matrix as eigenvalues in a fast basis."""
+        return None
+
+    def _root(self) -> Operator | None:
+        """Any F, square or not, with F Fᵀ equal to this matrix."""
+        spectrum = self._spectrum()
+        return None if spectrum is None else spectrum._root()
+
+    def _dense(self) -> Array:
+        return self._apply(jnp.eye(self.shape[1], dtype=self.dtype))
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The floating-point type of the entries."""
+        leaves = [leaf for leaf in jax.tree.leaves(self) if _is_floating(leaf)]
+        return jnp.result_type(float, *leaves)
+
+    @property
+    def T(self) -> Operator:
+        """The transpose."""
+        return self if self._is_symmetric() else self._transpose()
+
+    def __matmul__(self, other: Any) -> Any:
+        from jaxgmrf.operators import algebra, convert
+
+        if isinstance(other, Operator) or convert.is_sparse(other):
+            return algebra.multiply(self, convert.as_operator(other))
+        vectors = jnp.asarray(other)
+        require_vectors(vectors, self.shape[1], "the vector")
+        return _times(self, vectors)
+
+    def __rmatmul__(self, other: Any) -> Any:
+        from jaxgmrf.operators import convert
+
+        if convert.is_sparse(other):
+            return convert.as_operator(other) @ self
+        return (self.T @ jnp.asarray(other).T).T
+
+    def __add__(self, other: Any) -> Operator:
+        from jaxgmrf.operators import algebra, convert
+
+        if isinstance(other, int) and other == 0:  # the start of the built-in `sum`
+            return self
+        return algebra.add(self, convert.as_operator(other))
+
+    __radd__ = __add__
+
+    def __sub__(self, other: Any) -> Operator:
+        from jaxgmrf.operators import convert
+
+        return self + -convert.as_operator(other)
+
+    def __rsub__(self, other: Any) -> Operator:
+        return -self + other
+
+    def __mul__(self, factor: Any) -> Operator:
+        from jaxgmrf.operators.algebra import Scaled
+
+        if isinstance(factor, Operator) or np.ndim(factor) != 0:
+            raise TypeError(
+                "An operator can only be scaled by a single number. Use @ for a matrix "
+                "product, and jg.diagonal(d) @ Q to scale rows."
+            )
+        negative = isinstance(factor, int | float) and factor < 0
+        return Scaled(as_finite(factor, "the scale of an operator"), self, negative)
+
+    __rmul__ = __mul__
+
+    def __neg__(self) -> Operator:
+        return -1.0 * self
+
+    def __truediv__(self, divisor: Any) -> Operator:
+        return self * (1.0 / divisor)
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} operator, {self.shape[0]:,} x {self.shape[1]:,}>"
+
+
+def require_vectors(vectors: Array, size: int, name: str) -> None:
+    """Refuse anything but an array of shape (size,) or (size, k)."""
+    if vectors.ndim not in (1, 2) or vectors.shape[0] != size:
+        raise ValueError(
+            f"{name} has shape {vectors.shape}, but the operator needs ({size},) or ({size}, k). "
+            "Flatten an image with .ravel(), and put several vectors in columns."
+        )
+
+
+def require_square(operator: Operator, name: str) -> None:
+    """Refuse a rectangular operator."""
+    if operator.shape[0] != operator.shape[1]:
+        raise ValueError(f"{name} must be square, but has shape {operator.shape}.")
+
+
+def _is_floating(leaf: Any) -> bool:
+    return jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
+
+
+@jax.jit
+def _times(operator: Operator, vectors: Array) -> Array:
+    if jnp.iscomplexobj(vectors):
+        return _times(operator, vectors.real) + 1j * _times(operator, vectors.imag)
+    columns = vectors if vectors.ndim == 2 else vectors[:, None]
+    product = operator._apply(columns if _is_floating(columns) else columns.astype(operator.dtype))
+    return product if vectors.ndim == 2 else product[:, 0]

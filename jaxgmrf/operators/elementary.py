@@ -1,0 +1,115 @@
+"""Diagonal and dense matrices."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxgmrf._checks import as_count, as_finite
+from jaxgmrf._pytree import pytree, static
+from jaxgmrf.operators.base import Operator
+from jaxgmrf.operators.patterns import DiagonalPattern
+
+if TYPE_CHECKING:
+    from jaxgmrf.operators.spectral import Spectral
+
+
+def diagonal(entries: Any) -> Operator:
+    """The diagonal matrix with the given vector of entries."""
+    entries = as_finite(entries, "entries")
+    if entries.ndim != 1:
+        raise ValueError(
+            f"diagonal() takes a vector, but got shape {entries.shape}. Flatten it with "
+            ".ravel(), or write c * jg.identity(n) for a constant."
+        )
+    return Diagonal(entries, len(entries))
+
+
+def identity(size: int) -> Operator:
+    """The identity matrix. Adding a multiple of it keeps a spectral operator spectral."""
+    return Diagonal(as_finite(1.0, "one"), as_count(size, "size"))
+
+
+def matmul(left: Array, right: Array) -> Array:
+    """A product at full precision, which accelerators do not use by default."""
+    return jnp.matmul(left, right, precision="highest")
+
+
+def safe_sqrt(values: Array) -> Array:
+    """A square root whose derivative stays finite at entries that are always zero."""
+    zero = values == 0
+    return jnp.where(zero, 0.0, jnp.sqrt(jnp.where(zero, 1.0, values)))
+
+
+@pytree
+class Diagonal(Operator):
+    """`entries` is a vector, or a scalar for a multiple of the identity."""
+
+    entries: Array
+    size: int = static()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.size, self.size
+
+    def _apply(self, columns: Array) -> Array:
+        return self.entries[..., None] * columns
+
+    def _is_symmetric(self) -> bool:
+        return True
+
+    def _diagonal(self) -> Array:
+        return jnp.broadcast_to(self.entries, (self.size,))
+
+    def _pattern(self) -> DiagonalPattern:
+        return DiagonalPattern(self.size)
+
+    def _spectrum(self) -> Spectral:
+        from jaxgmrf.operators.spectral import Spectral
+
+        return Spectral(self.entries, (self.size,), ("identity",))
+
+    def _root(self) -> Operator:
+        return Diagonal(safe_sqrt(self.entries), self.size)
+
+
+@pytree
+class Dense(Operator):
+    """A matrix held entry by entry."""
+
+    matrix: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.matrix.shape[0], self.matrix.shape[1]
+
+    def _apply(self, columns: Array) -> Array:
+        return matmul(self.matrix, columns)
+
+    def _transpose(self) -> Operator:
+        return Dense(self.matrix.T)
+
+    def _diagonal(self) -> Array:
+        return jnp.diagonal(self.matrix)
+
+    def _dense(self) -> Array:
+        return self.matrix
+
+
+@pytree
+class Deflation(Operator):
+    """I - UUᵀ for a few orthonormal columns U. Preconditioners treat it as the identity."""
+
+    basis: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.basis.shape[0], self.basis.shape[0]
+
+    def _apply(self, columns: Array) -> Array:
+        return columns - matmul(self.basis, matmul(self.basis.T, columns))
+
+    def _is_symmetric(self) -> bool:
+        return True

@@ -1,0 +1,73 @@
+"""The shifted Laplacian of a lattice: a stencil that also knows its spectrum."""
+
+from __future__ import annotations
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxgmrf._pytree import pytree, static
+from jaxgmrf.operators.base import Operator
+from jaxgmrf.operators.patterns import Lattice, Offset, StencilPattern
+from jaxgmrf.operators.spectral import Spectral
+from jaxgmrf.operators.stencil import apply_stencil
+
+BASIS_OF_BOUNDARY = {"reflecting": "dct", "periodic": "fft", "dirichlet": "dst"}
+
+
+@pytree
+class ShiftedLaplacian(Operator):
+    """shift * I plus, for each axis, minus the second difference over its spacing squared."""
+
+    shift: Array
+    lattice: Lattice = static()
+    boundary: tuple[str, ...] = static()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.lattice.size, self.lattice.size
+
+    def _neighbours(self) -> dict[Offset, float]:
+        axes = len(self.boundary)
+        return {
+            tuple(step * (other == axis) for other in range(axes)): -(spacing**-2)
+            for axis, spacing in enumerate(self.lattice.spacing)
+            for step in (-1, 1)
+        }
+
+    def _add_along_axes(self, vectors: list[np.ndarray]) -> Array:
+        total = self.shift
+        for vector, spacing in zip(np.ix_(*vectors), self.lattice.spacing, strict=True):
+            total = total + jnp.asarray(vector / spacing**2, self.dtype)
+        return total
+
+    def _apply(self, columns: Array) -> Array:
+        degrees = [np.full(length, 2.0) for length in self.lattice.shape]
+        for degree, boundary in zip(degrees, self.boundary, strict=True):
+            if boundary == "reflecting":
+                np.subtract.at(degree, [0, -1], 1)
+        centre = self._add_along_axes(degrees)[..., None]
+        neighbours = self._neighbours()
+        offsets = [(0,) * len(self.boundary), *neighbours]
+        return apply_stencil([centre, *neighbours.values()], offsets, self.lattice, columns)
+
+    def _is_symmetric(self) -> bool:
+        return True
+
+    def _pattern(self) -> StencilPattern:
+        return StencilPattern.of(self.lattice, [(0,) * len(self.boundary), *self._neighbours()])
+
+    def _spectrum(self) -> Spectral:
+        parts = list(map(_eigenvalues, self.lattice.shape, self.boundary))
+        bases = tuple(BASIS_OF_BOUNDARY[boundary] for boundary in self.boundary)
+        return Spectral(self._add_along_axes(parts), self.lattice.shape, bases)
+
+
+def _eigenvalues(length: int, boundary: str) -> np.ndarray:
+    index = np.arange(length)
+    half_turns = {
+        "reflecting": index / length,
+        "periodic": 2 * index / length,
+        "dirichlet": (index + 1) / (length + 1),
+    }[boundary]
+    return 4 * np.sin(0.5 * np.pi * half_turns) ** 2

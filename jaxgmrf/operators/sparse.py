@@ -1,0 +1,188 @@
+"""Sparse matrices as padded rows (ELL), which need gathers only."""
+
+from __future__ import annotations
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
+from jax import Array
+
+from jaxgmrf._pytree import pytree, static
+from jaxgmrf.operators import patterns
+from jaxgmrf.operators.base import Operator
+from jaxgmrf.operators.patterns import Pattern
+
+#: Rows up to this long get one fused gather per slot; longer ones a single reduction.
+_UNROLLED_WIDTH = 32
+#: Rows share a bucket while its padded size stays within this factor of its entries.
+_PADDING_FACTOR = 1.5
+
+
+def take(values: Array, indices: Array) -> Array:
+    """Rows of `values` at indices that are known to be valid."""
+    return values.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def arrange(values: np.ndarray | Array, positions: np.ndarray) -> Array:
+    """Lay host or traced values out by position, where -1 stands for zero."""
+    if isinstance(values, np.ndarray):
+        return constant(np.append(values, values.dtype.type(0))[positions])
+    return jnp.pad(values, (0, 1))[constant(positions)]
+
+
+def constant(values: np.ndarray) -> Array:
+    """Put a host array on the device now, even inside `jit`."""
+    with jax.ensure_compile_time_eval():
+        return jnp.asarray(values)
+
+
+@pytree
+class Bucket:
+    """Rows of similar length; both arrays are (slots, rows), or the reverse for long rows."""
+
+    indices: Array
+    values: Array
+    unrolled: bool = static()
+
+    def apply(self, columns: Array) -> Array:
+        if not self.unrolled:
+            return jnp.sum(self.values[..., None] * take(columns, self.indices), axis=1)
+        slots = range(len(self.indices))
+        terms = (self.values[s][:, None] * take(columns, self.indices[s]) for s in slots)
+        return functools.reduce(jnp.add, terms)
+
+    def by_row(self) -> tuple[Array, Array]:
+        return (self.indices.T, self.values.T) if self.unrolled else (self.indices, self.values)
+
+
+@pytree
+class PaddedRows:
+    """Buckets of rows, and where in their concatenation each row of the matrix is."""
+
+    buckets: tuple[Bucket, ...]
+    places: Array | None
+
+    @classmethod
+    def of(cls, positions: sp.csr_array, values: np.ndarray | Array) -> PaddedRows:
+        """`positions` holds, for each entry, its index in `values`."""
+        lengths = np.diff(positions.indptr)
+        groups = _group_rows(lengths)
+        columns = np.append(positions.indices, 0).astype(np.int32)
+        sources = np.append(positions.data, -1)
+        buckets = []
+        for rows in groups:
+            slots = np.arange(max(lengths[rows].max(initial=0), 1))
+            entries = np.where(
+                slots < lengths[rows, None], positions.indptr[rows, None] + slots, -1
+            )
+            unrolled = len(slots) <= _UNROLLED_WIDTH
+            entries = np.ascontiguousarray(entries.T) if unrolled else entries
+            indices = constant(columns[entries])
+            buckets.append(Bucket(indices, arrange(values, sources[entries]), unrolled))
+        if len(groups) == 1:
+            return cls(tuple(buckets), None)
+        return cls(tuple(buckets), constant(np.argsort(np.concatenate(groups)).astype(np.int32)))
+
+    def in_order(self, pieces: list[Array]) -> Array:
+        """Join one result per bucket into one per row."""
+        return pieces[0] if self.places is None else take(jnp.concatenate(pieces), self.places)
+
+
+def _group_rows(lengths: np.ndarray) -> list[np.ndarray]:
+    """Split rows, longest first, into as few buckets as keep the padding modest."""
+    # Each row costs about two slots in any layout, which keeps short rows together.
+    costs = lengths + 2
+    if costs.max(initial=0) * len(costs) <= _PADDING_FACTOR * costs.sum():
+        return [np.arange(len(costs))]
+    remaining, groups = np.argsort(-costs, kind="stable"), []
+    while len(remaining):
+        sorted_costs = costs[remaining]
+        padded = sorted_costs[0] * np.arange(1, len(remaining) + 1)
+        count = np.count_nonzero(padded <= _PADDING_FACTOR * np.cumsum(sorted_costs))
+        groups.append(np.sort(remaining[:count]))
+        remaining = remaining[count:]
+    return groups
+
+
+@pytree
+class Sparse(Operator):
+    """A sparse matrix with its transpose, which is None if the matrix is symmetric."""
+
+    rows: PaddedRows
+    transposed_rows: PaddedRows | None
+    pattern: Pattern = static()
+    dimensions: tuple[int, int] = static()
+
+    @classmethod
+    def of(cls, positions: sp.csr_array, values: np.ndarray | Array, symmetric: bool) -> Sparse:
+        """`positions` holds, for each entry, its index in `values`."""
+        transposed = None if symmetric else PaddedRows.of(positions.T.tocsr(), values)
+        rows = PaddedRows.of(positions, values)
+        return cls(rows, transposed, patterns.pattern_of(positions), positions.shape)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.dimensions
+
+    def _apply(self, columns: Array) -> Array:
+        return self.rows.in_order([bucket.apply(columns) for bucket in self.rows.buckets])
+
+    def _transpose(self) -> Operator:
+        pattern = patterns.transpose(self.pattern)
+        assert self.transposed_rows is not None and pattern is not None
+        return Sparse(self.transposed_rows, self.rows, pattern, self.dimensions[::-1])
+
+    def _is_symmetric(self) -> bool:
+        return self.transposed_rows is None
+
+    def _diagonal(self) -> Array:
+        places = self.rows.places
+        row_numbers = jnp.arange(self.shape[0]) if places is None else jnp.argsort(places)
+        pieces, start = [], 0
+        for bucket in self.rows.buckets:
+            indices, values = bucket.by_row()
+            own = row_numbers[start : start + len(indices), None]
+            pieces.append(jnp.where(indices == own, values, 0.0).sum(axis=1))
+            start += len(indices)
+        return self.rows.in_order(pieces)
+
+    def _pattern(self) -> Pattern:
+        return self.pattern
+
+    def largest_entries(self) -> tuple[Array, Array]:
+        """The column and the value of each row's entry of largest magnitude."""
+        columns, entries = [], []
+        for bucket in self.rows.buckets:
+            indices, values = bucket.by_row()
+            slot = jnp.abs(values).argmax(axis=1, keepdims=True)
+            columns.append(jnp.take_along_axis(indices, slot, axis=1)[:, 0])
+            entries.append(jnp.take_along_axis(values, slot, axis=1)[:, 0])
+        return self.rows.in_order(columns), self.rows.in_order(entries)
+
+
+@pytree
+class Triplets(Operator):
+    """The slow form, for indices that are traced and so cannot be arranged on the host."""
+
+    rows: Array
+    columns: Array
+    values: Array
+    dimensions: tuple[int, int] = static()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.dimensions
+
+    def _apply(self, columns: Array) -> Array:
+        gathered = columns.at[self.columns].get(mode="fill", fill_value=0)
+        return jax.ops.segment_sum(self.values[:, None] * gathered, self.rows, self.shape[0])
+
+    def _transpose(self) -> Operator:
+        return Triplets(self.columns, self.rows, self.values, self.dimensions[::-1])
+
+    def _diagonal(self) -> Array:
+        on_diagonal = jnp.where(self.rows == self.columns, self.values, 0.0)
+        return jax.ops.segment_sum(on_diagonal, self.rows, self.shape[0])

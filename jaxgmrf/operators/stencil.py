@@ -1,0 +1,128 @@
+"""Operators that combine each node of a lattice with its neighbours at fixed offsets."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxgmrf._checks import as_finite, as_shape, per_axis
+from jaxgmrf._pytree import is_traced, pytree, static
+from jaxgmrf.operators.base import Operator
+from jaxgmrf.operators.patterns import Lattice, Offset, StencilPattern
+
+
+def stencil(
+    weights: Mapping[Any, Any], shape: Sequence[int], *, periodic: bool | Sequence[bool] = False
+) -> Operator:
+    """The operator (Qx)[i] = Σ weights[offset][i] * x[i + offset] on a grid in C order.
+
+    Args:
+        weights: for each offset, such as (0, -1), a number or an array shaped like the grid.
+        shape: the number of nodes along each axis.
+        periodic: whether axes wrap round, for all or for each. Otherwise x is zero outside.
+    """
+    shape = as_shape(shape)
+    wraps = tuple(map(bool, per_axis(periodic, len(shape), "periodic")))
+    lattice = Lattice(shape, wraps, (1.0,) * len(shape))
+    merged: dict[Offset, Array] = {}
+    for offset, value in weights.items():
+        steps, weight = np.atleast_1d(offset), as_finite(value, f"weights[{offset}]")
+        if steps.shape != (len(shape),) or steps.dtype.kind != "i":
+            raise ValueError(f"The offset {offset!r} must be {len(shape)} integers, one per axis.")
+        if weight.shape not in ((), shape):
+            raise ValueError(
+                f"weights[{offset}] has shape {weight.shape}. Give a number, or shape {shape}."
+            )
+        for kept in StencilPattern.of(lattice, [tuple(steps)]).offsets:
+            merged[kept] = merged[kept] + weight if kept in merged else weight
+    if not merged:
+        raise ValueError(f"weights has no offset that fits in a grid of shape {shape}.")
+    pattern = StencilPattern.of(lattice, merged)
+    if any(weight.ndim for weight in merged.values()):
+        rows = [jnp.where(has_neighbour(lattice, o), merged[o], 0.0) for o in pattern.offsets]
+        return Stencil(jnp.stack(rows).reshape(len(rows), -1), pattern)
+    coefficients = jnp.stack([merged[offset] for offset in pattern.offsets])
+    return Stencil(coefficients, pattern, _is_even(merged, lattice))
+
+
+def has_neighbour(lattice: Lattice, offset: Offset) -> np.ndarray:
+    """For each node, whether `offset` leads to another."""
+    inside = np.ones(lattice.shape, bool)
+    for axis, index in enumerate(np.indices(lattice.shape, sparse=True)):
+        if not lattice.periodic[axis]:
+            inside &= (index + offset[axis] >= 0) & (index + offset[axis] < lattice.shape[axis])
+    return inside
+
+
+def apply_stencil(
+    weights: Sequence[Array | float], offsets: Sequence[Offset], lattice: Lattice, columns: Array
+) -> Array:
+    """Σ weight * shifted columns; a weight is a scalar or broadcasts to (*shape, 1)."""
+    reach = np.abs(offsets).max(axis=0)
+    padded = columns.reshape(*lattice.shape, -1)
+    for wraps, mode in ((True, "wrap"), (False, "constant")):
+        widths = [int(r) * (p == wraps) for r, p in zip(reach, lattice.periodic, strict=True)]
+        if any(widths):
+            padded = jnp.pad(padded, [(w, w) for w in (*widths, 0)], mode)
+    terms = (
+        weight * padded[tuple(map(slice, reach + offset, reach + offset + lattice.shape))]
+        for weight, offset in zip(weights, offsets, strict=True)
+    )
+    return functools.reduce(jnp.add, terms).reshape(columns.shape)
+
+
+@pytree
+class Stencil(Operator):
+    """`coefficients` has a row per offset: a scalar, or a value per node.
+
+    Values per node must be zero where the offset leaves the lattice.
+    """
+
+    coefficients: Array
+    pattern: StencilPattern = static()
+    symmetric: bool = static(default=False)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.pattern.lattice.size, self.pattern.lattice.size
+
+    @jax.jit  # a wide stencil is slow to trace, and is applied many times
+    def _apply(self, columns: Array) -> Array:
+        lattice, offsets = self.pattern.lattice, self.pattern.offsets
+        if self.coefficients.ndim == 1:
+            return apply_stencil(list(self.coefficients), offsets, lattice, columns)
+        if not any(lattice.periodic):
+            # Zero coefficients guard the edges, so one long row will do, and vectorises better.
+            strides = [math.prod(lattice.shape[axis + 1 :]) for axis in range(len(lattice.shape))]
+            offsets = tuple((int(np.dot(offset, strides)),) for offset in offsets)
+            lattice = Lattice((lattice.size,), (False,), (1.0,))
+        weights = [self.coefficients[i].reshape(*lattice.shape, 1) for i in range(len(offsets))]
+        return apply_stencil(weights, offsets, lattice, columns)
+
+    def _is_symmetric(self) -> bool:
+        return self.symmetric
+
+    def _diagonal(self) -> Array:
+        centre = self.pattern.centre
+        if centre not in self.pattern.offsets:
+            return jnp.zeros(self.shape[0], self.dtype)
+        entries = self.coefficients[self.pattern.offsets.index(centre)]
+        return jnp.broadcast_to(entries, self.shape[:1])
+
+    def _pattern(self) -> StencilPattern:
+        return self.pattern
+
+
+def _is_even(weights: dict[Offset, Array], lattice: Lattice) -> bool:
+    if is_traced(weights):
+        return False
+    values = {offset: float(weight) for offset, weight in weights.items()}
+    opposites = (tuple(lattice.wrap(np.negative(offset)).tolist()) for offset in values)
+    return list(values.values()) == [values.get(opposite) for opposite in opposites]

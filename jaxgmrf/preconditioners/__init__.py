@@ -1,0 +1,1 @@
+"""Approximate inverses. Each is an operator."""

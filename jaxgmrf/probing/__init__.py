@@ -1,0 +1,1 @@
+"""Colourings and probe vectors."""

@@ -1,0 +1,140 @@
+"""Read exact facts about a matrix-free operator off its products with chosen vectors."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxgmrf.krylov.columns import fixed_noise
+from jaxgmrf.operators.algebra import terms_of
+from jaxgmrf.operators.base import Operator
+from jaxgmrf.operators.fusion import isolated
+from jaxgmrf.operators.patterns import DiagonalPattern, Pattern, StencilPattern
+from jaxgmrf.operators.sparse import constant
+from jaxgmrf.operators.stencil import Stencil
+
+_WIDTH = 8
+#: A diagonal that needs more matvecs than this is not worth having.
+_MAX_COLOURS = 256
+
+
+def find_diagonal(operator: Operator) -> Array | None:
+    """The diagonal from structure, the spectrum or the pattern; None for a black box."""
+    if (entries := operator._diagonal()) is not None:
+        return entries
+    if (spectrum := operator._spectrum()) is not None:
+        return spectrum._diagonal()
+    if len(terms := terms_of(operator)) > 1:
+        parts = [part for part in map(find_diagonal, terms) if part is not None]
+        return functools.reduce(jnp.add, parts) if len(parts) == len(terms) else None
+    pattern = operator._pattern()
+    colours = None if pattern is None else _proper_colours(pattern)
+    if colours is None:
+        return None
+    own = constant(colours)
+    return _read(operator._apply, own, own[None], int(colours.max()) + 1, operator.dtype)[0]
+
+
+@jax.jit
+def definite_sign(operator: Operator) -> Array:
+    """1 for a positive definite operator and -1 for a negative definite one."""
+    vector = fixed_noise(operator.shape[0], 1, operator.dtype)
+    return jnp.where(jnp.vdot(vector, operator._apply(vector)) < 0, -1.0, 1.0)
+
+
+def assemble_stencil(
+    matvec: Callable[[Array], Array], pattern: StencilPattern, dtype: Any
+) -> Stencil:
+    """The coefficients of a symmetric matrix that is known to fit in `pattern`."""
+    lattice = pattern.lattice
+    axes, count = _separating_colours(pattern)
+    # The colour of each node, then of its neighbour at each offset.
+    steps = np.array([(0,) * len(axes), *pattern.offsets])
+    colours, inside = jnp.zeros((), jnp.int32), jnp.ones((), bool)
+    for axis, table in enumerate(axes):
+        ends = steps[:, axis, None] + np.arange(len(table))
+        others = [1 + other for other in range(len(axes)) if other != axis]
+        colours += np.expand_dims(table[ends % len(table)].astype(np.int32), others)
+        if not lattice.periodic[axis]:
+            inside &= np.expand_dims((ends >= 0) & (ends < len(table)), others)
+    colours = lax.rem(colours, jnp.int32(count))
+    entries = _read(matvec, colours[0].ravel(), colours[1:].reshape(-1, lattice.size), count, dtype)
+    inside = jnp.broadcast_to(inside, colours.shape)[1:].reshape(entries.shape)
+    return Stencil(jnp.where(inside, entries, 0), pattern, True)
+
+
+def _read(
+    matvec: Callable[[Array], Array], colours: Array, wanted: Array, count: int, dtype: Any
+) -> Array:
+    """For each node i and each row of `wanted`, the sum of row i's entries of that colour."""
+    width = min(count, _WIDTH)
+
+    def sums_of(batch: Array) -> Array:
+        indicators = isolated(lambda: (colours[:, None] == batch + jnp.arange(width)).astype(dtype))
+        return matvec(indicators).astype(dtype)
+
+    sums = lax.map(sums_of, jnp.arange(0, count, width))
+    batch, column = lax.div(wanted, jnp.int32(width)), lax.rem(wanted, jnp.int32(width))
+    picked = sums.at[batch, jnp.arange(len(colours), dtype=jnp.int32), column]
+    return picked.get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+@functools.lru_cache(maxsize=64)
+def _separating_colours(pattern: StencilPattern) -> tuple[list[np.ndarray], int]:
+    """Tables per axis whose sum, modulo a count, tells all of a node's neighbours apart."""
+    axes = _axis_colours(pattern, [2 * reach + 1 for reach in pattern.reach])
+    sizes = [int(colours.max()) + 1 for colours in axes]
+    if not any(pattern.lattice.periodic):
+        # A diamond needs far fewer colours than the box around it.
+        offsets = np.array(pattern.offsets)
+        for count in range(-(-len(offsets) // _WIDTH) * _WIDTH, math.prod(sizes), _WIDTH):
+            slopes = np.random.default_rng(0).integers(count, size=(2048, len(axes)))
+            separates = np.diff(np.sort(slopes @ offsets.T % count)).all(axis=1)
+            if separates.any():
+                pairs = zip(slopes[separates.argmax()], pattern.lattice.shape, strict=True)
+                return [slope * np.arange(length) % count for slope, length in pairs], count
+    return [colours * math.prod(sizes[i + 1 :]) for i, colours in enumerate(axes)], math.prod(sizes)
+
+
+def _axis_colours(pattern: StencilPattern, periods: list[int]) -> list[np.ndarray]:
+    """For each axis, colours that repeat no sooner than its period, round a ring too."""
+    axes = []
+    lattice = pattern.lattice
+    for length, periodic, period in zip(lattice.shape, lattice.periodic, periods, strict=True):
+        nodes = np.arange(length)
+        if periodic:
+            blocks = np.array_split(nodes, max(length // period, 1))
+            axes.append(np.concatenate([block - block[0] for block in blocks]))
+        else:
+            axes.append(nodes % period)
+    return axes
+
+
+@functools.lru_cache(maxsize=16)
+def _proper_colours(pattern: Pattern) -> np.ndarray | None:
+    """Colours that no two coupled nodes share, unless that takes too many."""
+    if isinstance(pattern, DiagonalPattern):
+        return np.zeros(pattern.size, np.int32)
+    if isinstance(pattern, StencilPattern):
+        axes = _axis_colours(pattern, [reach + 1 for reach in pattern.reach])
+        sizes = [colours.max() + 1 for colours in axes]
+        return np.ravel_multi_index(np.ix_(*axes), sizes).ravel().astype(np.int32)
+    links = (pattern.matrix() + pattern.matrix().T).tocoo()
+    rank = np.random.default_rng(0).permutation(links.shape[0])
+    outranked = rank[links.row] < rank[links.col]
+    lower, higher = links.row[outranked], links.col[outranked]
+    colours = np.full(links.shape[0], -1, np.int32)
+    for colour in range(_MAX_COLOURS):
+        # Jones and Plassmann: nodes that outrank all their uncoloured neighbours are independent.
+        chosen = colours < 0
+        chosen[lower] = False
+        colours[chosen] = colour
+        if colours.min() >= 0:
+            return colours
+        lower, higher = lower[~chosen[higher]], higher[~chosen[higher]]
+    return None

@@ -1,0 +1,46 @@
+import contextlib
+import os
+from pathlib import Path
+
+import jax
+import pytest
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 2)
+
+_compilations = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, seconds, **_: (
+        _compilations.append(seconds) if event.endswith("backend_compile_duration") else None
+    )
+)
+
+
+@pytest.fixture
+def compilations():
+    """A context whose list ends up with an entry for each XLA compilation inside it."""
+
+    @contextlib.contextmanager
+    def count():
+        found, start = [], len(_compilations)
+        yield found
+        found.extend(_compilations[start:])
+
+    return count
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of real data, which has no licence to be part of the project."""
+    default = Path(__file__).parents[2] / "shared" / "data"
+    folder = Path(os.environ.get("JAXGMRF_DATA", default))
+    if not folder.is_dir():
+        pytest.skip("no real data: set JAXGMRF_DATA to its folder")
+    return folder
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _free_compiled_code():
+    """Thousands of live programs would exhaust the process's memory mappings."""
+    yield
+    jax.clear_caches()

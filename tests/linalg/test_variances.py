@@ -1,0 +1,62 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from numpy.testing import assert_allclose
+
+import jaxgmrf as jg
+from tests.reference import clouds, laplacian, matern_precision, shifted, shuffled
+
+KEY = jax.random.key(0)
+SHAPE, N = (34, 32), 34 * 32
+K = shifted(laplacian(SHAPE), 0.1)
+Q = np.asarray(matern_precision(SHAPE, 8.0, 1.0))
+d = 25.0 * clouds(SHAPE)
+
+
+def matern():
+    return jg.matern(jg.Grid(SHAPE), range=8.0, sigma=1.0).precision
+
+
+def test_exact_routes():
+    for operator, dense in [(matern(), Q), (K[:90, :90], K[:90, :90].toarray())]:
+        result = jg.inverse_diagonal(operator)
+        assert_allclose(result.value, np.diag(np.linalg.inv(dense)), rtol=1e-9)
+        assert not result.stderr.any()
+
+
+@pytest.mark.parametrize(
+    ("make", "dense"),
+    [
+        (lambda: matern() + jg.diagonal(d), Q + np.diag(d)),
+        (lambda: shuffled(K), shuffled(K).toarray()),
+        (lambda: jg.from_function(lambda Q, x: Q @ x, jg.as_operator(K), size=N), K.toarray()),
+    ],
+    ids=["root", "no root", "black box"],
+)
+def test_estimates_are_unbiased_and_their_errors_hold(make, dense):
+    result, exact = jg.inverse_diagonal(make(), KEY, probes=256), np.diag(np.linalg.inv(dense))
+    assert abs(np.mean(result.value / exact) - 1) < 0.01
+    assert 0.85 < np.std((result.value - exact) / result.stderr) < 1.2
+    assert np.std(result.value / exact) < 1.1 * np.sqrt(2 / 256)
+
+
+def test_noise_over_six_orders_of_magnitude():
+    noise = np.logspace(-6, 0, 256)[np.random.default_rng(0).permutation(256)]
+    P = shifted(laplacian((16, 16), "periodic"), 1) + sp.diags(1 / noise)
+    result = jg.inverse_diagonal(P, KEY, method="iterative")
+    assert_allclose(result.value, np.diag(np.linalg.inv(P.toarray())), rtol=0.05)
+
+
+def test_derivative_under_jit():
+    B = shuffled(K)
+    factor = jg.as_operator(B)
+
+    def ours(t):
+        return jg.inverse_diagonal(jg.gram(factor) + jg.diagonal(t * d + 1), KEY).value.mean()
+
+    def dense(t):
+        return jnp.trace(jnp.linalg.inv((B @ B).toarray() + jnp.diag(t * d + 1))) / N
+
+    assert_allclose(jax.jit(jax.value_and_grad(ours))(0.1), jax.value_and_grad(dense)(0.1), 0.02)

@@ -1,0 +1,32 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxgmrf as jg
+
+random = np.random.default_rng(0)
+
+
+@pytest.mark.parametrize("periodic", [(False, False), (True, False), (True, True)])
+@pytest.mark.parametrize("varying", [False, True])
+def test_against_a_loop_over_nodes(periodic, varying):
+    shape = (3, 5)
+    offsets = [(0, 0), (1, 0), (-2, 1), (0, -2), (2, 2), (0, 7)]
+    weights = {offset: random.normal(size=shape if varying else ()) for offset in offsets}
+    dense = np.zeros(shape + shape)
+    for offset, weight in weights.items():
+        for node in np.ndindex(shape):
+            end = np.where(periodic, np.add(node, offset) % shape, np.add(node, offset))
+            if ((end >= 0) & (end < shape)).all():
+                dense[(*node, *end)] += np.broadcast_to(weight, shape)[node]
+    operator, dense = jg.stencil(weights, shape, periodic=periodic), dense.reshape(15, 15)
+    assert_allclose(operator @ np.eye(15), dense, atol=1e-14)
+    assert_allclose(operator.T @ np.eye(15), dense.T, atol=1e-14)
+    assert_allclose(operator._diagonal(), np.diag(dense))
+
+
+def test_bad_weights_are_refused():
+    with pytest.raises(ValueError, match="2 integers"):
+        jg.stencil({1: 1.0}, (4, 4))
+    with pytest.raises(ValueError, match="has shape"):
+        jg.stencil({(0, 0): np.ones(16)}, (4, 4))

@@ -1,0 +1,69 @@
+"""Matrices and formulas built with NumPy, SciPy and dense JAX, apart from the package."""
+
+import functools
+import math
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
+
+
+def laplacian(shape, boundary="reflecting", spacing=None):
+    total = 0
+    for axis, n in enumerate(shape):
+        line = sp.diags([-np.ones(n - 1), 2 * np.ones(n), -np.ones(n - 1)], [-1, 0, 1]).tolil()
+        kind = boundary if isinstance(boundary, str) else boundary[axis]
+        if kind != "dirichlet":
+            line[0, 0 if kind == "reflecting" else n - 1] -= 1
+            line[n - 1, n - 1 if kind == "reflecting" else 0] -= 1
+        parts = [sp.identity(m) for m in shape]
+        parts[axis] = line / (spacing[axis] ** 2 if spacing else 1)
+        total = total + functools.reduce(sp.kron, parts)
+    result = sp.csr_array(total)
+    result.eliminate_zeros()
+    return result
+
+
+def shifted(matrix, shift):
+    return sp.csr_array(matrix + shift * sp.identity(matrix.shape[0]))
+
+
+def shuffled(matrix, seed=0):
+    """The same matrix with its nodes in random order, so that no lattice can be seen."""
+    order = np.random.default_rng(seed).permutation(matrix.shape[0])
+    return sp.csr_array(matrix[order][:, order])
+
+
+def matern_precision(shape, range_, sigma, alpha=2, spacing=None, boundary="reflecting"):
+    """τ² K (C⁻¹K)^(α-1), densely and differentiably."""
+    d = len(shape)
+    nu, volume = alpha - d / 2, math.prod(spacing or [1])
+    kappa = math.sqrt(8 * nu) / range_
+    tau2 = math.gamma(nu) / (math.gamma(alpha) * (4 * math.pi) ** (d / 2))
+    tau2 = tau2 / (kappa ** (2 * nu) * sigma**2)
+    L = laplacian(shape, boundary, spacing).toarray()
+    return tau2 * volume * jnp.linalg.matrix_power(kappa**2 * jnp.eye(len(L)) + L, alpha)
+
+
+def gaussian_log_density(r, S, X=None):
+    """With X, the coefficients are integrated out under a flat prior."""
+    X = jnp.zeros((len(r), 0)) if X is None else X
+    lower = jnp.linalg.cholesky(S)
+    white = jnp.linalg.solve(lower, jnp.column_stack([r, X]))
+    r, X = white[:, 0], white[:, 1:]
+    r = r - X @ jnp.linalg.solve(X.T @ X, X.T @ r)
+    determinants = 2 * jnp.log(jnp.diag(lower)).sum() + jnp.linalg.slogdet(X.T @ X)[1]
+    return -0.5 * (r @ r + determinants + (len(r) - X.shape[1]) * math.log(2 * math.pi))
+
+
+def clouds(shape, seed=0):
+    """True where a node is seen: a few large holes, and scattered small ones."""
+    random = np.random.default_rng(seed)
+    nodes = np.indices(shape).reshape(len(shape), -1).T / np.array(shape)
+    centres = random.random((4, len(shape)))
+    distance = np.linalg.norm(nodes[:, None] - centres, axis=-1).min(axis=1)
+    return (distance > 0.08 * len(shape)) & (random.random(len(nodes)) < 0.9)
+
+
+def relative_error(found, expected):
+    return np.linalg.norm(np.asarray(found) - expected) / np.linalg.norm(expected)
