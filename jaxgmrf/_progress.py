@@ -15,7 +15,7 @@ _QUIET_SECONDS = 3
 
 
 def repeat(body: Callable[[Any, State], State], start: State, count: int, label: str) -> State:
-    """`lax.fori_loop` inside `jit`; outside, a Python loop with a bar that appears after a while."""
+    """`lax.fori_loop` inside `jit`; outside, a Python loop whose bar appears after a while."""
     if is_staging():
         return lax.fori_loop(0, count, body, start)
     state = start

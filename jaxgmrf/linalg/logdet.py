@@ -92,7 +92,7 @@ def log_determinant(
             own_key = jax.random.fold_in(key, number)
             size, own_sign = factor.operator.shape[0], definite_sign(factor.operator)
             vectors = Probes.of(own_key, factor.operator._pattern(), size, probes)
-            positive = Scaled(own_sign, factor.operator) if len(factors) > 1 else factor.operator
+            positive = Scaled(own_sign, factor.operator)
             checked = worst(checked, symmetry_status(factor.operator))
             part = probed_logdet(
                 positive, vectors, (checked == 0) * limit, method == "rational", strict
@@ -105,7 +105,7 @@ def log_determinant(
     checked = worst(checked, flag(sign <= 0, Status.NOT_POSITIVE_DEFINITE))
     result = _combine(parts, tuple(factor.power for factor in factors), checked, strict)
     indefinite = not is_traced(result.status) and result.status == Status.NOT_POSITIVE_DEFINITE
-    if indefinite and len(factors) > 1 and key is not None:
+    if indefinite and factors[0].operator is not operator and key is not None:
         # Indefinite factors can still have a positive definite product.
         return log_determinant(operator, key, probes, max_iterations, "iterative", strict)
     return result

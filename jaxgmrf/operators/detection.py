@@ -25,14 +25,11 @@ def find_stencil(matrix: sp.csr_array) -> tuple[StencilPattern, np.ndarray] | No
     if len(diagonals) > _MAX_DIAGONALS:
         return None
     sample = np.random.default_rng(0).integers(matrix.nnz, size=_SAMPLE)
-    for shape in _candidate_shapes(size, diagonals):
-        torus = Lattice(shape, (True,) * len(shape), (1.0,) * len(shape))
-        if np.abs(torus.offsets_between(rows[sample], columns[sample])).max() > MAX_REACH:
-            continue
-        box = Lattice(shape, (False,) * len(shape), torus.spacing)
+    for shape in _plausible_shapes(size, diagonals, rows[sample], columns[sample]):
+        box = Lattice(shape, (False,) * len(shape), (1.0,) * len(shape))
         steps = box.offsets_between(rows, columns)
         periodic = tuple((np.abs(steps).max(axis=0) > MAX_REACH).tolist())
-        lattice = Lattice(shape, periodic, torus.spacing)
+        lattice = Lattice(shape, periodic, box.spacing)
         steps = lattice.wrap(steps) if any(periodic) else steps
         if np.abs(steps).max() > MAX_REACH:
             continue
@@ -40,6 +37,19 @@ def find_stencil(matrix: sp.csr_array) -> tuple[StencilPattern, np.ndarray] | No
         if matrix.nnz >= _MIN_FILL * len(offsets) * size:
             return StencilPattern(lattice, tuple(map(tuple, offsets.tolist()))), slots
     return None
+
+
+def _plausible_shapes(
+    size: int, diagonals: np.ndarray, rows: np.ndarray, columns: np.ndarray
+) -> list[tuple[int, ...]]:
+    """The shapes on which these entries make a short stencil, the most compact first."""
+    ranked = []
+    for shape in _candidate_shapes(size, diagonals):
+        torus = Lattice(shape, (True,) * len(shape), (1.0,) * len(shape))
+        steps = torus.offsets_between(rows, columns)
+        if (reach := np.abs(steps).max()) <= MAX_REACH:
+            ranked.append((len(distinct_offsets(steps)[0]), reach, len(shape), shape))
+    return [shape for *_, shape in sorted(ranked)]
 
 
 def _candidate_shapes(size: int, diagonals: np.ndarray) -> Iterator[tuple[int, ...]]:

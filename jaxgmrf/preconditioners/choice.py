@@ -30,7 +30,7 @@ def choose(operator: Operator, allow_dense: bool = True) -> str:
     operator = _without_deflation(operator)
     if isinstance(operator, Kronecker) and operator.has_square_factors:
         return "kronecker"
-    if (pattern := _stencil_of(operator)) is not None:
+    if (pattern := _stencil_of(operator)) is not None and not _is_easy(pattern):
         others = [term for term in terms_of(operator) if not _fits(term, pattern)]
         if all(map(_is_gram, others)):  # data terms, which lump well
             return "multigrid"
@@ -91,6 +91,12 @@ def _stencil_of(operator: Operator) -> StencilPattern | None:
     for pattern in known:
         covered = patterns.stencil_union(covered, pattern) or covered
     return covered if len(covered.lattice.shape) <= _MAX_MULTIGRID_AXES else None
+
+
+def _is_easy(pattern: StencilPattern) -> bool:
+    """Jacobi takes milliseconds for a small second-order stencil; multigrid, seconds to compile."""
+    lattice = pattern.lattice
+    return max(pattern.reach) <= 1 and lattice.size <= 10_000 and max(lattice.shape) <= 100
 
 
 def _fits(term: Operator, stencil: StencilPattern) -> bool:

@@ -31,7 +31,10 @@ tiny = np.array([[2.0, 1], [1, 3]])
 ROUTES = {
     "cholesky": (lambda: shuffled(K)[:500, :500], lambda: shuffled(K)[:500, :500]),
     "spectral": (spectral_prior, lambda: K),
-    "cg+multigrid": (lambda: spectral_prior() + jg.diagonal(d), lambda: K + np.diag(d)),
+    "cg+multigrid": (
+        lambda: jg.gram(spectral_prior()) + jg.diagonal(d),
+        lambda: K @ K + np.diag(d),
+    ),
     "cg+jacobi": (lambda: shuffled(K), lambda: shuffled(K)),
     "cg+spectral": (
         lambda: jg.spectral(eigenvalues) + jg.diagonal(d),
@@ -56,7 +59,7 @@ def test_each_route_is_chosen_and_meets_the_tolerance_in_every_column(route):
     assert_allclose(result.residual, residuals, atol=1e-12)
 
 
-@pytest.mark.parametrize("matrix", [L, shuffled(L)], ids=["multigrid", "jacobi"])
+@pytest.mark.parametrize("matrix", [L @ L, shuffled(L)], ids=["multigrid", "jacobi"])
 def test_derivatives_where_the_change_does_not_commute(matrix):
     operator, theta = jg.as_operator(matrix), jnp.array([0.7, 0.4])
 
@@ -69,7 +72,7 @@ def test_derivatives_where_the_change_does_not_commute(matrix):
         return jnp.sum(jnp.sin(jnp.linalg.solve(Q, t[1] * b)))
 
     assert_allclose(jax.grad(ours)(theta), jax.grad(dense)(theta), rtol=1e-7)
-    if matrix is not L:
+    if matrix.nnz == L.nnz:
         batch = jnp.stack([theta, 2 * theta])
         assert_allclose(jax.jvp(ours, (theta,), (theta,)), jax.jvp(dense, (theta,), (theta,)), 1e-7)
         assert_allclose(jax.jit(jax.hessian(ours))(theta), jax.hessian(dense)(theta), rtol=1e-6)

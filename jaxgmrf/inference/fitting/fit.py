@@ -80,7 +80,9 @@ def fit(
 
         search.run(as_count(max_steps, "max_steps", 0), report)
         if search.trouble is None:
-            search.curvature = observed_curvature(objective, search.point, search.curvature)
+            search.curvature = observed_curvature(
+                objective, search.point, search.curvature, search.probes
+            )
     return _conclude(search, parameters, build, y, objective.exact)
 
 
@@ -110,7 +112,7 @@ def _conclude(
         ]
         message += (
             f" The data do not identify {', '.join(names[:10])}{', ...' * (len(names) > 10)}: the "
-            "likelihood is flat there, or greatest at a boundary. Fix the value, or add a log_prior."
+            "likelihood is flat there, or greatest at a boundary. Fix its value, or add a prior."
         )
     if search.trouble or uncertainty.weak.any():
         warnings.warn(message, RuntimeWarning, stacklevel=3)

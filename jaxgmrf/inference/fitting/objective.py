@@ -42,14 +42,21 @@ class Point:
     score: np.ndarray
     #: The score's covariance over the random probes.
     noise: np.ndarray
-    #: rᵀS⁻¹r over its expectation: how far the data's variance exceeds the model's.
-    dispersion: float
     model: SplitModel
     workspace: Workspace
     regression: Regression
     columns: Array
     state: State
     estimates: Estimates
+
+    @property
+    def energy(self) -> float:
+        """rᵀS⁻¹r, which is near `size` if the model's variance is right."""
+        return float(self.estimates.energy[0])
+
+    @property
+    def size(self) -> int:
+        return len(self.columns) - len(self.estimates.stderr)
 
     @property
     def sound(self) -> bool:
@@ -61,6 +68,8 @@ class Curvature:
     """The average information, the log prior's curvature, and each parameter's longest step."""
 
     information: np.ndarray
+    #: The share of `information` that comes through the mean.
+    from_mean: np.ndarray
     prior: np.ndarray
     limits: np.ndarray
 
@@ -131,10 +140,7 @@ class Objective:
             score += shares.sum(axis=0)
             differences = pair_differences(shares.T)
             noise += differences @ differences.T
-        dispersion = float(estimates.energy[0]) / (size - data.covariates.shape[1])
-        point = Point(
-            theta, score, noise, dispersion, model, workspace, regression, columns, state, estimates
-        )
+        point = Point(theta, score, noise, model, workspace, regression, columns, state, estimates)
         if not point.sound:
             self._guesses.clear()
             self._reference = None
@@ -169,7 +175,7 @@ class Objective:
             changes.append((change, np.asarray(moves)))
 
         tolerance = statistical_tolerance(looseness * _INFORMATION_ERROR, marginal.size)
-        information = np.zeros((count, count))
+        parts = np.zeros((2, count, count))
         for part, weight in ((0, 0.5), (1, 1.0)):
             chosen = [index for index, (_, moves) in enumerate(changes) if moves[part]]
             if not chosen:
@@ -187,10 +193,10 @@ class Objective:
             block = np.asarray(
                 _beyond_covariates(marginal, columns, state, point.columns, point.state), float
             )
-            information[np.ix_(chosen, chosen)] += (
+            parts[part][np.ix_(chosen, chosen)] = (
                 weight * block / np.outer(units[chosen], units[chosen])
             )
-        return Curvature(information, -self.prior(point.theta)[2], limits)
+        return Curvature(parts.sum(axis=0), parts[1], -self.prior(point.theta)[2], limits)
 
 
 @jax.jit

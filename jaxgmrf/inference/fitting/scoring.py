@@ -14,6 +14,8 @@ _RIDGE = 1e-10
 #: Gradients from steps longer than this share of the box say little about local curvature.
 _LOCAL_STEP = 0.1
 _MEMORY = 3
+#: The mean moves alone while that removes this share of the energy.
+_MEAN_FIRST = 0.2
 #: Crossing the whole box must earn about this share of a step's gain.
 _PRICE_OF_MOVING = 0.1
 
@@ -48,7 +50,8 @@ class _State(NamedTuple):
 
 
 def scoring() -> optax.GradientTransformationExtraArgs:
-    """An optax optimiser for a flat vector, whose `update` takes `curvature` and `dispersion`.
+    """An optax optimiser for a flat vector, whose `update` takes the `curvature`, and the
+    `energy` rᵀS⁻¹r with its expectation, the `size`.
 
     It uses no value of the objective: that would cost a quadrature, and would not match the
     probed gradient. The trapezoid rule on the gradients stands in for it.
@@ -60,11 +63,12 @@ def scoring() -> optax.GradientTransformationExtraArgs:
         params: Any = None,
         *,
         curvature: Curvature,
-        dispersion: float,
+        energy: float,
+        size: int,
         **_: Any,
     ) -> tuple[np.ndarray, _State]:
         score, radius, secants = -gradient, state.radius, ()
-        metric = step_metric(curvature)
+        metric, linear = step_metric(curvature), np.isinf(curvature.limits)
         if state.theta is not None:
             last = params - state.theta
             reach = np.max(np.abs(last) / curvature.limits)
@@ -72,11 +76,20 @@ def scoring() -> optax.GradientTransformationExtraArgs:
             radius = max(reach / 2, 1e-3) if overshot and reach else min(2 * radius, 1.0)
             if reach < _LOCAL_STEP:
                 secants = (*state.secants, (last, state.score - score))[-_MEMORY:]
-        if dispersion > 1 + 1e-6:
+        if linear.any():
+            # While the mean is far off, the residuals say nothing about the covariance.
+            step = np.zeros_like(score)
+            step[linear] = box_step(
+                score[linear], metric[linear][:, linear], curvature.limits[linear]
+            )
+            if 2 * gain(score, metric, step) > _MEAN_FIRST * energy:
+                return step, _State(radius)
+        if (dispersion := energy / size) > 1 + 1e-6:
             # A variance that is ρ times too small needs a step of log ρ; Newton's is 1 - 1/ρ.
-            metric = metric * (1 - 1 / dispersion) / math.log(dispersion)
-        for step, fall in secants:
-            metric = _secant_update(metric, step, fall)
+            excess = 1 - (1 - 1 / dispersion) / math.log(dispersion)
+            metric = metric - excess * (curvature.information - curvature.from_mean)
+        for last, fall in secants:
+            metric = _secant_update(metric, last, fall)
         limits = radius * curvature.limits
         # A parameter that adds little to the gain stays put while the others move. Otherwise
         # a noise level, say, can be dragged down to a plateau where its gradient vanishes.

@@ -136,10 +136,10 @@ class Search:
             return self.probes
         if self.probes < self._full_probes:
             return self._full_probes if remaining < _REFINE else self.probes
-        if self._adapt and remaining < 0.5 and self.probes < _MAX_PROBES:
-            if Uncertainty.of(self.point, self.curvature).probe_error > _MAX_PROBE_ERROR:
-                return 4 * self.probes
-        return self.probes
+        if not self._adapt or remaining > 0.5 or self.probes >= _MAX_PROBES:
+            return self.probes
+        noisy = Uncertainty.of(self.point, self.curvature).probe_error > _MAX_PROBE_ERROR
+        return 4 * self.probes if noisy else self.probes
 
     def _tree(self, flat: np.ndarray) -> Any:
         return self._parameters.unravel(self._parameters.cast(flat)) if self._custom else flat
@@ -148,7 +148,7 @@ class Search:
         point = self.point
         gradient, params = self._tree(-point.score), self._tree(point.theta)
         if not self._custom:
-            extra = {"curvature": self.curvature, "dispersion": point.dispersion}
+            extra = {"curvature": self.curvature, "energy": point.energy, "size": point.size}
             return self._optimizer.update(gradient, state, params, **extra)  # type: ignore[return-value]
         # Line searches call back into the objective, which needs concrete parameters.
         with jax.disable_jit():
@@ -163,7 +163,7 @@ class Search:
 
     def _line_value(self) -> Callable[[Any], Array]:
         def visit(theta: Array) -> tuple[Array, Array]:
-            with jax.disable_jit(False):
+            with jax.disable_jit(False), jax.core.eval_context():
                 values = np.asarray(theta, float)
                 if self._objective.distance(self.point, values) <= 2 * _MAX_DISTANCE:
                     trial = self._evaluate(values, self.steps[-1].remaining)
@@ -187,9 +187,12 @@ class Search:
         cause, failures = "gave an invalid model. Constrain the parameters", 0
         for halvings in range(_MAX_HALVINGS):
             theta = self.point.theta + change / 2**halvings
-            if not self._objective.distance(self.point, theta) < limit:
+            if not (distance := self._objective.distance(self.point, theta)) < limit:
                 continue
             point = self._evaluate(theta, remaining)
+            ceiling = self.point.energy * math.exp(min(2 * distance + 1, 100))
+            if not self._custom and point.energy > ceiling:
+                continue  # the covariance cannot explain that rise, so a nonlinear mean overshot
             if point.sound:
                 self._value, self.point = self._loss_at(point), point
                 return True

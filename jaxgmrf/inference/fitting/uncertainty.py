@@ -17,6 +17,7 @@ _FLAT = 1e-7
 _MAX_OBSERVED = 12
 #: Differences span one standard error, or this share of the trust box if that is less.
 _LINEAR_STEP = 0.01
+_WELL_INFORMED = 0.3
 
 
 class Uncertainty(NamedTuple):
@@ -49,7 +50,9 @@ class Uncertainty(NamedTuple):
         return cls(statistical + from_probes, unknown, weak, float(np.sqrt(shares.max(initial=0))))
 
 
-def observed_curvature(objective: Objective, point: Point, curvature: Curvature) -> Curvature:
+def observed_curvature(
+    objective: Objective, point: Point, curvature: Curvature, probes: int
+) -> Curvature:
     """Replace the average information by differences of the score, where that is affordable.
 
     The two agree only if the model is true; on real data they differ by tens of per cent.
@@ -61,9 +64,10 @@ def observed_curvature(objective: Objective, point: Point, curvature: Curvature)
     lengths = 1 / np.maximum(
         np.max(np.abs(directions) / curvature.limits, axis=1) / _LINEAR_STEP, 1
     )
-    # A curvature is far less sensitive to the probes than a root, so a few will do.
+    # A few probes will do, unless some direction is so weakly informed that they would blur it.
+    probes = BATCH if lengths.min() > _WELL_INFORMED else probes
     base, *ends = (
-        objective.sound_score(point.theta + step, BATCH, 0.03 * lengths.min())
+        objective.sound_score(point.theta + step, probes, 0.03 * lengths.min())
         for step in (0.0, *(lengths[:, None] * directions))
     )
     whitened = (base - np.array(ends)) @ directions.T / lengths[:, None]
