@@ -119,6 +119,15 @@ class Stencil(Operator):
     def _pattern(self) -> StencilPattern:
         return self.pattern
 
+    def _dense(self) -> Array:
+        lattice, size = self.pattern.lattice, self.shape[0]
+        nodes = np.indices(lattice.shape).reshape(-1, 1, size)
+        ends = nodes + np.transpose(self.pattern.offsets)[..., None]
+        columns = np.ravel_multi_index(tuple(ends), lattice.shape, mode="wrap").astype(np.int32)
+        inside = np.stack([has_neighbour(lattice, o).ravel() for o in self.pattern.offsets])
+        entries = jnp.where(inside, self.coefficients.reshape(len(inside), -1), 0)
+        return jnp.zeros(self.shape, self.dtype).at[np.arange(size), columns].add(entries)
+
 
 def _is_even(weights: dict[Offset, Array], lattice: Lattice) -> bool:
     if is_traced(weights):

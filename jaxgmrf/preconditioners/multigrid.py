@@ -4,6 +4,8 @@ The lattices depend on the pattern alone. The coefficients of every level are re
 above inside compiled code, so the hierarchy follows the parameters with no host work.
 """
 
+import math
+
 import jax
 import jax.numpy as jnp
 import jax.scipy.linalg
@@ -20,8 +22,7 @@ from jaxgmrf.preconditioners.transfer import can_coarsen, coarser_pattern, prolo
 from jaxgmrf.probing.recovery import assemble_stencil
 
 _COARSEST_SIZE = 750
-#: Reciprocal roots of the fourth-kind Chebyshev smoother of degree two on (0, 1].
-_STEP_LENGTHS = (1 / np.sin(np.pi * np.array([2, 1]) / 5) ** 2).tolist()
+_WIDE = 100
 _LEAST_FREEDOM = 1e-6
 #: Where data hold every node, entries shrink from level to level, and would underflow.
 _LEAST_DIAGONAL = 1e-30
@@ -55,8 +56,10 @@ class Level:
     def up(self, columns: Array) -> Array:
         return self.freedom * prolong(columns, *self.lattices)
 
-    def relax(self, x: Array, b: Array, step_length: float) -> Array:
-        return x + step_length * self.smoother * (b - self.matrix._apply(x))
+    def relax(self, x: Array, b: Array, step_lengths: list[float]) -> Array:
+        for step_length in step_lengths:
+            x = x + step_length * self.smoother * (b - self.matrix._apply(x))
+        return x
 
     def galerkin(self) -> Stencil:
         """The matrix of the level below."""
@@ -69,7 +72,7 @@ class Level:
 
 @pytree
 class Multigrid(Operator):
-    """One symmetric V(2,2) cycle. Single precision will do: a level handles few scales."""
+    """One symmetric V-cycle. Single precision will do: a level handles few scales."""
 
     levels: tuple[Level, ...]
     coarsest_inverse: Array
@@ -85,11 +88,18 @@ class Multigrid(Operator):
     def _cycle(self, depth: int, b: Array) -> Array:
         if depth == len(self.levels):
             return matmul(self.coarsest_inverse, b).astype(b.dtype)
-        level, (first, second) = self.levels[depth], _STEP_LENGTHS
-        smoothed = level.relax(first * level.smoother * b, b, second)
+        level = self.levels[depth]
+        # Coarse stencils in three dimensions are so wide that a second sweep does not pay.
+        steps = _step_lengths(1 if depth and len(level.matrix.coefficients) > _WIDE else 2)
+        smoothed = level.relax(steps[0] * level.smoother * b, b, steps[1:])
         correction = self._cycle(depth + 1, level.down(b - level.matrix._apply(smoothed)))
         corrected = isolated(lambda: smoothed + level.up(correction))
-        return isolated(lambda: level.relax(level.relax(corrected, b, first), b, second))
+        return isolated(lambda: level.relax(corrected, b, steps))
+
+
+def _step_lengths(degree: int) -> list[float]:
+    """Reciprocal roots of the fourth-kind Chebyshev smoother on (0, 1]."""
+    return [math.sin(math.pi * j / (2 * degree + 1)) ** -2 for j in range(degree, 0, -1)]
 
 
 def multigrid(operator: Operator, pattern: StencilPattern) -> Multigrid:

@@ -27,7 +27,7 @@ from jaxgmrf.operators.elementary import matmul
 from jaxgmrf.probing.probes import pair_differences
 
 #: A preconditioner is kept until a gauge has changed by this much.
-_STALE_PRECONDITIONER = 0.5
+_STALE_PRECONDITIONER = 1.0
 #: One parameter's step may change a gauge by about this much.
 _GAUGE_STEP = 3.0
 #: The error of the solves for the information, for a step of natural size.
