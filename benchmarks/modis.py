@@ -62,9 +62,7 @@ def main() -> None:
     error, sd = values[test] - np.asarray(prediction.mean), np.asarray(prediction.sd)
     z = error / sd
     crps = sd * (z * (2 * stats.norm.cdf(z) - 1) + 2 * stats.norm.pdf(z) - np.pi**-0.5)
-    print(
-        f"Test RMSE {np.sqrt(np.mean(error**2)):.3f}, CRPS {crps.mean():.3f}, in {seconds:.1f} s warm"
-    )
+    print(f"Test RMSE {np.sqrt(np.mean(error**2)):.3f}, CRPS {crps.mean():.3f} ({seconds:.1f} s)")
     noise = np.random.default_rng(0).normal(size=(train.size, 3))
     solved = jg.solve(fit.posterior().precision, np.c_[fit.model.A.T @ y, noise], rtol=1e-8)
     print(f"Posterior solves to 1e-8: {solved.iterations} iterations ({solved.method})")

@@ -4,11 +4,13 @@ from jaxgmrf._status import ConvergenceError
 from jaxgmrf.domains.grid import Grid
 from jaxgmrf.fields.gmrf import GMRF
 from jaxgmrf.fields.matern import matern
+from jaxgmrf.fields.wendland import wendland
 from jaxgmrf.inference.fitting.fit import fit
 from jaxgmrf.inference.fitting.result import Fit
 from jaxgmrf.inference.linear_gaussian import LinearGaussian
 from jaxgmrf.linalg.functions import matrix_function
 from jaxgmrf.linalg.logdet import logdet
+from jaxgmrf.linalg.shifted import solve_shifted
 from jaxgmrf.linalg.solve import solve
 from jaxgmrf.linalg.variances import inverse_diagonal
 from jaxgmrf.operators.algebra import gram, kron
@@ -40,6 +42,8 @@ __all__ = [
     "matern",
     "matrix_function",
     "solve",
+    "solve_shifted",
     "spectral",
     "stencil",
+    "wendland",
 ]

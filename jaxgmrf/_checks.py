@@ -57,6 +57,8 @@ def as_positive_scalar(value: Any, name: str) -> Array:
 
 def as_count(value: Any, name: str, minimum: int = 1) -> int:
     """Convert to a Python integer of at least `minimum`."""
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
     try:
         count = operator.index(value)
     except TypeError:

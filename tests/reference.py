@@ -67,3 +67,8 @@ def clouds(shape, seed=0):
 
 def relative_error(found, expected):
     return np.linalg.norm(np.asarray(found) - expected) / np.linalg.norm(expected)
+
+
+def wendland_covariance(points, length_scale, sigma):
+    r = np.linalg.norm(points[:, None] - points, axis=-1) / length_scale
+    return sigma**2 * jnp.maximum(1 - r, 0) ** 4 * (4 * r + 1)

@@ -11,7 +11,8 @@ from jax import Array
 
 from jaxgmrf._checks import as_count, as_finite
 from jaxgmrf._pytree import assign, is_traced, pytree
-from jaxgmrf._status import enforce, raise_on_failure
+from jaxgmrf._status import Status, enforce, flag, raise_on_failure
+from jaxgmrf.linalg.covariance import Inverse
 from jaxgmrf.linalg.logdet import log_determinant
 from jaxgmrf.linalg.sampler import Sampler
 from jaxgmrf.linalg.solver import precise_tolerance
@@ -50,6 +51,13 @@ class GMRF:
             mean = jnp.broadcast_to(mean, (size,)).astype(jnp.result_type(mean, operator.dtype))
         assign(self, precision=operator, mean=mean)
 
+    @classmethod
+    def from_covariance(cls, covariance: Any, mean: Any = 0.0) -> "GMRF":
+        """The field N(mean, covariance), for a covariance that is sparse or otherwise fast."""
+        operator = as_operator(covariance)
+        require_square(operator, "covariance")
+        return cls(Inverse(operator), mean)
+
     @property
     def size(self) -> int:
         """The number of nodes."""
@@ -72,6 +80,8 @@ class GMRF:
             raise_on_failure(determinant.status, "The log-determinant of the precision")
         deviations = (x - self.mean).reshape(-1, self.size).T
         energy = jnp.sum(deviations * (self.precision @ deviations), axis=0).reshape(x.shape[:-1])
+        # Only a product that is itself a solve, with a given covariance, can fail here.
+        energy = enforce(energy, flag(jnp.isnan(energy).any(), Status.STAGNATED), "The density")
         return 0.5 * (determinant.value - energy - self.size * LOG_TWO_PI)
 
     def variances(self, key: Array | None = None, *, probes: int = DEFAULT_DRAWS) -> Array:

@@ -41,9 +41,7 @@ def matern(
     """
     if not isinstance(domain, Grid):
         raise TypeError(f"domain must be a jg.Grid, but is a {type(domain).__name__}.")
-    alpha = as_count(
-        int(alpha) if isinstance(alpha, float) and alpha.is_integer() else alpha, "alpha"
-    )
+    alpha = as_count(alpha, "alpha")
     axes, cell = domain.ndim, min(domain.spacing)
     smoothness = alpha - axes / 2
     if (range is None) == (kappa is None) or (sigma is None) == (tau is None):

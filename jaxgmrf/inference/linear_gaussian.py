@@ -15,10 +15,12 @@ from jaxgmrf._checks import as_finite, as_positive
 from jaxgmrf._pytree import assign, is_traced, pytree
 from jaxgmrf.fields.gmrf import GMRF, as_observations, as_sample_shape
 from jaxgmrf.inference.likelihood import Observed, log_likelihood
-from jaxgmrf.inference.marginal import Direct, Latent
+from jaxgmrf.inference.marginal import Covariance, Direct, Latent, Marginal
 from jaxgmrf.inference.posterior import Posterior, Prediction
+from jaxgmrf.linalg.solver import inverse_of, is_given_by_covariance
 from jaxgmrf.linalg.variances import DEFAULT_DRAWS
 from jaxgmrf.operators.base import Operator
+from jaxgmrf.operators.congruence import Congruence
 from jaxgmrf.operators.convert import as_operator
 from jaxgmrf.operators.elementary import identity
 from jaxgmrf.probing.probes import DEFAULT_PROBES, as_probe_count
@@ -153,11 +155,20 @@ Model = GMRF | LinearGaussian
 
 def observed(model: Model) -> Observed:
     """The distribution of a model's data."""
+    precision = (model if isinstance(model, GMRF) else model.field).precision
+    covariance = inverse_of(precision) if is_given_by_covariance(precision) else None
+    marginal: Marginal
     if isinstance(model, GMRF):
-        return Observed(Direct(model.precision), model.mean, model.mean[:, None][:, :0])
+        marginal = Direct(precision) if covariance is None else Covariance(covariance, None)
+        return Observed(marginal, model.mean, model.mean[:, None][:, :0])
+    if covariance is None:
+        marginal = Latent(precision, model.A, model.noise_sd)
+    else:
+        marginal = Covariance(Congruence(model.A, covariance), model.noise_sd)
     mean = model.A @ model.field.mean
-    covariates = mean[:, None][:, :0] if model.covariates is None else model.covariates
-    return Observed(Latent(model.field.precision, model.A, model.noise_sd), mean, covariates)
+    return Observed(
+        marginal, mean, mean[:, None][:, :0] if model.covariates is None else model.covariates
+    )
 
 
 def as_data(y: Any, size: int) -> Array:

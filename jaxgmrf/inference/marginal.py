@@ -8,13 +8,14 @@ matrix between (z₁, x₁) and (z₂, x₂), which needs matvecs only.
 import abc
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxgmrf._pytree import pytree
 from jaxgmrf.operators.algebra import add, weighted_gram
 from jaxgmrf.operators.base import Operator
-from jaxgmrf.operators.elementary import matmul
+from jaxgmrf.operators.elementary import Diagonal, matmul
 
 
 class State(NamedTuple):
@@ -35,6 +36,10 @@ class Marginal(abc.ABC):
     def size(self) -> int:
         """The number of data."""
 
+    @property
+    def dtype(self) -> jnp.dtype:
+        return jnp.result_type(float, *jax.tree.leaves(self))
+
     @abc.abstractmethod
     def system(self) -> Operator | None:
         """What must be solved with to multiply by S⁻¹."""
@@ -50,6 +55,11 @@ class Marginal(abc.ABC):
     @abc.abstractmethod
     def determinants(self) -> tuple[list[tuple[int, Operator]], Array | float]:
         """log det S, as signed log-determinants of operators plus a number."""
+
+    def field_operator(self) -> Operator:
+        """The operator that the field was given by."""
+        assert self.precision is not None
+        return self.precision
 
     def right_hand_sides(self, residuals: Array) -> Array:
         return residuals
@@ -141,4 +151,42 @@ class Latent(Marginal):
         return self.design._apply(latent)
 
     def noise_sd(self) -> Array:
+        return self.sd
+
+
+@pytree
+class Covariance(Marginal):
+    """S = signal + diag(sd²), given as it is, with no latent part. The system is S itself."""
+
+    signal: Operator
+    sd: Array | None
+
+    precision = None
+
+    @property
+    def size(self) -> int:
+        return self.signal.shape[0]
+
+    def system(self) -> Operator:
+        return self.signal if self.sd is None else add(self.signal, Diagonal(self.sd**2, self.size))
+
+    def state(self, residuals: Array, solutions: Array) -> State:
+        return State(solutions, solutions[:0])
+
+    def saddle(self, state: State) -> State:
+        return State(self.system()._apply(state.weights), state.latent)
+
+    def determinants(self) -> tuple[list[tuple[int, Operator]], float]:
+        return [(1, self.system())], 0.0
+
+    def field_operator(self) -> Operator:
+        return self.signal
+
+    def lift(self, weights: Array) -> Array:
+        return weights[:0]
+
+    def observe(self, latent: Array) -> Array:
+        return jnp.zeros((self.size, latent.shape[1]), latent.dtype)
+
+    def noise_sd(self) -> Array | None:
         return self.sd

@@ -10,12 +10,13 @@ from jaxgmrf.fields.gmrf import GMRF
 from jaxgmrf.inference.likelihood import Observed
 from jaxgmrf.inference.workspace import Workspace
 from jaxgmrf.krylov.columns import divide
+from jaxgmrf.linalg.covariance import Conditioned, Inverse
 from jaxgmrf.linalg.sampler import Sampler
-from jaxgmrf.linalg.solver import precise_tolerance
+from jaxgmrf.linalg.solver import inverse_of, precise_tolerance
 from jaxgmrf.linalg.variances import variances_of
 from jaxgmrf.operators.algebra import Gram
 from jaxgmrf.operators.base import Operator
-from jaxgmrf.operators.elementary import Deflation, Diagonal, matmul
+from jaxgmrf.operators.elementary import Deflation, Dense, Diagonal, matmul
 
 
 @pytree
@@ -45,14 +46,22 @@ class Posterior:
         self._regression, columns = observed.columns(y)
         state = self._workspace.weigh(columns, precise_tolerance(columns.dtype, prior.size))
         self.estimates = observed.estimate(y, self._regression, state)
-        self._latent = enforce(state.latent, self._workspace.status, "The posterior solve")
+        self._by_covariance = observed.marginal.precision is None
+        latent = state.latent
+        if self._by_covariance:
+            latent = inverse_of(prior.precision) @ (design.T @ state.weights)
+        self._latent = enforce(latent, self._workspace.status, "The posterior solve")
         self._mean = prior.mean + matmul(self._latent, self.estimates.combination)[:, 0]
 
     def field(self) -> GMRF:
         """The posterior of the field."""
         marginal, covariates = self._observed.marginal, self._observed.covariates
         if not covariates.shape[1]:
-            return GMRF(marginal.system(), self._mean)
+            return GMRF(self._given_coefficients().precision, self._mean)
+        if self._by_covariance:
+            spread = matmul(self._latent[:, 1:], jnp.linalg.cholesky(self.estimates.covariance))
+            covariance = inverse_of(self._given_coefficients().precision) + Gram(Dense(spread.T))
+            return GMRF.from_covariance(covariance, self._mean)
         # What the covariates can explain tells nothing about the field.
         sd = marginal.noise_sd()
         assert sd is not None
@@ -61,6 +70,16 @@ class Posterior:
         return GMRF(
             self._prior.precision + Gram(unexplained @ whitening @ self._design), self._mean
         )
+
+    def _given_coefficients(self) -> Sampler:
+        """The spread of the field if the coefficients were known."""
+        solver, sd = self._workspace.solver("system"), self._observed.marginal.noise_sd()
+        assert solver is not None and sd is not None
+        if self._by_covariance:
+            return Sampler.of(
+                Inverse(Conditioned(inverse_of(self._prior.precision), self._design, sd))
+            )
+        return Sampler.of(solver.operator, solver=solver)
 
     def predict(
         self,
@@ -71,9 +90,7 @@ class Posterior:
         probes: int,
     ) -> Prediction:
         """Predictions for checked arguments."""
-        solver = self._workspace.solver("system")
-        assert solver is not None
-        found = variances_of(Sampler.of(solver.operator, solver=solver), design, key, probes)
+        found = variances_of(self._given_coefficients(), design, key, probes)
         variance = enforce(found.value, found.status, "The predictive variance") + noise_sd**2
         mean = self._mean if design is None else design @ self._mean
         if covariates is not None:

@@ -19,13 +19,14 @@ from jaxgmrf.inference.marginal import Marginal, State
 from jaxgmrf.krylov.cg import Tolerance
 from jaxgmrf.krylov.columns import pad_columns
 from jaxgmrf.linalg.logdet import is_exact
-from jaxgmrf.linalg.sampler import Sampler, root_of
-from jaxgmrf.linalg.solver import Solver
+from jaxgmrf.linalg.sampler import Sampler
+from jaxgmrf.linalg.solver import Solver, root_of
 from jaxgmrf.operators.base import DENSE_LIMIT, Operator
 from jaxgmrf.probing.probes import Probes
 
 #: Probes that are not simulated data have no statistical scale, and are solved to this residual.
 _PROBE_RESIDUAL = 1e-6
+_COSTLY = "cg+multigrid"
 
 
 class Workspace:
@@ -34,7 +35,7 @@ class Workspace:
     Args:
         marginal: the covariance.
         guesses: if given, solutions are kept here under their tags, as warm starts.
-        nearby: a workspace for similar parameters, whose costly preconditioners are reused.
+        nearby: the `costly()` preconditioners of similar parameters, to reuse.
         pad: whether to widen narrow solves to a full batch, to share its compilation.
     """
 
@@ -42,11 +43,11 @@ class Workspace:
         self,
         marginal: Marginal,
         guesses: dict[Hashable, Array] | None = None,
-        nearby: Workspace | None = None,
+        nearby: dict[str, Operator] | None = None,
         pad: bool = False,
     ) -> None:
         self.marginal, self._guesses, self._pad = marginal, guesses, pad
-        self._inherited = {} if nearby is None else {**nearby._inherited, **nearby._solvers}
+        self._nearby = nearby or {}
         self._solvers: dict[str, Solver] = {}
         self.status = self.iterations = jnp.zeros((), jnp.int32)
 
@@ -56,10 +57,18 @@ class Workspace:
             operator = _system(self.marginal) if name == "system" else self.marginal.precision
             if operator is None:
                 return None
-            old = self._inherited.get(name)
-            reuse = old is not None and old.method == "cg+multigrid"
-            self._solvers[name] = old.for_nearby(operator) if old and reuse else Solver.of(operator)
+            old = self._nearby.get(name)
+            self._solvers[name] = Solver(operator, old, _COSTLY) if old else Solver.of(operator)
         return self._solvers[name]
+
+    def costly(self) -> dict[str, Operator]:
+        """The preconditioners so far that are worth keeping. A stale one only costs iterations."""
+        solvers = self._solvers.items()
+        return {
+            name: s.preconditioner
+            for name, s in solvers
+            if s.preconditioner and s.method == _COSTLY
+        }
 
     def solve(self, name: str, b: Array, tolerance: Tolerance, tag: Hashable = None) -> Array:
         """Solve with the named operator; without one, b comes back as it is."""
@@ -98,11 +107,31 @@ class Workspace:
         solves = knows(root_of, precision) and precision.shape[0] > DENSE_LIMIT
         return Sampler.of(precision, solver=self.solver("precision") if solves else None)
 
-    def simulate(self, field_noise: Array, data_noise: Array, tolerance: Tolerance) -> Array:
+    def simulate(
+        self, field_noise: Array, data_noise: Array, tolerance: Tolerance, rtol: float | None = None
+    ) -> Array:
         """Columns with covariance S, from white noise for `sampler` and for the data."""
-        latent, status, iterations = self.sampler.draw(field_noise, tolerance)
+        latent, status, iterations = self.sampler.draw(field_noise, tolerance, rtol)
         self.note(status, iterations)
         return _add_noise(self.marginal, latent, data_noise)
+
+    def draw_weights(self, key: Array, count: int, tolerance: Tolerance, rtol: float) -> Array:
+        """Independent draws from N(0, S⁻¹), as columns. `rtol` is for the rational route."""
+        marginal = self.marginal
+        if marginal.precision is None:
+            system = marginal.system()
+            assert system is not None
+            sampler = Sampler.of(system, solver=self.solver("system"))
+            noise = jax.random.normal(key, (sampler.noise_size, count), marginal.dtype)
+            weights, status, iterations = sampler.draw(noise, tolerance, rtol)
+            self.note(status, iterations)
+            return weights
+        rows = self.sampler.noise_size
+        shape = (rows + marginal.size * (marginal.noise_sd() is not None), count)
+        noise = jax.random.normal(key, shape, marginal.dtype)
+        return self.weigh(
+            self.simulate(noise[:rows], noise[rows:], tolerance, rtol), tolerance
+        ).weights
 
     def probe(
         self, key: Array, count: int, start: int, width: int, tolerance: Tolerance
@@ -114,19 +143,18 @@ class Workspace:
         """
         marginal, tag = self.marginal, ("probes", count, start)
         size, precision = marginal.size, marginal.precision
-        dtype = jnp.result_type(float, *jax.tree.leaves(marginal))
-        noisy = marginal.noise_sd() is not None
+        dtype, noisy = marginal.dtype, marginal.noise_sd() is not None
         if precision is not None and _can_simulate(precision):
             noise_size = self.sampler.noise_size
             pattern = precision._pattern() if noise_size == precision.shape[0] else None
             field = Probes.of(jax.random.fold_in(key, 1), pattern, noise_size, count)
             data = Probes.of(key, None, size * noisy, count)
-            noise = (_columns(probes, start, width, dtype) for probes in (field, data))
-            state = self.weigh(self.simulate(*noise, tolerance), tolerance, tag)
+            field_noise, data_noise = (_columns(p, start, width, dtype) for p in (field, data))
+            state = self.weigh(self.simulate(field_noise, data_noise, tolerance), tolerance, tag)
             return state, state
-        coupling = marginal.system() if precision is None else precision
-        assert coupling is not None
-        probes = Probes.of(key, None if noisy else coupling._pattern(), size, count)
+        # A latent field's pattern says nothing about the rows of the data.
+        pattern = None if noisy and precision is not None else marginal.field_operator()._pattern()
+        probes = Probes.of(key, pattern, size, count)
         columns = _columns(probes, start, width, dtype)
         tolerance = tolerance._replace(relative=_PROBE_RESIDUAL, energy=jnp.inf)
         return self.weigh(columns, tolerance, tag), self.spread(columns, tolerance, tag)

@@ -20,7 +20,7 @@ class Tolerance(NamedTuple):
     #: A further target for the estimated error ‖x - A⁻¹b‖ in the norm of A. For a precision
     #: matrix this bounds the error of any linear function of x, in its standard deviations.
     energy: ArrayLike
-    max_iterations: ArrayLike
+    max_iterations: int | Array
 
 
 class Outcome(NamedTuple):
@@ -56,7 +56,11 @@ def conjugate_gradients(
 
     def restart(state: tuple[Outcome, Array, Array]) -> tuple[Outcome, Array, Array]:
         (x, iterations, previous, status), active, first = state
-        r = b - matvec(x)
+        image = matvec(x)
+        # A warm start is first given its best length, which makes it exact for a rescaled matrix.
+        stretch = jnp.where(first, divide(dot(b, x), dot(x, image)), 1)
+        stretch = jnp.where(stretch >= 0, stretch, 1)
+        x, r = stretch * x, b - stretch * image
         residual = norm(r)
         missed = ~(residual <= tolerance.relative)
         stuck = missed & ~first & (residual > 0.7 * previous)

@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxgmrf._checks import as_finite, as_positive_scalar, require_choice
 from jaxgmrf._pytree import is_traced, knows
 from jaxgmrf._status import Status, enforce, flag, worst
+from jaxgmrf.krylov.columns import fixed_noise
 from jaxgmrf.krylov.lanczos import spectral_bounds
 from jaxgmrf.krylov.rational import log_rule, power_rule
 from jaxgmrf.linalg.records import Result
@@ -20,18 +21,22 @@ from jaxgmrf.linalg.solve import as_system
 from jaxgmrf.linalg.solver import (
     METHODS,
     Solver,
+    iteration_limit,
     residual_tolerance,
     spectrum_of,
     spectrum_status,
     symmetry_status,
 )
 from jaxgmrf.operators.base import DENSE_LIMIT, Operator
+from jaxgmrf.operators.elementary import Diagonal
 
 #: An exponent, or None for the logarithm.
 Exponent = float | None
 _EXPONENTS: dict[str, Exponent] = {"invsqrt": -0.5, "sqrt": 0.5, "log": None}
 #: How much smaller than eps × (upper / lower) rounding errors are, the bounds' margin included.
 _ROUNDING_DISCOUNT = 100
+#: Lanczos steps that find the largest eigenvalue to well within the bounds' margin.
+_STEPS_TO_TOP = 30
 
 
 def matrix_function(
@@ -126,6 +131,29 @@ def apply_function(
     return Result(x, worst(status, ending), iterations + count, "dense" if dense else "rational")
 
 
+@functools.partial(jax.jit, static_argnames="rtol")
+def semidefinite_sqrt(covariance: Operator, b: Array, rtol: float | None) -> tuple[Array, Array]:
+    """C^(1/2) b for a C that may be singular, with errors relative to its typical sd; and a status.
+
+    A variance of rtol² is added, which bounds the work. The default rtol is 1e-4.
+    """
+    fixed, size = lax.stop_gradient(covariance), len(b)
+    noise = fixed_noise(size, 1, b.dtype)
+    typical = jnp.vdot(noise, fixed._apply(noise)) / jnp.vdot(noise, noise)
+    upper = spectral_bounds(fixed._apply, size, b.dtype, _STEPS_TO_TOP)[1]
+    rtol = rtol or 1e-4
+    jitter = jnp.maximum(rtol**2 * typical, 30 * jnp.finfo(b.dtype).eps * upper)
+    shifted = covariance + Diagonal(jitter, size)
+    asymmetry = symmetry_status(covariance)
+    limit = (asymmetry == 0) * iteration_limit(None, size)
+    bounds, dense = (jitter / 2, upper + jitter), size <= DENSE_LIMIT
+    x, _, status = _rational(shifted, b, bounds, limit, 1.0, 0.5, rtol, dense, jnp.sqrt(typical))
+    indefinite = flag(
+        (status == Status.OUTSIDE_BOUNDS) | (typical <= 0), Status.NOT_POSITIVE_DEFINITE
+    )
+    return x, worst(status, asymmetry, indefinite)
+
+
 @functools.partial(jax.jit, static_argnames="exponent")
 def _from_spectrum(operator: Operator, exponent: Exponent, b: Array) -> Result:
     spectrum = operator._spectrum()
@@ -143,12 +171,16 @@ def _rational(
     b: Array,
     bounds: tuple[Array, Array] | None,
     max_iterations: Array,
-    acceptable: Array,
+    acceptable: Array | float,
     exponent: Exponent,
     rtol: float,
     dense: bool,
+    reference: Array | None = None,
 ) -> tuple[Array, Array, Array]:
-    """The logarithm or a power inside (-1, 1). Small matrices use the rule for its derivatives."""
+    """The logarithm or a power inside (-1, 1). Small matrices use the rule for its derivatives.
+
+    Errors are relative to `reference` times ‖b‖; by default, to the least that f can be.
+    """
     fixed, eps = lax.stop_gradient(operator), float(jnp.finfo(b.dtype).eps)
     eigen = None
     if dense:
@@ -172,10 +204,11 @@ def _rational(
     else:
         rule = power_rule(exponent, lower, upper, error)
         least = jnp.minimum(lower**exponent, upper**exponent)
+    least = least if reference is None else reference
     # A residual reaches the result through weight / (x + σ), at worst where x is nearest to -σ.
     gains = jnp.abs(rule.weights / (jnp.clip(-rule.shifts.real, lower, upper) + rule.shifts))
     targets = jnp.where(
-        gains > 0, jnp.minimum(rtol * least / (2 * (gains > 0).sum() * gains), rtol**0.5), 2
+        gains > 0, jnp.minimum(rtol * least / (2 * (gains > 0).sum() * gains), 0.5), 2
     )
     resolvent = Resolvent(
         operator,

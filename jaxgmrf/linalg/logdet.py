@@ -115,6 +115,8 @@ def _factors(operator: Operator) -> list[_Factor]:
     size = operator.shape[0]
     if knows(spectrum_of, operator):
         return [_Factor(operator, 1, "spectral")]
+    if (inverse := operator._inverse()) is not None:
+        return [factor._replace(power=-factor.power) for factor in _factors(inverse)]
     if size <= DENSE_LIMIT:
         return [_Factor(operator, 1, "cholesky")]
     if isinstance(operator, Scaled):
@@ -172,5 +174,5 @@ def _combine(
         iterations=jnp.stack([part.iterations for part in parts]).max(),
         method=" + ".join(dict.fromkeys(part.method for part in parts)),
         stderr=jnp.linalg.norm(jax.lax.stop_gradient(weighted("stderr"))),
-        truncation=weighted("truncation").sum(),
+        truncation=jnp.abs(weighted("truncation")).sum(),
     )

@@ -10,18 +10,22 @@ from jax import Array
 from jaxgmrf._pytree import is_traced, knows, pytree, static
 from jaxgmrf._status import Status, flag, worst
 from jaxgmrf.krylov.cg import Tolerance
+from jaxgmrf.linalg.covariance import colour, noise_size
 from jaxgmrf.linalg.functions import apply_function
-from jaxgmrf.linalg.solver import Solver, spectrum_of, spectrum_status, symmetry_status
+from jaxgmrf.linalg.solver import (
+    Solver,
+    inverse_of,
+    is_given_by_covariance,
+    root_of,
+    spectrum_of,
+    spectrum_status,
+    symmetry_status,
+)
 from jaxgmrf.operators.algebra import Product
 from jaxgmrf.operators.base import DENSE_LIMIT, Operator
 from jaxgmrf.operators.elementary import Dense, Diagonal
 from jaxgmrf.preconditioners.cholesky import cholesky
 from jaxgmrf.probing.recovery import find_diagonal
-
-
-def root_of(operator: Operator) -> Operator | None:
-    """A name for `operator._root()` that JAX can cache on."""
-    return operator._root()
 
 
 @pytree
@@ -44,6 +48,8 @@ class Sampler:
         """Choose the route; `solver` saves setting one up again."""
         if direct and knows(spectrum_of, precision):
             return _spectral(precision)
+        if is_given_by_covariance(precision):
+            return cls(precision, None, None, jnp.int32(0), "covariance")
         if direct and precision.shape[0] <= DENSE_LIMIT:
             return _dense(precision)
         if knows(root_of, precision):
@@ -56,6 +62,8 @@ class Sampler:
 
     @property
     def noise_size(self) -> int:
+        if self.method == "covariance":
+            return noise_size(inverse_of(self.precision))
         return (self.precision if self.root is None else self.root).shape[1]
 
     def draw(
@@ -65,6 +73,8 @@ class Sampler:
 
         A solve is held to `tolerance`, and the rational route to `rtol`.
         """
+        if self.method == "covariance":
+            return *colour(inverse_of(self.precision), noise, rtol), jnp.int32(0)
         if self.root is None:
             scaling, scaled, status = unit_diagonal(self.precision)
             result = apply_function(

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import math
 from typing import Any
 
@@ -70,9 +69,22 @@ def _apply(operator: Operator, columns: Array) -> Array:
     return operator._apply(columns)
 
 
+# Names for an operator's methods that JAX can cache on.
 def spectrum_of(operator: Operator) -> Spectral | None:
-    """A name for `operator._spectrum()` that JAX can cache on."""
     return operator._spectrum()
+
+
+def root_of(operator: Operator) -> Any:
+    return operator._root()
+
+
+def inverse_of(operator: Operator) -> Any:
+    return operator._inverse()
+
+
+def is_given_by_covariance(precision: Operator) -> bool:
+    """Whether the inverse is at hand, and the only cheap thing that is."""
+    return knows(inverse_of, precision) and not knows(spectrum_of, precision)
 
 
 @jax.jit
@@ -95,7 +107,7 @@ def spectrum_status(eigenvalues: Array) -> Array:
 
 @pytree
 class Solver:
-    """`preconditioner` is None where the operator's spectrum gives the solution directly."""
+    """`preconditioner` is None where the operator's spectrum or inverse gives the solution directly."""
 
     operator: Operator
     preconditioner: Operator | None
@@ -106,6 +118,8 @@ class Solver:
         """Choose the method; without `direct`, only among the iterative ones."""
         if direct and knows(spectrum_of, operator):
             return cls(operator, None, "spectral")
+        if direct and is_given_by_covariance(operator):
+            return cls(operator, None, "covariance")
         return cls.preconditioned(operator, choice.choose(operator, allow_dense=direct))
 
     @classmethod
@@ -113,25 +127,23 @@ class Solver:
         method = {"cholesky": "cholesky", "none": "cg"}.get(name, f"cg+{name}")
         return cls(operator, choice.build(operator, name), method)
 
-    def for_nearby(self, operator: Operator) -> Solver:
-        """Reuse the preconditioner for a similar matrix. That costs iterations, never accuracy."""
-        return dataclasses.replace(self, operator=operator)
-
     def solve(self, b: Array, tolerance: Tolerance, x0: Array | None = None) -> Outcome:
         """Solve for the columns of b. A failed solve for a derivative makes that NaN."""
         if self.preconditioner is None:
-            return _solve_spectral(self.operator, b)
+            return _solve_directly(self.operator, b)
         x0 = jnp.zeros_like(b) if x0 is None else x0
         return _solve_implicitly(self, b, x0, tolerance)
 
 
 @jax.jit
-def _solve_spectral(operator: Operator, b: Array) -> Outcome:
-    spectrum = operator._spectrum()
-    assert spectrum is not None
-    x = spectrum.map(jnp.reciprocal)._apply(b)
-    broken = flag(~jnp.isfinite(b).all(axis=0), Status.NOT_FINITE)
-    status = jnp.maximum(spectrum_status(spectrum.eigenvalues), broken)
+def _solve_directly(operator: Operator, b: Array) -> Outcome:
+    if (spectrum := operator._spectrum()) is None:
+        x = inverse_of(operator)._apply(b)
+        status = flag(~jnp.isfinite(x).all(axis=0), Status.NOT_FINITE)
+    else:
+        x = spectrum.map(jnp.reciprocal)._apply(b)
+        broken = flag(~jnp.isfinite(b).all(axis=0), Status.NOT_FINITE)
+        status = jnp.maximum(spectrum_status(spectrum.eigenvalues), broken)
     return Outcome(x, jnp.zeros_like(status), jnp.zeros_like(x[0]), status)
 
 

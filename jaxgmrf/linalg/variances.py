@@ -9,15 +9,15 @@ from jax import Array
 
 from jaxgmrf._checks import as_count, require_choice, require_key
 from jaxgmrf._progress import repeat
-from jaxgmrf._status import enforce, worst
+from jaxgmrf._status import Status, enforce, flag, worst
 from jaxgmrf.krylov.columns import BATCH, divide, norm
 from jaxgmrf.linalg.records import Estimate
 from jaxgmrf.linalg.sampler import Sampler
-from jaxgmrf.linalg.solver import METHODS, iteration_limit, statistical_tolerance
-from jaxgmrf.operators.base import Operator, require_square
+from jaxgmrf.linalg.solver import METHODS, inverse_of, iteration_limit, statistical_tolerance
+from jaxgmrf.operators.base import DENSE_LIMIT, Operator, require_square
 from jaxgmrf.operators.convert import as_operator
-from jaxgmrf.operators.elementary import Diagonal
-from jaxgmrf.operators.sparse import Sparse, take
+from jaxgmrf.operators.elementary import Diagonal, matmul
+from jaxgmrf.operators.sparse import Sparse, picked_variances, picks_nodes, take
 from jaxgmrf.probing.probes import random_signs
 from jaxgmrf.probing.recovery import find_diagonal
 
@@ -75,8 +75,8 @@ def variances_of(
 ) -> Estimate:
     """diag(A Q⁻¹ Aᵀ), where no design A stands for the identity. Failure is left to the caller."""
     batches = -(-as_count(probes, "probes") // BATCH)
-    if sampler.method == "cholesky" or (sampler.method == "spectral" and _picks_nodes(design)):
-        return _exact(sampler, design)
+    if (exact := _exact(sampler, design)) is not None:
+        return exact
     key = require_key(key, "The variance of a large field")
     precision, count = sampler.precision, batches * BATCH
     tolerance = statistical_tolerance(_SOLVE_ERROR, precision.shape[0])
@@ -90,59 +90,55 @@ def variances_of(
         draws, status, iterations = sampler.draw(noise, tolerance, _RATIONAL_ERROR)
         return _accumulate(totals, precision, design, pivots, draws, status, iterations)
 
-    zero = jnp.zeros(
-        pivots.variances.shape, jnp.result_type(pivots.variances, (design or precision).dtype)
-    )
+    rows = design or precision
+    zero = jnp.zeros(rows.shape[0], jnp.result_type(precision.dtype, rows.dtype))
     start = (zero, zero, jnp.int32(0), jnp.int32(0))
     squares, spread, status, iterations = repeat(add_batch, start, batches, "variances")
-    value = pivots.variances + squares / count
+    value = squares / count + (0 if pivots is None else pivots.variances)
     stderr = jax.lax.stop_gradient(_stderr(squares, spread, count))
     return Estimate(value, status, iterations, f"draws ({sampler.method})", stderr)
 
 
-def _picks_nodes(design: Operator | None) -> bool:
-    """Whether each row has a single entry."""
-    if isinstance(design, Sparse):
-        return all(bucket.unrolled and len(bucket.indices) == 1 for bucket in design.rows.buckets)
-    return design is None or isinstance(design, Diagonal)
-
-
-def _largest_entries(design: Operator | None) -> tuple[Array | None, Array | float]:
-    if isinstance(design, Sparse):
-        return design.largest_entries()
-    if isinstance(design, Diagonal):
-        return None, design.entries
-    return None, float(design is None)
-
-
-def _at(values: Array, nodes: Array | None) -> Array:
-    return values if nodes is None else take(values, nodes)
-
-
 @jax.jit
-def _exact(sampler: Sampler, design: Operator | None) -> Estimate:
-    if sampler.method == "spectral":
-        spectrum = sampler.precision._spectrum()
-        assert spectrum is not None
-        nodes, entries = _largest_entries(design)
-        value = entries**2 * _at(spectrum.map(jnp.reciprocal)._diagonal(), nodes)
-    else:
-        assert sampler.root is not None
+def _exact(sampler: Sampler, design: Operator | None) -> Estimate | None:
+    precision, status = sampler.precision, sampler.status
+    spectrum = precision._spectrum() if sampler.method == "spectral" else None
+    covariance = inverse_of(precision) if spectrum is None else spectrum.map(jnp.reciprocal)
+    entries = None if covariance is None or not picks_nodes(design) else covariance._diagonal()
+    if entries is not None:
+        value = picked_variances(design, entries)
+    elif sampler.method == "cholesky" and sampler.root is not None:
         root = sampler.root._dense()
         value = jnp.sum((root if design is None else design._apply(root)) ** 2, axis=1)
-    return Estimate(value, sampler.status, jnp.int32(0), sampler.method, jnp.zeros_like(value))
+    elif covariance is not None and precision.shape[0] <= DENSE_LIMIT:
+        rows = (
+            jnp.eye(precision.shape[0], dtype=precision.dtype)
+            if design is None
+            else design._dense()
+        )
+        value = jnp.sum(matmul(rows, covariance._dense()) * rows, axis=1)
+    else:
+        return None
+    broken = worst(
+        flag(~jnp.isfinite(value), Status.NOT_FINITE), flag(value < 0, Status.NOT_POSITIVE_DEFINITE)
+    )
+    status = jnp.where(status == 0, broken, status)
+    return Estimate(value, status, jnp.int32(0), sampler.method, jnp.zeros_like(value))
 
 
 @jax.jit
-def _pivots(precision: Operator, design: Operator | None) -> _Pivots:
+def _pivots(precision: Operator, design: Operator | None) -> _Pivots | None:
     diagonal = find_diagonal(precision)
-    if diagonal is None or not (design is None or isinstance(design, Sparse | Diagonal)):
-        rows = design or precision
-        zero = jnp.zeros(rows.shape[0], jnp.result_type(precision.dtype, rows.dtype))
-        return _Pivots(jnp.zeros(len(zero), jnp.int32), zero, zero)
-    nodes, entries = _largest_entries(design)
-    gains = entries / _at(diagonal, nodes)
-    return _Pivots(nodes, gains, entries * gains)
+    if diagonal is None:
+        return None
+    if isinstance(design, Sparse):
+        nodes, entries = design.largest_entries()
+        gains = entries / take(diagonal, nodes)
+        return _Pivots(nodes, gains, entries * gains)
+    if not picks_nodes(design):
+        return None
+    entries = design.entries if isinstance(design, Diagonal) else jnp.ones((), diagonal.dtype)
+    return _Pivots(None, entries / diagonal, entries**2 / diagonal)
 
 
 @functools.partial(jax.jit, static_argnames=("size", "dtype"))
@@ -155,14 +151,18 @@ def _accumulate(
     totals: tuple,
     precision: Operator,
     design: Operator | None,
-    pivots: _Pivots,
+    pivots: _Pivots | None,
     draws: Array,
     status: Array,
     iterations: Array,
 ) -> tuple:
-    # x_j less its mean given the other nodes is (Qx)_j / Q_jj, and independent of them.
-    surprises = pivots.gains[:, None] * _at(precision._apply(draws), pivots.nodes)
-    squares = ((draws if design is None else design._apply(draws)) - surprises) ** 2
+    values = draws if design is None else design._apply(draws)
+    if pivots is not None:
+        # x_j less its mean given the other nodes is (Qx)_j / Q_jj, and independent of them.
+        surprises = precision._apply(draws)
+        surprises = surprises if pivots.nodes is None else take(surprises, pivots.nodes)
+        values = values - pivots.gains[:, None] * surprises
+    squares = values**2
     return (
         totals[0] + squares.sum(axis=1),
         jnp.hypot(totals[1], norm(jax.lax.stop_gradient(squares).T)),

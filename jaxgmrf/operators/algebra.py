@@ -108,6 +108,10 @@ class Scaled(Operator):
         root = None if self.negative else self.base._root()
         return None if root is None else Scaled(safe_sqrt(self.scale), root)
 
+    def _inverse(self) -> Operator | None:
+        inverse = self.base._inverse()
+        return None if inverse is None else Scaled(1 / self.scale, inverse, self.negative)
+
     def _dense(self) -> Array:
         return self.scale * self.base._dense()
 

@@ -66,6 +66,10 @@ class Operator(abc.ABC):
         spectrum = self._spectrum()
         return None if spectrum is None else spectrum._root()
 
+    def _inverse(self) -> Operator | None:
+        """The inverse, where that is what was given and is the cheaper of the two."""
+        return None
+
     def _dense(self) -> Array:
         return self._apply(jnp.eye(self.shape[1], dtype=self.dtype))
 

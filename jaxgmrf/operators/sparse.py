@@ -13,6 +13,7 @@ from jax import Array
 from jaxgmrf._pytree import pytree, static
 from jaxgmrf.operators import patterns
 from jaxgmrf.operators.base import Operator
+from jaxgmrf.operators.elementary import Diagonal, matmul
 from jaxgmrf.operators.patterns import Pattern
 
 #: Rows up to this long get one fused gather per slot; longer ones a single reduction.
@@ -49,7 +50,7 @@ class Bucket:
 
     def apply(self, columns: Array) -> Array:
         if not self.unrolled:
-            return jnp.sum(self.values[..., None] * take(columns, self.indices), axis=1)
+            return matmul(self.values[:, None], take(columns, self.indices))[:, 0]
         slots = range(len(self.indices))
         terms = (self.values[s][:, None] * take(columns, self.indices[s]) for s in slots)
         return functools.reduce(jnp.add, terms)
@@ -161,6 +162,21 @@ class Sparse(Operator):
             columns.append(jnp.take_along_axis(indices, slot, axis=1)[:, 0])
             entries.append(jnp.take_along_axis(values, slot, axis=1)[:, 0])
         return self.rows.in_order(columns), self.rows.in_order(entries)
+
+
+def picks_nodes(design: Operator | None) -> bool:
+    """Whether each row has a single entry. No design stands for the identity."""
+    if isinstance(design, Sparse):
+        return all(bucket.unrolled and len(bucket.indices) == 1 for bucket in design.rows.buckets)
+    return design is None or isinstance(design, Diagonal)
+
+
+def picked_variances(design: Operator | None, variances: Array) -> Array:
+    """diag(A C Aᵀ) from diag(C), for a design that `picks_nodes`."""
+    if isinstance(design, Sparse):
+        nodes, entries = design.largest_entries()
+        return entries**2 * take(variances, nodes)
+    return design.entries**2 * variances if isinstance(design, Diagonal) else variances
 
 
 @pytree

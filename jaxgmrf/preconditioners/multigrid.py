@@ -80,7 +80,8 @@ class Multigrid(Operator):
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.levels[0].matrix.shape if self.levels else self.coarsest_inverse.shape[:2]
+        size = len(self.levels[0].smoother if self.levels else self.coarsest_inverse)
+        return size, size
 
     def _apply(self, columns: Array) -> Array:
         return self._cycle(0, columns.astype(jnp.float32)).astype(columns.dtype) / self.scale

@@ -41,7 +41,7 @@ def _lattice_colours(lattice: Lattice, count: int) -> np.ndarray:
         candidates = np.random.default_rng(0).integers(count, size=(_MAX_LATTICE_CANDIDATES, axes))
     best = candidates[np.argmin((candidates @ steps.T % count == 0) @ repulsion)]
     nodes = np.indices(lattice.shape, sparse=True)
-    return (sum(a * index for a, index in zip(best, nodes, strict=True)) % count).ravel()
+    return np.ravel(sum(a * index for a, index in zip(best, nodes, strict=True)) % count)
 
 
 def _greedy_colours(matrix: sp.csr_array, count: int) -> np.ndarray:

@@ -55,6 +55,6 @@ def random_signs(key: Array, size: int, width: int, dtype: Any) -> Array:
     return 2 * bits.reshape(size, -1)[:, :width].astype(dtype) - 1
 
 
-def pair_differences(values: Array) -> Array:
+def pair_differences(values: Any) -> Any:
     """Differences within pairs, on the last axis. Their squares sum to the total's variance."""
     return values[..., ::2] - values[..., 1::2]

@@ -10,7 +10,7 @@ import optax
 from jax import Array
 from tqdm.auto import tqdm
 
-from jaxgmrf._checks import as_count, require_key
+from jaxgmrf._checks import as_count
 from jaxgmrf._pytree import is_staging, is_traced
 from jaxgmrf.inference.fitting.objective import Objective
 from jaxgmrf.inference.fitting.parameters import Parameters
@@ -63,8 +63,6 @@ def fit(
     parameters = Parameters(init, constraints)
     y = as_data(y, _first_model(build, parameters).size)
     objective = Objective(build, parameters, y, key, log_prior)
-    if not objective.exact:
-        require_key(key, "The likelihood of a large model")
     if not np.isfinite(objective.prior(np.asarray(parameters.start))[0]):
         raise ValueError("log_prior is not finite at init. Start inside the prior's support.")
     if max_steps is None:

@@ -88,7 +88,7 @@ class Program:
 
     def __init__(self, function: Callable[..., Any], *examples: Any) -> None:
         self._traced, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*examples)
-        self._structure = jax.tree.structure(shapes)
+        self._structure: Any = jax.tree.structure(shapes)
         self._constants = [jnp.asarray(constant) for constant in self._traced.consts]
 
         def flat(constants: list[Array], inputs: list[Array]) -> list[Array]:

@@ -12,10 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxgmrf._checks import require_key
 from jaxgmrf._status import worst
-from jaxgmrf.inference.fitting.gauges import gauge_distance, gauges
 from jaxgmrf.inference.fitting.model_map import ModelMap, Program, SplitModel
 from jaxgmrf.inference.fitting.parameters import Parameters
+from jaxgmrf.inference.gauges import gauge_distance, gauges
 from jaxgmrf.inference.likelihood import determinant_terms
 from jaxgmrf.inference.linear_gaussian import Model, observed
 from jaxgmrf.inference.marginal import Marginal, State
@@ -82,7 +83,7 @@ class Objective:
         build: Callable[[Any], Model],
         parameters: Parameters,
         y: Array,
-        key: Array,
+        key: Array | None,
         log_prior: Callable[[Any], Any] | None,
     ) -> None:
         self._parameters, self._y, self._key = parameters, y, key
@@ -113,9 +114,8 @@ class Objective:
         """How much the model changes on the way to `theta`; infinite if it is invalid there."""
         if not np.isfinite(self.prior(theta)[0]):
             return math.inf
-        return gauge_distance(
-            _gauges(point.model), _gauges(self._map.at(self._parameters.cast(theta)))
-        )
+        there = self._map.at(self._parameters.cast(theta))
+        return float(gauge_distance(_gauges(point.model), _gauges(there)))
 
     def evaluate(self, theta: np.ndarray, probes: int, error: float) -> Point:
         """The score, with solves good to about `error` standard errors."""
@@ -135,7 +135,8 @@ class Objective:
             score += self._map.pull_back(values, cotangents)[0]
         for start in range(0, 0 if self.exact else probes, BATCH):
             tolerance = statistical_tolerance(error / math.sqrt(probes), size)
-            left, right = workspace.probe(self._key, probes, start, BATCH, tolerance)
+            key = require_key(self._key, "The likelihood of a large model")
+            left, right = workspace.probe(key, probes, start, BATCH, tolerance)
             shares = self._map.pull_back(values, _probe_gradients(model, left, right))
             score += shares.sum(axis=0)
             differences = pair_differences(shares.T)
@@ -154,7 +155,7 @@ class Objective:
     def _workspace(self, model: SplitModel, marginal: Marginal) -> Workspace:
         current = _gauges(model)
         if self._reference and gauge_distance(self._reference[1], current) < _STALE_PRECONDITIONER:
-            return Workspace(marginal, self._guesses, self._reference[0], pad=True)
+            return Workspace(marginal, self._guesses, self._reference[0].costly(), pad=True)
         self._reference = Workspace(marginal, self._guesses, pad=True), current
         return self._reference[0]
 

@@ -24,7 +24,8 @@ class Parameters:
     """Flattens any pytree of parameters, and lifts their constraints."""
 
     def __init__(self, init: Any, constraints: Any) -> None:
-        leaves, self._structure = jax.tree.flatten(init)
+        leaves = jax.tree.leaves(init)
+        self._structure: Any = jax.tree.structure(init)
         if not leaves:
             raise ValueError("init holds no parameters.")
         names = leaf_names(init)

@@ -67,7 +67,8 @@ def scoring() -> optax.GradientTransformationExtraArgs:
         size: int,
         **_: Any,
     ) -> tuple[np.ndarray, _State]:
-        score, radius, secants = -gradient, state.radius, ()
+        score, radius = -gradient, state.radius
+        secants: tuple[tuple[np.ndarray, np.ndarray], ...] = ()
         metric, linear = step_metric(curvature), np.isinf(curvature.limits)
         if state.theta is not None:
             last = params - state.theta

@@ -1,9 +1,7 @@
 """Cheap measures of a model, which tell how far a step goes whatever the parameters mean."""
 
-import math
-
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxgmrf.inference.marginal import Marginal
@@ -12,8 +10,7 @@ from jaxgmrf.krylov.columns import dot, fixed_noise
 
 def gauges(marginal: Marginal) -> list[Array]:
     """Logarithms of the variances that make up S, for one rough and one constant vector."""
-    operator = marginal.system() if marginal.precision is None else marginal.precision
-    assert operator is not None
+    operator = marginal.field_operator()
     vectors = fixed_noise(operator.shape[0], 2, operator.dtype).at[:, 1].set(1)
     rough, constant = dot(vectors, operator._apply(vectors))
     # The constant's share can drown in rounding, as it does for a long range.
@@ -23,9 +20,8 @@ def gauges(marginal: Marginal) -> list[Array]:
     return [jnp.log(value) for value in found]
 
 
-def gauge_distance(first: list[Array], second: list[Array]) -> float:
+@jax.jit
+def gauge_distance(first: list[Array], second: list[Array]) -> Array:
     """The largest change of any gauge; infinite if one is invalid."""
-    changes = [
-        np.abs(np.asarray(a) - np.asarray(b)).max() for a, b in zip(first, second, strict=True)
-    ]
-    return float(np.max(changes)) if np.isfinite(changes).all() else math.inf
+    change = jnp.stack([jnp.abs(a - b).max() for a, b in zip(first, second, strict=True)]).max()
+    return jnp.where(jnp.isnan(change), jnp.inf, change)

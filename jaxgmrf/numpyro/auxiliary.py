@@ -1,0 +1,120 @@
+"""One Gaussian site of the determinant-free chain (Ellam et al. 2017).
+
+With z ~ N(0, S⁻¹) beside the data, the two determinants cancel, and the site's energy is
+½ rᵀS⁻¹r + ½ zᵀSz. Within a trajectory the solves start from an anchor that does not move with
+it. The energy is then a fixed function of the parameters, and leapfrog steps stay reversible.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxgmrf.inference.gauges import gauge_distance, gauges
+from jaxgmrf.inference.workspace import Workspace
+from jaxgmrf.krylov.cg import Tolerance
+from jaxgmrf.linalg.solver import Solver, statistical_tolerance
+from jaxgmrf.numpyro.sites import Site
+from jaxgmrf.operators.base import Operator
+
+#: The error of a solve, in standard deviations. The energy's is half its square.
+_ERROR = 0.02
+
+
+class Anchor(NamedTuple):
+    """What is kept from a recent point of the chain, to make solves near it cheap."""
+
+    gauges: list[Array]
+    preconditioners: dict[str, Operator]
+    #: The leaves of the precision, if it has a preconditioner here.
+    precision: list[Array]
+    solutions: Array
+
+
+class Auxiliary(NamedTuple):
+    """The draw z, and a first guess at Q⁻¹Aᵀz."""
+
+    weights: Array
+    guess: Array | None
+
+
+def _tolerance(site: Site) -> Tolerance:
+    return statistical_tolerance(_ERROR / math.sqrt(len(site.values)), site.values.shape[1])
+
+
+def _anchor(site: Site, solutions: Array) -> Anchor:
+    marginal = site.observed.marginal
+    workspace = Workspace(marginal)
+    workspace.solver("system"), workspace.solver("precision")
+    kept = workspace.costly()
+    precision = jax.tree.leaves(marginal.precision) if "precision" in kept else []
+    return Anchor(gauges(marginal), kept, precision, solutions)
+
+
+def blank_anchor(site: Site) -> Anchor:
+    """An anchor of the right shapes that is stale everywhere. It costs no set-up."""
+
+    def example(site: Site) -> Anchor:
+        marginal, columns = site.observed.marginal, site.observed.columns(site.values)[1]
+        solved = columns[:0] if marginal.system() is None else marginal.right_hand_sides(columns)
+        return _anchor(site, solved)
+
+    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(example, site))
+    return blank._replace(gauges=[gauge + jnp.inf for gauge in blank.gauges])
+
+
+def renew_anchor(anchor: Anchor, site: Site, solutions: Array, distance: Array) -> Anchor:
+    """Move the anchor here if it is further away than `distance`."""
+
+    def move(_: Any) -> tuple[Anchor, Array]:
+        fresh = jax.tree.map(
+            lambda new, old: new.astype(old.dtype), _anchor(site, solutions), anchor
+        )
+        return fresh, jnp.array(False)
+
+    stale = gauge_distance(anchor.gauges, gauges(site.observed.marginal)) > distance
+    # A loop, since under `vmap` a branch would pay for the set-up at every step.
+    return lax.while_loop(lambda state: state[1], move, (anchor, stale))[0]
+
+
+def draw_auxiliary(site: Site, anchor: Anchor, key: Array) -> tuple[Auxiliary, Array]:
+    """Redraw z given the parameters; also give a status."""
+    marginal, tolerance = site.observed.marginal, _tolerance(site)
+    workspace = Workspace(marginal, nearby=anchor.preconditioners)
+    # A relative error in z's variance shifts a posterior by about √size standard deviations.
+    rtol = max(_ERROR / math.sqrt(site.values.size), 100 * float(jnp.finfo(marginal.dtype).eps))
+    weights = workspace.draw_weights(key, len(site.values), tolerance, rtol)
+    guess = None
+    if anchor.precision:
+        # Where parameters only scale the precision, this one solve serves the whole trajectory.
+        precision = jax.tree.unflatten(jax.tree.structure(marginal.precision), anchor.precision)
+        solver = Solver(precision, anchor.preconditioners["precision"], "anchor")
+        guess = solver.solve(marginal.lift(weights), tolerance._replace(energy=_ERROR / 4)).x
+    return Auxiliary(weights, guess), workspace.status
+
+
+def site_energy(
+    site: Site, anchor: Anchor, auxiliary: Auxiliary, known: Array, is_known: Array
+) -> tuple[Array, Array, Array]:
+    """The energy, which has a right first derivative; a status; and the data's solutions.
+
+    With `is_known`, those are `known` already, from when the chain arrived at this point.
+    """
+    fixed, tolerance = lax.stop_gradient(site), _tolerance(site)
+    guesses: dict = {("system", "data"): jnp.where(is_known, known, anchor.solutions)}
+    guesses["precision", "auxiliary"] = auxiliary.guess
+    workspace = Workspace(fixed.observed.marginal, guesses, anchor.preconditioners)
+    regression, columns = fixed.observed.columns(fixed.values)
+    for_data = tolerance._replace(energy=jnp.where(is_known, jnp.inf, tolerance.energy))
+    data = workspace.weigh(columns, for_data, "data")
+    spread = workspace.spread(auxiliary.weights, tolerance, "auxiliary")
+
+    estimates = site.observed.estimate(site.values, regression, data)
+    energy = jnp.sum(
+        estimates.energy + estimates.volume + site.observed.marginal.pairing(spread, spread)
+    )
+    return energy / 2, workspace.status, guesses["system", "data"]

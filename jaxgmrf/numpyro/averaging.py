@@ -1,0 +1,108 @@
+"""Predictions and field draws that average over posterior samples of the parameters."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from jaxgmrf._checks import as_count
+from jaxgmrf._progress import counted
+from jaxgmrf.inference.fitting.model_map import ModelMap
+from jaxgmrf.inference.linear_gaussian import LinearGaussian
+from jaxgmrf.inference.posterior import Prediction
+from jaxgmrf.krylov.columns import divide
+from jaxgmrf.linalg.variances import DEFAULT_DRAWS
+from jaxgmrf.operators.convert import as_operator
+
+
+def predict(
+    build: Callable[[Any], LinearGaussian],
+    samples: Any,
+    y: Any,
+    A_new: Any,
+    key: Array,
+    *,
+    covariates: Any = None,
+    noise: Any = False,
+    num_samples: int = 50,
+    probes: int = DEFAULT_DRAWS,
+) -> Prediction:
+    """The posterior predictive mean and sd, with the uncertainty of the parameters included.
+
+    Args:
+        build: a function from one sample to the `LinearGaussian`.
+        samples: as from `MCMC.get_samples()`: a pytree whose leaves have a leading sample axis.
+        y: the data.
+        A_new: as in `LinearGaussian.predict`, and so are `covariates` and `noise`.
+        key: a JAX random key.
+        covariates: their values at the new points.
+        noise: whether to add the noise, or its sd.
+        num_samples: how many of the samples to use at most, evenly spaced.
+        probes: the number of draws behind the sd, shared out among those samples.
+    """
+    design = None if A_new is None else as_operator(A_new)
+    count = min(as_count(num_samples, "num_samples"), _length(samples))
+    options = {
+        "covariates": covariates,
+        "noise": noise,
+        "probes": -(-as_count(probes, "probes") // count),
+    }
+    mean = spread = variance = error = jnp.zeros(())
+    for seen, model in enumerate(_models(build, samples, count, "predict"), 1):
+        one = model.predict(y, design, jax.random.fold_in(key, seen), **options)
+        deviation = one.mean - mean
+        mean = mean + deviation / seen
+        spread = spread + deviation * (one.mean - mean)
+        variance, error = variance + one.sd**2, jnp.hypot(error, one.sd * one.sd_stderr)
+    sd = jnp.sqrt((variance + spread) / count)
+    return Prediction(mean, sd, divide(error / count, sd))
+
+
+def sample_fields(
+    build: Callable[[Any], LinearGaussian],
+    samples: Any,
+    y: Any,
+    key: Array,
+    *,
+    num_samples: int = 50,
+) -> Array:
+    """Exact posterior draws of the field, as (num_samples, nodes).
+
+    Each is drawn given the data and one of the samples, which are evenly spaced. The arguments
+    are those of `predict`.
+    """
+    models = _models(build, samples, as_count(num_samples, "num_samples"), "draws")
+    return jnp.stack(
+        [m.condition(y).sample(jax.random.fold_in(key, i)) for i, m in enumerate(models)]
+    )
+
+
+def _length(samples: Any) -> int:
+    lengths = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(samples)}
+    if len(lengths) != 1 or lengths & {(), (0,)}:
+        raise ValueError(
+            "Every entry of samples needs the same leading sample axis, as MCMC.get_samples() gives."
+        )
+    return lengths.pop()[0]
+
+
+def _models(
+    build: Callable[[Any], LinearGaussian], samples: Any, count: int, label: str
+) -> Iterator[LinearGaussian]:
+    chosen = ((np.arange(count) + 0.5) * _length(samples) / count).astype(int)
+
+    def flat_sample(index: int) -> tuple[Array, Callable[[Array], Any]]:
+        return ravel_pytree(jax.tree.map(lambda leaf: jnp.asarray(leaf[index]), samples))
+
+    first, unravel = flat_sample(chosen[0])
+    if not isinstance(build(unravel(first)), LinearGaussian):
+        raise TypeError("build must return a LinearGaussian.")
+    models = ModelMap(lambda theta: build(unravel(theta)), first)
+    for position in counted(count, label):
+        model = models.at(flat_sample(chosen[position])[0]).join()
+        assert isinstance(model, LinearGaussian)
+        yield model

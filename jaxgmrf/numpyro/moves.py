@@ -1,0 +1,166 @@
+"""Updates of the parameters given z: HMC, NUTS and a random walk."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from numpyro.infer.hmc_util import build_tree
+
+from jaxgmrf._status import worst
+from jaxgmrf.numpyro.tuning import (
+    Tuning,
+    leapfrog_scale,
+    learn_curvature,
+    learn_step_size,
+    stretch,
+    whiten,
+)
+
+_DIVERGENCE = 1000.0
+_MAX_LEAPFROG_STEPS = 64
+_HMC_ACCEPTANCE, _NUTS_ACCEPTANCE, _WALK_ACCEPTANCE = 0.8, 0.8, 0.3
+
+
+class Point(NamedTuple):
+    """The energy at some parameters; NaN if a solve failed, which `status` explains."""
+
+    theta: Array
+    energy: Array
+    gradient: Array
+    status: Array
+    solutions: Any
+
+
+#: Takes parameters, and whether they are the chain's current ones.
+Evaluate = Callable[[Array, Array], Point]
+
+
+class Transition(NamedTuple):
+    """One move, and the tuning that it suggests."""
+
+    start: Point
+    end: Point
+    accept_prob: Array
+    steps: Array
+    diverging: Array
+    status: Array
+    tuning: Tuning
+
+
+def choose(condition: Array, first: Any, second: Any) -> Any:
+    """`jnp.where` for pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b).astype(b.dtype), first, second)
+
+
+def _blank(evaluate: Evaluate, theta: Array) -> Point:
+    shapes = jax.eval_shape(evaluate, theta, jnp.array(True))
+    return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)._replace(theta=theta)
+
+
+def _acceptance(error: Array) -> Array:
+    return jnp.where(jnp.isnan(error), 0, jnp.exp(jnp.minimum(-error, 0)))
+
+
+def hmc(evaluate: Evaluate, theta: Array, tuning: Tuning, key: Array) -> Transition:
+    """A trajectory of up to half a period; or, while searching, one quasi-Newton step."""
+    keys, searching = jax.random.split(key, 4), tuning.searching > 0
+    rounding, jitter, coin = (jax.random.uniform(k, dtype=theta.dtype) for k in keys[1:])
+    steps = jnp.where(searching, 1, jnp.floor(math.pi / tuning.step_size + rounding)).astype(
+        "int32"
+    )
+    scale = leapfrog_scale(tuning, steps, 1 - 0.1 * jitter)
+    scale = jnp.where(searching, math.sqrt(2) * tuning.scale, scale)
+    momentum = jnp.where(searching, 0, jax.random.normal(keys[0], theta.shape, theta.dtype))
+
+    # The start is evaluated in the same loop as the rest, so that the solves compile once.
+    def advance(state: tuple) -> tuple:
+        index, point, velocity, start, second = state
+        shift = jnp.where(index > 0, stretch(scale, velocity), 0)
+        shift /= jnp.where(searching, jnp.maximum(jnp.abs(shift).max() / tuning.radius, 1), 1)
+        point = evaluate(point.theta + shift, index == 0)
+        velocity -= jnp.where((index == 0) | (index == steps), 0.5, 1) * whiten(
+            scale, point.gradient
+        )
+        second = choose(index == 1, point._replace(solutions=None), second)
+        return index + 1, point, velocity, choose(index == 0, point, start), second
+
+    blank = _blank(evaluate, theta)
+    _, last, velocity, start, second = lax.while_loop(
+        lambda state: (state[0] <= steps) & jnp.isfinite(state[1].energy),
+        advance,
+        (0, blank, momentum, blank, blank._replace(solutions=None)),
+    )
+    rise = last.energy - start.energy
+    error = rise + (velocity @ velocity - momentum @ momentum) / 2
+    accept_prob = jnp.where(searching, rise < 0, _acceptance(error))
+    step_size = jnp.where(
+        searching, tuning.step_size, learn_step_size(tuning, accept_prob, _HMC_ACCEPTANCE)
+    )
+    settled = jnp.sum(whiten(tuning.scale, start.gradient) ** 2) < 3 * len(theta) + 6
+    learned = tuning._replace(
+        scale=learn_curvature(tuning, second.theta - theta, second.gradient - start.gradient),
+        step_size=jnp.clip(step_size, math.pi / _MAX_LEAPFROG_STEPS, math.pi / 2),
+        searching=jnp.maximum(tuning.searching - settled, 0),
+        radius=jnp.minimum(tuning.radius * jnp.where(rise < 0, 2, 0.5), 1),
+    )
+    end = choose(coin < accept_prob, last, start)
+    return Transition(start, end, accept_prob, steps, ~(error < _DIVERGENCE), last.status, learned)
+
+
+def nuts(evaluate: Evaluate, theta: Array, tuning: Tuning, key: Array) -> Transition:
+    """NumPyro's no-U-turn tree. Whole points ride in its slot for gradients, status and all."""
+    momentum_key, tree_key = jax.random.split(key)
+    scale, start = tuning.scale, evaluate(theta, jnp.array(True))
+
+    def leapfrog(step_size: Array, _: Any, state: tuple) -> tuple:
+        _, velocity, _, point = state
+        velocity -= step_size / 2 * whiten(scale, point.gradient)
+        point = evaluate(point.theta + step_size * stretch(scale, velocity), jnp.array(False))
+        velocity -= step_size / 2 * whiten(scale, point.gradient)
+        return point.theta, velocity.astype(theta.dtype), point.energy, point
+
+    momentum = jax.random.normal(momentum_key, theta.shape, theta.dtype)
+    tree = build_tree(
+        leapfrog,
+        lambda _, velocity: velocity @ velocity / 2,
+        (theta, momentum, start.energy, start),
+        jnp.ones_like(theta),
+        tuning.step_size,
+        tree_key,
+        _DIVERGENCE,
+    )
+    left, right = tree.z_left_grad, tree.z_right_grad
+    accept_prob = (tree.sum_accept_probs / tree.num_proposals).astype(theta.dtype)
+    learned = tuning._replace(
+        scale=learn_curvature(tuning, right.theta - left.theta, right.gradient - left.gradient),
+        step_size=learn_step_size(tuning, accept_prob, _NUTS_ACCEPTANCE),
+    )
+    # A failed solve ends the tree, so it is at one of the tree's ends.
+    status, steps = worst(left.status, right.status), tree.num_proposals.astype("int32")
+    return Transition(
+        start, tree.z_proposal_grad, accept_prob, steps, tree.diverging, status, learned
+    )
+
+
+def random_walk(evaluate: Evaluate, theta: Array, tuning: Tuning, key: Array) -> Transition:
+    """Metropolis, with its proposal shaped by Vihola's (2012) robust adaptive rule."""
+    noise_key, coin_key = jax.random.split(key)
+    scale, noise = tuning.scale, jax.random.normal(noise_key, theta.shape, theta.dtype)
+    both = jnp.stack([theta, theta + stretch(scale, noise)]), jnp.array([True, False])
+    points = lax.map(lambda pair: evaluate(*pair)._replace(gradient=jnp.zeros_like(theta)), both)
+    start, proposal = (jax.tree.map(lambda x, i=i: x[i], points) for i in range(2))
+    accept_prob = _acceptance(proposal.energy - start.energy)
+    rate = jnp.minimum(3 * len(theta) / (tuning.count + 1) ** 0.66, 2)
+    growth = jnp.sqrt(1 + rate * (accept_prob - _WALK_ACCEPTANCE)) - 1
+    direction = noise / jnp.linalg.norm(noise)
+    shape = (
+        jnp.outer(stretch(scale, direction), direction) if scale.ndim == 2 else scale / len(theta)
+    )
+    end = choose(jax.random.uniform(coin_key) < accept_prob, proposal, start)
+    status, learned = worst(points.status), tuning._replace(scale=scale + growth * shape)
+    return Transition(start, end, accept_prob, jnp.int32(1), status != 0, status, learned)

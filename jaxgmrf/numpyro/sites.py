@@ -1,0 +1,129 @@
+"""Models as NumPyro distributions, and finding them again in a NumPyro model."""
+
+from __future__ import annotations
+
+import contextvars
+import copy
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jax import Array
+from numpyro.infer.util import potential_energy
+from numpyro.primitives import Messenger
+
+from jaxgmrf.fields.gmrf import as_observations
+from jaxgmrf.inference.likelihood import Observed
+from jaxgmrf.inference.linear_gaussian import Model, observed
+from jaxgmrf.inference.workspace import has_exact_determinant
+from jaxgmrf.probing.probes import DEFAULT_PROBES, as_probe_count
+
+#: Set while a determinant-free chain runs the model, when no estimate may slip into the density.
+_exact_only = contextvars.ContextVar("exact_only", default=False)
+
+
+def distribution(
+    model: Model, *, key: Array | None = None, probes: int = DEFAULT_PROBES
+) -> dist.Distribution:
+    """A `GMRF` or `LinearGaussian` as a NumPyro distribution, for an observed or latent site.
+
+    Under `DeterminantFree` the posterior is exact. Under NUTS or SVI, a log-determinant that no
+    structure makes exact is estimated from fixed probes, so the posterior is an approximation.
+
+    Args:
+        model: the field or model.
+        key: chooses the probes; the same ones by default on every call.
+        probes: how many.
+    """
+    if not isinstance(model, Model):
+        raise TypeError(f"model must be a GMRF or a LinearGaussian, not a {type(model).__name__}.")
+    return Gaussian(model, key, as_probe_count(probes))
+
+
+class Gaussian(dist.Distribution):
+    """The distribution of a model's data. A `weightless` one leaves its density to the kernel."""
+
+    support = dist.constraints.real_vector
+    pytree_data_fields = ("model", "key")
+    pytree_aux_fields = ("probes", "weightless")
+    has_rsample = True
+
+    def __init__(self, model: Model, key: Array | None, probes: int) -> None:
+        self.model, self.key, self.probes, self.weightless = model, key, probes, False
+        super().__init__(event_shape=(model.size,))
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        return self.model.sample(key, sample_shape)
+
+    def log_prob(self, value: Array, intermediates: Any = None) -> Array:
+        if self.weightless:
+            return jnp.zeros(jnp.shape(value)[:-1])
+        if _exact_only.get() and not has_exact_determinant(observed(self.model).marginal):
+            raise NotImplementedError(
+                "DeterminantFree cannot remove this determinant, since the distribution is masked, "
+                "scaled, transformed or used outside a site. Pass it to numpyro.sample as it is."
+            )
+        key = jax.random.key(0) if self.key is None else self.key
+        return self.model.log_prob(value, key, probes=self.probes)
+
+    @property
+    def mean(self) -> Array:
+        return observed(self.model).mean
+
+
+class Site(NamedTuple):
+    """A Gaussian site's distribution and its values, (replicates, size)."""
+
+    observed: Observed
+    values: Array
+
+
+class without_gaussians(Messenger):
+    """Gives every Gaussian site zero log density, and notes the sites in `found`."""
+
+    def __enter__(self) -> without_gaussians:
+        self.found: dict[str, Site] = {}
+        return super().__enter__()
+
+    def process_message(self, message: dict) -> None:
+        if message["type"] == "sample" and message["scale"] is None:
+            message["fn"] = _weightless(message["fn"])
+
+    def postprocess_message(self, message: dict) -> None:
+        if message["type"] != "sample":
+            return
+        base = outer = message["fn"]
+        while isinstance(base, dist.ExpandedDistribution | dist.Independent):
+            base = base.base_dist
+        if isinstance(base, Gaussian) and base.weightless:
+            size = base.model.size
+            values = as_observations(message["value"], size, message["name"])
+            values = jnp.broadcast_to(values, jnp.broadcast_shapes(values.shape, outer.shape()))
+            self.found[message["name"]] = Site(observed(base.model), values.reshape(-1, size))
+
+
+def _weightless(fn: Any) -> Any:
+    if not isinstance(fn, Gaussian | dist.ExpandedDistribution | dist.Independent):
+        return fn
+    changed = copy.copy(fn)
+    if isinstance(fn, Gaussian):
+        changed.weightless = True
+    else:
+        changed.base_dist = _weightless(fn.base_dist)
+    return changed
+
+
+def split_model(
+    model: Callable[..., Any], args: tuple, kwargs: dict, params: dict[str, Array]
+) -> tuple[Array, dict[str, Site]]:
+    """At unconstrained parameters: the energy of all but the Gaussian sites, and those sites."""
+    handler = without_gaussians(model)
+    token = _exact_only.set(True)
+    try:
+        energy = potential_energy(handler, args, kwargs, params)
+    finally:
+        _exact_only.reset(token)
+    # Keeps the compiler from folding, at length, arithmetic on the model's large constants.
+    return energy, jax.lax.optimization_barrier(handler.found)

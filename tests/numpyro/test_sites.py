@@ -1,0 +1,90 @@
+"""`distribution` under NumPyro's own algorithms, and averaging over their samples."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from numpy.testing import assert_allclose
+from numpyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO
+from numpyro.infer.autoguide import AutoNormal
+
+import jaxgmrf as jg
+from jaxgmrf.numpyro import distribution, predict, sample_fields
+from tests.reference import laplacian, matern_precision, shifted, shuffled
+
+KEY = jax.random.key(0)
+L = shuffled(laplacian((34, 32)))
+N, OPERATOR = L.shape[0], jg.as_operator(L)
+
+
+def model(y=None):
+    shift = jnp.exp(numpyro.sample("log_shift", dist.Normal(0, 0.5)))
+    numpyro.sample("y", distribution(jg.GMRF(OPERATOR + shift * jg.identity(N))), obs=y)
+
+
+@pytest.fixture(scope="module")
+def problem():
+    values, vectors = np.linalg.eigh(L.toarray())
+    coefficients = np.random.default_rng(0).normal(size=N) / np.sqrt(values + 0.7)
+    nodes = np.linspace(-2, 2, 2001)
+    spectra = values + np.exp(nodes[:, None])
+    weights = jax.nn.softmax(
+        np.sum(np.log(spectra) - spectra * coefficients**2, 1) / 2 - 2 * nodes**2
+    )
+    return (
+        vectors @ coefficients,
+        weights @ nodes,
+        np.sqrt(weights @ nodes**2 - (weights @ nodes) ** 2),
+    )
+
+
+def test_nuts_with_fixed_probes(problem):
+    y, mean, sd = problem
+    mcmc = MCMC(NUTS(model), num_warmup=100, num_samples=400, progress_bar=False)
+    mcmc.run(KEY, y, extra_fields=("num_steps",))
+    samples = mcmc.get_samples()["log_shift"]
+    assert abs(samples.mean() - mean) < 0.35 * sd
+    assert_allclose(samples.std(), sd, rtol=0.2)
+    assert mcmc.get_extra_fields()["num_steps"].mean() < 10
+
+
+def test_svi(problem):
+    y, mean, sd = problem
+    svi = SVI(
+        model, AutoNormal(model), numpyro.optim.Adam(lambda i: 0.1 / (1 + i / 30)), Trace_ELBO()
+    )
+    params = svi.run(KEY, 500, y, progress_bar=False).params
+    assert abs(params["log_shift_auto_loc"] - mean) < 0.5 * sd
+    assert_allclose(params["log_shift_auto_scale"], sd, rtol=0.3)
+
+
+def test_predictive():
+    draws = Predictive(model, {"log_shift": jnp.zeros(10)})(KEY)["y"]
+    energy = np.sum(draws.T * (shifted(L, 1.0) @ draws.T)) / draws.size
+    assert abs(energy - 1) < 4 * np.sqrt(2 / draws.size)
+
+
+def test_predictions_and_draws_average_over_the_samples():
+    grid, seen = jg.Grid((6, 7)), np.arange(0, 42, 2)
+    A, y = grid.projector(grid.points[seen]), np.random.default_rng(0).normal(size=21)
+    samples = {"range": np.array([2.0, 9.0]), "noise": np.array([0.1, 2.0])}
+
+    def build(p):
+        return jg.LinearGaussian(jg.matern(grid, p["range"], 1.0), A, p["noise"])
+
+    means, variances = [], []
+    for range_, noise in zip(*samples.values(), strict=True):
+        rows = np.eye(42)[seen] / noise
+        covariance = np.linalg.inv(matern_precision((6, 7), range_, 1.0) + rows.T @ rows)
+        means.append(covariance @ rows.T @ y / noise)
+        variances.append(np.diag(covariance))
+    mean, variance = np.mean(means, 0), np.mean(variances, 0) + np.var(means, 0)
+
+    found = predict(build, samples, y, None, KEY, noise=True)
+    assert_allclose(found.mean, mean, atol=1e-8)
+    assert_allclose(found.sd**2, variance + np.mean(samples["noise"] ** 2))
+    draws = sample_fields(build, samples, y, KEY, num_samples=300)
+    assert np.abs((draws.mean(0) - mean) / np.sqrt(variance / 300)).max() < 4
+    assert abs(np.mean(draws.var(0) / variance) - 1) < 0.1
