@@ -16,10 +16,11 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# DATA is a folder that holds modis/satellite.csv.gz; see docs/performance.md.
+# DATA is the folder of real data; see docs/performance.md.
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.modis $(DATA)/modis/satellite.csv.gz
 	$(BIN)/python -m benchmarks.volume
+	$(BIN)/python -m benchmarks.ellam $(DATA)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

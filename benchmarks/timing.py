@@ -7,6 +7,21 @@ from typing import Any
 
 import jax
 
+_compilations: list[float] = []
+
+
+def _note_compilation(event: str, seconds: float, **_: Any) -> None:
+    if event.endswith(("backend_compile_duration", "jaxpr_to_mlir_module_duration")):
+        _compilations.append(seconds)
+
+
+jax.monitoring.register_event_duration_secs_listener(_note_compilation)
+
+
+def compile_seconds() -> float:
+    """The time that this process has spent lowering and compiling so far. Tracing is not in it."""
+    return sum(_compilations)
+
 
 def timed(work: Callable[[], Any]) -> tuple[Any, float]:
     """The result of `work`, and the seconds until it was ready."""

@@ -35,8 +35,8 @@ _MESSAGES = {
         '(jax.config.update("jax_enable_x64", True)), or a larger rtol'
     ),
     Status.ITERATION_LIMIT: (
-        "did not converge within the iteration limit. Raise max_iterations, or give the "
-        "operator structure (a pattern or a diagonal) that a preconditioner can use"
+        "did not converge within the iteration limit. Avoid extreme parameters, give the operator "
+        "a pattern or a diagonal for preconditioning, or raise max_iterations if you set it"
     ),
     Status.OUTSIDE_BOUNDS: (
         "failed: the spectrum reaches outside the bounds of the rational approximation. "

@@ -16,7 +16,7 @@ from jaxgmrf._pytree import is_traced
 from jaxgmrf.domains.points import as_points
 from jaxgmrf.fields.gmrf import GMRF
 from jaxgmrf.operators.algebra import Scaled
-from jaxgmrf.operators.tiles import Tiles
+from jaxgmrf.operators.tiles import Band, Tiles
 
 _MAX_AXES = 3
 _MAX_PAIRS = 200_000_000
@@ -65,10 +65,7 @@ def wendland(
     within = length_scale <= support
     variance = nan_unless(within, as_positive_scalar(sigma, "sigma") ** 2)
     reach = length_scale / support
-    bands = tuple(
-        dataclasses.replace(band, values=_kernel(band.values, reach), needed=reach > 1 - top)
-        for band, top in zip(closeness.bands, tops, strict=True)
-    )
+    bands = tuple(_band(*pair, reach) for pair in zip(closeness.bands, tops, strict=True))
     return GMRF.from_covariance(Scaled(variance, dataclasses.replace(closeness, bands=bands)), mean)
 
 
@@ -94,14 +91,21 @@ def _closeness(
     return tiles, [float(np.asarray(band.values).max()) for band in tiles.bands]
 
 
+@jax.jit
+def _band(closeness: Band, top: float, reach: Array) -> Band:
+    needed, dtype = reach > 1 - top, jnp.result_type(closeness.values, reach)
+    values = jax.lax.cond(
+        needed, _kernel, lambda c, _: jnp.zeros(c.shape, dtype), closeness.values, reach
+    )
+    return dataclasses.replace(closeness, values=values, needed=needed)
+
+
 def _distances(closeness: Array, reach: Array) -> Array:
-    # The barrier keeps the compiler from folding, at length, arithmetic on a large constant.
-    closeness, reach = jax.lax.optimization_barrier((closeness, reach))
+    # Every operation involves `reach`, so the compiler has no large constant to fold.
     return jnp.minimum(1 / reach - closeness * (1 / reach), 1)
 
 
 @jax.custom_jvp
-@jax.jit
 def _kernel(closeness: Array, reach: Array) -> Array:
     """The correlations, for a length-scale that is the share `reach` of the support."""
     r = _distances(closeness, reach)

@@ -27,6 +27,8 @@ from jaxgmrf.probing.probes import Probes
 #: Probes that are not simulated data have no statistical scale, and are solved to this residual.
 _PROBE_RESIDUAL = 1e-6
 _COSTLY = "cg+multigrid"
+#: Multigrid takes tens of iterations, so far more than that means a hopeless matrix.
+_MULTIGRID_PATIENCE = 3000
 
 
 class Workspace:
@@ -77,6 +79,8 @@ class Workspace:
             return b
         columns = pad_columns(b) if self._pad and solver.method.startswith("cg") else b
         guesses = {} if self._guesses is None or tag is None else self._guesses
+        if solver.method == _COSTLY:
+            tolerance = tolerance._replace(max_iterations=_MULTIGRID_PATIENCE)
         outcome = solver.solve(columns, tolerance, guesses.get((name, tag)))
         self.note(outcome.status, outcome.iterations)
         guesses[name, tag] = outcome.x
@@ -111,7 +115,7 @@ class Workspace:
         self, field_noise: Array, data_noise: Array, tolerance: Tolerance, rtol: float | None = None
     ) -> Array:
         """Columns with covariance S, from white noise for `sampler` and for the data."""
-        latent, status, iterations = self.sampler.draw(field_noise, tolerance, rtol)
+        latent, status, iterations = self.sampler.draw_to_average(field_noise, tolerance, rtol)
         self.note(status, iterations)
         return _add_noise(self.marginal, latent, data_noise)
 

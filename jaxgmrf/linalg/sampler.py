@@ -16,6 +16,7 @@ from jaxgmrf.linalg.solver import (
     Solver,
     inverse_of,
     is_given_by_covariance,
+    residual_tolerance,
     root_of,
     spectrum_of,
     spectrum_status,
@@ -86,6 +87,36 @@ class Sampler:
             return columns, self.status, jnp.int32(0)
         outcome = self.solver.solve(columns, tolerance)
         return outcome.x, worst(outcome.status), outcome.iterations.max()
+
+    def draw_to_average(
+        self, noise: Array, tolerance: Tolerance, rtol: float | None = None
+    ) -> tuple[Array, Array, Array]:
+        """As `draw`, with a derivative that is right for expectations, not for each draw.
+
+        A draw's own derivative passes through square roots, and is wild where a term of the
+        precision is near zero. Moving draws by -½ Q⁻¹ dQ x changes their covariance just as well.
+        """
+        if self.solver is None and self.method != "rational":
+            return self.draw(noise, tolerance, rtol)
+        draws, status, iterations = jax.lax.stop_gradient(self).draw(noise, tolerance, rtol)
+        return _carried(self.precision, self.solver, draws), status, iterations
+
+
+@jax.custom_jvp
+def _carried(precision: Operator, solver: Solver | None, draws: Array) -> Array:
+    return draws
+
+
+@_carried.defjvp
+def _carried_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    precision, solver, _ = primals
+    draws = _carried(*primals)
+    _, change = jax.jvp(lambda q: q._apply(draws), (precision,), tangents[:1])
+    tolerance = residual_tolerance(draws.dtype, len(draws))
+    tolerance = tolerance._replace(relative=tolerance.acceptable, acceptable=1e-2)
+    return draws, tangents[2] - 0.5 * (solver or Solver.of(precision)).solve_tangent(
+        change, tolerance
+    )
 
 
 @jax.jit

@@ -134,6 +134,15 @@ class Solver:
         x0 = jnp.zeros_like(b) if x0 is None else x0
         return _solve_implicitly(self, b, x0, tolerance)
 
+    def solve_tangent(self, b: Array, tolerance: Tolerance) -> Array:
+        """An iterative solve that JAX can transpose, for derivative rules; NaN if it fails."""
+
+        def invert(_: Any, columns: Array) -> Array:
+            found = map_batches(lambda c: _iterate(self, c, jnp.zeros_like(c), tolerance), columns)
+            return nan_unless(found.status == 0, found.x)
+
+        return lax.custom_linear_solve(self.operator._apply, b, invert, symmetric=True)
+
 
 @jax.jit
 def _solve_directly(operator: Operator, b: Array) -> Outcome:
@@ -180,13 +189,7 @@ def _solve_jvp(primals: tuple, tangents: tuple) -> tuple[Outcome, Outcome]:
     relative = jnp.where(jnp.isfinite(tolerance.energy), tight, tolerance.relative)
     tolerance = tolerance._replace(relative=relative, energy=math.inf)
 
-    def invert(_: Any, columns: Array) -> Array:
-        found = map_batches(lambda c: _iterate(solver, c, jnp.zeros_like(c), tolerance), columns)
-        return nan_unless(found.status == 0, found.x)
-
-    dx = lax.custom_linear_solve(
-        solver.operator._apply, tangents[1] - change, invert, symmetric=True
-    )
+    dx = solver.solve_tangent(tangents[1] - change, tolerance)
     return outcome, zero_tangents(outcome)._replace(x=dx)
 
 

@@ -31,9 +31,15 @@ class Draw(dict):
 
 def report_failures(draw: Draw) -> None:
     """Warn if the draw has news."""
-    lax.cond(
-        draw.news != 0, lambda: jax.debug.callback(_warn, draw.news, draw.failures), lambda: None
-    )
+    lax.cond(draw.news != 0, _call_host, _stay_quiet, draw.news, draw.failures)
+
+
+def _call_host(status: Array, failures: Array) -> None:
+    jax.debug.callback(_warn, status, failures)
+
+
+def _stay_quiet(status: Array, failures: Array) -> None:
+    pass
 
 
 def _warn(status: Array, failures: Array) -> None:

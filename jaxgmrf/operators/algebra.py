@@ -15,7 +15,7 @@ from jaxgmrf._pytree import pytree, static
 from jaxgmrf.operators import patterns
 from jaxgmrf.operators.base import DENSE_LIMIT, Operator
 from jaxgmrf.operators.convert import as_operator
-from jaxgmrf.operators.elementary import Diagonal, safe_sqrt
+from jaxgmrf.operators.elementary import Diagonal
 from jaxgmrf.operators.patterns import DiagonalPattern, Pattern
 from jaxgmrf.operators.spectral import Spectral, combine_spectra
 
@@ -106,7 +106,7 @@ class Scaled(Operator):
 
     def _root(self) -> Operator | None:
         root = None if self.negative else self.base._root()
-        return None if root is None else Scaled(safe_sqrt(self.scale), root)
+        return None if root is None else Scaled(jnp.sqrt(self.scale), root)
 
     def _inverse(self) -> Operator | None:
         inverse = self.base._inverse()

@@ -37,7 +37,11 @@ class Band:
 
     def add_to(self, sums: Array, columns: Array) -> Array:
         def added() -> Array:
-            return sums.at[self.blocks].add(matmul(self.values, take(columns, self.columns)))
+            if columns.shape[1] > 2:
+                return sums.at[self.blocks].add(matmul(self.values, take(columns, self.columns)))
+            # For so few columns, reductions use every core and a matrix product does not.
+            each = [jnp.sum(self.values * take(x, self.columns)[:, None], -1) for x in columns.T]
+            return sums.at[self.blocks].add(jnp.stack(each, -1))
 
         return lax.cond(self.needed, added, lambda: sums)
 

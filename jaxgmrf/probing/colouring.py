@@ -56,7 +56,8 @@ def _greedy_colours(matrix: sp.csr_array, count: int) -> np.ndarray:
     order = random.permutation(size)
     hops = _hops_to_cover(first[order[:256]], onward, 2 * count)
     colours = np.full(size, count)
-    for nodes in np.array_split(order, _SLICES):
+
+    def colour(nodes: np.ndarray) -> None:
         walk = first[nodes]
         for _ in range(hops - 1):
             walk = walk @ onward
@@ -69,6 +70,18 @@ def _greedy_colours(matrix: sp.csr_array, count: int) -> np.ndarray:
             tie_breaks = 1e-30 * random.random((stop - start, count))
             costs = meetings.reshape(-1, count + 1)[:, :count] + tie_breaks
             colours[nodes[start:stop]] = costs.argmin(axis=1)
+
+    for nodes in np.array_split(order, _SLICES):
+        colour(nodes)
+    # Neighbours that chose at the same moment can clash. A few such pairs would dominate the
+    # error, and make its estimate unreliable.
+    links = first.tocoo()
+    clashes = np.unique(
+        links.row[(colours[links.row] == colours[links.col]) & (links.row < links.col)]
+    )
+    for nodes in np.array_split(random.permutation(clashes), _SLICES):
+        colours[nodes] = count
+        colour(nodes)
     return colours
 
 

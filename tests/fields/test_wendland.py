@@ -53,7 +53,7 @@ def test_draws_variances_and_density():
     assert abs(np.mean(white**2) - 1) < 4 * np.sqrt(2 / white.size)
     assert_allclose(field.variances(), 4)
     error = field.log_prob(draws[0], KEY) - gaussian_log_density(draws[0] - 1, C)
-    assert abs(error) < 2 * jg.logdet(field.precision, KEY).stderr < 20
+    assert abs(error) < 2 * jg.logdet(field.precision, KEY).stderr < 1
 
 
 @pytest.mark.parametrize("size", [300, 1400])

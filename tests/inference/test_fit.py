@@ -1,3 +1,4 @@
+import dataclasses
 import pickle
 
 import jax
@@ -221,6 +222,52 @@ def test_the_result_prints_pickles_and_predicts(small, capsys):
     bare, noisy = (pickle.loads(pickle.dumps(fit)).predict(None, noise=n) for n in (False, True))
     assert_allclose(bare.sd**2, fit.posterior().variances())
     assert_allclose(noisy.sd**2 - bare.sd**2, fit.params["noise"] ** 2)
+
+
+@pytest.mark.parametrize("surface", [lambda u, v: np.sin(u / 8), lambda u, v: u + v])
+def test_data_far_smoother_than_the_model(small, surface):
+    """The average information is then many times too small along the range-sigma ridge."""
+    image, _ = small
+    y = surface(*image.grid.points[image.seen].T) + 0.1 * np.random.default_rng(0).normal(
+        size=len(image.y)
+    )
+
+    def build(p):
+        return image.build(dict(zip(TRUTH, jnp.exp(p), strict=True)))
+
+    def log_density(p):
+        return gaussian_log_density(y, image.covariance(dict(zip(TRUTH, jnp.exp(p), strict=True))))
+
+    fit = jg.fit(build, y, jnp.zeros(3), progress=False)
+    assert_matches(fit, dense_optimum(log_density, fit.params), 0.1)
+
+
+def test_a_nonlinear_mean_in_a_dataclass(small):
+    @jax.tree_util.register_dataclass
+    @dataclasses.dataclass
+    class Front:
+        height: float
+        place: float
+        width: float
+
+    image, _ = small
+    u = image.grid.points[:, 0]
+
+    def build(p):
+        mean = p.height * jnp.tanh((u - p.place) / p.width)
+        return jg.LinearGaussian(jg.matern(image.grid, 6.0, 2.0, mean=mean), image.A, 0.5)
+
+    y = image.y + 20 * np.tanh((u[image.seen] - 8) / 2)
+    rules = Front(None, None, constraints.positive)
+    fit = jg.fit(build, y, Front(0.0, 11.0, 1.0), constraints=rules, progress=False)
+    misses = (ravel_pytree(fit.params)[0] - np.array([20, 8, 2])) / ravel_pytree(fit.stderr)[0]
+    assert np.abs(misses).max() < 3
+
+
+def test_constant_data_give_a_warning_and_no_crash(small):
+    image, _ = small
+    with pytest.warns(RuntimeWarning, match="NOT converge|do not identify"):
+        jg.fit(image.build, np.ones(len(image.y)), TRUTH, **POSITIVE)
 
 
 def test_stopping_early_says_so(small):

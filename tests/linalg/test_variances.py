@@ -60,3 +60,12 @@ def test_derivative_under_jit():
         return jnp.trace(jnp.linalg.inv((B @ B).toarray() + jnp.diag(t * d + 1))) / N
 
     assert_allclose(jax.jit(jax.value_and_grad(ours))(0.1), jax.value_and_grad(dense)(0.1), 0.02)
+
+
+def test_derivative_where_a_term_vanishes():
+    def ours(c):
+        return jg.inverse_diagonal(matern() + c * jg.diagonal(d), KEY, probes=512).value.mean()
+
+    covariance = np.linalg.inv(Q)
+    exact = -np.trace(covariance * d @ covariance) / N
+    assert_allclose(jax.jit(jax.vmap(jax.grad(ours)))(jnp.array([0.0, 1e-9])), exact, rtol=0.1)

@@ -62,9 +62,14 @@ def test_chains_of_each_kind(method):
     assert effective_sample_size(np.asarray(samples["bystander"] - 5) ** 2) > 600
 
 
-def test_summary_arviz_progress_and_resuming(capsys, monkeypatch):
-    for name in ("CI", "PYTEST_XDIST_WORKER"):  # NumPyro hides its bar for these
+@pytest.fixture
+def bar(monkeypatch):
+    """NumPyro hides its progress bar in CI, and without it compiles its own loop on each run."""
+    for name in ("CI", "PYTEST_XDIST_WORKER"):
         monkeypatch.delenv(name, raising=False)
+
+
+def test_summary_arviz_progress_and_resuming(capsys, bar):
     mcmc = run(scaled_fields, Y, progress_bar=True)
     mcmc.print_summary()
     printed = capsys.readouterr()
@@ -83,8 +88,8 @@ def test_summary_arviz_progress_and_resuming(capsys, monkeypatch):
     assert copy.last_state.i == 2200
 
 
-def test_new_data_are_used_without_recompiling_the_chain(compilations):
-    mcmc = run(scaled_fields, Y, jit_model_args=True)
+def test_new_data_are_used_without_recompiling_the_chain(compilations, bar):
+    mcmc = run(scaled_fields, Y, jit_model_args=True, progress_bar=True)
     with compilations() as found:
         mcmc.run(KEY, 3 * Y)
     assert not found
@@ -115,7 +120,7 @@ def scale_posterior(variances, noise, coefficients):
 
 @pytest.mark.parametrize("way", ["multigrid", "rational", "covariance"])
 def test_the_iterative_path(way):
-    shape, random = (34, 32), np.random.default_rng(1)
+    shape, random = (36, 35), np.random.default_rng(1)
     K, seen = shifted(laplacian(shape), 0.2), np.flatnonzero(clouds(shape))
     K = K if way == "multigrid" else shuffled(K)
     operator, A = jg.as_operator(K), jg.Grid(K.shape[0]).projector(seen)

@@ -16,7 +16,7 @@ from jaxgmrf.inference.fitting.objective import Objective
 from jaxgmrf.inference.fitting.parameters import Parameters
 from jaxgmrf.inference.fitting.result import Fit, History
 from jaxgmrf.inference.fitting.search import Search, Step
-from jaxgmrf.inference.fitting.uncertainty import Uncertainty, observed_curvature
+from jaxgmrf.inference.fitting.uncertainty import Uncertainty
 from jaxgmrf.inference.linear_gaussian import Model, as_data
 from jaxgmrf.krylov.columns import BATCH
 from jaxgmrf.probing.probes import DEFAULT_PROBES
@@ -78,9 +78,7 @@ def fit(
 
         search.run(as_count(max_steps, "max_steps", 0), report)
         if search.trouble is None:
-            search.curvature = observed_curvature(
-                objective, search.point, search.curvature, search.probes
-            )
+            search.polish(report)
     return _conclude(search, parameters, build, y, objective.exact)
 
 

@@ -159,6 +159,14 @@ class Objective:
         self._reference = Workspace(marginal, self._guesses, pad=True), current
         return self._reference[0]
 
+    def _is_linear(self, point: Point, step: np.ndarray, slope: Array) -> bool:
+        """Whether the mean has the same slope a long step away, so that steps need no limit."""
+        there, direction = map(self._parameters.cast, (point.theta + step, np.sign(step)))
+        tangent = self._map.push_forward(there, direction)
+        return np.allclose(
+            _changes(self._map.at(there), tangent, point.state, point.estimates)[2], slope, 1e-4, 0
+        )
+
     def curvature(self, point: Point, looseness: float = 1.0) -> Curvature:
         """½ (dS a)ᵀ S⁻¹ (dS a) + dμᵀ S⁻¹ dμ with a = S⁻¹r, at a solve or two per parameter."""
         values, count = self._parameters.cast(point.theta), len(point.theta)
@@ -171,8 +179,13 @@ class Objective:
             )
             own_size = 2 * max(1.0, abs(point.theta[index]))
             units[index] = min(own_size, _GAUGE_STEP / max(float(sensitivity), 1e-300))
-            # A mean is linear or nearly so, and needs no limit.
-            limits[index] = np.inf if moves[1] and not moves[0] else units[index]
+            limits[index] = units[index]
+            if (
+                moves[1]
+                and not moves[0]
+                and self._is_linear(point, own_size * direction, change[2])
+            ):
+                limits[index] = np.inf
             changes.append((change, np.asarray(moves)))
 
         tolerance = statistical_tolerance(looseness * _INFORMATION_ERROR, marginal.size)

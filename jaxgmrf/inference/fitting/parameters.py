@@ -65,17 +65,23 @@ class Parameters:
         return unravel(jnp.asarray(np.where((jacobian != 0) @ unknown, np.inf, errors), flat.dtype))
 
 
+def _children(node: Any) -> list[tuple[Any, Any]]:
+    return jax.tree.leaves_with_path(node, is_leaf=lambda other: other is not node)
+
+
 def _constraint_of_each_leaf(init: Any, constraints: Any) -> list[Any]:
     """Spread constraints over the leaves below them. A dict may leave keys out."""
+    if jax.tree_util.all_leaves([init]) or init is None:
+        return [constraints] * (init is not None)
     if isinstance(constraints, Mapping) and isinstance(init, Mapping):
         if unknown := [name for name in constraints if name not in init]:
             raise ValueError(f"constraints names {unknown}, which init does not have.")
-        children = jax.tree.leaves_with_path(init, is_leaf=lambda node: node is not init)
-        parts = ((child, constraints.get(path[0].key)) for path, child in children)  # type: ignore[attr-defined]
-    elif isinstance(constraints, list | tuple) and isinstance(init, list | tuple):
-        if len(constraints) != len(init):
-            raise ValueError(f"constraints has {len(constraints)} items, but init has {len(init)}.")
-        parts = (pair for pair in zip(init, constraints, strict=True))
+        parts = [(child, constraints.get(path[0].key)) for path, child in _children(init)]
+    elif type(constraints) is type(init) or isinstance(constraints, list | tuple):
+        ours, theirs = _children(init), _children(constraints)
+        if len(ours) != len(theirs):
+            raise ValueError(f"constraints has {len(theirs)} items where init has {len(ours)}.")
+        parts = [(a, b) for (_, a), (_, b) in zip(ours, theirs, strict=True)]
     else:
         return [constraints] * len(jax.tree.leaves(init))
     return [found for part in parts for found in _constraint_of_each_leaf(*part)]

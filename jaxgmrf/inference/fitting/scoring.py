@@ -11,7 +11,7 @@ from jaxgmrf.inference.fitting.objective import Curvature
 
 #: Keeps the step defined when two parameters do the same thing.
 _RIDGE = 1e-10
-#: Gradients from steps longer than this share of the box say little about local curvature.
+#: Steps longer than this share of the box say little about curvature, unless they overshoot.
 _LOCAL_STEP = 0.1
 _MEMORY = 3
 #: The mean moves alone while that removes this share of the energy.
@@ -73,9 +73,14 @@ def scoring() -> optax.GradientTransformationExtraArgs:
         if state.theta is not None:
             last = params - state.theta
             reach = np.max(np.abs(last) / curvature.limits)
-            overshot = last @ (state.score + score) < 0.2 * last @ state.score
-            radius = max(reach / 2, 1e-3) if overshot and reach else min(2 * radius, 1.0)
-            if reach < _LOCAL_STEP:
+            before, after = last @ state.score, last @ score
+            overshot = after < -0.5 * before
+            if overshot and reach:
+                # Where the slope along the last step crossed zero.
+                radius = max(reach * before / (before - after), 1e-3)
+            elif after > 0:
+                radius = min(2 * radius, 1.0)
+            if reach < _LOCAL_STEP or overshot:
                 secants = (*state.secants, (last, state.score - score))[-_MEMORY:]
         if linear.any():
             # While the mean is far off, the residuals say nothing about the covariance.
@@ -104,7 +109,7 @@ def scoring() -> optax.GradientTransformationExtraArgs:
 def _secant_update(metric: np.ndarray, step: np.ndarray, fall: np.ndarray) -> np.ndarray:
     """BFGS, for models that fit badly enough for the information to misstate the curvature."""
     expected = metric @ step
-    if not 0 < 0.1 * step @ expected < step @ fall < 10 * step @ expected:
+    if not 0 < 0.1 * step @ expected < step @ fall < 1e3 * step @ expected:
         return metric
     return (
         metric

@@ -18,7 +18,7 @@ from jaxgmrf._status import describe, raise_on_failure
 from jaxgmrf.inference.fitting.objective import Objective, Point
 from jaxgmrf.inference.fitting.parameters import Parameters
 from jaxgmrf.inference.fitting.scoring import box_step, gain, scoring, step_metric
-from jaxgmrf.inference.fitting.uncertainty import Uncertainty
+from jaxgmrf.inference.fitting.uncertainty import Uncertainty, observed_curvature
 from jaxgmrf.krylov.columns import BATCH
 
 #: Distances to the optimum, in standard errors: stop; use all the probes; solve accurately.
@@ -26,6 +26,7 @@ _STOP, _REFINE, _FAR = 0.05, 5.0, 30.0
 #: Probes are added until they move no estimate by more than this many standard errors.
 _MAX_PROBE_ERROR = 0.3
 _MAX_PROBES = 512
+_POLISHING_STEPS = 3
 #: The largest change of a gauge in one step of the default optimiser.
 _MAX_DISTANCE = 7.0
 _MAX_HALVINGS, _MAX_FAILURES_PER_STEP = 40, 4
@@ -67,10 +68,7 @@ class Search:
         state = self._optimizer.init(self._tree(self.point.theta))
         while True:
             remaining = self._assess(last=len(self.steps) >= max_steps)
-            self.steps.append(
-                Step(self.point.theta, remaining, int(self.point.workspace.iterations), self.probes)
-            )
-            report(self.steps[-1])
+            self._note(remaining, report)
             if self.trouble:
                 return
             probes = self._probes_needed(remaining)
@@ -87,7 +85,6 @@ class Search:
                 state = self._optimizer.init(self.point.theta)  # new probes, new objective
             self.probes = probes
             if not self._advance(change, remaining):
-                self.curvature = self._objective.curvature(self.point)
                 return
 
     def _evaluate(self, theta: np.ndarray, remaining: float) -> Point:
@@ -107,13 +104,37 @@ class Search:
         ):
             return stale
         far = not self.steps or self.steps[-1].remaining > _FAR
-        self.curvature = self._objective.curvature(self.point, 30.0 if far and not last else 1.0)
+        curvature = self._objective.curvature(self.point, 30.0 if far and not last else 1.0)
+        if not self.point.sound or not np.isfinite(curvature.information).all():
+            status = self.point.workspace.status
+            if not self.steps:
+                raise_on_failure(status, "A solve at init")
+                raise ValueError("The model's derivatives at init are NaN. Check build.")
+            cause = f"a solve {describe(status)}" if status else "the derivatives became NaN"
+            self.trouble, self.failures = f"at the last estimates {cause}", self.failures + 1
+            return math.inf
+        self.curvature = curvature
         if far and self._remaining() <= 1:
             self.curvature = self._objective.curvature(self.point)
-        if not self.point.sound or not np.isfinite(self.curvature.information).all():
-            raise_on_failure(self.point.workspace.status, "A solve for the information matrix")
-            raise ValueError("The model's derivatives are NaN or infinite. Check build.")
         return self._remaining()
+
+    def polish(self, report: Callable[[Step], None]) -> None:
+        """Take the observed information, and a Newton step or two if it finds some way to go."""
+        self.curvature = observed_curvature(
+            self._objective, self.point, self.curvature, self.probes
+        )
+        for _ in range(_POLISHING_STEPS):
+            if (remaining := self._remaining()) <= 2 * _STOP:
+                return
+            change = box_step(self.point.score, step_metric(self.curvature), self.curvature.limits)
+            if not self._advance(change, remaining):
+                return
+            self._note(self._remaining(), report)
+
+    def _note(self, remaining: float, report: Callable[[Step], None]) -> None:
+        iterations = int(self.point.workspace.iterations)
+        self.steps.append(Step(self.point.theta, remaining, iterations, self.probes))
+        report(self.steps[-1])
 
     def _remaining(self) -> float:
         metric, score = step_metric(self.curvature), self.point.score
@@ -190,7 +211,7 @@ class Search:
             if not (distance := self._objective.distance(self.point, theta)) < limit:
                 continue
             point = self._evaluate(theta, remaining)
-            ceiling = self.point.energy * math.exp(min(2 * distance + 1, 100))
+            ceiling = self.point.energy * math.exp(min(2 * distance + 0.01, 100))
             if not self._custom and point.energy > ceiling:
                 continue  # the covariance cannot explain that rise, so a nonlinear mean overshot
             if point.sound:

@@ -18,6 +18,8 @@ _MAX_OBSERVED = 12
 #: Differences span one standard error, or this share of the trust box if that is less.
 _LINEAR_STEP = 0.01
 _WELL_INFORMED = 0.3
+#: A standard error of so many trust boxes belongs to an estimate at a boundary.
+_BOUNDARY = 30
 
 
 class Uncertainty(NamedTuple):
@@ -55,9 +57,14 @@ def observed_curvature(
 ) -> Curvature:
     """Replace the average information by differences of the score, where that is affordable.
 
-    The two agree only if the model is true; on real data they differ by tens of per cent.
+    The two agree only if the model is true; on real data they can differ severalfold.
     """
-    if len(point.theta) > _MAX_OBSERVED or Uncertainty.of(point, curvature).weak.any():
+    if len(point.theta) > _MAX_OBSERVED:
+        return curvature
+    rough = Uncertainty.of(point, curvature)
+    if rough.unknown.any() or np.any(
+        np.diagonal(rough.covariance) > (_BOUNDARY * curvature.limits) ** 2
+    ):
         return curvature
     root = np.linalg.cholesky(step_metric(curvature))
     directions = np.linalg.inv(root)

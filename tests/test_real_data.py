@@ -1,0 +1,46 @@
+"""Exact answers on real data. These skip where the data are absent."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import jaxgmrf as jg
+
+KEY = jax.random.key(0)
+
+
+def test_the_modis_reference_model(data):
+    table = np.genfromtxt(
+        data / "modis" / "satellite.csv.gz", delimiter=",", names=True, dtype=None
+    )
+    train, test, values = (
+        table["split"] == "train",
+        table["split"] == "test",
+        table["temp"] - 44.538694,
+    )
+    grid = jg.Grid((300, 500))
+    A = grid.projector(grid.points[train])
+
+    def build(p):
+        return jg.LinearGaussian(jg.matern(grid, *jnp.exp(p[:2])), A, jnp.exp(p[2]))
+
+    exact, stderr = np.log([13.8049, 3.07598, 0.190618]), np.array([0.0156, 0.0145, 0.0219])
+    fit = jg.fit(build, values[train], exact + np.log([10, 0.1, 10]), KEY, progress=False)
+    assert np.abs((fit.params - exact) / stderr).max() < 0.45
+    assert_allclose(fit.stderr, stderr, rtol=0.2)
+    prediction = fit.predict(grid.projector(grid.points[test]), KEY, noise=True)
+    z = (values[test] - prediction.mean) / prediction.sd
+    crps = prediction.sd * (z * (2 * stats.norm.cdf(z) - 1) + 2 * stats.norm.pdf(z) - np.pi**-0.5)
+    assert_allclose([np.sqrt(np.mean((z * prediction.sd) ** 2)), crps.mean()], [2, 1], atol=0.02)
+    assert jg.solve(fit.posterior().precision, A.T @ values[train], rtol=1e-8).iterations <= 40
+
+
+def test_the_crime_likelihood(data):
+    table = np.genfromtxt(data / "ellam_crime" / "crime.csv.gz", delimiter=",", names=True)
+    field = jg.wendland(np.column_stack([table["lon"], table["lat"]]), 0.0551, 0.1310**0.5)
+    value = jg.LinearGaussian(field, None, 2.1123**-0.5).log_prob(
+        table["residual"], KEY, probes=256
+    )
+    assert abs(value + 5330.573852) < 4
