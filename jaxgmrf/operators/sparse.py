@@ -14,12 +14,13 @@ from jaxgmrf._pytree import pytree, static
 from jaxgmrf.operators import patterns
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.elementary import Diagonal, matmul
+from jaxgmrf.operators.fusion import isolated
 from jaxgmrf.operators.patterns import Pattern
 
 #: Rows up to this long get one fused gather per slot; longer ones a single reduction.
 _UNROLLED_WIDTH = 32
 #: Rows share a bucket while its padded size stays within this factor of its entries.
-_PADDING_FACTOR = 1.5
+_PADDING_FACTOR = 1.35
 
 
 def take(values: Array, indices: Array) -> Array:
@@ -87,6 +88,13 @@ class PaddedRows:
             return cls(tuple(buckets), None)
         return cls(tuple(buckets), constant(np.argsort(np.concatenate(groups)).astype(np.int32)))
 
+    def apply(self, columns: Array) -> Array:
+        if self.places is None:
+            return self.buckets[0].apply(columns)
+        # Merged with the final gather, the buckets would be read in random order.
+        pieces = [isolated(functools.partial(bucket.apply, columns)) for bucket in self.buckets]
+        return take(isolated(lambda: jnp.concatenate(pieces)), self.places)
+
     def in_order(self, pieces: list[Array]) -> Array:
         """Join one result per bucket into one per row."""
         return pieces[0] if self.places is None else take(jnp.concatenate(pieces), self.places)
@@ -94,9 +102,9 @@ class PaddedRows:
 
 def _group_rows(lengths: np.ndarray) -> list[np.ndarray]:
     """Split rows, longest first, into as few buckets as keep the padding modest."""
-    # Each row costs about two slots in any layout, which keeps short rows together.
-    costs = lengths + 2
-    if costs.max(initial=0) * len(costs) <= _PADDING_FACTOR * costs.sum():
+    # Buckets cost each row about one more gather, which keeps short rows together.
+    costs = lengths + 1
+    if lengths.max(initial=0) * len(costs) <= _PADDING_FACTOR * costs.sum():
         return [np.arange(len(costs))]
     remaining, groups = np.argsort(-costs, kind="stable"), []
     while len(remaining):
@@ -114,6 +122,8 @@ class Sparse(Operator):
 
     rows: PaddedRows
     transposed_rows: PaddedRows | None
+    #: The diagonal of a square matrix.
+    entries: Array | None
     pattern: Pattern = static()
     dimensions: tuple[int, int] = static()
 
@@ -122,33 +132,31 @@ class Sparse(Operator):
         """`positions` holds, for each entry, its index in `values`."""
         transposed = None if symmetric else PaddedRows.of(positions.T.tocsr(), values)
         rows = PaddedRows.of(positions, values)
-        return cls(rows, transposed, patterns.pattern_of(positions), positions.shape)
+        entries = None
+        if positions.shape[0] == positions.shape[1]:
+            numbered = sp.csr_array(
+                (positions.data + 1, positions.indices, positions.indptr), positions.shape
+            )
+            entries = arrange(values, numbered.diagonal() - 1)
+        return cls(rows, transposed, entries, patterns.pattern_of(positions), positions.shape)
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.dimensions
 
     def _apply(self, columns: Array) -> Array:
-        return self.rows.in_order([bucket.apply(columns) for bucket in self.rows.buckets])
+        return self.rows.apply(columns)
 
     def _transpose(self) -> Operator:
         pattern = patterns.transpose(self.pattern)
         assert self.transposed_rows is not None and pattern is not None
-        return Sparse(self.transposed_rows, self.rows, pattern, self.dimensions[::-1])
+        return Sparse(self.transposed_rows, self.rows, self.entries, pattern, self.dimensions[::-1])
 
     def _is_symmetric(self) -> bool:
         return self.transposed_rows is None
 
-    def _diagonal(self) -> Array:
-        places = self.rows.places
-        row_numbers = jnp.arange(self.shape[0]) if places is None else jnp.argsort(places)
-        pieces, start = [], 0
-        for bucket in self.rows.buckets:
-            indices, values = bucket.by_row()
-            own = row_numbers[start : start + len(indices), None]
-            pieces.append(jnp.where(indices == own, values, 0.0).sum(axis=1))
-            start += len(indices)
-        return self.rows.in_order(pieces)
+    def _diagonal(self) -> Array | None:
+        return self.entries
 
     def _pattern(self) -> Pattern:
         return self.pattern
