@@ -68,14 +68,10 @@ def run(name: str, problem: Problem, samples: int) -> None:
         )
     ours = min(effective) / seconds
     print(f"  worst parameter: {min(effective) / samples:.2f} per iteration, {ours:.2f} per second")
-    print(
-        f"  {seconds / samples:.3f} s per iteration; warm-up {warmup:.0f} s, compile {compilation:.0f} s"
-    )
+    print(f"  {seconds / samples:.3f} s each; warm-up {warmup:.0f} s, compile {compilation:.0f} s")
     if peer:
         each, efficiency = statistics.median(peer_seconds), walk_efficiency(len(centre))
-        print(
-            f"  CHOLMOD: {efficiency:.3f} per iteration of {each:.3f} s, {efficiency / each:.3f} per second"
-        )
+        print(f"  CHOLMOD: {efficiency:.3f} per iteration, {efficiency / each:.3f} per second")
         print(f"  ratio {ours * each / efficiency:.1f}", flush=True)
 
 

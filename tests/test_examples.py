@@ -51,6 +51,16 @@ def test_whitening(tmp_path):
     assert number_after("intervals cover", printed) > 80
 
 
+def test_crime(tmp_path):
+    random = np.random.default_rng(0)
+    points = 0.3 * random.random((150, 2))
+    rate = np.sin(90 * points).sum(axis=1) + 0.5 * random.normal(size=150)
+    np.savetxt(tmp_path / "data.csv", np.c_[points, rate], delimiter=",", header="lon,lat,log_rate")
+    printed = run(tmp_path, ROOT / "examples" / "crime.py", "data.csv", "--samples", 100)
+    assert np.exp(number_after("ln_l", printed)) < 0.12
+    assert (tmp_path / "crime.png").exists()
+
+
 def test_the_readme(tmp_path):
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
     printed = run(tmp_path, "-c", "\n".join(blocks))

@@ -16,7 +16,9 @@ def gauges(marginal: Marginal) -> list[Array]:
     # The constant's share can drown in rounding, as it does for a long range.
     found = [rough, jnp.abs(constant) + 100 * jnp.finfo(operator.dtype).eps * rough]
     if (sd := marginal.noise_sd()) is not None:
-        found.append(sd**2)
+        # The design counts only beside the noise, since it may pass through zero.
+        signal = jnp.mean(marginal.observe(vectors[:, :1]) ** 2) * len(vectors) / rough
+        found += [sd**2, jnp.mean(sd**2) + signal]
     return [jnp.log(value) for value in found]
 
 

@@ -22,8 +22,8 @@ from jaxgmrf.linalg.solver import (
     spectrum_status,
     symmetry_status,
 )
-from jaxgmrf.operators.algebra import Product
 from jaxgmrf.operators.base import DENSE_LIMIT, Operator
+from jaxgmrf.operators.congruence import Congruence
 from jaxgmrf.operators.elementary import Dense, Diagonal
 from jaxgmrf.preconditioners.cholesky import cholesky
 from jaxgmrf.probing.recovery import find_diagonal
@@ -129,7 +129,7 @@ def unit_diagonal(operator: Operator) -> tuple[Diagonal, Operator, Array]:
     if entries is None:
         return Diagonal(jnp.ones((), operator.dtype), operator.shape[0]), operator, jnp.int32(0)
     scaling = Diagonal(jnp.where(entries > 0, entries, 1) ** -0.5, len(entries))
-    return scaling, Product((scaling, operator, scaling)), spectrum_status(entries)
+    return scaling, Congruence(scaling, operator), spectrum_status(entries)
 
 
 @jax.jit

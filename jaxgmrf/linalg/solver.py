@@ -107,7 +107,7 @@ def spectrum_status(eigenvalues: Array) -> Array:
 
 @pytree
 class Solver:
-    """`preconditioner` is None where the operator's spectrum or inverse gives the solution directly."""
+    """`preconditioner` is None where a known spectrum or inverse solves directly."""
 
     operator: Operator
     preconditioner: Operator | None

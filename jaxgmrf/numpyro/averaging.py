@@ -85,7 +85,7 @@ def _length(samples: Any) -> int:
     lengths = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(samples)}
     if len(lengths) != 1 or lengths & {(), (0,)}:
         raise ValueError(
-            "Every entry of samples needs the same leading sample axis, as MCMC.get_samples() gives."
+            "Every entry of samples needs the same leading axis, as MCMC.get_samples() gives."
         )
     return lengths.pop()[0]
 

@@ -221,7 +221,7 @@ def _record(state: State, transition: moves.Transition, unravel: Callable[[Array
     may_search = state.i + 1 < _SEARCH_SHARE * state.num_warmup
     learned = transition.tuning._replace(
         gradient_noise=learn_noise(old, transition.start.gradient - state.z_grad),
-        count=old.count + (old.searching == 0),
+        age=old.age + (old.searching == 0),
         searching=transition.tuning.searching * may_search,
     )
     failed = transition.status != 0

@@ -155,7 +155,7 @@ def random_walk(evaluate: Evaluate, theta: Array, tuning: Tuning, key: Array) ->
     points = lax.map(lambda pair: evaluate(*pair)._replace(gradient=jnp.zeros_like(theta)), both)
     start, proposal = (jax.tree.map(lambda x, i=i: x[i], points) for i in range(2))
     accept_prob = _acceptance(proposal.energy - start.energy)
-    rate = jnp.minimum(3 * len(theta) / (tuning.count + 1) ** 0.66, 2)
+    rate = jnp.minimum(3 * len(theta) / (tuning.age + 1) ** 0.66, 2)
     growth = jnp.sqrt(1 + rate * (accept_prob - _WALK_ACCEPTANCE)) - 1
     direction = noise / jnp.linalg.norm(noise)
     shape = (

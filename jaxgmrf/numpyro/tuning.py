@@ -26,7 +26,7 @@ class Tuning(NamedTuple):
     #: The covariance that redrawing z gives the gradient.
     gradient_noise: Array
     #: Iterations of tuning so far, not counting the search.
-    count: Array
+    age: Array
     #: While positive, the chain is searching for the bulk by descent, not sampling.
     searching: Array
     #: The longest step of the search.
@@ -63,10 +63,10 @@ def learn_curvature(tuning: Tuning, step: Array, change: Array) -> Array:
     y = whiten(scale, change)
     lengths = jnp.linalg.norm(s), jnp.linalg.norm(y)
     # Late in warm-up, one wild trajectory must not undo what was learned.
-    extreme = 4 + 1e4 / (1 + tuning.count) ** 2
+    extreme = 4 + 1e4 / (1 + tuning.age) ** 2
     ratio = jnp.clip(lengths[1] / lengths[0], 1 / extreme, extreme)
     s, y = s / lengths[0] * jnp.sqrt(len(s) / ratio), y / lengths[1] * jnp.sqrt(len(s) * ratio)
-    past = jnp.where(searching, 0.1, 1 + tuning.count / 3)
+    past = jnp.where(searching, 0.1, 1 + tuning.age / 3)
     if scale.ndim == 1:
         updated = scale * ((past + s**2) / (past + y**2)) ** 0.25
     else:
@@ -80,13 +80,13 @@ def learn_curvature(tuning: Tuning, step: Array, change: Array) -> Array:
 def learn_noise(tuning: Tuning, change: Array) -> Array:
     """The gradient's noise, after seeing it `change` at one point as z was redrawn."""
     square = jnp.outer(change, change) if tuning.scale.ndim == 2 else change**2
-    updated = tuning.gradient_noise + 3 / (tuning.count + 3) * (square / 2 - tuning.gradient_noise)
+    updated = tuning.gradient_noise + 2 / (tuning.age + 2) * (square / 2 - tuning.gradient_noise)
     return jnp.where(jnp.isfinite(updated).all(), updated, tuning.gradient_noise)
 
 
 def learn_step_size(tuning: Tuning, accept_prob: Array, target: float) -> Array:
     """Robbins and Monro's step towards a target rate of acceptance."""
-    return tuning.step_size * jnp.exp(3 * (accept_prob - target) / (tuning.count + 5) ** 0.7)
+    return tuning.step_size * jnp.exp(3 * (accept_prob - target) / (tuning.age + 5) ** 0.7)
 
 
 def leapfrog_scale(tuning: Tuning, steps: Array, shortening: Array) -> Array:
@@ -103,6 +103,6 @@ def leapfrog_scale(tuning: Tuning, steps: Array, shortening: Array) -> Array:
     else:
         shares = noise * scale**2
     # Noisy estimates of ½ should still give half a period.
-    shares = jnp.clip(1.25 * shares, 0, 0.5)
+    shares = jnp.clip(1.7 * shares, 0, 0.5)
     angles = shortening * jnp.arccos(-shares / (1 - shares))
     return scale * 2 * jnp.sin(angles / (2 * steps))

@@ -118,7 +118,10 @@ def _group_rows(lengths: np.ndarray) -> list[np.ndarray]:
 
 @pytree
 class Sparse(Operator):
-    """A sparse matrix with its transpose, which is None if the matrix is symmetric."""
+    """A sparse matrix with its transpose.
+
+    A symmetric one has None for that, and leaves its diagonal out of `rows` to save a gather.
+    """
 
     rows: PaddedRows
     transposed_rows: PaddedRows | None
@@ -130,22 +133,27 @@ class Sparse(Operator):
     @classmethod
     def of(cls, positions: sp.csr_array, values: np.ndarray | Array, symmetric: bool) -> Sparse:
         """`positions` holds, for each entry, its index in `values`."""
-        transposed = None if symmetric else PaddedRows.of(positions.T.tocsr(), values)
-        rows = PaddedRows.of(positions, values)
-        entries = None
+        pattern, entries = patterns.pattern_of(positions), None
+        numbered = sp.csr_array(
+            (positions.data + 1, positions.indices, positions.indptr), positions.shape
+        )
         if positions.shape[0] == positions.shape[1]:
-            numbered = sp.csr_array(
-                (positions.data + 1, positions.indices, positions.indptr), positions.shape
-            )
             entries = arrange(values, numbered.diagonal() - 1)
-        return cls(rows, transposed, entries, patterns.pattern_of(positions), positions.shape)
+        if symmetric:
+            positions = sp.csr_array(sp.tril(numbered, -1) + sp.triu(numbered, 1))
+            positions.data -= 1
+        transposed = None if symmetric else PaddedRows.of(positions.T.tocsr(), values)
+        return cls(PaddedRows.of(positions, values), transposed, entries, pattern, positions.shape)
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.dimensions
 
     def _apply(self, columns: Array) -> Array:
-        return self.rows.apply(columns)
+        product = self.rows.apply(columns)
+        if self.transposed_rows is None and self.entries is not None:
+            return product + self.entries[:, None] * columns
+        return product
 
     def _transpose(self) -> Operator:
         pattern = patterns.transpose(self.pattern)
@@ -162,7 +170,7 @@ class Sparse(Operator):
         return self.pattern
 
     def largest_entries(self) -> tuple[Array, Array]:
-        """The column and the value of each row's entry of largest magnitude."""
+        """The column and the value of the entry of largest magnitude in each of `rows`."""
         columns, entries = [], []
         for bucket in self.rows.buckets:
             indices, values = bucket.by_row()
@@ -174,7 +182,7 @@ class Sparse(Operator):
 
 def picks_nodes(design: Operator | None) -> bool:
     """Whether each row has a single entry. No design stands for the identity."""
-    if isinstance(design, Sparse):
+    if isinstance(design, Sparse) and not design._is_symmetric():
         return all(bucket.unrolled and len(bucket.indices) == 1 for bucket in design.rows.buckets)
     return design is None or isinstance(design, Diagonal)
 

@@ -17,7 +17,6 @@ from jaxgmrf.operators.elementary import matmul
 from jaxgmrf.operators.patterns import Pattern, pattern_of
 from jaxgmrf.operators.sparse import constant, take
 
-
 #: Tiles are ranked by their largest entry and cut into this many bands.
 _BANDS = 6
 

@@ -242,6 +242,20 @@ def test_data_far_smoother_than_the_model(small, surface):
     assert_matches(fit, dense_optimum(log_density, fit.params), 0.1)
 
 
+@pytest.mark.parametrize("start", [0.1, 10.0])
+def test_a_gain_in_the_design_from_ten_times_off(small, start):
+    image, _ = small
+
+    def build(gain):
+        return jg.LinearGaussian(jg.matern(image.grid, 6.0, 1.0), gain * image.A, 0.5)
+
+    fit = jg.fit(build, image.y, 2 * start, progress=False)
+    assert_matches(
+        fit, dense_optimum(lambda g: image.log_density({**TRUTH, "sigma": g}), fit.params), 0.06
+    )
+    assert len(fit.history) < 20
+
+
 def test_a_nonlinear_mean_in_a_dataclass(small):
     @jax.tree_util.register_dataclass
     @dataclasses.dataclass

@@ -22,6 +22,7 @@ def with_hubs(n=400):
 
 MATRICES = {
     "hubs": with_hubs(),
+    "symmetric": with_hubs() + with_hubs().T,
     "wide": sp.random(30, 200, 0.4, random_state=1),
     "empty": sp.csr_array((5, 5)),
     "integers": sp.csc_matrix(np.array([[1, 0, 2], [0, 0, 3]])),

@@ -73,6 +73,8 @@ class Curvature:
     from_mean: np.ndarray
     prior: np.ndarray
     limits: np.ndarray
+    #: Whether some parameter acts on the mean alone, and not linearly.
+    bends_mean: bool
 
 
 class Objective:
@@ -210,7 +212,11 @@ class Objective:
             parts[part][np.ix_(chosen, chosen)] = (
                 weight * block / np.outer(units[chosen], units[chosen])
             )
-        return Curvature(parts.sum(axis=0), parts[1], -self.prior(point.theta)[2], limits)
+        mean_only = np.array([moves[1] and not moves[0] for _, moves in changes])
+        bends_mean = bool(np.isfinite(limits[mean_only]).any())
+        return Curvature(
+            parts.sum(axis=0), parts[1], -self.prior(point.theta)[2], limits, bends_mean
+        )
 
 
 @jax.jit

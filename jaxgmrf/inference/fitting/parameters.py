@@ -38,7 +38,7 @@ class Parameters:
                 self._transforms[index], values[index] = _lift(
                     constraint, values[index], names[index]
                 )
-        self.start, self.unravel = ravel_pytree(self._structure.unflatten(values))
+        self.start, self.unravel = ravel_pytree(jax.tree.unflatten(self._structure, values))
         self.names = [
             name + (str(list(index)) if index else "")
             for name, value in zip(names, values, strict=True)

@@ -205,14 +205,15 @@ class Search:
     def _advance(self, change: np.ndarray, remaining: float) -> bool:
         """Take the step, or the longest half of it that leads to a model that can be solved."""
         limit = math.inf if self._custom else _MAX_DISTANCE
+        guarded = not self._custom and self.curvature.bends_mean
         cause, failures = "gave an invalid model. Constrain the parameters", 0
         for halvings in range(_MAX_HALVINGS):
             theta = self.point.theta + change / 2**halvings
             if not (distance := self._objective.distance(self.point, theta)) < limit:
                 continue
             point = self._evaluate(theta, remaining)
-            ceiling = self.point.energy * math.exp(min(2 * distance + 0.01, 100))
-            if not self._custom and point.energy > ceiling:
+            ceiling = self.point.energy * math.exp(min(2 * distance + 0.02, 100))
+            if guarded and point.energy > ceiling:
                 continue  # the covariance cannot explain that rise, so a nonlinear mean overshot
             if point.sound:
                 self._value, self.point = self._loss_at(point), point
