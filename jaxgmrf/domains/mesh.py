@@ -1,0 +1,252 @@
+"""Meshes of triangles and tetrahedra."""
+
+from __future__ import annotations
+
+import functools
+import hashlib
+import math
+from typing import Any, NoReturn
+
+import jax
+import numpy as np
+import scipy.sparse as sp
+
+from jaxgmrf._checks import as_count
+from jaxgmrf._pytree import assign, is_traced
+from jaxgmrf.domains import elements, meshing, sphere, validation
+from jaxgmrf.domains.location import Locator, OutsideError
+from jaxgmrf.domains.points import as_points
+from jaxgmrf.operators.base import Operator
+from jaxgmrf.operators.convert import as_operator
+
+_CACHES = ("stiffness", "_gradient", "_locator")
+
+
+@jax.tree_util.register_static
+class Mesh:
+    """Triangles in the plane or on a surface, tetrahedra in space, or segments on a line.
+
+    A field on a mesh has a value at each vertex and is linear within each cell. A surface whose
+    vertices are equally far from the origin is a sphere, or part of one. Meshes are immutable,
+    and equal if their vertices and cells are.
+
+    Args:
+        vertices: coordinates, as (n, 2), (n, 3) or (n, 1).
+        cells: for each cell its rows of `vertices`, counted from 0 and in any orientation.
+
+    Attributes:
+        size: the number of vertices, and so the length of a field.
+        ndim: the dimension of the cells, which is 2 on a sphere.
+        mass: the lumped mass, each vertex's share of the area or volume.
+        spacing: a typical edge length in the finer part of the mesh.
+    """
+
+    vertices: np.ndarray
+    cells: np.ndarray
+    size: int
+    ndim: int
+    mass: np.ndarray
+    spacing: float
+    #: The sphere's radius, or None for any other mesh.
+    _radius: float | None
+    #: The relative rounding of the vertices as they were given.
+    _eps: float
+    _digest: bytes
+
+    def __init__(self, vertices: Any, cells: Any) -> None:
+        given = validation.as_vertices(vertices)
+        cells = validation.as_cells(cells, given)
+        # Adding zero makes a copy, and gives -0.0 the digest of 0.0.
+        vertices = np.ascontiguousarray(given, float) + 0.0
+        volumes, lengths = elements.measure(vertices, cells)
+        validation.require_volume(cells, volumes)
+        ndim = cells.shape[1] - 1
+        flat = ndim == vertices.shape[1]
+        radius = None if flat else sphere.radius_of(vertices, cells)
+        if flat or radius:
+            validation.warn_of_folds(vertices, cells)
+        digest = hashlib.sha256(repr((vertices.shape, cells.shape)).encode())
+        digest.update(vertices.data)
+        digest.update(cells.data)
+        self.__setstate__(
+            {
+                "vertices": vertices,
+                "cells": cells,
+                "size": len(vertices),
+                "ndim": ndim,
+                "mass": elements.lumped_mass(cells, volumes),
+                "spacing": float(np.quantile(lengths, 0.25)),
+                "_radius": radius,
+                "_eps": _eps_of(given),
+                "_digest": digest.digest(),
+            }
+        )
+
+    @classmethod
+    def around(
+        cls, points: Any, spacing: float | None = None, *, buffer: float | None = None
+    ) -> Mesh:
+        """A mesh of even, well-shaped cells around points of shape (k, d), with d up to 3.
+
+        Args:
+            points: what the mesh must cover. They do not become vertices.
+            spacing: the edge length among the points. The default gives about four vertices per
+                point, a few thousand at least and 250,000 at most.
+            buffer: how far the mesh extends beyond the points' convex hull, in coarser cells. A
+                boundary inflates the variance within about one range of it. The default is a
+                fifth of the diagonal of the points' box.
+        """
+        coordinates = _fixed_points(points).astype(float)
+        if not len(coordinates) or not 1 <= coordinates.shape[1] <= 3:
+            raise ValueError(
+                f"points has shape {coordinates.shape}, but Mesh.around needs at least one point, "
+                "as (k, 2) or (k, 3): a row for each. Join coordinates with np.column_stack."
+            )
+        spacing = None if spacing is None else _length(spacing, "spacing")
+        buffer = None if buffer is None else _length(buffer, "buffer", zero=True)
+        return cls(*meshing.lattice_around(coordinates, spacing, buffer))
+
+    @classmethod
+    def sphere(cls, divisions: int, radius: float = 1.0) -> Mesh:
+        """The icosahedron with each edge cut in `divisions`: 10 divisions² + 2 vertices.
+
+        Edges are about 1.2 radius / divisions long, or 69° / divisions.
+        """
+        radius = _length(radius, "radius")
+        vertices, cells = meshing.icosphere(as_count(divisions, "divisions"))
+        return cls(radius * vertices, cells)
+
+    @functools.cached_property
+    def stiffness(self) -> sp.csr_array:
+        """The finite-element Laplacian G, so that xᵀGx is the integral of |∇x|². Read-only."""
+        return _freeze(elements.stiffness_matrix(self.vertices, self.cells))
+
+    @property
+    def lonlat(self) -> np.ndarray:
+        """On a sphere, each vertex's longitude and latitude in degrees, as (size, 2)."""
+        if self._radius is None:
+            raise AttributeError("Only a mesh on a sphere has lonlat. Use mesh.vertices.")
+        return sphere.to_lonlat(self.vertices)
+
+    def projector(self, points: Any) -> Operator:
+        """The operator that interpolates a field linearly at points of shape (k, d).
+
+        On a sphere, points are longitude and latitude in degrees, (k, 2), or Cartesian, (k, 3).
+        """
+        if self._radius is None and self.ndim < self.vertices.shape[1]:
+            raise ValueError(
+                "Points cannot be projected on to this surface, which is not a sphere about the "
+                "origin. If it is flat, make the mesh from two columns, as vertices[:, :2]. If it "
+                "is a sphere, centre it and give all vertices the same length."
+            )
+        coordinates = _fixed_points(points, None if self._radius else self.ndim)
+        targets, magnitudes = self._targets(coordinates)
+        # Rounding must neither move a point off its vertex or edge, nor out of the mesh.
+        snap = _eps_of(coordinates) * magnitudes
+        slack = 2 * (snap + self._eps * self._locator.magnitude)
+        slack += 1e-9 * self.spacing / (self._radius or 1)
+        try:
+            cells, weights = self._locator.locate(targets, snap, slack)
+        except OutsideError as error:
+            raise ValueError(self._describe_outside(coordinates, error.row)) from None
+        starts = np.arange(0, weights.size + 1, self.ndim + 1)
+        entries = weights.ravel().astype(coordinates.dtype), self.cells[cells].ravel(), starts
+        matrix = sp.csr_array(entries, (len(cells), self.size))
+        matrix.eliminate_zeros()
+        return as_operator(matrix)
+
+    @functools.cached_property
+    def _gradient(self) -> sp.csr_array:
+        """B with BᵀB = stiffness, which has `ndim` rows for each cell."""
+        return _freeze(elements.gradient_matrix(self.vertices, self.cells))
+
+    @functools.cached_property
+    def _locator(self) -> Locator:
+        if self._radius is None:
+            return Locator(self.vertices, self.cells, radial=False)
+        return Locator(self.vertices / self._radius, self.cells, radial=True)
+
+    def _targets(self, coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The points as the locator takes them, and the lengths that their rounding scales with."""
+        points = coordinates.astype(float)
+        if self._radius is None:
+            # A huge fill value must not earn a tolerance that reaches the mesh.
+            return points, np.minimum(np.hypot.reduce(abs(points), axis=1), self._locator.magnitude)
+        if points.shape[1] == 3:
+            sag = self._locator.radii.max() ** 2 / 2
+            return sphere.from_cartesian(points, self._radius, sag), np.ones(len(points))
+        if points.shape[1] != 2:
+            raise ValueError(
+                f"points has shape {points.shape}, but on a sphere needs (k, 2), longitude and "
+                "latitude in degrees, or Cartesian (k, 3). Join coordinates with np.column_stack."
+            )
+        return sphere.from_lonlat(points), np.radians(np.minimum(np.hypot(*points.T), 720))
+
+    def _describe_outside(self, coordinates: np.ndarray, row: int) -> str:
+        angular = self._radius is not None and coordinates.shape[1] == 2
+        columns = (self.lonlat if angular else self.vertices).T
+        box = " x ".join(f"[{column.min():.10g}, {column.max():.10g}]" for column in columns)
+        remedy = "extend the mesh" if self._radius else "use Mesh.around(points)"
+        return (
+            f"The point in row {row}, {coordinates[row].tolist()}, is outside the mesh, whose "
+            f"cells lie within {box}. Check the units and the order of the columns, or {remedy}."
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name not in _CACHES}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        assign(self, **state)
+        for array in (self.vertices, self.cells, self.mass):
+            array.flags.writeable = False
+
+    def __setattr__(self, name: str, value: Any = None) -> NoReturn:
+        raise AttributeError(f"A mesh is immutable, so {name} cannot change. Make a new Mesh.")
+
+    __delattr__ = __setattr__
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Mesh) and self._digest == other._digest
+
+    def __hash__(self) -> int:
+        return hash(self._digest)
+
+    def __repr__(self) -> str:
+        cells = ("segments", "triangles", "tetrahedra")[self.ndim - 1]
+        if self._radius is not None:
+            cells += f" on a sphere of radius {self._radius:.6g}"
+        elif self.ndim < self.vertices.shape[1]:
+            cells += " on a surface"
+        return (
+            f"Mesh({self.size:,} vertices, {len(self.cells):,} {cells}, spacing={self.spacing:.4g})"
+        )
+
+
+def _fixed_points(points: Any, axes: int | None = None) -> np.ndarray:
+    if is_traced(points):
+        raise TypeError(
+            "A mesh needs fixed points, but these are traced. Make the mesh and its projector "
+            "outside the model, or use a Grid, whose projector takes traced points."
+        )
+    return as_points(points, axes)
+
+
+def _length(value: Any, name: str, zero: bool = False) -> float:
+    if is_traced(value):
+        raise TypeError(f"{name} must be fixed, but is traced. Make the mesh outside the model.")
+    if np.ndim(value):
+        raise ValueError(f"{name} must be a single number, but has shape {np.shape(value)}.")
+    if not math.isfinite(length := float(value)) or length < 0 or (length == 0 and not zero):
+        rule = "zero or positive" if zero else "positive"
+        raise ValueError(f"{name} must be finite and {rule}, but is {value!r}.")
+    return length
+
+
+def _eps_of(array: np.ndarray) -> float:
+    return float(np.finfo(np.float32 if array.dtype == np.float32 else np.float64).eps)
+
+
+def _freeze(matrix: sp.csr_array) -> sp.csr_array:
+    for array in (matrix.data, matrix.indices, matrix.indptr):
+        array.flags.writeable = False
+    return matrix

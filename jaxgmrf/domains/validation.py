@@ -1,0 +1,115 @@
+"""Checks of the arrays that a mesh is made from."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from jaxgmrf._pytree import is_traced
+from jaxgmrf.domains.simplices import batches, corners_of, orientations
+from jaxgmrf.domains.topology import find_fold, find_repeat
+
+#: For vertices with so many coordinates, the corners that a cell may have.
+_CORNERS = {1: (2,), 2: (3,), 3: (3, 4)}
+
+
+def as_vertices(vertices: Any) -> np.ndarray:
+    """A finite (n, d) array, in the dtype given."""
+    array = _as_numbers(vertices, "vertices")
+    array = array[:, None] if array.ndim == 1 else array
+    if array.ndim != 2 or array.shape[1] not in _CORNERS or not len(array):
+        raise ValueError(
+            f"vertices has shape {np.shape(vertices)}, but needs (n, 2) or (n, 3), or (n, 1) on a "
+            "line: a row for each vertex. Join coordinates with np.column_stack."
+        )
+    bad = ~np.isfinite(array).all(axis=1)
+    _refuse(bad, array, "vertex", "has a NaN or infinite coordinate", "Correct or remove it.")
+    return array
+
+
+def as_cells(cells: Any, vertices: np.ndarray) -> np.ndarray:
+    """A new integer array of distinct cells that use every vertex."""
+    array, (size, axes) = _as_numbers(cells, "cells"), vertices.shape
+    if array.ndim != 2 or array.shape[1] not in _CORNERS[axes] or not len(array):
+        shapes = " or ".join(f"(m, {corners})" for corners in _CORNERS[axes])
+        raise ValueError(
+            f"cells has shape {array.shape}, but vertices of shape {vertices.shape} need "
+            f"{shapes}: a row for each cell. Cut other shapes into triangles or tetrahedra."
+        )
+    if array.dtype.kind == "f":
+        bad = (array != array.round()).any(axis=1)
+        _refuse(bad, array, "cell", "is not all integers", "A cell lists rows of vertices.")
+    if array.min() < 0 or array.max() >= size:
+        one_based = array.min() >= 1 and array.max() == size
+        _refuse(
+            ((array < 0) | (array >= size)).any(axis=1),
+            array,
+            "cell",
+            f"has an index out of the range 0 to {size - 1}",
+            "The cells look 1-based: pass cells - 1."
+            if one_based
+            else "A cell lists rows of vertices, counted from 0.",
+        )
+    array = np.array(array, np.int64, order="C")
+    if pair := find_repeat(array):
+        raise ValueError(
+            f"The cell in row {pair[1]}, {array[pair[1]].tolist()}, repeats the one in row "
+            f"{pair[0]}. Keep one of each: np.unique(np.sort(cells, axis=1), axis=0)."
+        )
+    _refuse(
+        np.bincount(array.ravel(), minlength=size) == 0,
+        vertices,
+        "vertex",
+        "is in no cell",
+        ("If the cells are 1-based, pass cells - 1. " if array.min() == 1 else "")
+        + "Drop unused vertices: used, index = np.unique(cells, return_inverse=True), then "
+        "Mesh(vertices[used], index.reshape(cells.shape)). scipy.spatial.Delaunay leaves out "
+        "repeated points, and close ones far from the origin unless they are centred first.",
+    )
+    return array
+
+
+def require_volume(cells: np.ndarray, volumes: np.ndarray) -> None:
+    """Refuse flat cells, whose stiffness is infinite."""
+    _refuse(
+        volumes == 0,
+        cells,
+        "cell",
+        f"has zero {('length', 'area', 'volume')[cells.shape[1] - 2]}",
+        "Drop such cells, or use Mesh.around(points). scipy.spatial.Delaunay makes them from "
+        "points on a regular grid or along a straight edge.",
+    )
+
+
+def warn_of_folds(vertices: np.ndarray, cells: np.ndarray) -> None:
+    """Warn of neighbours that overlap, in a flat mesh or as seen from a sphere's centre."""
+    ordered, positive = np.sort(cells, axis=1), np.empty(len(cells), bool)
+    for rows in batches(len(cells)):
+        positive[rows] = orientations(corners_of(vertices, ordered[rows])) > 0
+    if pair := find_fold(ordered, positive):
+        warnings.warn(
+            f"The cells in rows {pair[0]} and {pair[1]} overlap, so part of the domain counts "
+            "twice and a field's variance is wrong there. Check that the cells belong to these "
+            "vertices. From the convex hull of part of a sphere, drop the cells at the back.",
+            stacklevel=3,
+        )
+
+
+def _as_numbers(value: Any, name: str) -> np.ndarray:
+    if is_traced(value):
+        raise TypeError(f"{name} must be fixed, but is traced. Make the mesh outside the model.")
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries. Drop those rows.")
+    array = np.asarray(value)
+    if array.dtype.kind not in "iuf":
+        raise TypeError(f"{name} must be an array of real numbers, but has dtype {array.dtype}.")
+    return array
+
+
+def _refuse(bad: np.ndarray, rows: np.ndarray, noun: str, fault: str, remedy: str) -> None:
+    if count := np.count_nonzero(bad):
+        row = int(np.argmax(bad))
+        others = f" (as with {count - 1:,} more)" if count > 1 else ""
+        raise ValueError(
+            f"The {noun} in row {row}, {rows[row].tolist()}, {fault}{others}. {remedy}"
+        )
