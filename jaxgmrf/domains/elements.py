@@ -60,7 +60,7 @@ def gradient_matrix(vertices: np.ndarray, cells: np.ndarray) -> sp.csr_array:
     # The rows of a right-angled cell have zeros, up to rounding.
     values[np.abs(values) <= 8 * EPS * np.abs(values).max(axis=2, keepdims=True)] = 0
     columns = np.repeat(cells.astype(np.int32), width - 1, axis=0)
-    starts = np.arange(0, values.size + 1, width, np.int32 if values.size < 2**31 else np.int64)
+    starts = np.arange(0, values.size + 1, width, dtype=sp.get_index_dtype(maxval=values.size))
     matrix = sp.csr_array((values.ravel(), columns.ravel(), starts), (len(columns), len(vertices)))
     matrix.eliminate_zeros()
     matrix.sum_duplicates()

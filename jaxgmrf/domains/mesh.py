@@ -75,7 +75,7 @@ class Mesh:
                 "size": len(vertices),
                 "ndim": ndim,
                 "mass": elements.lumped_mass(cells, volumes),
-                "spacing": float(np.quantile(lengths, 0.25)),
+                "spacing": float(np.quantile(lengths, 0.1)),
                 "_radius": radius,
                 "_eps": _eps_of(given),
                 "_digest": digest.digest(),
@@ -94,7 +94,7 @@ class Mesh:
                 point, a few thousand at least and 250,000 at most.
             buffer: how far the mesh extends beyond the points' convex hull, in coarser cells. A
                 boundary inflates the variance within about one range of it. The default is a
-                fifth of the diagonal of the points' box.
+                fifth of the diagonal of the points' box, and at least four of a given spacing.
         """
         coordinates = _fixed_points(points).astype(float)
         if not len(coordinates) or not 1 <= coordinates.shape[1] <= 3:

@@ -111,7 +111,7 @@ def _default_spacing(extent: np.ndarray, count: int, buffer: float) -> float:
         return buffer / 10 or 1.0
     vertices = min(max(4 * count, _FEWEST_VERTICES[ndim]), _MOST_VERTICES)
     # Points along a line or in a plane still need room around them.
-    volume = np.prod(np.maximum(extent, extent.max() / 10))
+    volume = np.prod(np.maximum(extent, extent.max() / 5))
     spacing = float(volume / vertices / _volume_per_vertex(ndim)) ** (1 / ndim)
     while _count(extent, spacing, buffer) > _MOST_VERTICES:
         spacing *= 1.05
