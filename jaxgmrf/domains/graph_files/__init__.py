@@ -1,0 +1,1 @@
+"""Readers of adjacency files. Each format gives a `Listing`, which `read` makes a graph."""
