@@ -1,9 +1,16 @@
 """Gaussian fields too large to factorise. The names below are the whole public interface."""
 
 from jaxgmrf._status import ConvergenceError
+from jaxgmrf.domains.graph import Graph
+from jaxgmrf.domains.graph_files.read import read_graph
 from jaxgmrf.domains.grid import Grid
+from jaxgmrf.domains.mesh import Mesh
+from jaxgmrf.fields.bym2 import bym2
+from jaxgmrf.fields.car import car
 from jaxgmrf.fields.gmrf import GMRF
+from jaxgmrf.fields.icar import icar, scaling_factors
 from jaxgmrf.fields.matern import matern
+from jaxgmrf.fields.series import ar1, iid, random_walk
 from jaxgmrf.fields.wendland import wendland
 from jaxgmrf.inference.fitting.fit import fit
 from jaxgmrf.inference.fitting.result import Fit
@@ -27,20 +34,30 @@ __all__ = [
     "GMRF",
     "ConvergenceError",
     "Fit",
+    "Graph",
     "Grid",
     "LinearGaussian",
+    "Mesh",
     "Operator",
+    "ar1",
     "as_operator",
+    "bym2",
+    "car",
     "diagonal",
     "fit",
     "from_function",
     "gram",
+    "icar",
     "identity",
+    "iid",
     "inverse_diagonal",
     "kron",
     "logdet",
     "matern",
     "matrix_function",
+    "random_walk",
+    "read_graph",
+    "scaling_factors",
     "solve",
     "solve_shifted",
     "spectral",

@@ -1,6 +1,7 @@
 """Checks of user input. Concrete values raise; traced ones turn into NaN."""
 
 import operator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -47,12 +48,31 @@ def as_positive(value: Any, name: str) -> Array:
     return array
 
 
-def as_positive_scalar(value: Any, name: str) -> Array:
-    """As `as_positive`, for a single number."""
-    array = as_positive(value, name)
+def as_scalar(value: Any, name: str) -> Array:
+    """As `as_finite`, for a single number."""
+    array = as_finite(value, name)
     if array.ndim:
         raise ValueError(f"{name} must be a single number, but has shape {array.shape}.")
     return array
+
+
+def as_positive_scalar(value: Any, name: str) -> Array:
+    """As `as_positive`, for a single number."""
+    return as_scalar(as_positive(value, name), name)
+
+
+def require_that(condition: Callable[[Any], Any], scalar: Array, message: str) -> Array:
+    """The scalar, if it meets the condition. The message has {} for its value."""
+    if is_traced(scalar):
+        return nan_unless(condition(scalar), scalar)
+    if not condition(float(scalar)):
+        raise ValueError(message.format(f"{float(scalar):g}"))
+    return scalar
+
+
+def float_type(*parameters: Array) -> np.dtype:
+    """The floating-point type that these parameters call for."""
+    return np.dtype(jnp.result_type(float, *parameters))
 
 
 def as_count(value: Any, name: str, minimum: int = 1) -> int:

@@ -2,6 +2,9 @@ import contextlib
 import os
 from pathlib import Path
 
+# Spinning BLAS threads make parallel test workers many times slower.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import jax
 import pytest
 

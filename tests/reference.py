@@ -5,7 +5,9 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 import scipy.sparse as sp
+from scipy.spatial import Delaunay
 
 
 def laplacian(shape, boundary="reflecting", spacing=None):
@@ -72,3 +74,27 @@ def relative_error(found, expected):
 def wendland_covariance(points, length_scale, sigma):
     r = np.linalg.norm(points[:, None] - points, axis=-1) / length_scale
     return sigma**2 * jnp.maximum(1 - r, 0) ** 4 * (4 * r + 1)
+
+
+def map_edges(count, seed=0):
+    """The edges of a random triangulation, as a map of regions has."""
+    cells = Delaunay(np.random.default_rng(seed).random((count, 2)) * [4, 1]).simplices
+    return np.vstack([cells[:, [0, 1]], cells[:, [1, 2]], cells[:, [0, 2]]])
+
+
+def on_subspace(precision, constraints):
+    """The covariance, log-determinant and rank of a precision on the null space of constraints."""
+    basis = scipy.linalg.null_space(constraints)
+    inner = basis.T @ precision @ basis
+    return basis @ jnp.linalg.inv(inner) @ basis.T, jnp.linalg.slogdet(inner)[1], len(inner)
+
+
+def assert_has_covariance(draws, covariance):
+    """Check zero-mean draws along the smoothest modes, and node by node."""
+    draws, covariance = np.asarray(draws), np.asarray(covariance)
+    values, vectors = np.linalg.eigh(covariance)
+    kept = values > 1e-12 * values[-1]
+    white = draws @ vectors[:, kept] / np.sqrt(values[kept])
+    for part in (white, white[:, -5:]):
+        assert abs(np.mean(part**2) - 1) < 4.5 * np.sqrt(2 / part.size)
+    assert np.abs(draws @ vectors[:, ~kept]).max(initial=0) < 1e-5 * np.abs(draws).max()

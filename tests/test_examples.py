@@ -47,7 +47,7 @@ def test_random_precision(tmp_path):
 
 
 def test_whitening(tmp_path):
-    printed = run(tmp_path, ROOT / "examples" / "whitening.py", "--side", 14, "--samples", 100)
+    printed = run(tmp_path, ROOT / "examples" / "whitening.py", "--side", 40, "--samples", 100)
     assert number_after("intervals cover", printed) > 80
 
 

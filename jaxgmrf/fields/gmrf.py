@@ -12,6 +12,8 @@ from jax import Array
 from jaxgmrf._checks import as_count, as_finite
 from jaxgmrf._pytree import assign, is_traced, pytree
 from jaxgmrf._status import Status, enforce, flag, raise_on_failure
+from jaxgmrf.fields.constraints import constrain, declare_null_space
+from jaxgmrf.krylov.columns import dot, norm
 from jaxgmrf.linalg.covariance import Inverse
 from jaxgmrf.linalg.logdet import log_determinant
 from jaxgmrf.linalg.sampler import Sampler
@@ -19,6 +21,7 @@ from jaxgmrf.linalg.solver import precise_tolerance
 from jaxgmrf.linalg.variances import DEFAULT_DRAWS, inverse_diagonal
 from jaxgmrf.operators.base import Operator, require_square
 from jaxgmrf.operators.convert import as_operator
+from jaxgmrf.operators.subspace import NullSpace, Restricted, rank_of
 from jaxgmrf.probing.probes import DEFAULT_PROBES, as_probe_count
 
 LOG_TWO_PI = math.log(2 * math.pi)
@@ -33,15 +36,20 @@ class GMRF:
     Args:
         precision: a symmetric positive definite operator, or anything `as_operator` takes.
         mean: one number, or one for each node.
+        null_space: for an intrinsic field, a fixed basis of the null space of a semidefinite
+            precision, as (size,) or (size, k). The density is flat in those directions: draws
+            and variances leave them out, and in a `LinearGaussian` the data decide them.
     """
 
     precision: Operator
     mean: Array
 
-    def __init__(self, precision: Any, mean: Any = 0.0) -> None:
+    def __init__(self, precision: Any, mean: Any = 0.0, *, null_space: Any = None) -> None:
         operator, mean = as_operator(precision), as_finite(mean, "mean")
         require_square(operator, "precision")
         size = operator.shape[0]
+        if null_space is not None:
+            operator = declare_null_space(operator, null_space)
         if mean.shape not in ((), (size,)):
             raise ValueError(
                 f"mean has shape {mean.shape}, but must be a number or have shape ({size},). "
@@ -56,12 +64,23 @@ class GMRF:
         """The field N(mean, covariance), for a covariance that is sparse or otherwise fast."""
         operator = as_operator(covariance)
         require_square(operator, "covariance")
+        if operator._null_space() is not None:
+            raise ValueError("This is the precision of a field on a subspace, not a covariance.")
         return cls(Inverse(operator), mean)
 
     @property
     def size(self) -> int:
         """The number of nodes."""
         return self.precision.shape[0]
+
+    def constrain(self, C: Any, e: Any = 0.0) -> "GMRF":
+        """The field given that Cx = e exactly.
+
+        Args:
+            C: fixed constraints, as (size,) or (k, size): an array, a sparse matrix or an operator.
+            e: one number, or one for each constraint. It may depend on parameters.
+        """
+        return GMRF(*constrain(self.precision, self.mean, C, e))
 
     def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
         """Exact draws, of shape (*shape, size). They are differentiable in the parameters."""
@@ -73,16 +92,24 @@ class GMRF:
         return self.mean + enforce(draws, status, "The draw").T.reshape(*shape, self.size)
 
     def log_prob(self, x: Any, key: Array | None = None, *, probes: int = DEFAULT_PROBES) -> Array:
-        """The log density at x, of shape (..., size). `key` and `probes` are for `logdet`."""
+        """The log density at x, of shape (..., size). `key` and `probes` are for `logdet`.
+
+        Under constraints it is the density on their subspace, and -inf elsewhere. It never depends
+        on the part of x in an intrinsic field's null space.
+        """
         x = as_observations(x, self.size, "x")
         determinant = log_determinant(self.precision, key, as_probe_count(probes))
         if not is_traced(determinant):
             raise_on_failure(determinant.status, "The log-determinant of the precision")
         deviations = (x - self.mean).reshape(-1, self.size).T
-        energy = jnp.sum(deviations * (self.precision @ deviations), axis=0).reshape(x.shape[:-1])
+        energy = _energy(self.precision, deviations).reshape(x.shape[:-1])
         # Only a product that is itself a solve, with a given covariance, can fail here.
         energy = enforce(energy, flag(jnp.isnan(energy).any(), Status.STAGNATED), "The density")
-        return 0.5 * (determinant.value - energy - self.size * LOG_TWO_PI)
+        density = 0.5 * (determinant.value - energy - rank_of(self.precision) * LOG_TWO_PI)
+        if isinstance(self.precision, Restricted):
+            possible = meets_constraints(self.precision.null, self.mean, x)
+            return density + jnp.where(possible, 0.0, -jnp.inf)
+        return density
 
     def variances(self, key: Array | None = None, *, probes: int = DEFAULT_DRAWS) -> Array:
         """The variance at each node. `inverse_diagonal` gives the same with standard errors."""
@@ -90,6 +117,30 @@ class GMRF:
 
     def __repr__(self) -> str:
         return f"GMRF(precision={self.precision!r})"
+
+
+@jax.custom_jvp
+@jax.jit
+def _energy(precision: Operator, columns: Array) -> Array:
+    return dot(columns, precision._apply(columns))
+
+
+@_energy.defjvp
+@jax.jit
+def _energy_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    # By symmetry one product serves. Transposing it would turn its gathers into slow scatters.
+    precision, columns = primals
+    image, change = jax.jvp(lambda q: q._apply(columns), (precision,), tangents[:1])
+    return dot(columns, image), dot(columns, change) + 2 * dot(image, tangents[1])
+
+
+@jax.jit
+def meets_constraints(null: NullSpace, mean: Array, x: Array) -> Array:
+    """Whether each x, of shape (..., size), agrees with the mean in the fixed directions."""
+    rows = jax.lax.stop_gradient(x).reshape(-1, len(mean))
+    eps = max(jnp.finfo(x.dtype).eps, jnp.finfo(mean.dtype).eps)
+    slack = eps ** (1 / 3) * norm((rows - mean).T) + 100 * eps * norm(rows.T)
+    return (norm(null.fixed.T._apply((rows - mean).T)) <= slack).reshape(x.shape[:-1])
 
 
 def as_sample_shape(shape: Any) -> tuple[int, ...]:

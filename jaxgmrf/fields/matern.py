@@ -6,18 +6,17 @@ from typing import Any
 
 from jax import Array
 
-from jaxgmrf._checks import as_count, as_positive_scalar
+from jaxgmrf._checks import as_count, as_positive_scalar, float_type
 from jaxgmrf._pytree import is_traced
 from jaxgmrf.domains.grid import Grid
+from jaxgmrf.domains.mesh import Mesh
+from jaxgmrf.fields.discretisation import cell_size, on_grid, on_mesh
 from jaxgmrf.fields.gmrf import GMRF
-from jaxgmrf.operators.algebra import Gram, Product, Scaled
-from jaxgmrf.operators.base import Operator
-from jaxgmrf.operators.laplacian import ShiftedLaplacian
-from jaxgmrf.operators.patterns import Lattice
+from jaxgmrf.operators.algebra import Scaled
 
 
 def matern(
-    domain: Grid,
+    domain: Grid | Mesh,
     range: Any = None,
     sigma: Any = None,
     *,
@@ -31,7 +30,7 @@ def matern(
     Give `range` or `kappa`, and `sigma` or `tau`. With ν ≤ 0 only `kappa` and `tau` exist.
 
     Args:
-        domain: a `Grid`.
+        domain: a `Grid` or a `Mesh`.
         range: √(8ν) / κ, the distance at which the correlation is about 0.13.
         sigma: the standard deviation away from boundaries, for a range of several cells.
         alpha: a positive integer.
@@ -39,10 +38,10 @@ def matern(
         tau: τ.
         mean: one number, or one for each node.
     """
-    if not isinstance(domain, Grid):
-        raise TypeError(f"domain must be a jg.Grid, but is a {type(domain).__name__}.")
+    if not isinstance(domain, Grid | Mesh):
+        raise TypeError(f"domain must be a jg.Grid or a jg.Mesh, but is a {type(domain).__name__}.")
     alpha = as_count(alpha, "alpha")
-    axes, cell = domain.ndim, min(domain.spacing)
+    axes, cell = domain.ndim, cell_size(domain)
     smoothness = alpha - axes / 2
     if (range is None) == (kappa is None) or (sigma is None) == (tau is None):
         raise TypeError("Give exactly one of range and kappa, and exactly one of sigma and tau.")
@@ -52,7 +51,6 @@ def matern(
             "range or sigma. Raise alpha, or give kappa and tau."
         )
 
-    # Lengths are in cells from here on, which keeps any units within the range of float32.
     if kappa is None:
         range = as_positive_scalar(range, "range")
         _warn_if_unresolved(range, cell)
@@ -65,17 +63,11 @@ def matern(
     else:
         scale = (as_positive_scalar(tau, "tau") * cell**-smoothness) ** 2
 
-    spacing = tuple(step / cell for step in domain.spacing)
-    periodic = tuple(name == "periodic" for name in domain.boundary)
-    factor = ShiftedLaplacian(decay**2, Lattice(domain.shape, periodic, spacing), domain.boundary)
-    return GMRF(Scaled(math.prod(spacing) * scale, _power(factor, alpha)), mean)
-
-
-def _power(factor: Operator, exponent: int) -> Operator:
-    """An even power is kept as a Gram matrix, whose root needs no transform."""
-    if exponent % 2 == 0:
-        return Gram(_power(factor, exponent // 2))
-    return factor if exponent == 1 else Product((factor,) * exponent)
+    if isinstance(domain, Grid):
+        volume, operator = on_grid(domain, decay, alpha)
+    else:
+        volume, operator = on_mesh(domain, decay.astype(float_type(decay, scale)), alpha)
+    return GMRF(Scaled(volume * scale, operator), mean)
 
 
 def _warn_if_unresolved(range: Array, cell: float) -> None:
@@ -83,6 +75,6 @@ def _warn_if_unresolved(range: Array, cell: float) -> None:
         warnings.warn(
             f"The range, {float(range):.3g}, is below the cell size, {cell:.3g}, so the field is "
             "nearly white noise and sigma is not its standard deviation. Check the units, or "
-            "use a finer grid.",
+            "use a finer grid or mesh.",
             stacklevel=3,
         )

@@ -60,7 +60,7 @@ def log_likelihood(observed: Observed, y: Array, key: Array | None, probes: int)
     if not is_traced(gram, determinant):
         raise_on_failure(worst(solve_status, status), "The likelihood")
     estimates = regression.estimate(nan_unless(solve_status == 0, gram))
-    constant = (observed.marginal.size - observed.covariates.shape[1]) * LOG_TWO_PI
+    constant = (observed.marginal.rank - observed.covariates.shape[1]) * LOG_TWO_PI
     return -0.5 * (constant + determinant + estimates.volume + estimates.energy).reshape(
         y.shape[:-1]
     )

@@ -32,6 +32,7 @@ class LinearGaussian:
 
     The coefficients β have a flat prior and are integrated out, so with covariates the marginal
     likelihood is the restricted one (REML), and predictions allow for the uncertainty in β.
+    So is the part of an intrinsic field that no constraint fixes, such as a random walk's level.
 
     Args:
         field: the prior of x.
@@ -55,7 +56,7 @@ class LinearGaussian:
             raise ValueError("A has no rows, so there are no observations.")
         if covariates is not None:
             covariates = _as_covariates(covariates, count)
-            _require_independent(covariates)
+        _require_independent(covariates, flat_effects(field, design))
         noise_sd = _as_noise(noise_sd, count, "noise_sd")
         assign(self, field=field, A=design, noise_sd=noise_sd, covariates=covariates)
 
@@ -113,6 +114,7 @@ class LinearGaussian:
         design = None if A_new is None else _as_design(A_new, self.field.size, "A_new")
         count = self.field.size if design is None else design.shape[0]
         trend, sd = self._new_covariates(covariates, count), self._new_noise(noise, count)
+        trend = join_columns(trend, flat_effects(self.field, design))
         return self._posterior(y).predict(design, trend, sd, key, probes)
 
     def _posterior(self, y: Any) -> Posterior:
@@ -166,9 +168,8 @@ def observed(model: Model) -> Observed:
     else:
         marginal = Covariance(Congruence(model.A, covariance), model.noise_sd)
     mean = model.A @ model.field.mean
-    return Observed(
-        marginal, mean, mean[:, None][:, :0] if model.covariates is None else model.covariates
-    )
+    trend = join_columns(model.covariates, flat_effects(model.field, model.A))
+    return Observed(marginal, mean, mean[:, None][:, :0] if trend is None else trend)
 
 
 def as_data(y: Any, size: int) -> Array:
@@ -204,16 +205,40 @@ def _as_covariates(values: Any, count: int) -> Array:
         return jnp.reshape(matrix, (count, -1))
 
 
-def _require_independent(covariates: Array) -> None:
-    if covariates.shape[1] >= len(covariates):
-        raise ValueError("There must be more observations than covariates.")
-    if is_traced(covariates):
+def flat_effects(field: GMRF, design: Operator | None) -> Array | None:
+    """What the design sees of the directions in which an intrinsic field's density is flat."""
+    null = field.precision._null_space()
+    if null is None or not null.flat.shape[1]:
+        return None
+    with jax.ensure_compile_time_eval():
+        return null.flat if design is None else design._apply(null.flat)
+
+
+def join_columns(first: Array | None, second: Array | None) -> Array | None:
+    """Both arrays side by side, or whichever exists."""
+    if first is None or second is None:
+        return second if first is None else first
+    return jnp.hstack([first, second])
+
+
+def _require_independent(covariates: Array | None, flat: Array | None) -> None:
+    parts = [part for part in (covariates, flat) if part is not None]
+    if parts and sum(part.shape[1] for part in parts) >= len(parts[0]):
+        raise ValueError("There must be more observations than covariates and flat directions.")
+    if not parts or is_traced(parts):
         return
-    matrix = np.asarray(covariates, float)
+    matrix = np.hstack([np.asarray(part, float) for part in parts])
     fresh = np.abs(np.diagonal(np.linalg.qr(matrix, mode="r")))
-    dependent = fresh <= 100 * np.finfo(covariates.dtype).eps * np.linalg.norm(matrix, axis=0)
-    if dependent.any():
+    eps = max(np.finfo(part.dtype).eps for part in parts)
+    dependent = fresh <= 100 * eps * np.linalg.norm(matrix, axis=0)
+    if covariates is not None and dependent[: covariates.shape[1]].any():
         raise ValueError(
             f"Column {dependent.argmax()} of covariates is collinear with those before it, to "
             "working precision. Drop it, or centre it if it has a large offset."
+        )
+    if dependent.any():
+        raise ValueError(
+            "The data cannot decide the intrinsic field's null space: A does not see all of it, "
+            "or a covariate such as an intercept mimics it. Drop that covariate, or fix that "
+            "direction, as with field.constrain(np.ones(field.size))."
         )

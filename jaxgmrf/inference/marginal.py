@@ -16,6 +16,7 @@ from jaxgmrf._pytree import pytree
 from jaxgmrf.operators.algebra import add, weighted_gram
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.elementary import Diagonal, matmul
+from jaxgmrf.operators.subspace import Restricted, rank_of, unrestricted
 
 
 class State(NamedTuple):
@@ -35,6 +36,11 @@ class Marginal(abc.ABC):
     @abc.abstractmethod
     def size(self) -> int:
         """The number of data."""
+
+    @property
+    def rank(self) -> int:
+        """The dimension of the space that the data can vary in."""
+        return self.size
 
     @property
     def dtype(self) -> jnp.dtype:
@@ -101,6 +107,10 @@ class Direct(Marginal):
     def size(self) -> int:
         return self.precision.shape[0]
 
+    @property
+    def rank(self) -> int:
+        return rank_of(self.precision)
+
     def system(self) -> None:
         return None
 
@@ -127,7 +137,9 @@ class Latent(Marginal):
         return self.design.shape[0]
 
     def system(self) -> Operator:
-        return add(self.precision, weighted_gram(self.design, self.sd**-2))
+        total = add(unrestricted(self.precision), weighted_gram(self.design, self.sd**-2))
+        null = self.precision._null_space()
+        return total if null is None else Restricted(total, null)
 
     def right_hand_sides(self, residuals: Array) -> Array:
         return self.lift(residuals / self.sd[..., None] ** 2)

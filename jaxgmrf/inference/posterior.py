@@ -16,7 +16,8 @@ from jaxgmrf.linalg.solver import inverse_of, precise_tolerance
 from jaxgmrf.linalg.variances import variances_of
 from jaxgmrf.operators.algebra import Gram
 from jaxgmrf.operators.base import Operator
-from jaxgmrf.operators.elementary import Deflation, Dense, Diagonal, matmul
+from jaxgmrf.operators.elementary import Dense, Diagonal, matmul
+from jaxgmrf.operators.subspace import Deflation, held_fixed, unrestricted
 
 
 @pytree
@@ -65,11 +66,15 @@ class Posterior:
         # What the covariates can explain tells nothing about the field.
         sd = marginal.noise_sd()
         assert sd is not None
-        whitening = Diagonal(1 / sd, marginal.size)
-        unexplained = Deflation(jnp.linalg.qr(whitening @ covariates)[0])
-        return GMRF(
-            self._prior.precision + Gram(unexplained @ whitening @ self._design), self._mean
-        )
+        null, mean = self._prior.precision._null_space(), self._mean
+        own = covariates.shape[1] - (0 if null is None else null.flat.shape[1])
+        whitening: Operator = Diagonal(1 / sd, marginal.size)
+        if own:
+            whitening = Deflation(jnp.linalg.qr(whitening @ covariates[:, :own])[0]) @ whitening
+        if null is not None:
+            mean = mean + matmul(null.flat, self.estimates.coefficients[own:, 0])
+        total = unrestricted(self._prior.precision) + Gram(whitening @ self._design)
+        return GMRF(held_fixed(total, null), mean)
 
     def _given_coefficients(self) -> Sampler:
         """The spread of the field if the coefficients were known."""

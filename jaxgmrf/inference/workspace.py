@@ -20,13 +20,13 @@ from jaxgmrf.krylov.cg import Tolerance
 from jaxgmrf.krylov.columns import pad_columns
 from jaxgmrf.linalg.logdet import is_exact
 from jaxgmrf.linalg.sampler import Sampler
-from jaxgmrf.linalg.solver import Solver, root_of
+from jaxgmrf.linalg.solver import Solver, inverse_root_of, root_of
 from jaxgmrf.operators.base import DENSE_LIMIT, Operator
 from jaxgmrf.probing.probes import Probes
 
 #: Probes that are not simulated data have no statistical scale, and are solved to this residual.
 _PROBE_RESIDUAL = 1e-6
-_COSTLY = "cg+multigrid"
+_COSTLY = ("cg+multigrid", "cg+amg")
 #: Multigrid takes tens of iterations, so far more than that means a hopeless matrix.
 _MULTIGRID_PATIENCE = 3000
 
@@ -60,7 +60,7 @@ class Workspace:
             if operator is None:
                 return None
             old = self._nearby.get(name)
-            self._solvers[name] = Solver(operator, old, _COSTLY) if old else Solver.of(operator)
+            self._solvers[name] = Solver(operator, old, _COSTLY[0]) if old else Solver.of(operator)
         return self._solvers[name]
 
     def costly(self) -> dict[str, Operator]:
@@ -69,7 +69,7 @@ class Workspace:
         return {
             name: s.preconditioner
             for name, s in solvers
-            if s.preconditioner and s.method == _COSTLY
+            if s.preconditioner and s.method in _COSTLY
         }
 
     def solve(self, name: str, b: Array, tolerance: Tolerance, tag: Hashable = None) -> Array:
@@ -79,7 +79,7 @@ class Workspace:
             return b
         columns = pad_columns(b) if self._pad and solver.method.startswith("cg") else b
         guesses = {} if self._guesses is None or tag is None else self._guesses
-        if solver.method == _COSTLY:
+        if solver.method in _COSTLY:
             tolerance = tolerance._replace(max_iterations=_MULTIGRID_PATIENCE)
         outcome = solver.solve(columns, tolerance, guesses.get((name, tag)))
         self.note(outcome.status, outcome.iterations)
@@ -166,12 +166,16 @@ class Workspace:
 
 def has_exact_determinant(marginal: Marginal) -> bool:
     """Whether log det S needs no probes."""
-    operators = jax.eval_shape(lambda m: [op for _, op in m.determinants()[0]], marginal)
-    return all(map(is_exact, operators))
+    return knows(_exact_determinant, marginal)
+
+
+def _exact_determinant(marginal: Marginal) -> bool | None:
+    return all(is_exact(operator) for _, operator in marginal.determinants()[0]) or None
 
 
 def _can_simulate(precision: Operator) -> bool:
-    return precision.shape[0] <= DENSE_LIMIT or knows(root_of, precision)
+    small = precision.shape[0] <= DENSE_LIMIT
+    return small or knows(root_of, precision) or knows(inverse_root_of, precision)
 
 
 _columns = jax.jit(Probes.columns, static_argnums=(2, 3))

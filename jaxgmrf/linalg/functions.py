@@ -12,7 +12,6 @@ from jax import Array, lax
 from jaxgmrf._checks import as_finite, as_positive_scalar, require_choice
 from jaxgmrf._pytree import is_traced, knows
 from jaxgmrf._status import Status, enforce, flag, worst
-from jaxgmrf.krylov.columns import fixed_noise
 from jaxgmrf.krylov.lanczos import spectral_bounds
 from jaxgmrf.krylov.rational import log_rule, power_rule
 from jaxgmrf.linalg.records import Result
@@ -29,6 +28,8 @@ from jaxgmrf.linalg.solver import (
 )
 from jaxgmrf.operators.base import DENSE_LIMIT, Operator
 from jaxgmrf.operators.elementary import Diagonal
+from jaxgmrf.operators.subspace import project
+from jaxgmrf.probing.recovery import completed, typical_eigenvalue
 
 #: An exponent, or None for the logarithm.
 Exponent = float | None
@@ -66,6 +67,8 @@ def matrix_function(
     """
     b = as_finite(b, "b")
     operator, columns = as_system(Q, b)
+    if operator._null_space() is not None:  # powers of the rest of the spectrum
+        operator, columns = completed(operator), project(operator, columns)
     require_choice(method, "method", METHODS)
     if is_traced(rtol):
         raise TypeError("rtol sets the number of terms, so it must be a Python number.")
@@ -138,8 +141,7 @@ def semidefinite_sqrt(covariance: Operator, b: Array, rtol: float | None) -> tup
     A variance of rtol² is added, which bounds the work. The default rtol is 1e-4.
     """
     fixed, size = lax.stop_gradient(covariance), len(b)
-    noise = fixed_noise(size, 1, b.dtype)
-    typical = jnp.vdot(noise, fixed._apply(noise)) / jnp.vdot(noise, noise)
+    typical = typical_eigenvalue(fixed).astype(b.dtype)
     upper = spectral_bounds(fixed._apply, size, b.dtype, _STEPS_TO_TOP)[1]
     rtol = rtol or 1e-4
     jitter = jnp.maximum(rtol**2 * typical, 30 * jnp.finfo(b.dtype).eps * upper)

@@ -12,16 +12,20 @@ from jax import Array
 from jaxgmrf._checks import nan_unless, require_choice, require_key
 from jaxgmrf._pytree import is_traced, knows
 from jaxgmrf._status import Status, flag, raise_on_failure, worst
+from jaxgmrf.linalg.covariance import Inverse
 from jaxgmrf.linalg.probed_logdet import probed_logdet
 from jaxgmrf.linalg.records import LogDeterminant
 from jaxgmrf.linalg.sampler import dense_factor
 from jaxgmrf.linalg.solver import iteration_limit, spectrum_of, spectrum_status, symmetry_status
 from jaxgmrf.operators.algebra import Gram, Kronecker, Product, Scaled
 from jaxgmrf.operators.base import DENSE_LIMIT, Operator, require_square
+from jaxgmrf.operators.congruence import Congruence
 from jaxgmrf.operators.convert import as_operator
 from jaxgmrf.operators.elementary import Diagonal
+from jaxgmrf.operators.structured import Factored, plain
+from jaxgmrf.operators.subspace import Completed, Restricted, rank_of
 from jaxgmrf.probing.probes import DEFAULT_PROBES, Probes, as_probe_count
-from jaxgmrf.probing.recovery import definite_sign
+from jaxgmrf.probing.recovery import completed, definite_sign
 
 
 def logdet(
@@ -39,6 +43,9 @@ def logdet(
     Kronecker products of those. Other factors get an unbiased estimate from random-sign probes,
     coloured if the pattern is known. The derivative is then an unbiased estimate of
     tr(Q⁻¹ dQ) from the same probes; it is not the exact derivative of the estimated value.
+
+    For the precision of an intrinsic or constrained field, the zero eigenvalues are left out. A
+    field on a graph uses the estimate that was made once for its graph, whatever the key.
 
     Args:
         Q: an operator, or anything `as_operator` takes.
@@ -82,7 +89,7 @@ def log_determinant(
     strict: bool = True,
 ) -> LogDeterminant:
     """`logdet` on checked arguments. With `strict`, a failure gives NaN and does not raise."""
-    factors = _factors(operator) if method == "auto" else [_Factor(operator, 1, "probes")]
+    factors = _factors(operator) if method == "auto" else _whole(operator, "probes")
     limit = iteration_limit(max_iterations, operator.shape[0])
     checked = symmetry_status(operator)
     parts, sign = [], jnp.ones((), int)
@@ -91,7 +98,7 @@ def log_determinant(
             key = require_key(key, "This log-determinant")
             own_key = jax.random.fold_in(key, number)
             size, own_sign = factor.operator.shape[0], definite_sign(factor.operator)
-            vectors = Probes.of(own_key, factor.operator._pattern(), size, probes)
+            vectors = Probes.of(own_key, plain(factor.operator)._pattern(), size, probes)
             positive = Scaled(own_sign, factor.operator)
             checked = worst(checked, symmetry_status(factor.operator))
             part = probed_logdet(
@@ -105,7 +112,7 @@ def log_determinant(
     checked = worst(checked, flag(sign <= 0, Status.NOT_POSITIVE_DEFINITE))
     result = _combine(parts, tuple(factor.power for factor in factors), checked, strict)
     indefinite = not is_traced(result.status) and result.status == Status.NOT_POSITIVE_DEFINITE
-    if indefinite and factors[0].operator is not operator and key is not None:
+    if indefinite and method == "auto" and factors[0].operator is not operator and key is not None:
         # Indefinite factors can still have a positive definite product.
         return log_determinant(operator, key, probes, max_iterations, "iterative", strict)
     return result
@@ -117,10 +124,21 @@ def _factors(operator: Operator) -> list[_Factor]:
         return [_Factor(operator, 1, "spectral")]
     if (inverse := operator._inverse()) is not None:
         return [factor._replace(power=-factor.power) for factor in _factors(inverse)]
-    if size <= DENSE_LIMIT:
-        return [_Factor(operator, 1, "cholesky")]
+    if operator._determinant_method() is not None:
+        return [_Factor(operator, 1, "own")]
+    if size <= DENSE_LIMIT and _unscaled(operator)._determinant_method() is None:
+        return _whole(operator, "cholesky")
     if isinstance(operator, Scaled):
-        return [_Factor(Diagonal(operator.scale, size), 1, "spectral"), *_factors(operator.base)]
+        scale = Diagonal(operator.scale, rank_of(operator))
+        return [_Factor(scale, 1, "spectral"), *_factors(operator.base)]
+    if isinstance(operator, Restricted) and operator.null.pins is None:
+        # A definite Q keeps its structure: det* ΠQΠ = det Q det UᵀQ⁻¹U.
+        variances = Congruence(operator.null.fixed.T, Inverse(operator.base))
+        return [*_factors(operator.base), *_factors(variances)]
+    if isinstance(operator, Factored):
+        return _factors(operator.base)
+    if isinstance(operator, Congruence) and _splits(operator.design):
+        return _factors(Gram(operator.design)) + _factors(operator.inner)
     if isinstance(operator, Gram) and _splits(operator.factor):
         return [f._replace(power=2 * f.power, squared=True) for f in _factors(operator.factor)]
     if isinstance(operator, Product) and _splits(operator):
@@ -131,19 +149,38 @@ def _factors(operator: Operator) -> list[_Factor]:
             for part in (operator.outer, operator.inner)
             for factor in _factors(part)
         ]
-    return [_Factor(operator, 1, "probes")]
+    return _whole(operator, "probes")
+
+
+def _whole(operator: Operator, route: str) -> list[_Factor]:
+    whole = completed(operator)
+    if not isinstance(whole, Completed):
+        return [_Factor(operator, 1, route)]
+    added = Diagonal(whole.level, whole.null.dimension)
+    return [_Factor(whole, 1, route), _Factor(added, -1, "spectral")]
+
+
+def _unscaled(operator: Operator) -> Operator:
+    return _unscaled(operator.base) if isinstance(operator, Scaled) else operator
 
 
 def _splits(operator: Operator) -> bool:
     """Whether the operator is a product of symmetric ones, which Lanczos can handle."""
     if isinstance(operator, Product):
         return all(map(_splits, operator.factors))
-    return _splits(operator.base) if isinstance(operator, Scaled) else operator._is_symmetric()
+    if isinstance(operator, Scaled):
+        return _splits(operator.base)
+    return operator._is_symmetric() and operator._null_space() is None
 
 
 @functools.partial(jax.jit, static_argnames="route")
 def _exact(operator: Operator, route: str) -> tuple[LogDeterminant, Array]:
     """log |det|, and the sign of all the eigenvalues, or zero if they differ."""
+    if route == "own":
+        value, stderr, truncation = operator._determinant()
+        status = flag(~jnp.isfinite(value), Status.NOT_FINITE)
+        method = str(operator._determinant_method())
+        return LogDeterminant(value, status, jnp.int32(0), method, stderr, truncation), jnp.int32(1)
     if route == "spectral":
         spectrum = operator._spectrum()
         assert spectrum is not None

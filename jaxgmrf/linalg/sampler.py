@@ -15,6 +15,7 @@ from jaxgmrf.linalg.functions import apply_function
 from jaxgmrf.linalg.solver import (
     Solver,
     inverse_of,
+    inverse_root_of,
     is_given_by_covariance,
     residual_tolerance,
     root_of,
@@ -25,8 +26,10 @@ from jaxgmrf.linalg.solver import (
 from jaxgmrf.operators.base import DENSE_LIMIT, Operator
 from jaxgmrf.operators.congruence import Congruence
 from jaxgmrf.operators.elementary import Dense, Diagonal
+from jaxgmrf.operators.structured import plain
+from jaxgmrf.operators.subspace import Completed, project, unrestricted
 from jaxgmrf.preconditioners.cholesky import cholesky
-from jaxgmrf.probing.recovery import find_diagonal
+from jaxgmrf.probing.recovery import completed, find_diagonal
 
 
 @pytree
@@ -51,8 +54,12 @@ class Sampler:
             return _spectral(precision)
         if is_given_by_covariance(precision):
             return cls(precision, None, None, jnp.int32(0), "covariance")
+        if direct and knows(inverse_root_of, precision):
+            return cls(precision, _inverse_root(precision), None, jnp.int32(0), "factor")
         if direct and precision.shape[0] <= DENSE_LIMIT:
             return _dense(precision)
+        if is_given_by_covariance(unrestricted(precision)):
+            return cls(precision, None, solver or Solver.of(precision), jnp.int32(0), "covariance")
         if knows(root_of, precision):
             root, finite = _checked_root(precision)
             # A positive definite sum can have a negative term, which has no root.
@@ -64,7 +71,7 @@ class Sampler:
     @property
     def noise_size(self) -> int:
         if self.method == "covariance":
-            return noise_size(inverse_of(self.precision))
+            return noise_size(inverse_of(unrestricted(self.precision)))
         return (self.precision if self.root is None else self.root).shape[1]
 
     def draw(
@@ -75,16 +82,24 @@ class Sampler:
         A solve is held to `tolerance`, and the rational route to `rtol`.
         """
         if self.method == "covariance":
-            return *colour(inverse_of(self.precision), noise, rtol), jnp.int32(0)
+            free = unrestricted(self.precision)
+            draws, status = colour(inverse_of(free), noise, rtol)
+            if self.solver is None:
+                return draws, status, jnp.int32(0)
+            # Under constraints, the nearest point in the norm of the precision is a draw.
+            outcome = self.solver.solve(free @ draws, tolerance)
+            return outcome.x, worst(status, outcome.status), outcome.iterations.max()
         if self.root is None:
-            scaling, scaled, status = unit_diagonal(self.precision)
+            scaling, scaled, status = unit_diagonal(completed(self.precision))
             result = apply_function(
                 scaled, -0.5, noise, rtol, None, tolerance.max_iterations, False
             )
-            return scaling @ result.value, worst(status, result.status), result.iterations
+            draws = project(self.precision, scaling @ result.value)
+            return draws, worst(status, result.status), result.iterations
         columns = self.root @ noise
         if self.solver is None:
-            return columns, self.status, jnp.int32(0)
+            broken = flag((self.status == 0) & ~jnp.isfinite(columns), Status.NOT_FINITE)
+            return columns, worst(self.status, broken), jnp.int32(0)
         outcome = self.solver.solve(columns, tolerance)
         return outcome.x, worst(outcome.status), outcome.iterations.max()
 
@@ -125,9 +140,11 @@ def unit_diagonal(operator: Operator) -> tuple[Diagonal, Operator, Array]:
 
     Any fixed D gives right answers, so it has no derivative.
     """
-    entries = find_diagonal(jax.lax.stop_gradient(operator))
+    entries = find_diagonal(plain(jax.lax.stop_gradient(operator)))
     if entries is None:
         return Diagonal(jnp.ones((), operator.dtype), operator.shape[0]), operator, jnp.int32(0)
+    if isinstance(operator, Completed):  # a node may lie wholly in the null space
+        entries = jnp.where(entries == 0, operator.level, entries)
     scaling = Diagonal(jnp.where(entries > 0, entries, 1) ** -0.5, len(entries))
     return scaling, Congruence(scaling, operator), spectrum_status(entries)
 
@@ -160,7 +177,10 @@ def _spectral(precision: Operator) -> Sampler:
 
 @jax.jit
 def _dense(precision: Operator) -> Sampler:
-    lower, status = dense_factor(precision)
+    lower, status = dense_factor(completed(precision))
     identity = jnp.eye(len(lower), dtype=lower.dtype)
     root = jax.scipy.linalg.solve_triangular(lower, identity, trans="T", lower=True)
-    return Sampler(precision, Dense(root), None, status, "cholesky")
+    return Sampler(precision, Dense(project(precision, root)), None, status, "cholesky")
+
+
+_inverse_root = jax.jit(inverse_root_of)

@@ -17,6 +17,7 @@ from jaxgmrf.linalg.solver import (
     spectrum_of,
     working_dtype,
 )
+from jaxgmrf.operators.algebra import Gram
 from jaxgmrf.operators.base import Operator, require_square, require_vectors
 from jaxgmrf.operators.convert import as_operator
 from jaxgmrf.preconditioners.choice import NAMES
@@ -35,6 +36,8 @@ def solve(
 ) -> Solution:
     """Solve Qx = b for a symmetric positive definite Q, differentiably in Q and b.
 
+    For the precision of an intrinsic or constrained field, the null space is removed from b and x.
+
     Args:
         Q: an operator, or anything `as_operator` takes.
         b: one right-hand side, (n,), or several, (n, k).
@@ -42,8 +45,8 @@ def solve(
         rtol: the bound on ‖b - Qx‖ / ‖b‖ for every column. The default aims at 1e-8 in float64
             and 1e-5 in float32, and accepts 100 times that where rounding allows no better.
         max_iterations: when to give up.
-        preconditioner: "auto", "multigrid", "spectral", "jacobi", "cholesky", "none", or an
-            operator that approximates the inverse of Q.
+        preconditioner: "auto", "multigrid", "amg", "spectral", "jacobi", "cholesky", "none",
+            or an operator that approximates the inverse of Q.
         method: "auto" solves small and spectral matrices directly; "iterative" never does.
         strict: on failure, raise, or under a JAX transformation give NaN. If False, return the
             best iterate, with `converged` False.
@@ -93,4 +96,6 @@ def _choose_solver(operator: Operator, preconditioner: Any, method: str, refine:
     if refine and method == "auto" and knows(spectrum_of, operator):
         # Only an iteration can hold the residual to a tolerance that was asked for.
         return Solver.preconditioned(operator, "spectral")
+    if refine and method == "auto" and (root := operator._inverse_root()) is not None:
+        return Solver(operator, jax.lax.stop_gradient(Gram(root.T)), "cg+factor")
     return Solver.of(operator, direct=method == "auto")

@@ -17,7 +17,9 @@ from jaxgmrf.krylov.cg import Outcome, Tolerance, conjugate_gradients
 from jaxgmrf.krylov.columns import divide, fixed_noise, map_batches, norm
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.spectral import Spectral
+from jaxgmrf.operators.subspace import project
 from jaxgmrf.preconditioners import choice
+from jaxgmrf.probing.recovery import completed
 
 METHODS = ("auto", "iterative")
 
@@ -82,6 +84,10 @@ def inverse_of(operator: Operator) -> Any:
     return operator._inverse()
 
 
+def inverse_root_of(operator: Operator) -> Any:
+    return operator._inverse_root()
+
+
 def is_given_by_covariance(precision: Operator) -> bool:
     """Whether the inverse is at hand, and the only cheap thing that is."""
     return knows(inverse_of, precision) and not knows(spectrum_of, precision)
@@ -107,7 +113,10 @@ def spectrum_status(eigenvalues: Array) -> Array:
 
 @pytree
 class Solver:
-    """`preconditioner` is None where a known spectrum or inverse solves directly."""
+    """`preconditioner` is None where a known spectrum or inverse solves directly.
+
+    With a declared null space, solves are with the pseudo-inverse.
+    """
 
     operator: Operator
     preconditioner: Operator | None
@@ -120,6 +129,8 @@ class Solver:
             return cls(operator, None, "spectral")
         if direct and is_given_by_covariance(operator):
             return cls(operator, None, "covariance")
+        if direct and knows(inverse_root_of, operator):
+            return cls(operator, None, "factor")
         return cls.preconditioned(operator, choice.choose(operator, allow_dense=direct))
 
     @classmethod
@@ -129,6 +140,7 @@ class Solver:
 
     def solve(self, b: Array, tolerance: Tolerance, x0: Array | None = None) -> Outcome:
         """Solve for the columns of b. A failed solve for a derivative makes that NaN."""
+        b = project(self.operator, b)
         if self.preconditioner is None:
             return _solve_directly(self.operator, b)
         x0 = jnp.zeros_like(b) if x0 is None else x0
@@ -147,7 +159,8 @@ class Solver:
 @jax.jit
 def _solve_directly(operator: Operator, b: Array) -> Outcome:
     if (spectrum := operator._spectrum()) is None:
-        x = inverse_of(operator)._apply(b)
+        root = operator._inverse_root()
+        x = inverse_of(operator)._apply(b) if root is None else root._apply(root.T._apply(b))
         status = flag(~jnp.isfinite(x).all(axis=0), Status.NOT_FINITE)
     else:
         x = spectrum.map(jnp.reciprocal)._apply(b)
@@ -160,6 +173,7 @@ def _solve_directly(operator: Operator, b: Array) -> Outcome:
 def relative_residual(operator: Operator, x: Array, b: Array) -> Array:
     """‖b - Qx‖ / ‖b‖ for each column."""
     operator, x, b = lax.stop_gradient((operator, x, b))
+    b = project(operator, b)
     return divide(norm(b - operator._apply(x)), norm(b))
 
 
@@ -169,7 +183,7 @@ def _iterate(solver: Solver, b: Array, x0: Array, tolerance: Tolerance) -> Outco
     asymmetry = symmetry_status(solver.operator)
     tolerance = tolerance._replace(max_iterations=(asymmetry == 0) * tolerance.max_iterations)
     outcome = conjugate_gradients(
-        solver.operator._apply, solver.preconditioner._apply, b, x0, tolerance
+        completed(solver.operator)._apply, solver.preconditioner._apply, b, x0, tolerance
     )
     return outcome._replace(status=jnp.maximum(outcome.status, asymmetry))
 

@@ -105,12 +105,13 @@ def _exact(sampler: Sampler, design: Operator | None) -> Estimate | None:
     spectrum = precision._spectrum() if sampler.method == "spectral" else None
     covariance = inverse_of(precision) if spectrum is None else spectrum.map(jnp.reciprocal)
     entries = None if covariance is None or not picks_nodes(design) else covariance._diagonal()
+    small = precision.shape[0] <= DENSE_LIMIT
     if entries is not None:
         value = picked_variances(design, entries)
-    elif sampler.method == "cholesky" and sampler.root is not None:
-        root = sampler.root._dense()
+    elif sampler.root is not None and sampler.method in ("cholesky", "factor") and small:
+        root = sampler.root.T._dense().T
         value = jnp.sum((root if design is None else design._apply(root)) ** 2, axis=1)
-    elif covariance is not None and precision.shape[0] <= DENSE_LIMIT:
+    elif covariance is not None and small:
         rows = (
             jnp.eye(precision.shape[0], dtype=precision.dtype)
             if design is None
@@ -128,7 +129,8 @@ def _exact(sampler: Sampler, design: Operator | None) -> Estimate | None:
 
 @jax.jit
 def _pivots(precision: Operator, design: Operator | None) -> _Pivots | None:
-    diagonal = find_diagonal(precision)
+    # On a subspace the other nodes decide a node's value, so nothing can be taken exactly.
+    diagonal = find_diagonal(precision) if precision._null_space() is None else None
     if diagonal is None:
         return None
     if isinstance(design, Sparse):

@@ -18,6 +18,7 @@ from jaxgmrf.fields.gmrf import as_observations
 from jaxgmrf.inference.likelihood import Observed
 from jaxgmrf.inference.linear_gaussian import Model, observed
 from jaxgmrf.inference.workspace import has_exact_determinant
+from jaxgmrf.numpyro.supports import support_of
 from jaxgmrf.probing.probes import DEFAULT_PROBES, as_probe_count
 
 #: Set while a determinant-free chain runs the model, when no estimate may slip into the density.
@@ -45,7 +46,6 @@ def distribution(
 class Gaussian(dist.Distribution):
     """The distribution of a model's data. A `weightless` one leaves its density to the kernel."""
 
-    support = dist.constraints.real_vector
     pytree_data_fields = ("model", "key")
     pytree_aux_fields = ("probes", "weightless")
     has_rsample = True
@@ -53,6 +53,10 @@ class Gaussian(dist.Distribution):
     def __init__(self, model: Model, key: Array | None, probes: int) -> None:
         self.model, self.key, self.probes, self.weightless = model, key, probes, False
         super().__init__(event_shape=(model.size,))
+
+    @dist.constraints.dependent_property(is_discrete=False, event_dim=1)
+    def support(self) -> dist.constraints.Constraint:
+        return support_of(self.model)
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         return self.model.sample(key, sample_shape)

@@ -18,6 +18,7 @@ from jaxgmrf.operators.convert import as_operator
 from jaxgmrf.operators.elementary import Diagonal
 from jaxgmrf.operators.patterns import DiagonalPattern, Pattern
 from jaxgmrf.operators.spectral import Spectral, combine_spectra
+from jaxgmrf.operators.subspace import NullSpace
 
 
 def gram(B: Any) -> Operator:
@@ -27,7 +28,13 @@ def gram(B: Any) -> Operator:
 
 def kron(P: Any, Q: Any) -> Operator:
     """The Kronecker product P ⊗ Q, with Q's index running fastest."""
-    return Kronecker(as_operator(P), as_operator(Q))
+    outer, inner = as_operator(P), as_operator(Q)
+    if outer._null_space() is not None or inner._null_space() is not None:
+        raise ValueError(
+            "A factor is intrinsic or constrained, and kron cannot pass that on. Use the bare "
+            "matrices, and give the product's null space to jg.GMRF."
+        )
+    return Kronecker(outer, inner)
 
 
 def weighted_gram(design: Operator, weights: Array) -> Operator:
@@ -61,7 +68,7 @@ def multiply(left: Operator, right: Operator) -> Operator:
 def terms_of(operator: Operator) -> tuple[Operator, ...]:
     """The operator as a flat list of summands, with any outer scale multiplied in."""
     if isinstance(operator, Sum):
-        return operator.terms
+        return tuple(itertools.chain.from_iterable(map(terms_of, operator.terms)))
     if isinstance(operator, Scaled) and len(terms := terms_of(operator.base)) > 1:
         return tuple(Scaled(operator.scale, term, operator.negative) for term in terms)
     return (operator,)
@@ -111,6 +118,13 @@ class Scaled(Operator):
     def _inverse(self) -> Operator | None:
         inverse = self.base._inverse()
         return None if inverse is None else Scaled(1 / self.scale, inverse, self.negative)
+
+    def _inverse_root(self) -> Operator | None:
+        root = None if self.negative else self.base._inverse_root()
+        return None if root is None else Scaled(self.scale**-0.5, root)
+
+    def _null_space(self) -> NullSpace | None:
+        return self.base._null_space()
 
     def _dense(self) -> Array:
         return self.scale * self.base._dense()
@@ -278,6 +292,26 @@ class SideBySide(Operator):
         ends = list(itertools.accumulate(block.shape[1] for block in self.blocks))
         pieces = zip(self.blocks, jnp.split(columns, ends[:-1]), strict=True)
         return functools.reduce(jnp.add, (block._apply(piece) for block, piece in pieces))
+
+    def _transpose(self) -> Operator:
+        return Stacked(tuple(block.T for block in self.blocks))
+
+
+@pytree
+class Stacked(Operator):
+    """The block column [B₁; B₂; …]."""
+
+    blocks: tuple[Operator, ...]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return sum(block.shape[0] for block in self.blocks), self.blocks[0].shape[1]
+
+    def _apply(self, columns: Array) -> Array:
+        return jnp.vstack([block._apply(columns) for block in self.blocks])
+
+    def _transpose(self) -> Operator:
+        return SideBySide(tuple(block.T for block in self.blocks))
 
 
 @pytree

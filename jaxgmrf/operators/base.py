@@ -15,6 +15,7 @@ from jaxgmrf._checks import as_finite
 if TYPE_CHECKING:
     from jaxgmrf.operators.patterns import Pattern
     from jaxgmrf.operators.spectral import Spectral
+    from jaxgmrf.operators.subspace import NullSpace
 
 #: Up to this many rows a dense factorisation is faster than iterating, and exact.
 DENSE_LIMIT = 1000
@@ -69,6 +70,22 @@ class Operator(abc.ABC):
     def _inverse(self) -> Operator | None:
         """The inverse, where that is what was given and is the cheaper of the two."""
         return None
+
+    def _inverse_root(self) -> Operator | None:
+        """Any R with R Rᵀ equal to the inverse, where that is cheaper than a solve."""
+        return None
+
+    def _null_space(self) -> NullSpace | None:
+        """The declared null space, outside which the inverse and the determinant are taken."""
+        return None
+
+    def _determinant_method(self) -> str | None:
+        """The name of the method behind `_determinant`, for an operator that has its own."""
+        return None
+
+    def _determinant(self) -> tuple[Array, Array, Array]:
+        """The log-determinant, its standard error, and its truncation error."""
+        raise NotImplementedError
 
     def _dense(self) -> Array:
         return self._apply(jnp.eye(self.shape[1], dtype=self.dtype))

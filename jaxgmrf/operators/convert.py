@@ -1,5 +1,6 @@
 """Turn the matrices that users hold into operators."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -14,6 +15,7 @@ from jaxgmrf._pytree import is_traced
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.detection import find_stencil
 from jaxgmrf.operators.elementary import Dense, Diagonal
+from jaxgmrf.operators.guide import guide_for
 from jaxgmrf.operators.sparse import Sparse, Triplets, arrange
 from jaxgmrf.operators.stencil import Stencil
 
@@ -77,7 +79,11 @@ def _from_scipy(source: Any) -> Operator:
             f"The matrix must be finite, but entry ({row}, {matrix.indices[bad[0]]}) is "
             "NaN or infinite. Remove or replace it."
         )
-    return from_entries(matrix, matrix.data, _is_symmetric(matrix))
+    symmetric = _is_symmetric(matrix)
+    operator = from_entries(matrix, matrix.data, symmetric)
+    if not isinstance(operator, Sparse):
+        return operator
+    return dataclasses.replace(operator, guide=guide_for(matrix, operator.pattern, symmetric))
 
 
 def _is_symmetric(matrix: sp.csr_array) -> bool:

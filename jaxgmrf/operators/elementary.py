@@ -96,20 +96,3 @@ class Dense(Operator):
 
     def _dense(self) -> Array:
         return self.matrix
-
-
-@pytree
-class Deflation(Operator):
-    """I - UUᵀ for a few orthonormal columns U. Preconditioners treat it as the identity."""
-
-    basis: Array
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.basis.shape[0], self.basis.shape[0]
-
-    def _apply(self, columns: Array) -> Array:
-        return columns - matmul(self.basis, matmul(self.basis.T, columns))
-
-    def _is_symmetric(self) -> bool:
-        return True

@@ -15,6 +15,7 @@ from jaxgmrf.operators import patterns
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.elementary import Diagonal, matmul
 from jaxgmrf.operators.fusion import isolated
+from jaxgmrf.operators.guide import Guide
 from jaxgmrf.operators.patterns import Pattern
 
 #: Rows up to this long get one fused gather per slot; longer ones a single reduction.
@@ -129,6 +130,7 @@ class Sparse(Operator):
     entries: Array | None
     pattern: Pattern = static()
     dimensions: tuple[int, int] = static()
+    guide: Guide | None = static(default=None)
 
     @classmethod
     def of(cls, positions: sp.csr_array, values: np.ndarray | Array, symmetric: bool) -> Sparse:
@@ -168,6 +170,16 @@ class Sparse(Operator):
 
     def _pattern(self) -> Pattern:
         return self.pattern
+
+    def _dense(self) -> Array:
+        pieces = []
+        for bucket in self.rows.buckets:
+            indices, values = bucket.by_row()
+            blank = jnp.zeros((len(values), self.shape[1]), values.dtype)
+            pieces.append(blank.at[jnp.arange(len(values))[:, None], indices].add(values))
+        matrix = self.rows.in_order(pieces)
+        split = self.transposed_rows is None and self.entries is not None
+        return matrix + jnp.diag(self._diagonal()) if split else matrix  # type: ignore[arg-type]
 
     def largest_entries(self) -> tuple[Array, Array]:
         """The column and the value of the entry of largest magnitude in each of `rows`."""

@@ -1,6 +1,8 @@
 """The one place where a preconditioner is chosen."""
 
 import functools
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,14 +12,18 @@ from jaxgmrf._pytree import knows
 from jaxgmrf.operators import patterns
 from jaxgmrf.operators.algebra import Gram, Kronecker, Scaled, add, terms_of
 from jaxgmrf.operators.base import DENSE_LIMIT, Operator
-from jaxgmrf.operators.elementary import Deflation, Diagonal, identity
+from jaxgmrf.operators.elementary import Diagonal, identity
 from jaxgmrf.operators.patterns import StencilPattern
 from jaxgmrf.operators.spectral import Spectral, combine_spectra
+from jaxgmrf.operators.structured import plain
+from jaxgmrf.operators.subspace import Completed, Restricted, uncompleted
+from jaxgmrf.preconditioners.algebraic import algebraic_multigrid, plan_for
 from jaxgmrf.preconditioners.cholesky import CholeskyInverse, cholesky
-from jaxgmrf.preconditioners.multigrid import multigrid
-from jaxgmrf.probing.recovery import definite_sign, find_diagonal
+from jaxgmrf.preconditioners.geometric import geometric_multigrid
+from jaxgmrf.preconditioners.hierarchy import Coarsening
+from jaxgmrf.probing.recovery import completed, definite_sign, find_diagonal, typical_eigenvalue
 
-NAMES = ("cholesky", "multigrid", "spectral", "jacobi", "none")
+NAMES = ("cholesky", "multigrid", "amg", "spectral", "jacobi", "none")
 
 #: Coarse stencils fill a box, whose size is exponential in the number of axes.
 _MAX_MULTIGRID_AXES = 3
@@ -27,33 +33,86 @@ def choose(operator: Operator, allow_dense: bool = True) -> str:
     """Name the best preconditioner that the operator's structure allows."""
     if allow_dense and operator.shape[0] <= DENSE_LIMIT:
         return "cholesky"
-    operator = _without_deflation(operator)
+    operator = uncompleted(operator)
+    restricted, dtype = operator._null_space() is not None, operator.dtype
+    operator = _outline(operator)
+    if restricted and knows(_direct_inverse, operator):
+        return "unconstrained"
     if isinstance(operator, Kronecker) and operator.has_square_factors:
         return "kronecker"
     if (pattern := _stencil_of(operator)) is not None and not _is_easy(pattern):
         others = [term for term in terms_of(operator) if not _fits(term, pattern)]
         if all(map(_is_gram, others)):  # data terms, which lump well
             return "multigrid"
+    if (plan := plan_for(operator)) is not None and plan.pays():
+        others = [t for t, kept in zip(terms_of(operator), plan.kept, strict=True) if not kept]
+        if all(map(_is_gram, others)) and plan.coarsenings(dtype):
+            return "amg"
     if knows(_spectral_part, operator):
         return "spectral"
     return "jacobi" if knows(find_diagonal, operator) else "none"
 
 
-@functools.partial(jax.jit, static_argnames="name")
 def build(operator: Operator, name: str) -> Operator:
     """The named approximate inverse. It steers the iteration only, and has no derivative."""
+    operator, coarsenings = uncompleted(operator), None
+    if name == "amg":
+        plan = plan_for(_outline(operator))
+        coarsenings = None if plan is None else plan.coarsenings(operator.dtype)
+        if coarsenings is None:
+            raise ValueError(
+                "Algebraic multigrid needs a large sparse matrix with fixed entries that is like a "
+                'Laplacian or its square, and has no long shortcuts. Use preconditioner="auto".'
+            )
+    return _build(operator, coarsenings, name)
+
+
+@functools.partial(jax.jit, static_argnames="name")
+def _build(operator: Operator, coarsenings: tuple[Coarsening, ...] | None, name: str) -> Operator:
     operator = jax.lax.stop_gradient(operator)
+    whole = completed(operator)
     if name == "cholesky":
-        return CholeskyInverse(cholesky(operator._dense()))
+        return CholeskyInverse(cholesky(whole._dense()))
     if name == "none":
         return identity(operator.shape[0])
-    operator = _without_deflation(operator)
-    if name == "kronecker":
-        assert isinstance(operator, Kronecker)
-        # Two negative definite factors make a positive definite product.
-        outer, inner = (definite_sign(part) * part for part in (operator.outer, operator.inner))
-        return Kronecker(build(outer, choose(outer)), build(inner, choose(inner)))
-    return {"multigrid": _multigrid, "spectral": _spectral, "jacobi": _jacobi}[name](operator)
+    definite = _definite(operator)
+    inverse = _BUILDERS[name](definite) if coarsenings is None else _amg(definite, coarsenings)
+    if isinstance(whole, Completed):
+        return Completed(Restricted(inverse, whole.null), whole.null, 1 / whole.level)
+    return inverse
+
+
+def _definite(operator: Operator) -> Operator:
+    """The plain form. If it is singular, a few nodes are pinned, which is a change of low rank."""
+    null, matrix = operator._null_space(), plain(operator)
+    if null is None or null.pins is None:
+        return matrix
+    entries = find_diagonal(matrix)
+    entries = typical_eigenvalue(matrix) if entries is None else entries
+    return add(matrix, Diagonal(null.pins * jnp.where(entries > 0, entries, 1), len(null.pins)))
+
+
+def _outline(operator: Operator) -> Operator:
+    """The structure of `_definite(operator)`, with no work done on its arrays."""
+    return jax.eval_shape(_definite, operator)
+
+
+def _direct_inverse(operator: Operator) -> Operator | None:
+    spectrum = operator._spectrum()
+    return operator._inverse() if spectrum is None else spectrum.map(jnp.reciprocal)
+
+
+def _kronecker(operator: Kronecker) -> Operator:
+    # Two negative definite factors make a positive definite product.
+    outer, inner = (definite_sign(part) * part for part in (operator.outer, operator.inner))
+    return Kronecker(build(outer, choose(outer)), build(inner, choose(inner)))
+
+
+def _amg(operator: Operator, coarsenings: tuple[Coarsening, ...]) -> Operator:
+    plan = plan_for(operator)
+    assert plan is not None
+    terms = zip(terms_of(operator), plan.kept, strict=True)
+    return algebraic_multigrid(add(*(t if kept else _lumped(t) for t, kept in terms)), coarsenings)
 
 
 def _multigrid(operator: Operator) -> Operator:
@@ -61,10 +120,10 @@ def _multigrid(operator: Operator) -> Operator:
     if pattern is None:
         raise ValueError(
             "Multigrid needs an operator with a stencil on a grid of one to three axes. Build it "
-            "with jg.matern or jg.stencil, or give from_function a pattern."
+            'with jg.matern or jg.stencil, give from_function a pattern, or use "amg".'
         )
     local = [term if _fits(term, pattern) else _lumped(term) for term in terms_of(operator)]
-    return multigrid(add(*local), pattern)
+    return geometric_multigrid(add(*local), pattern)
 
 
 def _spectral(operator: Operator) -> Operator:
@@ -134,10 +193,10 @@ def _spectral_part(operator: Operator) -> Spectral | None:
     return spectrum.map(lambda values: values + shift)
 
 
-def _without_deflation(operator: Operator) -> Operator:
-    """A change of low rank costs CG only a few iterations."""
-    return jax.tree.map(
-        lambda node: identity(node.shape[0]) if isinstance(node, Deflation) else node,
-        operator,
-        is_leaf=lambda node: isinstance(node, Deflation),
-    )
+_BUILDERS: dict[str, Callable[[Any], Any]] = {
+    "multigrid": _multigrid,
+    "spectral": _spectral,
+    "jacobi": _jacobi,
+    "kronecker": _kronecker,
+    "unconstrained": _direct_inverse,
+}

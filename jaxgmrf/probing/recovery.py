@@ -17,6 +17,7 @@ from jaxgmrf.operators.fusion import isolated
 from jaxgmrf.operators.patterns import DiagonalPattern, Pattern, StencilPattern
 from jaxgmrf.operators.sparse import constant
 from jaxgmrf.operators.stencil import Stencil
+from jaxgmrf.operators.subspace import Completed
 
 _WIDTH = 8
 #: A diagonal that needs more matvecs than this is not worth having.
@@ -41,10 +42,22 @@ def find_diagonal(operator: Operator) -> Array | None:
 
 
 @jax.jit
+def typical_eigenvalue(operator: Operator) -> Array:
+    """The Rayleigh quotient of a rough vector. It has no derivative."""
+    vector = fixed_noise(operator.shape[0], 1, operator.dtype)
+    return jnp.vdot(vector, lax.stop_gradient(operator)._apply(vector)) / jnp.vdot(vector, vector)
+
+
+@jax.jit
 def definite_sign(operator: Operator) -> Array:
     """1 for a positive definite operator and -1 for a negative definite one."""
-    vector = fixed_noise(operator.shape[0], 1, operator.dtype)
-    return jnp.where(jnp.vdot(vector, operator._apply(vector)) < 0, -1.0, 1.0)
+    return jnp.where(typical_eigenvalue(operator) < 0, -1.0, 1.0)
+
+
+def completed(operator: Operator) -> Operator:
+    """The operator, with a typical eigenvalue in place of zero on any declared null space."""
+    null = operator._null_space()
+    return operator if null is None else Completed(operator, null, typical_eigenvalue(operator))
 
 
 def assemble_stencil(

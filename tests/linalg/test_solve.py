@@ -82,7 +82,9 @@ def test_derivatives_where_the_change_does_not_commute(matrix):
 def test_a_warm_start_saves_iterations():
     cold = jg.solve(shuffled(K), b)
     assert jg.solve(shuffled(K), b, x0=cold.value).iterations == 0
-    assert 0 < jg.solve(shuffled(K), b, x0=1.0001 * cold.value).iterations < 0.7 * cold.iterations
+    assert jg.solve(shuffled(K), b, x0=3 * cold.value).iterations <= 1
+    nearby = cold.value + 1e-5 * np.roll(cold.value, 1)
+    assert 0 < jg.solve(shuffled(K), b, x0=nearby).iterations < 0.7 * cold.iterations
 
 
 @pytest.mark.parametrize("make", [jg.as_operator, black_box])

@@ -120,10 +120,11 @@ def scale_posterior(variances, noise, coefficients):
 
 @pytest.mark.parametrize("way", ["multigrid", "rational", "covariance"])
 def test_the_iterative_path(way):
-    shape, random = (36, 35), np.random.default_rng(1)
+    shape, random = (40, 38), np.random.default_rng(1)
     K, seen = shifted(laplacian(shape), 0.2), np.flatnonzero(clouds(shape))
     K = K if way == "multigrid" else shuffled(K)
     operator, A = jg.as_operator(K), jg.Grid(K.shape[0]).projector(seen)
+    assert len(seen) > 1000
     power, field = {
         "multigrid": (-2, lambda sigma: jg.GMRF(jg.gram(operator / sigma))),
         "rational": (-1, lambda sigma: jg.GMRF(operator / sigma**2)),

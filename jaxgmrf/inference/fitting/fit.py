@@ -12,6 +12,7 @@ from tqdm.auto import tqdm
 
 from jaxgmrf._checks import as_count
 from jaxgmrf._pytree import is_staging, is_traced
+from jaxgmrf.fields.gmrf import GMRF
 from jaxgmrf.inference.fitting.objective import Objective
 from jaxgmrf.inference.fitting.parameters import Parameters
 from jaxgmrf.inference.fitting.result import Fit, History
@@ -113,13 +114,16 @@ def _conclude(
     if search.trouble or uncertainty.weak.any():
         warnings.warn(message, RuntimeWarning, stacklevel=3)
     path = [parameters.constrain(parameters.cast(step.theta)) for step in steps]
+    model = build(path[-1])
+    # An intrinsic field's flat directions follow the user's covariates.
+    own = 0 if isinstance(model, GMRF) or model.covariates is None else model.covariates.shape[1]
     return Fit(
         params=path[-1],
         stderr=parameters.stderr(point.theta, uncertainty.covariance, uncertainty.unknown),
         converged=search.trouble is None,
         message=message,
-        coefficients=point.estimates.coefficients[:, 0],
-        coefficient_stderr=point.estimates.stderr,
+        coefficients=point.estimates.coefficients[:own, 0],
+        coefficient_stderr=point.estimates.stderr[:own],
         probe_error=uncertainty.probe_error,
         failures=search.failures,
         history=History(
@@ -128,6 +132,6 @@ def _conclude(
             iterations=np.array([step.iterations for step in steps]),
             probes=np.array([0 if exact else step.probes for step in steps]),
         ),
-        model=build(path[-1]),
+        model=model,
         y=y,
     )

@@ -57,7 +57,7 @@ class Point:
 
     @property
     def size(self) -> int:
-        return len(self.columns) - len(self.estimates.stderr)
+        return self.workspace.marginal.rank - len(self.estimates.stderr)
 
     @property
     def sound(self) -> bool:

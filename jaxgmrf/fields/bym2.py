@@ -1,0 +1,107 @@
+"""The BYM2 model of Riebler, Sørbye, Simpson and Rue (2016): structured and independent effects."""
+
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+import scipy.sparse as sp
+from jax import Array
+
+from jaxgmrf._checks import as_positive_scalar, as_scalar, float_type, nan_unless, require_that
+from jaxgmrf._pytree import is_traced, pytree
+from jaxgmrf.domains.graph import Graph
+from jaxgmrf.fields import laplacians
+from jaxgmrf.fields.car import require_graph, spectrum_method
+from jaxgmrf.fields.gmrf import GMRF
+from jaxgmrf.fields.icar import GraphLaplacian, icar, node_scales, structure
+from jaxgmrf.linalg.covariance import Inverse
+from jaxgmrf.linalg.solver import Solver, residual_tolerance
+from jaxgmrf.operators.algebra import Scaled, SideBySide, Sum
+from jaxgmrf.operators.base import Operator
+from jaxgmrf.operators.elementary import Diagonal
+from jaxgmrf.operators.structured import Approximated
+from jaxgmrf.operators.subspace import Restricted
+from jaxgmrf.probing.density import Density, spectral_density
+
+#: Up to this size a dense factorisation for each product beats an iteration.
+_FACTORISED_SIZE = 150
+
+
+def bym2(graph: Graph, rho: Any, sigma: Any = 1.0, *, mean: Any = 0.0) -> GMRF:
+    """The field sigma (√rho u + √(1 - rho) v): u is a scaled `icar`, and v is white noise.
+
+    Args:
+        graph: a `Graph`.
+        rho: the share of the variance that is spatial, from 0 to 1. If traced, it must be below 1.
+        sigma: the typical standard deviation.
+        mean: one number, or one for each node.
+    """
+    require_graph(graph)
+    rho, sigma = as_scalar(rho, "rho"), as_positive_scalar(sigma, "sigma")
+    if not is_traced(rho) and float(rho) == 1:
+        return icar(graph, sigma**-2, scaled=True, mean=mean)
+    rho = require_that(
+        lambda value: (value >= 0) & (value < 1),
+        rho,
+        "rho is a share of the variance, so it must lie between 0 and 1, but is {}.",
+    )
+    return GMRF(
+        Scaled(sigma**-2, Mixture(rho, structure(graph, True, float_type(rho, sigma)))), mean
+    )
+
+
+@pytree
+class Mixture(Approximated):
+    """The inverse of ρR⁺ + (1 - ρ)I.
+
+    Outside R's null space that is (ρI + (1 - ρ)R)⁻¹R, so each product is an easy solve.
+    """
+
+    rho: Array
+    structure: GraphLaplacian
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.structure.shape
+
+    def _apply(self, columns: Array) -> Array:
+        size, null = self.shape[0], self.structure.null
+        blend = Sum((Diagonal(self.rho, size), Scaled(1 - self.rho, self.structure._plain())))
+        name = "cholesky" if size <= _FACTORISED_SIZE else "jacobi"
+        image = self.structure._apply(columns).astype(jnp.result_type(columns, self.dtype))
+        tolerance = residual_tolerance(image.dtype, size)
+        tolerance = tolerance._replace(relative=tolerance.relative / 10)
+        solved = Solver.preconditioned(Restricted(blend, null), name).solve(image, tolerance)
+        return nan_unless(solved.status == 0, solved.x) + null.fixed_part(columns) / (1 - self.rho)
+
+    def _plain(self) -> Operator:
+        # Right for the roughest modes, and where ρ is near 1 for all but the constant ones.
+        size = self.shape[0]
+        rough = self.structure._plain()._diagonal()
+        assert rough is not None
+        weight = self.rho / (self.rho + (1 - self.rho) * rough.mean()) ** 2
+        level = (1 - self.rho) * (rough.mean() / (self.rho + (1 - self.rho) * rough.mean())) ** 2
+        return Sum((Scaled(weight, self.structure._plain()), Diagonal(level, size)))
+
+    def _inverse_root(self) -> Operator:
+        spatial = Inverse(self.structure) @ self.structure._root()
+        white = Diagonal(jnp.sqrt(1 - self.rho), self.shape[0])
+        return SideBySide((white, Scaled(jnp.sqrt(self.rho), spatial)))
+
+    def _determinant_method(self) -> str:
+        return spectrum_method(self.structure.graph)
+
+    def _determinant(self) -> tuple[Array, Array, Array]:
+        rho, density = self.rho, _scaled_spectrum(self.structure.graph)
+        whole, *own = self.structure._determinant()
+        blend, stderr, truncation = density.trace(
+            lambda x: jnp.log(rho + (1 - rho) * x), self.dtype
+        )
+        value = whole - blend - self.structure.null.dimension * jnp.log1p(-rho)
+        return value, jnp.hypot(stderr, own[0]), truncation + own[1]
+
+
+@functools.lru_cache(maxsize=16)
+def _scaled_spectrum(graph: Graph) -> Density:
+    matrix = sp.diags_array(node_scales(graph, True)) @ laplacians.laplacian(graph)
+    return spectral_density(sp.csr_array(matrix), laplacians.component_basis(graph))

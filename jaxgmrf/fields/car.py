@@ -1,0 +1,115 @@
+"""The proper conditional autoregression on a graph."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
+from jax import Array
+
+from jaxgmrf._checks import as_positive_scalar, as_scalar, float_type, require_that
+from jaxgmrf._pytree import pytree, static
+from jaxgmrf.domains.graph import Graph
+from jaxgmrf.fields import laplacians
+from jaxgmrf.fields.gmrf import GMRF
+from jaxgmrf.operators.algebra import Scaled, SideBySide, Sum
+from jaxgmrf.operators.base import DENSE_LIMIT, Operator
+from jaxgmrf.operators.convert import as_operator
+from jaxgmrf.operators.elementary import Diagonal
+from jaxgmrf.operators.sparse import constant
+from jaxgmrf.operators.structured import Structured
+from jaxgmrf.probing.density import Density, spectral_density
+
+
+def car(graph: Graph, rho: Any, precision: Any = 1.0, *, mean: Any = 0.0) -> GMRF:
+    """The field with precision `precision` × (D - rho W), for weights W and degrees D.
+
+    An island's degree counts as 1. The first density on a graph studies its spectrum; later ones
+    cost about one matvec, for any parameters.
+
+    Args:
+        graph: a `Graph`.
+        rho: the strength of the dependence, strictly between -1 and 1.
+        precision: the conditional precision of a node with one neighbour.
+        mean: one number, or one for each node.
+    """
+    require_graph(graph)
+    rho, precision = as_scalar(rho, "rho"), as_positive_scalar(precision, "precision")
+    rho = require_that(
+        lambda value: abs(value) < 1,
+        rho,
+        "rho must lie strictly between -1 and 1, but is {}. With rho = 1 the precision is "
+        "singular: use jg.icar for that field.",
+    )
+    parts = _parts(graph, float_type(rho, precision))
+    return GMRF(Scaled(precision, dataclasses.replace(parts, rho=rho)), mean)
+
+
+def require_graph(graph: Any) -> None:
+    """Refuse anything but a `Graph`."""
+    if not isinstance(graph, Graph):
+        raise TypeError(
+            f"graph must be a jg.Graph, but is a {type(graph).__name__}. Make one once, outside "
+            "the model, with jg.Graph(adjacency), jg.Graph.from_edges or jg.read_graph."
+        )
+
+
+@pytree
+class Autoregression(Structured):
+    """D - ρW."""
+
+    rho: Array
+    degrees: Array
+    #: The degrees, with zero for an island.
+    linked: Array
+    adjacency: Operator
+    heads: Operator
+    tails: Operator
+    graph: Graph = static()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.adjacency.shape
+
+    def _plain(self) -> Operator:
+        return Sum((Diagonal(self.degrees, self.graph.size), Scaled(-self.rho, self.adjacency)))
+
+    def _root(self) -> Operator:
+        strength = jnp.abs(self.rho)
+        own = Diagonal(jnp.sqrt(self.degrees - strength * self.linked), self.graph.size)
+        edges = Sum((self.heads, Scaled(-jnp.sign(self.rho), self.tails)))
+        return SideBySide((own, Scaled(jnp.sqrt(strength), edges)))
+
+    def _determinant_method(self) -> str:
+        return spectrum_method(self.graph)
+
+    def _determinant(self) -> tuple[Array, Array, Array]:
+        density, components, scale = normalised_spectrum(self.graph)
+        value, *errors = density.trace(lambda x: jnp.log1p(self.rho * (x - 1)), self.dtype)
+        return value + components * jnp.log1p(-self.rho) + scale, *errors  # type: ignore[return-value]
+
+
+def spectrum_method(graph: Graph) -> str:
+    """How the spectrum of a graph is known."""
+    return "eigenvalues" if graph.size <= DENSE_LIMIT else "the graph's quadrature"
+
+
+@functools.lru_cache(maxsize=4)
+def _parts(graph: Graph, dtype: np.dtype) -> Autoregression:
+    vectors = (np.zeros(()), laplacians.degrees(graph), graph.adjacency.sum(axis=1))
+    matrices = (graph.adjacency, *laplacians.edge_ends(graph))
+    parts: list[Any] = [constant(vector.astype(dtype)) for vector in vectors]
+    parts += [as_operator(matrix.astype(dtype)) for matrix in matrices]
+    return Autoregression(*parts, graph=graph)  # type: ignore[misc]
+
+
+@functools.lru_cache(maxsize=16)
+def normalised_spectrum(graph: Graph) -> tuple[Density, int, float]:
+    """The non-zero eigenvalues of I - D^(-1/2) W D^(-1/2), the number of zeros, and log det D."""
+    degrees = laplacians.degrees(graph)
+    scaling = sp.diags_array(degrees**-0.5)
+    null = laplacians.component_basis(graph, degrees**0.5)
+    density = spectral_density(sp.csr_array(scaling @ laplacians.laplacian(graph) @ scaling), null)
+    return density, null.shape[1], float(np.log(degrees).sum())

@@ -1,0 +1,81 @@
+"""Geometric multigrid for any operator with a stencil pattern.
+
+The lattices depend on the pattern alone. The coefficients of every level are read off the level
+above inside compiled code, so the hierarchy follows the parameters with no host work.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxgmrf._pytree import pytree
+from jaxgmrf.operators.base import Operator
+from jaxgmrf.operators.elementary import matmul
+from jaxgmrf.operators.patterns import Lattice, StencilPattern
+from jaxgmrf.operators.stencil import Stencil
+from jaxgmrf.preconditioners.cycle import Level, Multigrid, scalings
+from jaxgmrf.preconditioners.transfer import can_coarsen, coarser_pattern, prolong, restrict
+from jaxgmrf.probing.recovery import assemble_stencil
+
+_COARSEST_SIZE = 750
+_WIDE = 100
+#: Where data hold every node, entries shrink from level to level, and would underflow.
+_LEAST_DIAGONAL = 1e-30
+
+
+@pytree
+class _LatticeLevel(Level):
+    matrix: Stencil
+    smoother: Array
+    freedom: Array
+
+    @classmethod
+    def of(cls, matrix: Stencil) -> "_LatticeLevel":
+        ones, entries = jnp.ones(len(matrix.coefficients), matrix.dtype), matrix.coefficients
+        sums = matmul(ones, jnp.abs(entries)), matmul(ones, jnp.maximum(-entries, 0))
+        return cls(matrix, *scalings(*sums))
+
+    @property
+    def lattices(self) -> tuple[Lattice, Lattice]:
+        return coarser_pattern(self.matrix.pattern).lattice, self.matrix.pattern.lattice
+
+    def down(self, columns: Array) -> Array:
+        return restrict(self.freedom * columns, *self.lattices)
+
+    def up(self, columns: Array) -> Array:
+        return self.freedom * prolong(columns, *self.lattices)
+
+    def sweeps(self, depth: int) -> int:
+        # Coarse stencils in three dimensions are so wide that a second sweep does not pay.
+        return 1 if depth and len(self.matrix.coefficients) > _WIDE else 2
+
+    def galerkin(self) -> Stencil:
+        """The matrix of the level below."""
+        pattern = coarser_pattern(self.matrix.pattern)
+        return assemble_stencil(self.coarse_product, pattern, self.matrix.dtype)
+
+
+def geometric_multigrid(operator: Operator, pattern: StencilPattern) -> Multigrid:
+    """Build the hierarchy of a symmetric positive definite operator that fits in `pattern`."""
+    dtype = operator.dtype
+    pattern = StencilPattern.of(pattern.lattice, (pattern.centre, *pattern.offsets))
+    fine = assemble_stencil(operator._apply, pattern, dtype)
+    # The geometric mid-range keeps the whole diagonal inside the range of float32.
+    scale = jnp.sqrt(fine._diagonal().min()) * jnp.sqrt(fine._diagonal().max())
+    matrix = _lifted(Stencil(fine.coefficients / scale, pattern, True))
+    levels = []
+    while matrix.shape[0] > _COARSEST_SIZE and can_coarsen(matrix.pattern.lattice):
+        levels.append(_LatticeLevel.of(matrix))
+        matrix = _lifted(levels[-1].galerkin())
+    # Single precision will do, since a level handles few scales.
+    single = jax.tree.map(lambda leaf: leaf.astype(jnp.float32), tuple(levels))
+    return Multigrid.of(single, matrix._dense(), scale)
+
+
+def _lifted(matrix: Stencil) -> Stencil:
+    """Raise the diagonal by more than rounding, which could make coarse levels indefinite."""
+    pattern, dtype = matrix.pattern, matrix.dtype
+    centre = np.array([[offset == pattern.centre] for offset in pattern.offsets], dtype)
+    lift = 8 * jnp.finfo(dtype).eps * matrix.coefficients + _LEAST_DIAGONAL
+    return Stencil(matrix.coefficients + centre * lift, pattern, True)
