@@ -8,7 +8,6 @@ import scipy.sparse as sp
 from jax import Array
 from pyamg.aggregation.aggregate import standard_aggregation
 from pyamg.graph import vertex_coloring
-from pyamg.strength import symmetric_strength_of_connection
 from scipy.sparse.csgraph import connected_components, dijkstra
 
 from jaxgmrf._pytree import pytree, static
@@ -20,8 +19,8 @@ from jaxgmrf.operators.sparse import Sparse, constant
 from jaxgmrf.preconditioners.interpolation import offsets, smoothed, unbent
 
 _COARSEST_SIZE = 400
-#: Links weaker than this share of their nodes' totals do not bind them together.
-_STRENGTH = 0.03
+#: A strong link has these shares of its nodes' largest links, and of their totals.
+_STRENGTH, _HUB_STRENGTH = 0.25, 0.02
 #: On graphs no longer than so many links, Jacobi is as quick: for second and fourth order.
 _SHORT, _SHORT_FOR_BENDING = 60, 12
 #: Positive entries beyond this share of the negative ones mark a fourth-order matrix.
@@ -107,10 +106,9 @@ def _interpolations(
 ) -> Iterator[sp.csr_array]:
     points = guide.coordinates
     while laplacian.shape[0] > _COARSEST_SIZE:
-        strong = symmetric_strength_of_connection(_narrow(laplacian), _STRENGTH)
-        aggregates = sp.csr_array(standard_aggregation(strong)[0], dtype=float)
+        links = _strong_links(laplacian)
+        aggregates = sp.csr_array(standard_aggregation(_narrow(links))[0], dtype=float)
         if energy is None:
-            links = abs(laplacian.multiply(strong > 0))
             basis = simple = smoothed(_laplacian(links), aggregates, 1)
         else:
             _require_affordable(energy, energy, budget)
@@ -124,6 +122,16 @@ def _interpolations(
         laplacian = _product(simple.T.tocsr(), _product(laplacian, simple, budget), budget)
         basis.sort_indices()
         yield basis
+
+
+def _strong_links(laplacian: sp.csr_array) -> sp.csr_array:
+    """The couplings along which smooth errors vary slowly: not across long cells, nor to hubs."""
+    links = (-laplacian).maximum(0).tocoo()
+    largest, totals = links.max(axis=1).toarray().ravel(), links.sum(axis=1)
+    rows, columns = links.coords
+    strong = links.data >= _STRENGTH * np.sqrt(largest[rows] * largest[columns])
+    strong &= links.data >= _HUB_STRENGTH * np.sqrt(totals[rows] * totals[columns])
+    return sp.csr_array((links.data[strong], (rows[strong], columns[strong])), links.shape)
 
 
 def _coarsening(

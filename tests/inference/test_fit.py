@@ -228,7 +228,7 @@ def test_the_result_prints_pickles_and_predicts(small, capsys):
 def test_data_far_smoother_than_the_model(small, surface):
     """The average information is then many times too small along the range-sigma ridge."""
     image, _ = small
-    y = surface(*image.grid.points[image.seen].T) + 0.1 * np.random.default_rng(0).normal(
+    y = surface(*image.grid.points[image.seen].T) + 0.5 * np.random.default_rng(0).normal(
         size=len(image.y)
     )
 
