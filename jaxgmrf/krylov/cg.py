@@ -61,7 +61,7 @@ def conjugate_gradients(
         stretch = jnp.where(first, divide(dot(b, x), dot(x, image)), 1)
         stretch = jnp.where(stretch >= 0, stretch, 1)
         x, r = stretch * x, b - stretch * image
-        residual = norm(r)
+        residual = jnp.sqrt(dot(r, r))  # b has length 1, so this needs no guard
         missed = ~(residual <= tolerance.relative)
         stuck = missed & ~first & (residual > 0.7 * previous)
         wanted = missed | (first & (residual > 0) & jnp.isfinite(tolerance.energy))
