@@ -13,8 +13,8 @@ import scipy.sparse as sp
 
 from jaxgmrf._checks import as_count
 from jaxgmrf._pytree import assign, is_traced
-from jaxgmrf.domains import elements, meshing, sphere, validation
-from jaxgmrf.domains.location import Locator, OutsideError
+from jaxgmrf.domains.meshes import elements, meshing, sphere, validation
+from jaxgmrf.domains.meshes.location import Locator, OutsideError
 from jaxgmrf.domains.points import as_points
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.convert import as_operator

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import scipy.sparse as sp
 
-from jaxgmrf.domains.simplices import EPS, batches, corners_of, dot, flatten, gradients, norm
+from jaxgmrf.domains.meshes.simplices import EPS, batches, corners_of, dot, flatten, gradients, norm
 
 #: A cell whose height is below this share of its length has no volume.
 _FLATNESS = 1e-12

@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from jaxgmrf.domains.simplices import batches, corners_of, orientations
+from jaxgmrf.domains.meshes.simplices import batches, corners_of, orientations
 
 #: Integer points whose coordinates are all even or all odd form the lattice A_d*: equilateral
 #: triangles, or body-centred cubic tetrahedra. These are the lengths of a unit along each axis

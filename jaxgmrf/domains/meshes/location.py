@@ -11,7 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.spatial import KDTree
 
-from jaxgmrf.domains.simplices import (
+from jaxgmrf.domains.meshes.simplices import (
     BATCH,
     EPS,
     barycentric,
@@ -22,7 +22,7 @@ from jaxgmrf.domains.simplices import (
     norm,
     normals,
 )
-from jaxgmrf.domains.topology import guess_neighbours
+from jaxgmrf.domains.meshes.topology import guess_neighbours
 
 #: Walks can go round in circles on a mesh that is not Delaunay.
 _MAX_STEPS = 100

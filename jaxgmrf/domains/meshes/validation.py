@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from jaxgmrf._pytree import is_traced
-from jaxgmrf.domains.simplices import batches, corners_of, orientations
-from jaxgmrf.domains.topology import find_fold, find_repeat
+from jaxgmrf.domains.meshes.simplices import batches, corners_of, orientations
+from jaxgmrf.domains.meshes.topology import find_fold, find_repeat
 
 #: For vertices with so many coordinates, the corners that a cell may have.
 _CORNERS = {1: (2,), 2: (3,), 3: (3, 4)}

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import cosdg, sindg
 
-from jaxgmrf.domains.simplices import corners_of, dot, norm, normals
+from jaxgmrf.domains.meshes.simplices import corners_of, dot, norm, normals
 
 #: How far from their mean, as a share of it, the vertices' distances from the origin may be.
 _ROUNDNESS = 2e-4
