@@ -11,10 +11,15 @@ from jaxgmrf.fields.gmrf import GMRF
 from jaxgmrf.fields.icar import icar, scaling_factors
 from jaxgmrf.fields.matern import matern
 from jaxgmrf.fields.series import ar1, iid, random_walk
+from jaxgmrf.fields.stationary import stationary
 from jaxgmrf.fields.wendland import wendland
 from jaxgmrf.inference.fitting.fit import fit
 from jaxgmrf.inference.fitting.result import Fit
+from jaxgmrf.inference.laplace.chain import sample_posterior
+from jaxgmrf.inference.laplace.latent_gaussian import LatentGaussian
+from jaxgmrf.inference.laplace.likelihoods import binomial, likelihood, negative_binomial, poisson
 from jaxgmrf.inference.linear_gaussian import LinearGaussian
+from jaxgmrf.linalg.draw import draw
 from jaxgmrf.linalg.functions import matrix_function
 from jaxgmrf.linalg.logdet import logdet
 from jaxgmrf.linalg.shifted import solve_shifted
@@ -27,6 +32,7 @@ from jaxgmrf.operators.elementary import diagonal, identity
 from jaxgmrf.operators.function import from_function
 from jaxgmrf.operators.spectral import spectral
 from jaxgmrf.operators.stencil import stencil
+from jaxgmrf.preconditioners.factored import Preconditioner
 
 __version__ = "0.1.0"
 
@@ -36,14 +42,18 @@ __all__ = [
     "Fit",
     "Graph",
     "Grid",
+    "LatentGaussian",
     "LinearGaussian",
     "Mesh",
     "Operator",
+    "Preconditioner",
     "ar1",
     "as_operator",
+    "binomial",
     "bym2",
     "car",
     "diagonal",
+    "draw",
     "fit",
     "from_function",
     "gram",
@@ -52,15 +62,20 @@ __all__ = [
     "iid",
     "inverse_diagonal",
     "kron",
+    "likelihood",
     "logdet",
     "matern",
     "matrix_function",
+    "negative_binomial",
+    "poisson",
     "random_walk",
     "read_graph",
+    "sample_posterior",
     "scaling_factors",
     "solve",
     "solve_shifted",
     "spectral",
+    "stationary",
     "stencil",
     "wendland",
 ]

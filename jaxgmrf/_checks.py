@@ -70,6 +70,17 @@ def require_that(condition: Callable[[Any], Any], scalar: Array, message: str) -
     return scalar
 
 
+def require_each(
+    condition: Callable[..., Any], values: Array, name: str, rule: str, remedy: str, *others: Array
+) -> Array:
+    """The values, if each meets the condition, which also gets the `others`."""
+    if is_traced(values, others):
+        return nan_unless(condition(values, *others), values)
+    host = np.asarray(values)
+    _refuse(~condition(host, *map(np.asarray, others)), host, name, rule, remedy)
+    return values
+
+
 def float_type(*parameters: Array) -> np.dtype:
     """The floating-point type that these parameters call for."""
     return np.dtype(jnp.result_type(float, *parameters))

@@ -23,9 +23,11 @@ class Status(enum.IntEnum):
     STAGNATED = 1
     ITERATION_LIMIT = 2
     OUTSIDE_BOUNDS = 3
-    NOT_POSITIVE_DEFINITE = 4
-    NOT_SYMMETRIC = 5
-    NOT_FINITE = 6
+    NO_MODE = 4
+    NOT_POSITIVE_DEFINITE = 5
+    NOT_SYMMETRIC = 6
+    NOT_FINITE = 7
+    NOT_CONCAVE = 8
 
 
 _MESSAGES = {
@@ -41,6 +43,15 @@ _MESSAGES = {
     Status.OUTSIDE_BOUNDS: (
         "failed: the spectrum reaches outside the bounds of the rational approximation. "
         "Pass wider bounds"
+    ),
+    Status.NO_MODE: (
+        "did not converge: Newton's steps did not settle. The posterior may have no mode, as when "
+        "every count is zero or a covariate separates the data. Drop that covariate, or give its "
+        "coefficient a prior"
+    ),
+    Status.NOT_CONCAVE: (
+        "failed: the log-likelihood is not concave in the linear predictor. Sample the field "
+        "with NUTS instead"
     ),
     Status.NOT_POSITIVE_DEFINITE: (
         "failed: the matrix (or a preconditioner you gave) is not positive definite, or is "

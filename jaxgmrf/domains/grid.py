@@ -93,6 +93,20 @@ class Grid:
         ]
         return cls(shape, steps, origin=low, padding=padding)
 
+    @classmethod
+    def tiling(
+        cls, low: Any, high: Any, shape: int | Sequence[int], *, padding: int | Sequence[int] = 0
+    ) -> Grid:
+        """The grid whose cells divide the box from `low` to `high`, with a node at each centre."""
+        counts = as_shape(shape)
+        start, end = (
+            np.array(_coordinates(corner, len(counts), "a corner")) for corner in (low, high)
+        )
+        if (end <= start).any():
+            raise ValueError(f"high, {high!r}, must be above low, {low!r}, along every axis.")
+        spacing = (end - start) / counts
+        return cls(counts, spacing, origin=start + spacing / 2, padding=padding)
+
     @property
     def ndim(self) -> int:
         """The number of axes."""
@@ -149,6 +163,28 @@ class Grid:
         matrix = sp.csr_array((weights.ravel().astype(dtype), (rows, columns)), (count, self.size))
         matrix.eliminate_zeros()
         return as_operator(matrix)
+
+    def bin(self, points: Any) -> tuple[np.ndarray, np.ndarray]:
+        """A point pattern's count in the cell around each node, and each cell's exposure.
+
+        The exposure is the cell's area or volume, and zero in the padding, where no point may lie.
+        """
+        given = as_points(points, self.ndim)
+        position = (np.asarray(given, float) - self.origin) / self.spacing + 0.5
+        inner = np.array(self.shape) - 2 * np.array(self.padding)
+        slack = 4 * np.finfo(given.dtype).eps * (np.abs(self.origin) / self.spacing + inner)
+        periodic = np.array(self.boundary) == "periodic"
+        position = np.where(periodic, position % inner, position)
+        if not (inside := ((position >= -slack) & (position <= inner + slack)).all(axis=1)).all():
+            raise ValueError(
+                f"The point in row {inside.argmin()}, {given[inside.argmin()].tolist()}, is in no "
+                "cell of the grid. Check the units and the order of the columns, or make the "
+                "grid with Grid.tiling(low, high, shape)."
+            )
+        cells = np.clip(np.floor(position), 0, inner - 1).astype(int) + self.padding
+        counts = np.bincount(np.ravel_multi_index(tuple(cells.T), self.shape), minlength=self.size)
+        exposure = np.pad(np.full(inner, math.prod(self.spacing)), [(p, p) for p in self.padding])
+        return counts, exposure.ravel()
 
     def _describe_outside(self, coordinates: Any, inside: np.ndarray) -> str:
         row = int(np.argmin(inside))

@@ -15,9 +15,8 @@ from jaxgmrf._status import Status, enforce, flag, raise_on_failure
 from jaxgmrf.fields.constraints import constrain, declare_null_space
 from jaxgmrf.krylov.columns import dot, norm
 from jaxgmrf.linalg.covariance import Inverse
+from jaxgmrf.linalg.draw import draw
 from jaxgmrf.linalg.logdet import log_determinant
-from jaxgmrf.linalg.sampler import Sampler
-from jaxgmrf.linalg.solver import precise_tolerance
 from jaxgmrf.linalg.variances import DEFAULT_DRAWS, inverse_diagonal
 from jaxgmrf.operators.base import Operator, require_square
 from jaxgmrf.operators.convert import as_operator
@@ -82,14 +81,16 @@ class GMRF:
         """
         return GMRF(*constrain(self.precision, self.mean, C, e))
 
-    def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
-        """Exact draws, of shape (*shape, size). They are differentiable in the parameters."""
+    def sample(
+        self, key: Array, shape: int | Sequence[int] = (), *, preconditioner: Any = "auto"
+    ) -> Array:
+        """Exact draws, of shape (*shape, size). They are differentiable in the parameters.
+
+        The route is chosen as in `draw`, which also says what `preconditioner` can be.
+        """
         shape = as_sample_shape(shape)
-        sampler = Sampler.of(self.precision)
-        dtype = self.precision.dtype
-        noise = jax.random.normal(key, (sampler.noise_size, math.prod(shape)), dtype)
-        draws, status, _ = sampler.draw(noise, precise_tolerance(dtype, self.size))
-        return self.mean + enforce(draws, status, "The draw").T.reshape(*shape, self.size)
+        draws = draw(self.precision, key, math.prod(shape), preconditioner=preconditioner).value
+        return self.mean + draws.T.reshape(*shape, self.size)
 
     def log_prob(self, x: Any, key: Array | None = None, *, probes: int = DEFAULT_PROBES) -> Array:
         """The log density at x, of shape (..., size). `key` and `probes` are for `logdet`.

@@ -60,6 +60,14 @@ class LinearGaussian:
         noise_sd = _as_noise(noise_sd, count, "noise_sd")
         assign(self, field=field, A=design, noise_sd=noise_sd, covariates=covariates)
 
+    @classmethod
+    def _unchecked(
+        cls, field: GMRF, A: Operator, noise_sd: Array, covariates: Array | None
+    ) -> LinearGaussian:
+        return assign(
+            object.__new__(cls), field=field, A=A, noise_sd=noise_sd, covariates=covariates
+        )
+
     @property
     def size(self) -> int:
         """The number of observations."""
@@ -152,10 +160,7 @@ class LinearGaussian:
         return f"LinearGaussian(field={self.field!r}, A={self.A!r})"
 
 
-Model = GMRF | LinearGaussian
-
-
-def observed(model: Model) -> Observed:
+def observed(model: GMRF | LinearGaussian) -> Observed:
     """The distribution of a model's data."""
     precision = (model if isinstance(model, GMRF) else model.field).precision
     covariance = inverse_of(precision) if is_given_by_covariance(precision) else None

@@ -81,6 +81,10 @@ class Marginal(abc.ABC):
     def noise_sd(self) -> Array | None:
         return None
 
+    def signal_of(self, state: State) -> Array:
+        """The part of S z that is not noise."""
+        return self.observe(state.latent)
+
     def pairing(self, left: State, right: State) -> Array:
         """For each column, a number whose derivative at fixed states is z₁ᵀ dS z₂."""
         image = self.saddle(right)
@@ -193,6 +197,9 @@ class Covariance(Marginal):
 
     def field_operator(self) -> Operator:
         return self.signal
+
+    def signal_of(self, state: State) -> Array:
+        return self.signal._apply(state.weights)
 
     def lift(self, weights: Array) -> Array:
         return weights[:0]

@@ -115,19 +115,19 @@ class Workspace:
         self, field_noise: Array, data_noise: Array, tolerance: Tolerance, rtol: float | None = None
     ) -> Array:
         """Columns with covariance S, from white noise for `sampler` and for the data."""
-        latent, status, iterations = self.sampler.draw_to_average(field_noise, tolerance, rtol)
+        latent, _, iterations, status = self.sampler.draw_to_average(field_noise, tolerance, rtol)
         self.note(status, iterations)
         return _add_noise(self.marginal, latent, data_noise)
 
     def draw_weights(self, key: Array, count: int, tolerance: Tolerance, rtol: float) -> Array:
-        """Independent draws from N(0, S⁻¹), as columns. `rtol` is for the rational route."""
+        """Independent draws from N(0, S⁻¹), as columns. `rtol` is for a covariance's root."""
         marginal = self.marginal
         if marginal.precision is None:
             system = marginal.system()
             assert system is not None
             sampler = Sampler.of(system, solver=self.solver("system"))
             noise = jax.random.normal(key, (sampler.noise_size, count), marginal.dtype)
-            weights, status, iterations = sampler.draw(noise, tolerance, rtol)
+            weights, _, iterations, status = sampler.draw(noise, tolerance, rtol)
             self.note(status, iterations)
             return weights
         rows = self.sampler.noise_size

@@ -22,8 +22,10 @@ from jaxgmrf.operators.base import DENSE_LIMIT, Operator, require_square
 from jaxgmrf.operators.congruence import Congruence
 from jaxgmrf.operators.convert import as_operator
 from jaxgmrf.operators.elementary import Diagonal
+from jaxgmrf.operators.patterns import Pattern
 from jaxgmrf.operators.structured import Factored, plain
 from jaxgmrf.operators.subspace import Completed, Restricted, rank_of
+from jaxgmrf.preconditioners.factored import factored, whitened
 from jaxgmrf.probing.probes import DEFAULT_PROBES, Probes, as_probe_count
 from jaxgmrf.probing.recovery import completed, definite_sign
 
@@ -34,6 +36,7 @@ def logdet(
     *,
     probes: int = DEFAULT_PROBES,
     max_iterations: int | None = None,
+    preconditioner: Any = "auto",
     method: str = "auto",
     strict: bool = True,
 ) -> LogDeterminant:
@@ -52,6 +55,9 @@ def logdet(
         key: a JAX random key; not needed where the result is exact.
         probes: the number of probe vectors for each estimated factor.
         max_iterations: when to give up.
+        preconditioner: "auto" scales estimated factors by their diagonals. "spectral", or a
+            `Preconditioner` M, is used unless the result is exact: only log det M⁻¹Q is then
+            estimated, in fewer iterations and with less error.
         method: "auto" uses structure. "iterative" probes the whole matrix by Lanczos
             quadrature, and "rational" by a rational approximation of the logarithm.
         strict: as in `solve`.
@@ -59,7 +65,11 @@ def logdet(
     operator = as_operator(Q)
     require_square(operator, "Q")
     require_choice(method, "method", ("auto", "iterative", "rational"))
-    result = log_determinant(operator, key, as_probe_count(probes), max_iterations, method, strict)
+    choice = (
+        None if isinstance(preconditioner, str) and preconditioner == "auto" else preconditioner
+    )
+    options = (as_probe_count(probes), max_iterations, method, strict, choice)
+    result = log_determinant(operator, key, *options)
     if strict and not is_traced(result):
         raise_on_failure(result.status, "logdet")
     return result
@@ -73,6 +83,8 @@ class _Factor(NamedTuple):
     route: str
     #: A squared factor is positive whatever its own signs.
     squared: bool = False
+    #: What to colour, if the operator has no pattern of its own.
+    pattern: Pattern | None = None
 
 
 def is_exact(operator: Operator) -> bool:
@@ -87,9 +99,12 @@ def log_determinant(
     max_iterations: int | None = None,
     method: str = "auto",
     strict: bool = True,
+    preconditioner: Any = None,
 ) -> LogDeterminant:
     """`logdet` on checked arguments. With `strict`, a failure gives NaN and does not raise."""
     factors = _factors(operator) if method == "auto" else _whole(operator, "probes")
+    if preconditioner is not None and any(factor.route == "probes" for factor in factors):
+        factors = _preconditioned(operator, preconditioner)
     limit = iteration_limit(max_iterations, operator.shape[0])
     checked = symmetry_status(operator)
     parts, sign = [], jnp.ones((), int)
@@ -98,7 +113,9 @@ def log_determinant(
             key = require_key(key, "This log-determinant")
             own_key = jax.random.fold_in(key, number)
             size, own_sign = factor.operator.shape[0], definite_sign(factor.operator)
-            vectors = Probes.of(own_key, plain(factor.operator)._pattern(), size, probes)
+            vectors = Probes.of(
+                own_key, factor.pattern or plain(factor.operator)._pattern(), size, probes
+            )
             positive = Scaled(own_sign, factor.operator)
             checked = worst(checked, symmetry_status(factor.operator))
             part = probed_logdet(
@@ -158,6 +175,18 @@ def _whole(operator: Operator, route: str) -> list[_Factor]:
         return [_Factor(operator, 1, route)]
     added = Diagonal(whole.level, whole.null.dimension)
     return [_Factor(whole, 1, route), _Factor(added, -1, "spectral")]
+
+
+def _preconditioned(operator: Operator, choice: Any) -> list[_Factor]:
+    """log det Q = log det M + log det GᵀQG."""
+    whole, *rest = _whole(operator, "probes")
+    inverse = jax.lax.stop_gradient(factored(whole.operator, choice))
+    if inverse.logdet is None:
+        raise ValueError("logdet needs the preconditioner's own: jg.Preconditioner(G, logdet).")
+    matrix = whitened(whole.operator, inverse)
+    # In a spectral basis, nearness on the grid means nothing.
+    pattern = plain(operator)._pattern() if matrix.folded is None else None
+    return [_Factor(matrix, 1, "probes", pattern=pattern), _Factor(inverse, -1, "own"), *rest]
 
 
 def _unscaled(operator: Operator) -> Operator:

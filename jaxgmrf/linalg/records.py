@@ -52,6 +52,16 @@ class Solution(Result):
 
 
 @pytree
+class Sample(Result):
+    """Draws. `error` is the largest in the norm of Q, that is in standard deviations.
+
+    It is a bound on the Lanczos route, zero on a direct one, and otherwise the tolerance.
+    """
+
+    error: Array
+
+
+@pytree
 class Estimate(Result):
     """A random estimate. `stderr` is its standard error, and zero if it is exact."""
 

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import math
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import jax.scipy.linalg
@@ -10,10 +13,13 @@ from jax import Array
 from jaxgmrf._pytree import is_traced, knows, pytree, static
 from jaxgmrf._status import Status, flag, worst
 from jaxgmrf.krylov.cg import Tolerance
+from jaxgmrf.krylov.sampling import Draws
 from jaxgmrf.linalg.covariance import colour, noise_size
 from jaxgmrf.linalg.functions import apply_function
+from jaxgmrf.linalg.inverse_sqrt import inverse_sqrt
 from jaxgmrf.linalg.solver import (
     Solver,
+    default_rtol,
     inverse_of,
     inverse_root_of,
     is_given_by_covariance,
@@ -29,6 +35,7 @@ from jaxgmrf.operators.elementary import Dense, Diagonal
 from jaxgmrf.operators.structured import plain
 from jaxgmrf.operators.subspace import Completed, project, unrestricted
 from jaxgmrf.preconditioners.cholesky import cholesky
+from jaxgmrf.preconditioners.factored import Preconditioner, factored, whitened
 from jaxgmrf.probing.recovery import completed, find_diagonal
 
 
@@ -36,7 +43,8 @@ from jaxgmrf.probing.recovery import completed, find_diagonal
 class Sampler:
     """Draws are `root @ noise`, followed by a solve if there is a solver.
 
-    If Q = FFᵀ, then Q⁻¹Fw has covariance Q⁻¹. With no root at all, draws are Q^(-1/2) w.
+    If Q = FFᵀ, then Q⁻¹Fw has covariance Q⁻¹. With no root at all, draws are
+    G (GᵀQG)^(-1/2) w, for the root G of a preconditioner.
     """
 
     precision: Operator
@@ -44,6 +52,7 @@ class Sampler:
     solver: Solver | None
     status: Array
     method: str = static()
+    preconditioner: Preconditioner | None = None
 
     @classmethod
     def of(
@@ -66,7 +75,18 @@ class Sampler:
             if is_traced(finite) or finite:
                 solver = solver or Solver.of(precision, direct=direct)
                 return cls(precision, root, solver, jnp.int32(0), solver.method)
-        return cls(precision, None, None, jnp.int32(0), "rational")
+        return cls.by_krylov(precision)
+
+    @classmethod
+    def by_krylov(
+        cls, precision: Operator, choice: Any = "auto", rational: bool = False
+    ) -> Sampler:
+        """The Lanczos or the rational route, with a factored preconditioner or its name."""
+        method, preconditioner = (
+            "rational" if rational else "lanczos",
+            factored(completed(precision), choice),
+        )
+        return cls(precision, None, None, jnp.int32(0), method, preconditioner)
 
     @property
     def noise_size(self) -> int:
@@ -74,47 +94,58 @@ class Sampler:
             return noise_size(inverse_of(unrestricted(self.precision)))
         return (self.precision if self.root is None else self.root).shape[1]
 
-    def draw(
-        self, noise: Array, tolerance: Tolerance, rtol: float | None = None
-    ) -> tuple[Array, Array, Array]:
-        """Draws for the columns of `noise`, their status, and the iterations taken.
+    def draw(self, noise: Array, tolerance: Tolerance, rtol: float | None = None) -> Draws:
+        """Draws for the columns of `noise`, with their worst error, count and status.
 
-        A solve is held to `tolerance`, and the rational route to `rtol`.
+        An iteration is held to `tolerance`; the square root of a covariance, to `rtol`.
         """
-        if self.method == "covariance":
-            free = unrestricted(self.precision)
-            draws, status = colour(inverse_of(free), noise, rtol)
-            if self.solver is None:
-                return draws, status, jnp.int32(0)
-            # Under constraints, the nearest point in the norm of the precision is a draw.
-            outcome = self.solver.solve(free @ draws, tolerance)
-            return outcome.x, worst(status, outcome.status), outcome.iterations.max()
-        if self.root is None:
-            scaling, scaled, status = unit_diagonal(completed(self.precision))
-            result = apply_function(
-                scaled, -0.5, noise, rtol, None, tolerance.max_iterations, False
+        status, error = self.status, jnp.asarray(tolerance.energy)
+        if self.preconditioner is not None:
+            matrix = whitened(completed(self.precision), self.preconditioner)
+            noise = noise.astype(jnp.result_type(noise, matrix.dtype))
+            found = (_rational if self.method == "rational" else inverse_sqrt)(
+                matrix, noise, tolerance
             )
-            draws = project(self.precision, scaling @ result.value)
-            return draws, worst(status, result.status), result.iterations
-        columns = self.root @ noise
+            return found._replace(x=project(self.precision, self.preconditioner.root @ found.x))
+        if self.root is None:
+            free = unrestricted(self.precision)
+            columns, status = colour(inverse_of(free), noise, rtol)
+            if self.solver is None:
+                return Draws(columns, error, jnp.int32(0), status)
+            # Under constraints, the nearest point in the norm of the precision is a draw.
+            columns = free @ columns
+        else:
+            columns = self.root @ noise
         if self.solver is None:
-            broken = flag((self.status == 0) & ~jnp.isfinite(columns), Status.NOT_FINITE)
-            return columns, worst(self.status, broken), jnp.int32(0)
+            broken = flag((status == 0) & ~jnp.isfinite(columns), Status.NOT_FINITE)
+            return Draws(columns, 0 * error, jnp.int32(0), worst(status, broken))
         outcome = self.solver.solve(columns, tolerance)
-        return outcome.x, worst(outcome.status), outcome.iterations.max()
+        return Draws(
+            outcome.x, error, outcome.iterations.max(initial=0), worst(status, outcome.status)
+        )
 
     def draw_to_average(
         self, noise: Array, tolerance: Tolerance, rtol: float | None = None
-    ) -> tuple[Array, Array, Array]:
+    ) -> Draws:
         """As `draw`, with a derivative that is right for expectations, not for each draw.
 
         A draw's own derivative passes through square roots, and is wild where a term of the
         precision is near zero. Moving draws by -½ Q⁻¹ dQ x changes their covariance just as well.
         """
-        if self.solver is None and self.method != "rational":
+        if self.solver is None and self.preconditioner is None:
             return self.draw(noise, tolerance, rtol)
-        draws, status, iterations = jax.lax.stop_gradient(self).draw(noise, tolerance, rtol)
-        return _carried(self.precision, self.solver, draws), status, iterations
+        found = jax.lax.stop_gradient(self).draw(noise, tolerance, rtol)
+        return found._replace(x=_carried(self.precision, self.solver, found.x))
+
+
+def _rational(matrix: Operator, noise: Array, tolerance: Tolerance) -> Draws:
+    if is_traced(tolerance.energy):
+        raise TypeError("atol sets the number of terms, so it must be a Python number.")
+    # A draw is about √size long, in its own standard deviations.
+    rtol = float(tolerance.energy) / math.sqrt(len(noise))  # type: ignore[arg-type]
+    rtol = max(rtol, default_rtol(noise.dtype)[1])
+    found = apply_function(matrix, -0.5, noise, rtol, None, tolerance.max_iterations, False)
+    return Draws(found.value, jnp.asarray(rtol * len(noise) ** 0.5), found.iterations, found.status)
 
 
 @jax.custom_jvp

@@ -46,7 +46,7 @@ def solve(
             and 1e-5 in float32, and accepts 100 times that where rounding allows no better.
         max_iterations: when to give up.
         preconditioner: "auto", "multigrid", "amg", "spectral", "jacobi", "cholesky", "none",
-            or an operator that approximates the inverse of Q.
+            a `Preconditioner`, or any operator that approximates the inverse of Q.
         method: "auto" solves small and spectral matrices directly; "iterative" never does.
         strict: on failure, raise, or under a JAX transformation give NaN. If False, return the
             best iterate, with `converged` False.

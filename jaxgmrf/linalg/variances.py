@@ -87,7 +87,7 @@ def variances_of(
 
     def add_batch(batch: Array | int, totals: tuple) -> tuple:
         noise = _signs(key, batch, sampler.noise_size, precision.dtype)
-        draws, status, iterations = sampler.draw_to_average(noise, tolerance, _RATIONAL_ERROR)
+        draws, _, iterations, status = sampler.draw_to_average(noise, tolerance, _RATIONAL_ERROR)
         return _accumulate(totals, precision, design, pivots, draws, status, iterations)
 
     rows = design or precision

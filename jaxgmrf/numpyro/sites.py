@@ -14,9 +14,10 @@ from jax import Array
 from numpyro.infer.util import potential_energy
 from numpyro.primitives import Messenger
 
-from jaxgmrf.fields.gmrf import as_observations
+from jaxgmrf.fields.gmrf import GMRF, as_observations
+from jaxgmrf.inference.laplace.latent_gaussian import LatentGaussian, Model
 from jaxgmrf.inference.likelihood import Observed
-from jaxgmrf.inference.linear_gaussian import Model, observed
+from jaxgmrf.inference.linear_gaussian import LinearGaussian, observed
 from jaxgmrf.inference.workspace import has_exact_determinant
 from jaxgmrf.numpyro.supports import support_of
 from jaxgmrf.probing.probes import DEFAULT_PROBES, as_probe_count
@@ -28,10 +29,11 @@ _exact_only = contextvars.ContextVar("exact_only", default=False)
 def distribution(
     model: Model, *, key: Array | None = None, probes: int = DEFAULT_PROBES
 ) -> dist.Distribution:
-    """A `GMRF` or `LinearGaussian` as a NumPyro distribution, for an observed or latent site.
+    """A field or a model as a NumPyro distribution, for an observed or latent site.
 
     Under `DeterminantFree` the posterior is exact. Under NUTS or SVI, a log-determinant that no
     structure makes exact is estimated from fixed probes, so the posterior is an approximation.
+    A `LatentGaussian` must be observed, and gives its Laplace approximation.
 
     Args:
         model: the field or model.
@@ -39,7 +41,12 @@ def distribution(
         probes: how many.
     """
     if not isinstance(model, Model):
-        raise TypeError(f"model must be a GMRF or a LinearGaussian, not a {type(model).__name__}.")
+        raise TypeError(
+            "model must be a GMRF, a LinearGaussian or a LatentGaussian, not a "
+            f"{type(model).__name__}."
+        )
+    if isinstance(model, LatentGaussian):
+        return Laplace(model, key, as_probe_count(probes))
     return Gaussian(model, key, as_probe_count(probes))
 
 
@@ -50,7 +57,7 @@ class Gaussian(dist.Distribution):
     pytree_aux_fields = ("probes", "weightless")
     has_rsample = True
 
-    def __init__(self, model: Model, key: Array | None, probes: int) -> None:
+    def __init__(self, model: GMRF | LinearGaussian, key: Array | None, probes: int) -> None:
         self.model, self.key, self.probes, self.weightless = model, key, probes, False
         super().__init__(event_shape=(model.size,))
 
@@ -75,6 +82,38 @@ class Gaussian(dist.Distribution):
     @property
     def mean(self) -> Array:
         return observed(self.model).mean
+
+
+class Laplace(dist.Distribution):
+    """The distribution of a `LatentGaussian`'s data, with an approximate density."""
+
+    support = dist.constraints.dependent(event_dim=1)
+    pytree_data_fields = ("model", "key")
+    pytree_aux_fields = ("probes",)
+
+    def __init__(self, model: LatentGaussian, key: Array | None, probes: int) -> None:
+        self.model, self.key, self.probes = model, key, probes
+        super().__init__(event_shape=(model.size,))
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        return self.model.sample(key, sample_shape)
+
+    def log_prob(self, value: Array, intermediates: Any = None) -> Array:
+        if _exact_only.get():
+            raise NotImplementedError(
+                "DeterminantFree is exact, and a LatentGaussian's density is not. Use NUTS, or "
+                "make the field a latent site and the data an ordinary NumPyro one."
+            )
+        key = jax.random.key(0) if self.key is None else self.key
+
+        def density(y: Array) -> Array:
+            return self.model.log_prob(y, key, probes=self.probes)
+
+        return (
+            density(value)
+            if jnp.ndim(value) == 1
+            else jnp.vectorize(density, signature="(n)->()")(value)
+        )
 
 
 class Site(NamedTuple):

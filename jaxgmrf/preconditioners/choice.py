@@ -48,7 +48,7 @@ def choose(operator: Operator, allow_dense: bool = True) -> str:
         others = [t for t, kept in zip(terms_of(operator), plan.kept, strict=True) if not kept]
         if all(map(_is_gram, others)) and plan.coarsenings(dtype):
             return "amg"
-    if knows(_spectral_part, operator):
+    if knows(spectral_part, operator):
         return "spectral"
     return "jacobi" if knows(find_diagonal, operator) else "none"
 
@@ -127,7 +127,7 @@ def _multigrid(operator: Operator) -> Operator:
 
 
 def _spectral(operator: Operator) -> Operator:
-    spectrum = _spectral_part(operator)
+    spectrum = spectral_part(operator)
     if spectrum is None:
         raise ValueError("The spectral preconditioner needs a sum with a spectral term in it.")
     return spectrum.map(lambda values: nan_unless(values.min() > 0, 1 / values))
@@ -175,7 +175,7 @@ def _lumped(term: Operator) -> Diagonal:
     return Diagonal(jnp.maximum(jnp.abs(sums), 0 if entries is None else entries), len(sums))
 
 
-def _spectral_part(operator: Operator) -> Spectral | None:
+def spectral_part(operator: Operator) -> Spectral | None:
     """The terms that share a fast basis, plus the mean diagonal of the others."""
     if (spectrum := operator._spectrum()) is not None:
         return spectrum

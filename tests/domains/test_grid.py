@@ -59,3 +59,16 @@ def test_around_covers_its_points():
 def test_bad_input_names_its_cause(action, cause):
     with pytest.raises(ValueError, match=cause):
         action()
+
+
+def test_binning_a_point_pattern():
+    grid = jg.Grid.tiling((10, -1), (20, 1), (5, 4), padding=1)
+    points = np.vstack(
+        [np.random.default_rng(0).uniform((10, -1), (20, 1), (99, 2)), [[20, 1], [10, -1]]]
+    )
+    counts, exposure = grid.bin(points)
+    expected = np.histogram2d(*points.T, (5, 4), [(10, 20), (-1, 1)])[0]
+    np.testing.assert_array_equal(counts.reshape(grid.shape), np.pad(expected, 1))
+    np.testing.assert_allclose([exposure.sum(), grid.crop(exposure).sum()], 20)
+    with pytest.raises(ValueError, match="row 1"):
+        grid.bin([[11, 0], [20.5, 0]])

@@ -13,12 +13,14 @@ from tqdm.auto import tqdm
 from jaxgmrf._checks import as_count
 from jaxgmrf._pytree import is_staging, is_traced
 from jaxgmrf.fields.gmrf import GMRF
+from jaxgmrf.inference.fitting.laplace_objective import LaplaceObjective
 from jaxgmrf.inference.fitting.objective import Objective
 from jaxgmrf.inference.fitting.parameters import Parameters
 from jaxgmrf.inference.fitting.result import Fit, History
 from jaxgmrf.inference.fitting.search import Search, Step
 from jaxgmrf.inference.fitting.uncertainty import Uncertainty
-from jaxgmrf.inference.linear_gaussian import Model, as_data
+from jaxgmrf.inference.laplace.latent_gaussian import LatentGaussian, Model
+from jaxgmrf.inference.linear_gaussian import as_data
 from jaxgmrf.krylov.columns import BATCH
 from jaxgmrf.probing.probes import DEFAULT_PROBES
 
@@ -42,8 +44,8 @@ def fit(
     and returns its last estimates with `converged` False.
 
     Args:
-        build: a JAX function from parameters to a `LinearGaussian`, or to a `GMRF` that is
-            observed directly.
+        build: a JAX function from parameters to a `LinearGaussian`, a `LatentGaussian`, or a
+            `GMRF` that is observed directly.
         y: the data, as a vector.
         init: starting values, as any pytree. They may be ten times off.
         key: a JAX random key for the probes; not needed where the likelihood is exact.
@@ -62,8 +64,12 @@ def fit(
     if is_staging() or is_traced(y, init, key):
         raise TypeError("fit compiles its own steps, and cannot run under jit, vmap or grad.")
     parameters = Parameters(init, constraints)
-    y = as_data(y, _first_model(build, parameters).size)
-    objective = Objective(build, parameters, y, key, log_prior)
+    first = _first_model(build, parameters)
+    if isinstance(first, LatentGaussian):
+        y, kind = first._checked(y), LaplaceObjective
+    else:
+        y, kind = as_data(y, first.size), Objective  # type: ignore[assignment]
+    objective = kind(build, parameters, y, key, log_prior)
     if not np.isfinite(objective.prior(np.asarray(parameters.start))[0]):
         raise ValueError("log_prior is not finite at init. Start inside the prior's support.")
     if max_steps is None:
@@ -90,7 +96,8 @@ def _first_model(build: Callable[[Any], Model], parameters: Parameters) -> Model
         model = build(parameters.constrain(parameters.start))
     if not isinstance(model, Model):
         raise TypeError(
-            f"build must return a LinearGaussian or a GMRF, but returned a {type(model).__name__}."
+            f"build must return a LinearGaussian, a LatentGaussian or a GMRF, but returned a "
+            f"{type(model).__name__}."
         )
     return model
 

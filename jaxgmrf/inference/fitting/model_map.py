@@ -12,7 +12,8 @@ import numpy as np
 from jax import Array
 
 from jaxgmrf._pytree import is_traced, pytree, static
-from jaxgmrf.inference.linear_gaussian import Model
+from jaxgmrf.inference.likelihood import Observed
+from jaxgmrf.inference.linear_gaussian import observed
 
 _CACHED_PROGRAMS = 32
 _programs: collections.OrderedDict[str, Any] = collections.OrderedDict()
@@ -27,15 +28,23 @@ class SplitModel:
     structure: Any = static()
     moves: tuple[bool, ...] = static()
 
-    def join(self, moving: list[Array] | None = None) -> Model:
+    def join(self, moving: list[Array] | None = None) -> Any:
         sources = {True: iter(self.moving if moving is None else moving), False: iter(self.others)}
         return self.structure.unflatten([next(sources[moves]) for moves in self.moves])
+
+    def observed(self, moving: list[Array] | None = None) -> Observed:
+        """The distribution of the data."""
+        return observed(self.join(moving))
+
+    def correction(self, moving: list[Array]) -> Array | float:
+        """The part of the log-likelihood that `observed` leaves out."""
+        return 0.0
 
 
 class ModelMap:
     """`build`, traced once. So its host work runs once, and its arrays become arguments."""
 
-    def __init__(self, build: Callable[[Array], Model], start: Array) -> None:
+    def __init__(self, build: Callable[[Array], Any], start: Array) -> None:
         def traced_leaves(theta: Array) -> tuple[list[Array], list[Array]]:
             leaves, self._structure = jax.tree.flatten(build(theta))
             self._fixed = [None if is_traced(leaf) else leaf for leaf in leaves]

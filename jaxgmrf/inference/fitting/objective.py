@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,6 @@ from jaxgmrf.inference.fitting.model_map import ModelMap, Program, SplitModel
 from jaxgmrf.inference.fitting.parameters import Parameters
 from jaxgmrf.inference.gauges import gauge_distance, gauges
 from jaxgmrf.inference.likelihood import determinant_terms
-from jaxgmrf.inference.linear_gaussian import Model, observed
 from jaxgmrf.inference.marginal import Marginal, State
 from jaxgmrf.inference.regression import Estimates, Regression
 from jaxgmrf.inference.workspace import Workspace, has_exact_determinant
@@ -49,11 +48,8 @@ class Point:
     columns: Array
     state: State
     estimates: Estimates
-
-    @property
-    def energy(self) -> float:
-        """rᵀS⁻¹r, which is near `size` if the model's variance is right."""
-        return float(self.estimates.energy[0])
+    #: rᵀS⁻¹r, which is near `size` if the model's variance is right.
+    energy: float
 
     @property
     def size(self) -> int:
@@ -62,6 +58,20 @@ class Point:
     @property
     def sound(self) -> bool:
         return int(self.workspace.status) == 0 and bool(np.isfinite(self.score).all())
+
+
+class Solved(NamedTuple):
+    """An evaluation under way, once the data are solved for."""
+
+    values: Array
+    model: SplitModel
+    workspace: Workspace
+    regression: Regression
+    columns: Array
+    state: State
+    estimates: Estimates
+    error: float
+    probes: int
 
 
 @dataclasses.dataclass
@@ -82,7 +92,7 @@ class Objective:
 
     def __init__(
         self,
-        build: Callable[[Any], Model],
+        build: Callable[[Any], Any],
         parameters: Parameters,
         y: Array,
         key: Array | None,
@@ -90,10 +100,9 @@ class Objective:
     ) -> None:
         self._parameters, self._y, self._key = parameters, y, key
         self._map = ModelMap(lambda theta: build(parameters.constrain(theta)), parameters.start)
-        first = self._map.at(parameters.start)
-        if not first.moving:
+        if not self._map.at(parameters.start).moving:
             raise ValueError("The model that build returns does not depend on the parameters.")
-        self.exact = has_exact_determinant(observed(first.join()).marginal)
+        self.exact = has_exact_determinant(self._at(parameters.start).observed().marginal)
         self._guesses: dict[Hashable, Array] = {}
         self._reference: tuple[Workspace, Any] | None = None
         self._prior = None
@@ -116,38 +125,57 @@ class Objective:
         """How much the model changes on the way to `theta`; infinite if it is invalid there."""
         if not np.isfinite(self.prior(theta)[0]):
             return math.inf
-        there = self._map.at(self._parameters.cast(theta))
+        there = self._at(self._parameters.cast(theta), point.model)
         return float(gauge_distance(_gauges(point.model), _gauges(there)))
 
     def evaluate(self, theta: np.ndarray, probes: int, error: float) -> Point:
         """The score, with solves good to about `error` standard errors."""
         values = self._parameters.cast(theta)
-        model = self._map.at(values)
-        data = observed(model.join())
+        model, y, status = self._settled(values, error)
+        data = model.observed()
         workspace = self._workspace(model, data.marginal)
+        workspace.note(status, status * 0)
         size = data.marginal.size
-        regression, columns = data.columns(self._y)
+        regression, columns = data.columns(y)
         state = workspace.weigh(columns, statistical_tolerance(error, size), "data")
-        cotangents, estimates = _data_gradient(model, self._y, regression, state)
-        score = self._map.pull_back(values, cotangents)[0] + self.prior(theta)[1]
+        cotangents, estimates = _data_gradient(model, y, regression, state)
+        at = Solved(values, model, workspace, regression, columns, state, estimates, error, probes)
+        score = self._pull_back(at, cotangents, "data")[0] + self.prior(theta)[1]
         noise = np.zeros((len(theta), len(theta)))
         if self.exact:
             cotangents, status = _exact_gradient(model)
             workspace.note(status, status * 0)
-            score += self._map.pull_back(values, cotangents)[0]
+            score += self._pull_back(at, cotangents, "determinant")[0]
         for start in range(0, 0 if self.exact else probes, BATCH):
             tolerance = statistical_tolerance(error / math.sqrt(probes), size)
             key = require_key(self._key, "The likelihood of a large model")
             left, right = workspace.probe(key, probes, start, BATCH, tolerance)
-            shares = self._map.pull_back(values, _probe_gradients(model, left, right))
+            shares = self._pull_back(at, _probe_gradients(model, left, right), (probes, start))
             score += shares.sum(axis=0)
             differences = pair_differences(shares.T)
             noise += differences @ differences.T
-        point = Point(theta, score, noise, model, workspace, regression, columns, state, estimates)
+        point = Point(theta, score, noise, *at[1:7], self._energy(at))
         if not point.sound:
             self._guesses.clear()
             self._reference = None
         return point
+
+    def _at(self, values: Array, like: Any = None) -> SplitModel:
+        """The model for these parameters, expanded as `like` is, if it needs expanding."""
+        return self._map.at(values)
+
+    def _settled(self, values: Array, error: float) -> tuple[SplitModel, Array, Array]:
+        """The Gaussian model to evaluate, its data, and the status of finding them."""
+        return self._at(values), self._y, jnp.int32(0)
+
+    def _tangent(self, values: Array, direction: Array) -> list[Array]:
+        return self._map.push_forward(values, direction)
+
+    def _pull_back(self, at: Solved, cotangents: list[Array], tag: Hashable) -> np.ndarray:
+        return self._map.pull_back(at.values, cotangents)
+
+    def _energy(self, at: Solved) -> float:
+        return float(at.estimates.energy[0])
 
     def sound_score(self, theta: np.ndarray, probes: int, error: float) -> np.ndarray:
         """The score alone; NaN if a solve failed."""
@@ -164,9 +192,12 @@ class Objective:
     def _is_linear(self, point: Point, step: np.ndarray, slope: Array) -> bool:
         """Whether the mean has the same slope a long step away, so that steps need no limit."""
         there, direction = map(self._parameters.cast, (point.theta + step, np.sign(step)))
-        tangent = self._map.push_forward(there, direction)
+        tangent = self._tangent(there, direction)
         return np.allclose(
-            _changes(self._map.at(there), tangent, point.state, point.estimates)[2], slope, 1e-4, 0
+            _changes(self._at(there, point.model), tangent, point.state, point.estimates)[2],
+            slope,
+            1e-4,
+            0,
         )
 
     def curvature(self, point: Point, looseness: float = 1.0) -> Curvature:
@@ -175,7 +206,7 @@ class Objective:
         workspace, marginal = point.workspace, point.workspace.marginal
         limits, units, changes = np.empty(count), np.empty(count), []
         for index, direction in enumerate(np.eye(count)):
-            tangent = self._map.push_forward(values, self._parameters.cast(direction))
+            tangent = self._tangent(values, self._parameters.cast(direction))
             *change, sensitivity, moves = _changes(
                 point.model, tangent, point.state, point.estimates
             )
@@ -221,7 +252,7 @@ class Objective:
 
 @jax.jit
 def _gauges(model: SplitModel) -> list[Array]:
-    return gauges(observed(model.join()).marginal)
+    return gauges(model.observed().marginal)
 
 
 def _as_row(gradients: list[Array]) -> list[Array]:
@@ -233,8 +264,8 @@ def _data_gradient(
     model: SplitModel, y: Array, regression: Regression, state: State
 ) -> tuple[list[Array], Estimates]:
     def data_terms(moving: list[Array]) -> tuple[Array, Estimates]:
-        estimates = observed(model.join(moving)).estimate(y, regression, state)
-        return -0.5 * (estimates.energy[0] + estimates.volume), estimates
+        estimates = model.observed(moving).estimate(y, regression, state)
+        return model.correction(moving) - 0.5 * (estimates.energy[0] + estimates.volume), estimates
 
     gradients, estimates = jax.grad(data_terms, has_aux=True)(model.moving)
     return _as_row(gradients), estimates
@@ -243,7 +274,7 @@ def _data_gradient(
 @jax.jit
 def _exact_gradient(model: SplitModel) -> tuple[list[Array], Array]:
     def determinant(moving: list[Array]) -> tuple[Array, Array]:
-        value, status = determinant_terms(observed(model.join(moving)).marginal, None, 2)
+        value, status = determinant_terms(model.observed(moving).marginal, None, 2)
         return -0.5 * value, worst(status)
 
     gradients, status = jax.grad(determinant, has_aux=True)(model.moving)
@@ -254,9 +285,9 @@ def _exact_gradient(model: SplitModel) -> tuple[list[Array], Array]:
 def _probe_gradients(model: SplitModel, left: State, right: State) -> list[Array]:
     def of_column(index: Array) -> list[Array]:
         states = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, index, 1, 1), (left, right))
-        return jax.grad(
-            lambda moving: -0.5 * observed(model.join(moving)).marginal.pairing(*states)[0]
-        )(model.moving)
+        return jax.grad(lambda moving: -0.5 * model.observed(moving).marginal.pairing(*states)[0])(
+            model.moving
+        )
 
     return lax.map(of_column, jnp.arange(left.weights.shape[1]))
 
@@ -267,7 +298,7 @@ def _changes(model: SplitModel, tangent: list[Array], state: State, estimates: E
     fitted = State(*(matmul(part, estimates.combination) for part in state))
 
     def outputs(moving: list[Array]) -> tuple:
-        data = observed(model.join(moving))
+        data = model.observed(moving)
         mean = data.mean[:, None] + matmul(data.covariates, estimates.coefficients)
         return data.marginal.saddle(fitted), mean, gauges(data.marginal)
 

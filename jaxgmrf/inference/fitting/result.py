@@ -11,7 +11,8 @@ from jax import Array
 
 from jaxgmrf.fields.gmrf import GMRF
 from jaxgmrf.inference.fitting.parameters import leaf_names
-from jaxgmrf.inference.linear_gaussian import LinearGaussian, Model
+from jaxgmrf.inference.laplace.latent_gaussian import LatentGaussian, Model
+from jaxgmrf.inference.linear_gaussian import LinearGaussian
 from jaxgmrf.inference.posterior import Prediction
 from jaxgmrf.linalg.variances import DEFAULT_DRAWS
 
@@ -77,16 +78,21 @@ class Fit:
         noise: Any = False,
         probes: int = DEFAULT_DRAWS,
     ) -> Prediction:
-        """`LinearGaussian.predict` at the estimates. `A_new=None` predicts every node."""
-        return self._noisy_model().predict(
-            self.y, A_new, key, covariates=covariates, noise=noise, probes=probes
-        )
+        """The model's `predict` at the estimates. `A_new=None` predicts every node."""
+        model = self._noisy_model()
+        if isinstance(model, LinearGaussian):
+            return model.predict(
+                self.y, A_new, key, covariates=covariates, noise=noise, probes=probes
+            )
+        if noise is not False:
+            raise ValueError("A LatentGaussian predicts its linear predictor, which has no noise.")
+        return model.predict(self.y, A_new, key, covariates=covariates, probes=probes)
 
     def posterior(self) -> GMRF:
         """The field given the data, at the estimates. Its `sample` gives posterior draws."""
         return self._noisy_model().condition(self.y)
 
-    def _noisy_model(self) -> LinearGaussian:
+    def _noisy_model(self) -> LinearGaussian | LatentGaussian:
         if isinstance(self.model, GMRF):
             raise TypeError(
                 "The field was observed directly, so nothing is left to predict. For noise or "

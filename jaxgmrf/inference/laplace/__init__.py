@@ -1,0 +1,1 @@
+"""Data that are not Gaussian: likelihoods, the Laplace approximation, and exact sampling."""

@@ -1,0 +1,72 @@
+"""The verb `draw`."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxgmrf._checks import as_count, as_positive_scalar, require_choice
+from jaxgmrf._status import enforce
+from jaxgmrf.linalg.records import Sample
+from jaxgmrf.linalg.sampler import Sampler
+from jaxgmrf.linalg.solver import iteration_limit, precise_tolerance
+from jaxgmrf.operators.base import require_square
+from jaxgmrf.operators.convert import as_operator
+
+
+def draw(
+    Q: Any,
+    key: Array,
+    count: int | None = None,
+    *,
+    atol: float = 1e-4,
+    max_iterations: int | None = None,
+    preconditioner: Any = "auto",
+    method: str = "auto",
+    strict: bool = True,
+) -> Sample:
+    """Draws from N(0, Q⁻¹), differentiably in Q. `GMRF.sample` is this without the diagnostics.
+
+    The Lanczos and rational routes give G (GᵀQG)^(-1/2) z, for the preconditioner's root G and
+    z = `jax.random.normal(key, (n, count))`.
+
+    Args:
+        Q: a symmetric positive definite operator, or anything `as_operator` takes.
+        key: a JAX random key.
+        count: the number of draws, as columns; by default one vector.
+        atol: the error allowed in the norm of Q. It bounds that of any linear function of a
+            draw, in its standard deviations. The rational route takes a Python number.
+        max_iterations: when to give up.
+        preconditioner: "auto", "spectral", "jacobi", "none" or a `Preconditioner`. Any but "auto"
+            takes the Lanczos route, unless `method` is "rational".
+        method: "auto" picks the cheapest route, and "iterative" the cheapest that is not direct;
+            or "lanczos" or "rational".
+        strict: as in `solve`.
+    """
+    operator = as_operator(Q)
+    require_square(operator, "Q")
+    require_choice(method, "method", ("auto", "iterative", "lanczos", "rational"))
+    as_positive_scalar(atol, "atol")
+    if (
+        method in ("auto", "iterative")
+        and isinstance(preconditioner, str)
+        and preconditioner == "auto"
+    ):
+        sampler = Sampler.of(operator, direct=method == "auto")
+    else:
+        sampler = Sampler.by_krylov(operator, preconditioner, method == "rational")
+    size, dtype = operator.shape[0], operator.dtype
+    shape = (sampler.noise_size, 1 if count is None else as_count(count, "count", 0))
+    limit = iteration_limit(max_iterations, size)
+    tolerance = precise_tolerance(dtype, size)._replace(energy=atol, max_iterations=limit)
+    found = sampler.draw(jax.random.normal(key, shape, dtype), tolerance)
+    value = enforce(found.x, found.status, "The draw") if strict else found.x
+    error = jnp.asarray(found.error, value.dtype)
+    return Sample(
+        value[:, 0] if count is None else value,
+        found.status,
+        found.iterations,
+        sampler.method,
+        error,
+    )
