@@ -18,7 +18,7 @@ from benchmarks.timing import compile_seconds, timed
 from jaxgmrf.numpyro import NonCentered, distribution
 
 #: As examples/trees.py estimates them.
-RANGE, SIGMA, COEFFICIENTS = 80.0, 1.2, np.array([-5.6, 0.5, 0.5])
+RANGE, SIGMA, COEFFICIENTS = 44.2, 1.37, np.array([-6.12, 0.375, 0.634])
 _WATCHED = 500
 
 

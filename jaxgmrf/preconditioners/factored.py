@@ -67,7 +67,7 @@ class Preconditioner(Operator):
     def incomplete_cholesky(cls, matrix: Any, drop: float = 1e-3) -> Preconditioner:
         """From a fixed sparse matrix, dropping the factor's entries below a relative `drop`.
 
-        If dropping loses a pivot, the diagonal is raised. Its triangular solves are sequential.
+        If dropping makes it unstable, the diagonal is raised. Its solves are sequential.
         """
         if not 0 <= drop < 1:
             raise ValueError(f"drop must be at least 0 and below 1, but is {drop}.")

@@ -4,15 +4,17 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import spilu
+from scipy.sparse.linalg import spilu, spsolve_triangular
 
 from jaxgmrf._pytree import is_traced
 from jaxgmrf.operators.convert import as_operator
 
 #: The most numbers in the small systems that are solved at a time, and the longest row.
 _CHUNK, _MAX_ROW = 4_000_000, 500
-#: Added to the unit diagonal, in turn, until no pivot is lost.
+#: Added to the unit diagonal, in turn, until the factor is stable.
 _SHIFTS = (0, *(2.0**power for power in range(-14, 11)))
+#: A factor is stable if no eigenvalue of the preconditioned matrix is seen above this.
+_MAX_GROWTH = 10
 
 
 def unit_scaled(matrix: Any) -> tuple[sp.csr_array, np.ndarray, np.dtype]:
@@ -50,8 +52,20 @@ def incomplete_factor(matrix: sp.csr_array, drop: float) -> sp.csr_array:
             continue
         pivots, order = factors.U.diagonal(), np.arange(size)
         if pivots.min() > 0 and (factors.perm_r == order).all() and (factors.perm_c == order).all():
-            return sp.csr_array(factors.L @ sp.diags_array(pivots**0.5))
+            lower = sp.csr_array(factors.L @ sp.diags_array(pivots**0.5))
+            if _is_stable(matrix, lower):
+                return lower
     raise ValueError("The matrix is not positive definite, so it has no incomplete factor.")
+
+
+def _is_stable(matrix: sp.csr_array, lower: sp.csr_array) -> bool:
+    """Solves with a factor that lost entries can grow exponentially, though its pivots are fine."""
+    vector, upper = np.random.default_rng(0).normal(size=matrix.shape[0]), sp.csr_array(lower.T)
+    with np.errstate(all="ignore"):
+        for _ in range(5):
+            vector = spsolve_triangular(upper, vector / np.linalg.norm(vector), lower=False)
+            vector = spsolve_triangular(lower, matrix @ vector)
+        return bool(np.linalg.norm(vector) <= _MAX_GROWTH)
 
 
 def inverse_factor(matrix: sp.csr_array, hops: int) -> sp.csr_array:

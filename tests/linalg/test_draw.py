@@ -74,7 +74,7 @@ def test_a_factored_preconditioner_serves_draws_solves_and_determinants(name):
 
 def test_the_papers_matrix():
     Q, counts = paper_matrix(), []
-    for drop in (1e-2, 1e-4, 1e-6):
+    for drop in (1e-1, 1e-3, 1e-6):
         M = jg.Preconditioner.incomplete_cholesky(Q, drop)
         counts.append(int(jg.draw(Q, KEY, preconditioner=M).iterations))
         bound, error = bounds_and_errors(Q, M, [1, 2, counts[-1] // 2 + 1, counts[-1]]).T

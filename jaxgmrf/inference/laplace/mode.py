@@ -54,7 +54,10 @@ class Problem:
     def slopes(self, eta: Array) -> tuple[Array, Array]:
         """g, and W raised to a floor where the data say nothing."""
         slope, curvature = self.likelihood._slopes(self.y, eta)
-        floor = jnp.finfo(eta.dtype).eps ** 0.7 * lax.stop_gradient(curvature).max()
+        eps, largest = jnp.finfo(eta.dtype).eps, curvature.max()
+        # The floor biases the result, but without it g² / W could drown the rest in rounding.
+        floor = jnp.clip(eps**0.5 * slope**2, eps**1.5 * largest, eps**0.7 * largest)
+        floor = lax.stop_gradient(floor)
         return slope.astype(eta.dtype), jnp.maximum(curvature, floor).astype(eta.dtype)
 
     def gaussian(self, eta: Array) -> tuple[LinearGaussian, Array]:

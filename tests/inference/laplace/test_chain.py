@@ -57,7 +57,7 @@ cox = functools.cache(Cox)
 
 @pytest.mark.parametrize(
     ("side", "metric", "thinning"),
-    [(8, "fisher", 5), (8, "position", 8), (8, "prior", 100), (32, "fisher", 6)],
+    [(8, "fisher", 5), (8, "position", 14), (8, "prior", 100), (32, "fisher", 6)],
 )
 def test_the_chain_agrees_with_nuts(side, metric, thinning):
     case = cox(side)
