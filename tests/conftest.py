@@ -6,10 +6,11 @@ from pathlib import Path
 # Spinning BLAS threads make parallel test workers many times slower.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # The tests are small, so their time goes on compiling, which these flags nearly halve.
-_FLAGS = "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true"
-if version("jax").startswith("0.10."):
-    _FLAGS += " --xla_cpu_use_fusion_emitters=false"
-os.environ.setdefault("XLA_FLAGS", _FLAGS)
+os.environ.setdefault(
+    "XLA_FLAGS",
+    "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true"
+    + " --xla_cpu_use_fusion_emitters=false" * version("jax").startswith("0.10."),
+)
 
 import jax
 import pytest
