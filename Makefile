@@ -21,6 +21,16 @@ bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.modis $(DATA)/modis/satellite.csv.gz
 	$(BIN)/python -m benchmarks.volume
 	$(BIN)/python -m benchmarks.ellam $(DATA)
+	$(BIN)/python -m benchmarks.car
+	$(BIN)/python -m benchmarks.areal $(DATA)
+	$(BIN)/python -m benchmarks.meshes
+	$(BIN)/python -m benchmarks.meshes $(DATA)/airs_co2/airs_2003_05.csv.gz
+	$(BIN)/python -m benchmarks.simpson
+	$(BIN)/python -m benchmarks.draws
+	$(BIN)/python -m benchmarks.cox $(DATA)/bei
+	$(BIN)/python -m benchmarks.error_bars $(DATA)/spd
+	$(BIN)/python -m benchmarks.probing
+	$(BIN)/python -m benchmarks.aune
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

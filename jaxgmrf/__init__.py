@@ -20,8 +20,10 @@ from jaxgmrf.inference.laplace.latent_gaussian import LatentGaussian
 from jaxgmrf.inference.laplace.likelihoods import binomial, likelihood, negative_binomial, poisson
 from jaxgmrf.inference.linear_gaussian import LinearGaussian
 from jaxgmrf.linalg.draw import draw
+from jaxgmrf.linalg.function_diagonal import function_diagonal
 from jaxgmrf.linalg.functions import matrix_function
 from jaxgmrf.linalg.logdet import logdet
+from jaxgmrf.linalg.probing import Probing
 from jaxgmrf.linalg.shifted import solve_shifted
 from jaxgmrf.linalg.solve import solve
 from jaxgmrf.linalg.variances import inverse_diagonal
@@ -32,6 +34,7 @@ from jaxgmrf.operators.elementary import diagonal, identity
 from jaxgmrf.operators.function import from_function
 from jaxgmrf.operators.spectral import spectral
 from jaxgmrf.operators.stencil import stencil
+from jaxgmrf.operators.wavelet import wavelet
 from jaxgmrf.preconditioners.factored import Preconditioner
 
 __version__ = "0.1.0"
@@ -47,6 +50,7 @@ __all__ = [
     "Mesh",
     "Operator",
     "Preconditioner",
+    "Probing",
     "ar1",
     "as_operator",
     "binomial",
@@ -56,6 +60,7 @@ __all__ = [
     "draw",
     "fit",
     "from_function",
+    "function_diagonal",
     "gram",
     "icar",
     "identity",
@@ -77,5 +82,6 @@ __all__ = [
     "spectral",
     "stationary",
     "stencil",
+    "wavelet",
     "wendland",
 ]

@@ -20,18 +20,23 @@ class Status(enum.IntEnum):
     """Outcomes, ordered so that the larger of two is the more basic cause."""
 
     CONVERGED = 0
-    STAGNATED = 1
-    ITERATION_LIMIT = 2
-    OUTSIDE_BOUNDS = 3
-    NO_MODE = 4
-    NOT_POSITIVE_DEFINITE = 5
-    NOT_SYMMETRIC = 6
-    NOT_FINITE = 7
-    NOT_CONCAVE = 8
+    TOO_NOISY = 1
+    STAGNATED = 2
+    ITERATION_LIMIT = 3
+    OUTSIDE_BOUNDS = 4
+    NO_MODE = 5
+    NOT_POSITIVE_DEFINITE = 6
+    NOT_SYMMETRIC = 7
+    NOT_FINITE = 8
+    NOT_CONCAVE = 9
 
 
 _MESSAGES = {
     Status.CONVERGED: "converged",
+    Status.TOO_NOISY: (
+        "did not reach atol. Raise atol or max_probes, give the operator a pattern, or lower the "
+        "probes' error with deflate or a preconditioner"
+    ),
     Status.STAGNATED: (
         "did not converge: it stagnated at the level of rounding errors. Use float64 "
         '(jax.config.update("jax_enable_x64", True)), or a larger rtol'

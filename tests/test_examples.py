@@ -61,6 +61,43 @@ def test_crime(tmp_path):
     assert (tmp_path / "crime.png").exists()
 
 
+def save(path, header, *columns):
+    np.savetxt(path, np.column_stack(columns), "%.10g", ",", header=header, comments="")
+
+
+def test_co2(tmp_path):
+    random = np.random.default_rng(0)
+    lon, lat = random.uniform(-180, 180, 2000), random.uniform(-60, 60, 2000)
+    co2 = 375 + 2 * np.sin(lon * np.pi / 45) * np.cos(lat / 15) + 2 * random.normal(size=2000)
+    save(tmp_path / "data.csv", "lon,lat,co2avgret,co2std", lon, lat, co2, np.ones(2000))
+    printed = run(tmp_path, ROOT / "examples" / "co2.py", "data.csv", "--divisions", 6)
+    assert 90 < number_after("intervals cover", printed) <= 100
+    assert (tmp_path / "co2.png").exists()
+
+
+def test_disease_mapping(tmp_path):
+    random, ids = np.random.default_rng(0), np.arange(1, 31)
+    outdoors = random.uniform(0, 20, 30)
+    cases = random.poisson(30 * np.exp(0.05 * outdoors + 0.2 * random.normal(size=30)))
+    save(tmp_path / "data.csv", "id,y,E,aff", ids, cases, np.full(30, 30), outdoors)
+    save(tmp_path / "edges.csv", "from,to", ids[:-1], ids[1:])
+    script = ROOT / "examples" / "disease_mapping.py"
+    printed = run(tmp_path, script, "data.csv", "edges.csv", "--samples", 100)
+    assert number_after("slope", printed) == pytest.approx(0.5, abs=0.25)
+    assert (tmp_path / "disease_mapping.png").exists()
+
+
+def test_trees(tmp_path):
+    random = np.random.default_rng(0)
+    clumps = random.uniform(100, [900, 400], (12, 1, 2)) + random.uniform(-99, 99, (12, 40, 2))
+    save(tmp_path / "trees.csv", "x,y", clumps.reshape(-1, 2))
+    nodes = 100 * np.indices((11, 6)).reshape(2, -1).T
+    save(tmp_path / "terrain.csv", "x,y,elev,grad", nodes, random.random((66, 2)))
+    printed = run(tmp_path, ROOT / "examples" / "trees.py", "trees.csv", "terrain.csv", "--rows", 7)
+    assert number_after("total is", printed) == pytest.approx(480, abs=8)
+    assert (tmp_path / "trees.png").exists()
+
+
 def test_the_readme(tmp_path):
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
     printed = run(tmp_path, "-c", "\n".join(blocks))

@@ -18,7 +18,7 @@ from jaxgmrf._status import worst
 from jaxgmrf.inference.marginal import Marginal, State
 from jaxgmrf.krylov.cg import Tolerance
 from jaxgmrf.krylov.columns import pad_columns
-from jaxgmrf.linalg.logdet import is_exact
+from jaxgmrf.linalg.factors import is_exact
 from jaxgmrf.linalg.sampler import Sampler
 from jaxgmrf.linalg.solver import Solver, inverse_root_of, root_of
 from jaxgmrf.operators.base import DENSE_LIMIT, Operator

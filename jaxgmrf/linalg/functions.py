@@ -80,13 +80,13 @@ def matrix_function(
         if not is_traced(bounds) and bounds[0] > bounds[1]:
             raise ValueError("bounds must be (lower, upper), with the smaller first.")
     result = apply_function(
-        operator, _exponent(function), columns, rtol, bounds, max_iterations, method == "auto"
+        operator, as_exponent(function), columns, rtol, bounds, max_iterations, method == "auto"
     )
     value = enforce(result.value, result.status, "The matrix function") if strict else result.value
     return Result(value.reshape(b.shape), result.status, result.iterations, result.method)
 
 
-def _exponent(function: Any) -> Exponent:
+def as_exponent(function: Any) -> Exponent:
     if isinstance(function, str):
         require_choice(function, "function", tuple(_EXPONENTS))
         return _EXPONENTS[function]

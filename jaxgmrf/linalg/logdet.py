@@ -2,41 +2,52 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
-from typing import Any, NamedTuple
+import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgmrf._checks import nan_unless, require_choice, require_key
-from jaxgmrf._pytree import is_traced, knows
+from jaxgmrf._checks import as_count, as_positive_scalar, nan_unless, require_choice
+from jaxgmrf._progress import counted
+from jaxgmrf._pytree import is_staging, is_traced
 from jaxgmrf._status import Status, flag, raise_on_failure, worst
-from jaxgmrf.linalg.covariance import Inverse
-from jaxgmrf.linalg.probed_logdet import probed_logdet
-from jaxgmrf.linalg.records import LogDeterminant
+from jaxgmrf.linalg.deflation import deflation_space
+from jaxgmrf.linalg.dissection import dissect as cut_separators
+from jaxgmrf.linalg.factors import Factor, factors_of, preconditioned_factors, whole_factors
+from jaxgmrf.linalg.probed_logdet import Effort, Term, probed_logdet
+from jaxgmrf.linalg.probing import Probing, as_probing
+from jaxgmrf.linalg.records import LogDeterminant, exact_logdet
 from jaxgmrf.linalg.sampler import dense_factor
-from jaxgmrf.linalg.solver import iteration_limit, spectrum_of, spectrum_status, symmetry_status
-from jaxgmrf.operators.algebra import Gram, Kronecker, Product, Scaled
-from jaxgmrf.operators.base import DENSE_LIMIT, Operator, require_square
-from jaxgmrf.operators.congruence import Congruence
+from jaxgmrf.linalg.solver import iteration_limit, spectrum_status, symmetry_status
+from jaxgmrf.operators import patterns
+from jaxgmrf.operators.algebra import Scaled
+from jaxgmrf.operators.base import Operator, require_square
 from jaxgmrf.operators.convert import as_operator
-from jaxgmrf.operators.elementary import Diagonal
 from jaxgmrf.operators.patterns import Pattern
-from jaxgmrf.operators.structured import Factored, plain
-from jaxgmrf.operators.subspace import Completed, Restricted, rank_of
-from jaxgmrf.preconditioners.factored import factored, whitened
-from jaxgmrf.probing.probes import DEFAULT_PROBES, Probes, as_probe_count
-from jaxgmrf.probing.recovery import completed, definite_sign
+from jaxgmrf.operators.structured import plain
+from jaxgmrf.probing.probes import DEFAULT_PROBES
+from jaxgmrf.probing.recovery import definite_sign
+
+#: On the way to `atol`, the number of colours grows by this factor at a time.
+_GROWTH = 4
 
 
 def logdet(
     Q: Any,
     key: Array | None = None,
     *,
-    probes: int = DEFAULT_PROBES,
-    max_iterations: int | None = None,
+    probes: int | Probing = DEFAULT_PROBES,
+    atol: float | None = None,
+    max_probes: int = 4096,
+    minus: Any = None,
     preconditioner: Any = "auto",
+    deflate: Any = "auto",
+    dissect: int = 0,
+    max_iterations: int | None = None,
     method: str = "auto",
     strict: bool = True,
 ) -> LogDeterminant:
@@ -53,153 +64,158 @@ def logdet(
     Args:
         Q: an operator, or anything `as_operator` takes.
         key: a JAX random key; not needed where the result is exact.
-        probes: the number of probe vectors for each estimated factor.
-        max_iterations: when to give up.
+        probes: the number of probe vectors for each estimated factor, or a `Probing`.
+        atol: if given, probes are added until 2 × `stderr` + `truncation` is within it. Not
+            getting there with `max_probes` is a failure.
+        max_probes: the most probes to use for the sake of `atol`.
+        minus: a matrix P, for log det Q - log det P. Shared probes cancel much of the error.
         preconditioner: "auto" scales estimated factors by their diagonals. "spectral", or a
             `Preconditioner` M, is used unless the result is exact: only log det M⁻¹Q is then
             estimated, in fewer iterations and with less error.
+        deflate: a subspace to treat exactly, which helps at long range. "coarse" is a space of
+            smooth functions on the pattern; a number is that many extreme eigenvectors; an array
+            has your own vectors as columns. "auto" uses the coarse space for the derivative alone,
+            where multigrid is used too, and "none" never does.
+        dissect: the number of levels of nested dissection. Each separator node costs a solve.
+        max_iterations: when to give up.
         method: "auto" uses structure. "iterative" probes the whole matrix by Lanczos
             quadrature, and "rational" by a rational approximation of the logarithm.
         strict: as in `solve`.
     """
-    operator = as_operator(Q)
-    require_square(operator, "Q")
+    operators = [as_operator(matrix) for matrix in ((Q,) if minus is None else (Q, minus))]
+    for operator, name in zip(operators, ("Q", "minus"), strict=False):
+        require_square(operator, name)
     require_choice(method, "method", ("auto", "iterative", "rational"))
-    choice = (
-        None if isinstance(preconditioner, str) and preconditioner == "auto" else preconditioner
+    options = Options(
+        probing=as_probing(probes),
+        atol=math.inf if atol is None else as_positive_scalar(atol, "atol"),
+        max_probes=0 if atol is None else as_count(max_probes, "max_probes"),
+        preconditioner=None if _is_named(preconditioner, "auto") else preconditioner,
+        deflate=deflate,
+        dissect=as_count(dissect, "dissect", 0),
+        max_iterations=max_iterations,
+        method=method,
+        strict=strict,
     )
-    options = (as_probe_count(probes), max_iterations, method, strict, choice)
-    result = log_determinant(operator, key, *options)
+    if atol is not None and options.probing.kind == "deterministic":
+        raise ValueError("Deterministic probes have no error bar, so they cannot meet an atol.")
+    result = _evaluate(operators, key, options)
     if strict and not is_traced(result):
-        raise_on_failure(result.status, "logdet")
+        detail = ""
+        if result.status == Status.TOO_NOISY:
+            detail = f" With {result.probes:,} probes the standard error is {result.stderr:.2g}."
+        raise_on_failure(result.status, "logdet", detail)
     return result
 
 
-class _Factor(NamedTuple):
-    """log |det Q| is the sum of power × log |det operator| over Q's factors."""
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """The checked arguments of `logdet`."""
 
-    operator: Operator
-    power: int
-    route: str
-    #: A squared factor is positive whatever its own signs.
-    squared: bool = False
-    #: What to colour, if the operator has no pattern of its own.
-    pattern: Pattern | None = None
-
-
-def is_exact(operator: Operator) -> bool:
-    """Whether the log-determinant needs no probes."""
-    return all(factor.route != "probes" for factor in _factors(operator))
+    probing: Probing
+    atol: Array | float = math.inf
+    max_probes: int = 0
+    preconditioner: Any = None
+    deflate: Any = "auto"
+    dissect: int = 0
+    max_iterations: int | None = None
+    method: str = "auto"
+    strict: bool = True
 
 
 def log_determinant(
-    operator: Operator,
-    key: Array | None,
-    probes: int,
-    max_iterations: int | None = None,
-    method: str = "auto",
-    strict: bool = True,
-    preconditioner: Any = None,
+    operator: Operator, key: Array | None, probes: int, preconditioner: Any = None
 ) -> LogDeterminant:
-    """`logdet` on checked arguments. With `strict`, a failure gives NaN and does not raise."""
-    factors = _factors(operator) if method == "auto" else _whole(operator, "probes")
-    if preconditioner is not None and any(factor.route == "probes" for factor in factors):
-        factors = _preconditioned(operator, preconditioner)
-    limit = iteration_limit(max_iterations, operator.shape[0])
-    checked = symmetry_status(operator)
-    parts, sign = [], jnp.ones((), int)
-    for number, factor in enumerate(factors):
-        if factor.route == "probes":
-            key = require_key(key, "This log-determinant")
-            own_key = jax.random.fold_in(key, number)
-            size, own_sign = factor.operator.shape[0], definite_sign(factor.operator)
-            vectors = Probes.of(
-                own_key, factor.pattern or plain(factor.operator)._pattern(), size, probes
-            )
-            positive = Scaled(own_sign, factor.operator)
-            checked = worst(checked, symmetry_status(factor.operator))
-            part = probed_logdet(
-                positive, vectors, (checked == 0) * limit, method == "rational", strict
-            )
-        else:
-            part, own_sign = _exact(factor.operator, factor.route)
-            checked = worst(checked, part.status)
-        parts.append(part)
-        sign = sign if factor.squared else sign * own_sign.astype(int)
-    checked = worst(checked, flag(sign <= 0, Status.NOT_POSITIVE_DEFINITE))
-    result = _combine(parts, tuple(factor.power for factor in factors), checked, strict)
+    """`logdet` for the package's own use. A failure gives NaN, and does not raise."""
+    return _evaluate([operator], key, Options(Probing(probes), preconditioner=preconditioner))
+
+
+def _is_named(choice: Any, name: str) -> bool:
+    return isinstance(choice, str) and choice == name
+
+
+def _plan(operator: Operator, options: Options) -> list[Factor]:
+    factors = (
+        factors_of(operator) if options.method == "auto" else whole_factors(operator, "probes")
+    )
+    if options.preconditioner is not None and any(factor.route == "probes" for factor in factors):
+        return preconditioned_factors(operator, options.preconditioner)
+    return factors
+
+
+def _evaluate(operators: list[Operator], key: Array | None, options: Options) -> LogDeterminant:
+    """The first operator's log-determinant, less that of any second."""
+    limit = iteration_limit(options.max_iterations, operators[0].shape[0])
+    checked, split = worst(*map(symmetry_status, operators)), False
+    parts: list[tuple[int, LogDeterminant]] = []
+    groups: dict[int, list[tuple[Term, Pattern | None]]] = {}
+    for side, operator in zip((1, -1), operators, strict=False):
+        factors, sign = _plan(operator, options), jnp.ones((), int)
+        split |= factors[0].operator is not operator
+        for number, factor in enumerate(factors):
+            power = side * factor.power
+            if factor.route == "probes":
+                own_sign = definite_sign(factor.operator)
+                checked = worst(checked, symmetry_status(factor.operator))
+                term, cut = _term(
+                    Scaled(own_sign, factor.operator), power, options, (checked == 0) * limit
+                )
+                parts += [(power, part) for part in cut]
+                # In a difference, the factors of one size share their probes.
+                label = number if len(operators) == 1 else factor.operator.shape[0]
+                pattern = factor.pattern or plain(factor.operator)._pattern()
+                groups.setdefault(label, []).append((term, pattern))
+            else:
+                part, own_sign = _exact(factor.operator, factor.route)
+                parts.append((power, part))
+            sign = sign if factor.squared else sign * own_sign.astype(int)
+        checked = worst(checked, flag(sign <= 0, Status.NOT_POSITIVE_DEFINITE))
+    checked = worst(checked, *(part.status for _, part in parts))
+    for label, members in groups.items():
+        own_key = None if key is None else jax.random.fold_in(key, label)
+        effort = Effort((checked == 0) * limit, options.atol / len(groups), 1)
+        parts.append((1, _probe(members, own_key, effort, options)))
+    powers, results = zip(*parts, strict=True)
+    result = _combine(results, powers, checked, options.atol, options.strict)
     indefinite = not is_traced(result.status) and result.status == Status.NOT_POSITIVE_DEFINITE
-    if indefinite and method == "auto" and factors[0].operator is not operator and key is not None:
+    if indefinite and split and options.method == "auto" and key is not None:
         # Indefinite factors can still have a positive definite product.
-        return log_determinant(operator, key, probes, max_iterations, "iterative", strict)
+        return _evaluate(operators, key, dataclasses.replace(options, method="iterative"))
     return result
 
 
-def _factors(operator: Operator) -> list[_Factor]:
-    size = operator.shape[0]
-    if knows(spectrum_of, operator):
-        return [_Factor(operator, 1, "spectral")]
-    if (inverse := operator._inverse()) is not None:
-        return [factor._replace(power=-factor.power) for factor in _factors(inverse)]
-    if operator._determinant_method() is not None:
-        return [_Factor(operator, 1, "own")]
-    if size <= DENSE_LIMIT and _unscaled(operator)._determinant_method() is None:
-        return _whole(operator, "cholesky")
-    if isinstance(operator, Scaled):
-        scale = Diagonal(operator.scale, rank_of(operator))
-        return [_Factor(scale, 1, "spectral"), *_factors(operator.base)]
-    if isinstance(operator, Restricted) and operator.null.pins is None:
-        # A definite Q keeps its structure: det* ΠQΠ = det Q det UᵀQ⁻¹U.
-        variances = Congruence(operator.null.fixed.T, Inverse(operator.base))
-        return [*_factors(operator.base), *_factors(variances)]
-    if isinstance(operator, Factored):
-        return _factors(operator.base)
-    if isinstance(operator, Congruence) and _splits(operator.design):
-        return _factors(Gram(operator.design)) + _factors(operator.inner)
-    if isinstance(operator, Gram) and _splits(operator.factor):
-        return [f._replace(power=2 * f.power, squared=True) for f in _factors(operator.factor)]
-    if isinstance(operator, Product) and _splits(operator):
-        return [factor for part in operator.factors for factor in _factors(part)]
-    if isinstance(operator, Kronecker) and operator.has_square_factors:
-        return [
-            factor._replace(power=factor.power * (size // part.shape[0]))
-            for part in (operator.outer, operator.inner)
-            for factor in _factors(part)
-        ]
-    return _whole(operator, "probes")
+def _term(
+    operator: Operator, power: int, options: Options, limit: Array
+) -> tuple[Term, list[LogDeterminant]]:
+    """What is left to probe after any dissection and deflation, and the dissection's parts."""
+    parts: list[LogDeterminant] = []
+    if options.dissect:
+        operator, parts = cut_separators(operator, options.dissect, limit)
+    free = _is_named(options.deflate, "auto") and options.probing.kind == "random"
+    return Term(operator, deflation_space(operator, options.deflate), power, free), parts
 
 
-def _whole(operator: Operator, route: str) -> list[_Factor]:
-    whole = completed(operator)
-    if not isinstance(whole, Completed):
-        return [_Factor(operator, 1, route)]
-    added = Diagonal(whole.level, whole.null.dimension)
-    return [_Factor(whole, 1, route), _Factor(added, -1, "spectral")]
-
-
-def _preconditioned(operator: Operator, choice: Any) -> list[_Factor]:
-    """log det Q = log det M + log det GᵀQG."""
-    whole, *rest = _whole(operator, "probes")
-    inverse = jax.lax.stop_gradient(factored(whole.operator, choice))
-    if inverse.logdet is None:
-        raise ValueError("logdet needs the preconditioner's own: jg.Preconditioner(G, logdet).")
-    matrix = whitened(whole.operator, inverse)
-    # In a spectral basis, nearness on the grid means nothing.
-    pattern = plain(operator)._pattern() if matrix.folded is None else None
-    return [_Factor(matrix, 1, "probes", pattern=pattern), _Factor(inverse, -1, "own"), *rest]
-
-
-def _unscaled(operator: Operator) -> Operator:
-    return _unscaled(operator.base) if isinstance(operator, Scaled) else operator
-
-
-def _splits(operator: Operator) -> bool:
-    """Whether the operator is a product of symmetric ones, which Lanczos can handle."""
-    if isinstance(operator, Product):
-        return all(map(_splits, operator.factors))
-    if isinstance(operator, Scaled):
-        return _splits(operator.base)
-    return operator._is_symmetric() and operator._null_space() is None
+def _probe(
+    members: list[tuple[Term, Pattern | None]], key: Array | None, effort: Effort, options: Options
+) -> LogDeterminant:
+    """More colours gain more than more rounds do, but only the host can decide to make them."""
+    terms, known = zip(*members, strict=True)
+    size, probing = terms[0].operator.shape[0], options.probing
+    pattern = functools.reduce(patterns.union, known) or next(filter(None, known), None)
+    counts = [probing.count]
+    recolour = pattern is not None and probing.kind == "random" and probing.distance is None
+    if recolour and not is_staging() and not is_traced(terms, key, effort):
+        while counts[-1] < min(options.max_probes, 2 * size):
+            counts.append(min(_GROWTH * counts[-1], options.max_probes, 2 * size))
+    for rung in counted(len(counts), "logdet"):
+        probing = dataclasses.replace(probing, count=counts[rung])
+        probes = probing._probes(key, pattern, size, 2, "This log-determinant")
+        last = rung == len(counts) - 1
+        effort = effort._replace(rounds=options.max_probes // probes.count if last else 1)
+        result = probed_logdet(terms, probes, effort, options.method == "rational", options.strict)
+        if last or result.status != Status.TOO_NOISY:
+            break
+    return result
 
 
 @functools.partial(jax.jit, static_argnames="route")
@@ -209,7 +225,9 @@ def _exact(operator: Operator, route: str) -> tuple[LogDeterminant, Array]:
         value, stderr, truncation = operator._determinant()
         status = flag(~jnp.isfinite(value), Status.NOT_FINITE)
         method = str(operator._determinant_method())
-        return LogDeterminant(value, status, jnp.int32(0), method, stderr, truncation), jnp.int32(1)
+        return LogDeterminant(
+            value, status, jnp.int32(0), method, stderr, truncation, jnp.int32(0)
+        ), jnp.int32(1)
     if route == "spectral":
         spectrum = operator._spectrum()
         assert spectrum is not None
@@ -221,17 +239,24 @@ def _exact(operator: Operator, route: str) -> tuple[LogDeterminant, Array]:
         sign = definite_sign(operator)
         lower, status = dense_factor(Scaled(sign, operator))
         value = 2 * jnp.log(jnp.diagonal(lower)).sum()
-    zero = jnp.zeros_like(value)
-    return LogDeterminant(value, status, jnp.int32(0), route, zero, zero), sign
+    return exact_logdet(value, status, route), sign
 
 
 @functools.partial(jax.jit, static_argnames=("powers", "strict"))
 def _combine(
-    parts: list[LogDeterminant], powers: tuple[int, ...], checked: Array, strict: bool
+    parts: tuple[LogDeterminant, ...],
+    powers: tuple[int, ...],
+    checked: Array,
+    atol: Array | float,
+    strict: bool,
 ) -> LogDeterminant:
     def weighted(name: str) -> Array:
         return jnp.stack([p * getattr(part, name) for p, part in zip(powers, parts, strict=True)])
 
+    # A graph's own estimate has an error that no probes here can lower.
+    errors = jnp.abs(jax.lax.stop_gradient(2 * weighted("stderr") + weighted("truncation")))
+    settled = [e for e, part in zip(errors, parts, strict=True) if "probes" not in part.method]
+    checked = worst(checked, flag(sum(settled) > atol, Status.TOO_NOISY))
     # An estimate spoils its own value, so that a gradient alone never waits for a quadrature.
     value = weighted("value").sum()
     return LogDeterminant(
@@ -241,4 +266,5 @@ def _combine(
         method=" + ".join(dict.fromkeys(part.method for part in parts)),
         stderr=jnp.linalg.norm(jax.lax.stop_gradient(weighted("stderr"))),
         truncation=jnp.abs(weighted("truncation")).sum(),
+        probes=jnp.stack([part.probes for part in parts]).max(),
     )

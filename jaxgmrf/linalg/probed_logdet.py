@@ -1,92 +1,161 @@
-"""The stochastic log-determinant, and its derivative tr(Q⁻¹ dQ) by the same probes."""
+"""The stochastic log-determinant, of one matrix or of several on shared probes."""
 
 import dataclasses
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxgmrf._checks import nan_unless
-from jaxgmrf._status import worst
+from jaxgmrf._pytree import pytree, static
+from jaxgmrf._status import Status, flag, worst
 from jaxgmrf.krylov.columns import dot, norm
 from jaxgmrf.krylov.quadrature import Quadrature, log_quadrature
+from jaxgmrf.linalg.deflation import Deflated
 from jaxgmrf.linalg.functions import apply_function
+from jaxgmrf.linalg.probed_trace import WIDTH, probed_trace
 from jaxgmrf.linalg.records import LogDeterminant
 from jaxgmrf.linalg.sampler import unit_diagonal
-from jaxgmrf.linalg.solver import Solver, default_rtol, residual_tolerance, zero_tangents
+from jaxgmrf.linalg.solver import default_rtol, zero_tangents
 from jaxgmrf.operators.base import Operator
+from jaxgmrf.operators.congruence import Congruence
+from jaxgmrf.preconditioners.coarse import CoarseSpace, coarse_space, has_smooth_modes
 from jaxgmrf.probing.probes import Probes, pair_differences
 
-_WIDTH = 16
 #: The truncation bound is held to this share of the probes' standard error. The bound is
 #: pessimistic, and the real bias some ten times smaller.
 _TRUNCATION_SHARE = 0.1
+#: For deterministic probes, which have no standard error, it is held to this much per node.
+_TRUNCATION_PER_NODE = 1e-5
 
 
-def _batches(probes: Probes) -> tuple[range, int]:
-    width = min(probes.count, _WIDTH)
-    return range(0, probes.count, width), width
+@pytree
+class Term:
+    """power × log det operator, with `space` deflated."""
+
+    operator: Operator
+    space: CoarseSpace | None
+    power: int = static()
+    #: Whether the derivative may use a coarse space of its own choice.
+    free: bool = static()
+
+
+class Effort(NamedTuple):
+    """The probes are drawn afresh up to `rounds` times, until the error is within `atol`."""
+
+    max_iterations: ArrayLike
+    atol: ArrayLike
+    rounds: ArrayLike
+
+
+class _Totals(NamedTuple):
+    """Sums over rounds of probes."""
+
+    value: Array
+    variance: Array
+    truncation: Array
+    iterations: Array
+    status: Array
+    rounds: Array
+
+    @property
+    def error(self) -> Array:
+        return (2 * jnp.sqrt(self.variance) + self.truncation) / self.rounds
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(3, 4))
 def _estimate(
-    operator: Operator, probes: Probes, max_iterations: Array, rational: bool, strict: bool
+    terms: tuple[Term, ...], probes: Probes, effort: Effort, rational: bool, strict: bool
 ) -> LogDeterminant:
-    scaling, scaled, status = unit_diagonal(operator)
-    starts, width = _batches(probes)
-    limit = (status == 0) * max_iterations
+    matrices, offsets, statuses = zip(*(_prepared(term, effort) for term in terms), strict=True)
+    dtype = jnp.result_type(*(term.operator.dtype for term in terms))
+    (starts, width), status = probes.batches(WIDTH), worst(*statuses)
+    limit, powers = (status == 0) * effort.max_iterations, [term.power for term in terms]
+    # Biases add over the batches and the terms, and errors only in quadrature.
+    shares = len(starts) * len(terms) ** 2
+    ceiling = _TRUNCATION_SHARE * effort.atol / shares / sum(map(abs, powers))
 
     def allowance(values: Array) -> Array:
-        # Biases add over the batches, and errors only in quadrature.
-        return _TRUNCATION_SHARE * norm(pair_differences(values)) / len(starts) ** 0.5
+        if probes.key is None:
+            return jnp.asarray(_TRUNCATION_PER_NODE * probes.size / shares)
+        wanted = _TRUNCATION_SHARE * norm(pair_differences(values)) * len(starts) ** 0.5 / shares
+        return jnp.clip(wanted, jnp.nan_to_num(ceiling / 100, posinf=0), ceiling)
 
-    def integrate(start: Array) -> Quadrature:
-        columns = probes.columns(start, width, operator.dtype)
+    def integrate(matrix: Operator, columns: Array) -> Quadrature:
         if not rational:
-            return log_quadrature(scaled._apply, columns, allowance, limit)
-        rtol = 100 * default_rtol(operator.dtype)[0]
-        result = apply_function(scaled, None, columns, rtol, None, limit, direct=False)
+            return log_quadrature(matrix._apply, columns, allowance, limit)
+        rtol = 100 * default_rtol(dtype)[0]
+        result = apply_function(matrix, None, columns, rtol, None, limit, direct=False)
         bound = rtol * dot(columns, columns)
         return Quadrature(dot(columns, result.value), bound, result.iterations, result.status)
 
-    found = lax.map(integrate, jnp.array(starts))
-    status = worst(status, found.status)
-    value = found.value.sum() - 2 * jnp.log(scaling._diagonal()).sum()
-    kind = "hutchinson" if probes.colours is None else "coloured"
+    def add_round(totals: _Totals) -> _Totals:
+        def of_batch(start: Array) -> list[Quadrature]:
+            columns = probes.columns(start, width, dtype, totals.rounds)
+            return [integrate(matrix, columns) for matrix in matrices]
+
+        found = list(zip(powers, lax.map(of_batch, starts), strict=True))
+        values = jnp.asarray(sum(power * part.value for power, part in found))
+        variance = jnp.nan if probes.key is None else jnp.sum(pair_differences(values) ** 2)
+        return _Totals(
+            totals.value + values.sum(),
+            totals.variance + variance,
+            totals.truncation + sum(abs(power) * part.truncation.sum() for power, part in found),
+            worst(totals.iterations, *(part.iterations for _, part in found)),
+            worst(totals.status, *(part.status for _, part in found)),
+            totals.rounds + 1,
+        )
+
+    def unfinished(totals: _Totals) -> Array:
+        wanted = (totals.error > effort.atol) & (totals.rounds < effort.rounds)
+        return (totals.rounds == 0) | (wanted & (totals.status == 0))
+
+    zero, none = jnp.zeros((), dtype), jnp.int32(0)
+    end = lax.while_loop(unfinished, add_round, _Totals(zero, zero, zero, none, status, none))
+    ending = worst(end.status, flag(end.error > effort.atol, Status.TOO_NOISY))
+    status = jnp.where(status == 0, ending, status)
+    value = end.value / end.rounds + sum(p * o for p, o in zip(powers, offsets, strict=True))
     return LogDeterminant(
         value=nan_unless(status == 0, value) if strict else value,
         status=status,
-        iterations=found.iterations.max(),
-        method=f"{kind} probes ({'rational' if rational else 'lanczos'})",
-        stderr=norm(pair_differences(found.value).ravel()),
-        truncation=found.truncation.sum(),
+        iterations=end.iterations,
+        method=f"{probes.name} ({'rational' if rational else 'lanczos'})",
+        stderr=jnp.sqrt(end.variance) / end.rounds,
+        truncation=end.truncation / end.rounds,
+        probes=end.rounds * probes.count,
     )
+
+
+def _prepared(term: Term, effort: Effort) -> tuple[Operator, Array, Array]:
+    """The matrix to probe, what to add to its log-determinant, and a status."""
+    scaling, scaled, status = unit_diagonal(term.operator)
+    offset = -2 * jnp.log(scaling._diagonal()).sum()
+    if term.space is None:
+        return scaled, offset, status
+    deflated = Deflated.of(term.operator, term.space, scaling, effort.max_iterations)
+    indefinite = flag((status == 0) & jnp.isnan(deflated.removed), Status.NOT_POSITIVE_DEFINITE)
+    return Congruence(scaling, deflated), offset + deflated.removed, worst(status, indefinite)
 
 
 @_estimate.defjvp
 def _estimate_jvp(
     rational: bool, strict: bool, primals: tuple, tangents: tuple
 ) -> tuple[LogDeterminant, LogDeterminant]:
-    operator, probes, max_iterations = primals
-    result = _estimate(operator, probes, max_iterations, rational, strict)
-    starts, width = _batches(probes)
-    columns = jnp.hstack([probes.columns(start, width, operator.dtype) for start in starts])
-    scaling = unit_diagonal(operator)[0].entries[..., None]
-    tolerance = residual_tolerance(operator.dtype, len(columns), None, max_iterations)
-    # The probes' own error dwarfs that of a solve this loose.
-    tolerance = tolerance._replace(
-        relative=tolerance.acceptable / 10, acceptable=tolerance.acceptable * 10
-    )
-    solved = Solver.of(operator).solve(columns / scaling, tolerance)
-    left = nan_unless(worst(solved.status) == 0, solved.x)
-    _, trace = jax.jvp(
-        lambda q: jnp.sum(left * q._apply(scaling * columns)), (operator,), tangents[:1]
-    )
+    terms, probes, effort = primals
+    result, trace = _estimate(terms, probes, effort, rational, strict), jnp.zeros(())
+    for term, tangent in zip(terms, tangents[0], strict=True):
+        operator, space = term.operator, term.space
+        if term.free and has_smooth_modes(operator):
+            space = coarse_space(operator._pattern(), operator.dtype)
+        change = probed_trace(operator, tangent.operator, probes, space, effort.max_iterations)
+        trace = trace + term.power * change
     return result, dataclasses.replace(
         zero_tangents(result), value=trace.astype(result.value.dtype)
     )
 
 
-#: Estimates log det Q as Σ vᵀ log(Q) v. With `strict`, a failure gives NaN.
+#: Estimates Σ power × Σ vᵀ log(Q) v. With `strict`, a failure gives NaN.
 probed_logdet = jax.jit(_estimate, static_argnums=(3, 4))

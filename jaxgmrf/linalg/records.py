@@ -1,7 +1,9 @@
 """What the verbs return: a value, and how far it can be trusted."""
 
 import dataclasses
+from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -70,6 +72,18 @@ class Estimate(Result):
 
 @pytree
 class LogDeterminant(Estimate):
-    """`truncation` bounds the bias from stopping the iteration, which `stderr` leaves out."""
+    """A log-determinant.
+
+    Attributes:
+        truncation: a bound on the bias from stopping the iteration, which `stderr` leaves out.
+        probes: the most probes that any factor took.
+    """
 
     truncation: Array
+    probes: Array
+
+
+def exact_logdet(value: Array, status: Array, method: str, iterations: Any = 0) -> LogDeterminant:
+    """A log-determinant that took no probes."""
+    zero = jnp.zeros_like(value)
+    return LogDeterminant(value, status, jnp.int32(iterations), method, zero, zero, jnp.int32(0))

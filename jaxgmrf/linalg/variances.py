@@ -14,16 +14,22 @@ from jaxgmrf.krylov.columns import BATCH, divide, norm
 from jaxgmrf.linalg.records import Estimate
 from jaxgmrf.linalg.sampler import Sampler
 from jaxgmrf.linalg.solver import METHODS, inverse_of, iteration_limit, statistical_tolerance
+from jaxgmrf.operators import patterns
+from jaxgmrf.operators.algebra import Gram
 from jaxgmrf.operators.base import DENSE_LIMIT, Operator, require_square
 from jaxgmrf.operators.convert import as_operator
-from jaxgmrf.operators.elementary import Diagonal, matmul
+from jaxgmrf.operators.elementary import Diagonal, identity, matmul
+from jaxgmrf.operators.patterns import StencilPattern
 from jaxgmrf.operators.sparse import Sparse, picked_variances, picks_nodes, take
+from jaxgmrf.preconditioners.coarse import Coarse, CoarseSpace, coarse_space, has_smooth_modes
 from jaxgmrf.probing.probes import random_signs
 from jaxgmrf.probing.recovery import find_diagonal
 
 DEFAULT_DRAWS = 128
 #: Errors of a draw that vanish beside the sampling error: in standard deviations, and relative.
 _SOLVE_ERROR, _RATIONAL_ERROR = 0.03, 1e-3
+#: Longer rows of a design reach further than a coarse space can serve.
+_MAX_ROW = 27
 
 
 def inverse_diagonal(
@@ -39,6 +45,7 @@ def inverse_diagonal(
 
     It is exact for small and spectral matrices. Otherwise it is a Rao-Blackwellised mean over
     random draws: unbiased, positive, and with a relative error of at most √(2 / probes).
+    At short range each node's conditional variance is exact, and at long range a coarse space's.
 
     Args:
         Q: a symmetric positive definite operator, or anything `as_operator` takes.
@@ -66,6 +73,14 @@ class _Pivots(NamedTuple):
     variances: Array
 
 
+class _Smooth(NamedTuple):
+    """Each row's variance within a coarse space, and where that is the more that is known."""
+
+    coarse: Coarse
+    variances: Array
+    chosen: Array
+
+
 def variances_of(
     sampler: Sampler,
     design: Operator | None,
@@ -83,18 +98,22 @@ def variances_of(
     tolerance = tolerance._replace(
         max_iterations=iteration_limit(max_iterations, precision.shape[0])
     )
-    pivots = _pivots(precision, design)
+    pivots, space = _pivots(precision, design), _coarse_space(sampler, design)
+    smooth = None if space is None else _smooth_part(precision, design, pivots, space)
 
     def add_batch(batch: Array | int, totals: tuple) -> tuple:
         noise = _signs(key, batch, sampler.noise_size, precision.dtype)
         draws, _, iterations, status = sampler.draw_to_average(noise, tolerance, _RATIONAL_ERROR)
-        return _accumulate(totals, precision, design, pivots, draws, status, iterations)
+        return _accumulate(totals, precision, design, pivots, smooth, draws, status, iterations)
 
     rows = design or precision
     zero = jnp.zeros(rows.shape[0], jnp.result_type(precision.dtype, rows.dtype))
     start = (zero, zero, jnp.int32(0), jnp.int32(0))
     squares, spread, status, iterations = repeat(add_batch, start, batches, "variances")
-    value = squares / count + (0 if pivots is None else pivots.variances)
+    known = 0 if pivots is None else pivots.variances
+    value = squares / count + (
+        known if smooth is None else jnp.where(smooth.chosen, smooth.variances, known)
+    )
     stderr = jax.lax.stop_gradient(_stderr(squares, spread, count))
     return Estimate(value, status, iterations, f"draws ({sampler.method})", stderr)
 
@@ -143,6 +162,39 @@ def _pivots(precision: Operator, design: Operator | None) -> _Pivots | None:
     return _Pivots(None, entries / diagonal, entries**2 / diagonal)
 
 
+def _coarse_space(sampler: Sampler, design: Operator | None) -> CoarseSpace | None:
+    """One that pays, and in which the design's rows couple little that the precision does not."""
+    precision = sampler.precision
+    if (sampler.root is not None and sampler.solver is None) or not has_smooth_modes(precision):
+        return None
+    own = pattern = precision._pattern()
+    if not picks_nodes(design):
+        if not isinstance(design, Sparse) or design.longest_row > _MAX_ROW:
+            return None
+        pattern = patterns.union(own, Gram(design)._pattern())
+    if isinstance(own, StencilPattern):
+        alike = isinstance(pattern, StencilPattern) and pattern.reach == own.reach
+    else:
+        alike = pattern == own
+    return coarse_space(own, precision.dtype) if alike else None
+
+
+@jax.jit
+def _smooth_part(
+    precision: Operator, design: Operator | None, pivots: _Pivots | None, space: CoarseSpace
+) -> _Smooth:
+    coarse = Coarse.of(precision, space)
+    weights, rows = coarse.weights(), design or identity(precision.shape[0])
+
+    def add_batch(total: Array, batch: Array) -> tuple[Array, None]:
+        left, right = space.basis._apply(weights[batch]), space.coloured(batch, precision.dtype)
+        return total + jnp.sum(rows._apply(left) * rows._apply(right), axis=1), None
+
+    zero = jnp.zeros(rows.shape[0], jnp.result_type(precision.dtype, rows.dtype))
+    variances = jax.lax.scan(add_batch, zero, jnp.arange(space.batches))[0]
+    return _Smooth(coarse, variances, variances > (0 if pivots is None else pivots.variances))
+
+
 @functools.partial(jax.jit, static_argnames=("size", "dtype"))
 def _signs(key: Array, batch: Array | int, size: int, dtype: Any) -> Array:
     return random_signs(jax.random.fold_in(key, batch), size, BATCH, dtype)
@@ -154,17 +206,24 @@ def _accumulate(
     precision: Operator,
     design: Operator | None,
     pivots: _Pivots | None,
+    smooth: _Smooth | None,
     draws: Array,
     status: Array,
     iterations: Array,
 ) -> tuple:
     values = draws if design is None else design._apply(draws)
+    # x_j less its mean given the other nodes is (Qx)_j / Q_jj, and independent of them.
+    # In the same way the coarse part of x is CQx, and independent of the rest.
+    known: Any = 0
+    surprises = draws if pivots is None and smooth is None else precision._apply(draws)
     if pivots is not None:
-        # x_j less its mean given the other nodes is (Qx)_j / Q_jj, and independent of them.
-        surprises = precision._apply(draws)
-        surprises = surprises if pivots.nodes is None else take(surprises, pivots.nodes)
-        values = values - pivots.gains[:, None] * surprises
-    squares = values**2
+        own = surprises if pivots.nodes is None else take(surprises, pivots.nodes)
+        known = pivots.gains[:, None] * own
+    if smooth is not None:
+        coarse = smooth.coarse._apply(surprises)
+        coarse = coarse if design is None else design._apply(coarse)
+        known = jnp.where(smooth.chosen[:, None], coarse, known)
+    squares = (values - known) ** 2
     return (
         totals[0] + squares.sum(axis=1),
         jnp.hypot(totals[1], norm(jax.lax.stop_gradient(squares).T)),

@@ -68,6 +68,10 @@ class StencilPattern:
         return cls(lattice, tuple(sorted(set(map(tuple, steps.tolist())))))
 
     @property
+    def size(self) -> int:
+        return self.lattice.size
+
+    @property
     def centre(self) -> Offset:
         return (0,) * len(self.lattice.shape)
 
@@ -101,6 +105,11 @@ class MatrixPattern:
         digest.update(self._matrix.indptr.astype(np.int64))
         digest.update(self._matrix.indices.astype(np.int32))
         self._digest = digest.digest()
+
+    @property
+    def size(self) -> int:
+        """The number of rows."""
+        return self._matrix.shape[0]
 
     def matrix(self) -> sp.csr_array:
         return self._matrix

@@ -181,6 +181,11 @@ class Sparse(Operator):
         split = self.transposed_rows is None and self.entries is not None
         return matrix + jnp.diag(self._diagonal()) if split else matrix  # type: ignore[arg-type]
 
+    @property
+    def longest_row(self) -> int:
+        """The most entries in any of `rows`."""
+        return max(b.indices.shape[not b.unrolled] for b in self.rows.buckets)
+
     def largest_entries(self) -> tuple[Array, Array]:
         """The column and the value of the entry of largest magnitude in each of `rows`."""
         columns, entries = [], []

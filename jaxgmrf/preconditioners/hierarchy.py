@@ -107,7 +107,7 @@ def _interpolations(
     points = guide.coordinates
     while laplacian.shape[0] > _COARSEST_SIZE:
         links = _strong_links(laplacian)
-        aggregates = sp.csr_array(standard_aggregation(_narrow(links))[0], dtype=float)
+        aggregates = sp.csr_array(standard_aggregation(narrow(links))[0], dtype=float)
         if energy is None:
             basis = simple = smoothed(_laplacian(links), aggregates, 1)
         else:
@@ -139,7 +139,7 @@ def _coarsening(
 ) -> Coarsening:
     size = structure.shape[0]
     structure = sp.csr_array(structure + sp.eye_array(size, dtype=np.float32))
-    colours = vertex_coloring(_narrow(_product(structure, structure, budget)), "MIS")
+    colours = vertex_coloring(narrow(_product(structure, structure, budget)), "MIS")
     count = -(-(int(colours.max()) + 1) // WIDTH) * WIDTH
     if size * count > min(budget, 2**31 - 2):
         raise _TooDense
@@ -163,7 +163,7 @@ def _like(matrix: sp.csr_array, values: np.ndarray) -> sp.csr_array:
     return sp.csr_array((values, matrix.indices, matrix.indptr), matrix.shape)
 
 
-def _narrow(matrix: sp.csr_array) -> sp.csr_array:
+def narrow(matrix: sp.csr_array) -> sp.csr_array:
     """With the 32-bit indices that PyAMG's kernels take."""
     indices = (matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32))
     return sp.csr_array((matrix.data, *indices), matrix.shape)

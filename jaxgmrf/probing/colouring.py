@@ -9,6 +9,8 @@ import scipy.sparse as sp
 from jaxgmrf.operators.patterns import DiagonalPattern, Lattice, Pattern, StencilPattern
 
 _MAX_LATTICE_CANDIDATES = 4096
+#: The most numbers that are held at a time.
+_CHUNK = 10_000_000
 _SLICES = 16
 _ROUNDS_PER_SLICE = 32
 _HUB_DEGREE = 64
@@ -18,13 +20,18 @@ _MAX_HOPS = 16
 @functools.lru_cache(maxsize=16)
 def spread_colours(pattern: Pattern, count: int) -> np.ndarray:
     """One of `count` colours for each node."""
-    if isinstance(pattern, DiagonalPattern):
+    if isinstance(pattern, DiagonalPattern) or count >= pattern.size:
         colours = np.arange(pattern.size) % count
     elif isinstance(pattern, StencilPattern):
         colours = _lattice_colours(pattern.lattice, count)
     else:
         colours = _greedy_colours(pattern.matrix(), count)
     return colours.astype(np.min_scalar_type(count))
+
+
+def scrambled(size: int) -> np.ndarray:
+    """A fixed random order. A common seed could undo the very shuffle that a user made."""
+    return np.random.default_rng(0x6A6178676D7266).permutation(size)
 
 
 def _lattice_colours(lattice: Lattice, count: int) -> np.ndarray:
@@ -35,10 +42,11 @@ def _lattice_colours(lattice: Lattice, count: int) -> np.ndarray:
     ranges = [range(-min(radius, n - 1), min(radius, n - 1) + 1) for n in lattice.shape]
     steps = np.array([step for step in itertools.product(*ranges) if any(step)]).reshape(-1, axes)
     repulsion = np.sum((steps * lattice.spacing) ** 2, axis=1) ** -3.0
-    if count**axes <= _MAX_LATTICE_CANDIDATES:
+    most = min(_MAX_LATTICE_CANDIDATES, 1 + _CHUNK // max(len(steps), 1))
+    if count**axes <= most:
         candidates = np.indices((count,) * axes).reshape(axes, -1).T
     else:
-        candidates = np.random.default_rng(0).integers(count, size=(_MAX_LATTICE_CANDIDATES, axes))
+        candidates = np.random.default_rng(0).integers(count, size=(most, axes))
     best = candidates[np.argmin((candidates @ steps.T % count == 0) @ repulsion)]
     nodes = np.indices(lattice.shape, sparse=True)
     return np.ravel(sum(a * index for a, index in zip(best, nodes, strict=True)) % count)
@@ -51,9 +59,9 @@ def _greedy_colours(matrix: sp.csr_array, count: int) -> np.ndarray:
     slice of its rows only.
     """
     size = matrix.shape[0]
-    random = np.random.default_rng(0)
+    random = np.random.default_rng(1)
     first, onward = _walks(matrix)
-    order = random.permutation(size)
+    order = scrambled(size)
     hops = _hops_to_cover(first[order[:256]], onward, 2 * count)
     colours = np.full(size, count)
 
@@ -71,7 +79,7 @@ def _greedy_colours(matrix: sp.csr_array, count: int) -> np.ndarray:
             costs = meetings.reshape(-1, count + 1)[:, :count] + tie_breaks
             colours[nodes[start:stop]] = costs.argmin(axis=1)
 
-    for nodes in np.array_split(order, _SLICES):
+    for nodes in np.array_split(order, max(_SLICES, 4 * count * size // _CHUNK)):
         colour(nodes)
     # Neighbours that chose at the same moment can clash. A few such pairs would dominate the
     # error, and make its estimate unreliable.

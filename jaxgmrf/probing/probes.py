@@ -1,4 +1,4 @@
-"""Random-sign probe vectors whose outer products sum, on average, to the identity."""
+"""Probe vectors whose outer products sum, on average, to the identity."""
 
 from typing import Any
 
@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxgmrf._checks import as_count
 from jaxgmrf._pytree import pytree, static
+from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.patterns import Pattern
 from jaxgmrf.operators.sparse import constant
 from jaxgmrf.probing.colouring import spread_colours
@@ -18,29 +19,47 @@ DEFAULT_PROBES = 32
 
 @pytree
 class Probes:
-    """Probes in independent, identically distributed pairs, whose differences give the error.
+    """Runs of independent, identically distributed probes, whose differences give the error.
 
-    With colours, a pair has random signs on one colour and zeros elsewhere. Without, every
-    entry has a random sign (Hutchinson's probes).
+    With colours, a run has random signs on one colour and zeros elsewhere. Without, every entry
+    has a random sign (Hutchinson's probes). Without a key, every sign is plus.
     """
 
-    key: Array
+    key: Array | None
     colours: Array | None
     count: int = static()
     size: int = static()
+    #: The length of a run.
+    copies: int = static()
+    #: An orthogonal matrix, in whose rows the probes are laid out.
+    basis: Operator | None = None
 
     @classmethod
     def of(cls, key: Array, pattern: Pattern | None, size: int, count: int) -> "Probes":
-        colours = None if pattern is None else constant(spread_colours(pattern, count // 2))
-        return cls(key, colours, count, size)
+        """Pairs, on as many colours as that allows."""
+        if pattern is None:
+            return cls(key, None, count, size, count)
+        return cls(key, constant(spread_colours(pattern, count // 2)), count, size, 2)
 
-    def columns(self, start: Array | int, width: int, dtype: Any) -> Array:
-        """The probes from `start`, which is even. Those past the last are zero."""
-        index = start + jnp.arange(width)
-        signs = random_signs(jax.random.fold_in(self.key, start), self.size, width, dtype)
-        if self.colours is None:
-            return signs * jnp.where(index < self.count, self.count**-0.5, 0).astype(dtype)
-        return jnp.where(self.colours[:, None] == index // 2, signs * 0.5**0.5, 0)
+    @property
+    def name(self) -> str:
+        random = "hutchinson" if self.colours is None else "coloured"
+        return f"{'deterministic' if self.key is None else random} probes"
+
+    def columns(self, start: Array | int, width: int, dtype: Any, repeat: Array | int = 0) -> Array:
+        """The probes from `start` on; zero past the last. Each `repeat` has signs of its own."""
+        index, values = start + jnp.arange(width), jnp.ones((self.size, width), dtype)
+        if self.key is not None:
+            key = jax.random.fold_in(self.key, start + repeat * self.count)
+            values = random_signs(key, self.size, width, dtype)
+        chosen = (0 if self.colours is None else self.colours[:, None]) == index // self.copies
+        values = jnp.where(chosen, values * self.copies**-0.5, 0)
+        return values if self.basis is None else self.basis.T._apply(values).astype(dtype)
+
+    def batches(self, most: int) -> tuple[Array, int]:
+        """Where batches of at most so many probes start, and their width."""
+        width = min(self.count, most)
+        return jnp.arange(0, self.count, width), width
 
 
 def as_probe_count(count: Any) -> int:

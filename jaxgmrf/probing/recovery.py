@@ -18,6 +18,7 @@ from jaxgmrf.operators.patterns import DiagonalPattern, Pattern, StencilPattern
 from jaxgmrf.operators.sparse import constant
 from jaxgmrf.operators.stencil import Stencil
 from jaxgmrf.operators.subspace import Completed
+from jaxgmrf.probing.colouring import scrambled
 
 _WIDTH = 8
 #: A diagonal that needs more matvecs than this is not worth having.
@@ -138,7 +139,7 @@ def _proper_colours(pattern: Pattern) -> np.ndarray | None:
         sizes = [colours.max() + 1 for colours in axes]
         return np.ravel_multi_index(np.ix_(*axes), sizes).ravel().astype(np.int32)
     links = (pattern.matrix() + pattern.matrix().T).tocoo()
-    rank = np.random.default_rng(0).permutation(links.shape[0])
+    rank = scrambled(links.shape[0])
     outranked = rank[links.row] < rank[links.col]
     lower, higher = links.row[outranked], links.col[outranked]
     colours = np.full(links.shape[0], -1, np.int32)

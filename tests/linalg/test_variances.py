@@ -69,3 +69,14 @@ def test_derivative_where_a_term_vanishes():
     covariance = np.linalg.inv(Q)
     exact = -np.trace(covariance * d @ covariance) / N
     assert_allclose(jax.jit(jax.vmap(jax.grad(ours)))(jnp.array([0.0, 1e-9])), exact, rtol=0.1)
+
+
+def test_long_range_is_taken_exactly_in_a_coarse_space():
+    grid, random = jg.Grid(SHAPE), np.random.default_rng(0)
+    A, new = (grid.projector(random.uniform(0, 31, (count, 2))) for count in (12, 300))
+    found = jg.LinearGaussian(jg.matern(grid, 40.0, 1.0), A, 0.5).predict(np.zeros(12), new, KEY)
+    seen, rows = A @ np.eye(N), new @ np.eye(N)
+    covariance = np.linalg.inv(matern_precision(SHAPE, 40.0, 1.0) + 4 * seen.T @ seen)
+    exact = np.sqrt(np.sum(rows @ covariance * rows, axis=1))
+    assert np.std(found.sd / exact) < 0.01  # draws alone give 0.06
+    assert 0.7 < np.std((found.sd - exact) / found.sd_stderr) < 1.3

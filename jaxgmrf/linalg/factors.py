@@ -1,0 +1,104 @@
+"""How a log-determinant splits by the structure of its matrix."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax
+
+from jaxgmrf._pytree import knows
+from jaxgmrf.linalg.covariance import Inverse
+from jaxgmrf.linalg.solver import spectrum_of
+from jaxgmrf.operators.algebra import Gram, Kronecker, Product, Scaled
+from jaxgmrf.operators.base import DENSE_LIMIT, Operator
+from jaxgmrf.operators.congruence import Congruence
+from jaxgmrf.operators.elementary import Diagonal
+from jaxgmrf.operators.patterns import Pattern
+from jaxgmrf.operators.structured import Factored, plain
+from jaxgmrf.operators.subspace import Completed, Restricted, rank_of
+from jaxgmrf.preconditioners.factored import factored, whitened
+from jaxgmrf.probing.recovery import completed
+
+
+class Factor(NamedTuple):
+    """log |det Q| is the sum of power × log |det operator| over Q's factors."""
+
+    operator: Operator
+    power: int
+    route: str
+    #: A squared factor is positive whatever its own signs.
+    squared: bool = False
+    #: What to colour, if the operator has no pattern of its own.
+    pattern: Pattern | None = None
+
+
+def is_exact(operator: Operator) -> bool:
+    """Whether the log-determinant needs no probes."""
+    return all(factor.route != "probes" for factor in factors_of(operator))
+
+
+def factors_of(operator: Operator) -> list[Factor]:
+    size = operator.shape[0]
+    if knows(spectrum_of, operator):
+        return [Factor(operator, 1, "spectral")]
+    if (inverse := operator._inverse()) is not None:
+        return [factor._replace(power=-factor.power) for factor in factors_of(inverse)]
+    if operator._determinant_method() is not None:
+        return [Factor(operator, 1, "own")]
+    if size <= DENSE_LIMIT and _unscaled(operator)._determinant_method() is None:
+        return whole_factors(operator, "cholesky")
+    if isinstance(operator, Scaled):
+        scale = Diagonal(operator.scale, rank_of(operator))
+        return [Factor(scale, 1, "spectral"), *factors_of(operator.base)]
+    if isinstance(operator, Restricted) and operator.null.pins is None:
+        # A definite Q keeps its structure: det* ΠQΠ = det Q det UᵀQ⁻¹U.
+        variances = Congruence(operator.null.fixed.T, Inverse(operator.base))
+        return [*factors_of(operator.base), *factors_of(variances)]
+    if isinstance(operator, Factored):
+        return factors_of(operator.base)
+    if isinstance(operator, Congruence) and _splits(operator.design):
+        return factors_of(Gram(operator.design)) + factors_of(operator.inner)
+    if isinstance(operator, Gram) and _splits(operator.factor):
+        return [f._replace(power=2 * f.power, squared=True) for f in factors_of(operator.factor)]
+    if isinstance(operator, Product) and _splits(operator):
+        return [factor for part in operator.factors for factor in factors_of(part)]
+    if isinstance(operator, Kronecker) and operator.has_square_factors:
+        return [
+            factor._replace(power=factor.power * (size // part.shape[0]))
+            for part in (operator.outer, operator.inner)
+            for factor in factors_of(part)
+        ]
+    return whole_factors(operator, "probes")
+
+
+def whole_factors(operator: Operator, route: str) -> list[Factor]:
+    whole = completed(operator)
+    if not isinstance(whole, Completed):
+        return [Factor(operator, 1, route)]
+    added = Diagonal(whole.level, whole.null.dimension)
+    return [Factor(whole, 1, route), Factor(added, -1, "spectral")]
+
+
+def preconditioned_factors(operator: Operator, choice: Any) -> list[Factor]:
+    """log det Q = log det M + log det GᵀQG."""
+    whole, *rest = whole_factors(operator, "probes")
+    inverse = jax.lax.stop_gradient(factored(whole.operator, choice))
+    if inverse.logdet is None:
+        raise ValueError("logdet needs the preconditioner's own: jg.Preconditioner(G, logdet).")
+    matrix = whitened(whole.operator, inverse)
+    # In a spectral basis, nearness on the grid means nothing.
+    pattern = plain(operator)._pattern() if matrix.folded is None else None
+    return [Factor(matrix, 1, "probes", pattern=pattern), Factor(inverse, -1, "own"), *rest]
+
+
+def _unscaled(operator: Operator) -> Operator:
+    return _unscaled(operator.base) if isinstance(operator, Scaled) else operator
+
+
+def _splits(operator: Operator) -> bool:
+    """Whether the operator is a product of symmetric ones, which Lanczos can handle."""
+    if isinstance(operator, Product):
+        return all(map(_splits, operator.factors))
+    if isinstance(operator, Scaled):
+        return _splits(operator.base)
+    return operator._is_symmetric() and operator._null_space() is None
