@@ -61,9 +61,13 @@ class _Totals(NamedTuple):
     status: Array
     rounds: Array
 
-    @property
-    def error(self) -> Array:
-        return (2 * jnp.sqrt(self.variance) + self.truncation) / self.rounds
+    def stderr(self, probes: Probes) -> Array:
+        """Widened as Student's t would be, so that two of them cover the truth with few pairs."""
+        rounds = self.rounds.astype(self.variance.dtype)
+        return (1 + 5 / (rounds * probes.count)) * jnp.sqrt(self.variance) / rounds
+
+    def error(self, probes: Probes) -> Array:
+        return 2 * self.stderr(probes) + self.truncation / self.rounds
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(3, 4))
@@ -110,12 +114,12 @@ def _estimate(
         )
 
     def unfinished(totals: _Totals) -> Array:
-        wanted = (totals.error > effort.atol) & (totals.rounds < effort.rounds)
+        wanted = (totals.error(probes) > effort.atol) & (totals.rounds < effort.rounds)
         return (totals.rounds == 0) | (wanted & (totals.status == 0))
 
     zero, none = jnp.zeros((), dtype), jnp.int32(0)
     end = lax.while_loop(unfinished, add_round, _Totals(zero, zero, zero, none, status, none))
-    ending = worst(end.status, flag(end.error > effort.atol, Status.TOO_NOISY))
+    ending = worst(end.status, flag(end.error(probes) > effort.atol, Status.TOO_NOISY))
     status = jnp.where(status == 0, ending, status)
     value = end.value / end.rounds + sum(p * o for p, o in zip(powers, offsets, strict=True))
     return LogDeterminant(
@@ -123,7 +127,7 @@ def _estimate(
         status=status,
         iterations=end.iterations,
         method=f"{probes.name} ({'rational' if rational else 'lanczos'})",
-        stderr=jnp.sqrt(end.variance) / end.rounds,
+        stderr=end.stderr(probes),
         truncation=end.truncation / end.rounds,
         probes=end.rounds * probes.count,
     )

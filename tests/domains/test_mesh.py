@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse.linalg import eigsh
 from scipy.spatial import ConvexHull, Delaunay
 
+from jaxgmrf.domains import mesh as mesh_module
 from jaxgmrf.domains.mesh import Mesh
-from jaxgmrf.domains.meshes import mesh as mesh_module
 
 SQUARE = np.array([[0.0, 0], [1, 0], [0, 1], [1, 1]])
 HALVES = np.array([[0, 1, 2], [1, 3, 2]])

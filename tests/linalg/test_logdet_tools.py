@@ -25,7 +25,7 @@ def assess(Q, exact, **options):
     real = np.sqrt(np.mean(errors**2))
     assert abs(errors.mean()) < 3.5 * errors.std() / np.sqrt(len(KEYS))
     stated = np.sqrt(np.mean([result.stderr**2 for result in results]))
-    assert 0.65 < real / stated < 1.45
+    assert 0.55 < real / stated < 1.25
     return stated, results[0].iterations
 
 
