@@ -2,6 +2,9 @@
 
 Neither paper gives the size of its 2-D grids, so ours are 128². Their data are not published, so
 estimates agree in their bias, not in their digits. Both papers' κ in 2-D is our κ².
+
+Our distances count links of the grid. The biases suggest that the 2014 paper's do too, and that the
+2011 paper's count links of the precision, which are twice as long.
 """
 
 import argparse
@@ -52,13 +55,14 @@ def table_of_2011() -> None:
     print("2011, Table 1: (κ, τ). The paper's 0.197 is surely 0.0197.")
     for kappa, (exact, *papers) in published.FITS_2011.items():
         print(f"κ = {kappa}")
-        compare(Case(SQUARE, (kappa, 1.0)), [2, 4, 6, 8, 10], papers, exact)
+        compare(Case(SQUARE, (kappa, 1.0)), [4, 8, 12, 16, 20], papers, exact)
 
 
 def ratios() -> None:
     L, values = jg.as_operator(lattice(SQUARE)), lattice_eigenvalues(SQUARE)
     for number, (kind, distance) in enumerate((("deterministic", 14), ("random", 4)), 1):
         print(f"2014, Table {number}: estimate / truth for Q², Q² + λ²I and their difference")
+        print("The paper's ratios lie on the other side of 1 for ones, as truth / estimate would.")
         paper = published.RATIOS[kind]
         on_factor, on_square = (
             jg.Probing(distance=k, kind=kind) for k in (distance, distance // 2)

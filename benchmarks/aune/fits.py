@@ -55,22 +55,21 @@ class Case:
 
     def by_distance(self, distance: int) -> np.ndarray:
         """With the papers' probes. Only the log-determinants are approximate."""
-        logs, data = self.exact, (self.eigenvalues, self.waves)
-        bias = np.zeros_like(logs)
-        for _ in range(30):
-            # The probes' bias changes slowly, so solve with it held, and take it again.
-            latest = np.asarray(_bias(logs, self.L, self.eigenvalues, distance))
-            bias = latest if not bias.any() else (bias + 3 * latest) / 4
-            before, logs = (
-                logs,
-                scipy.optimize.minimize(
-                    lambda t, b=bias: _loss(t, *data) + b[1:] @ t[1:] + b[0] * np.exp(t[0]),
-                    logs,
-                    jac=lambda t, b=bias: _slope(t, *data) + np.r_[b[0] * np.exp(t[0]), b[1:]],
-                ).x,
-            )
-            if np.abs((logs - before) / self.stderr).max() < _SETTLED:
-                return logs
+        data = (self.eigenvalues, self.waves)
+
+        def slope(logs: np.ndarray) -> np.ndarray:
+            return np.asarray(_slope(logs, *data) + _bias(logs, self.L, data[0], distance))
+
+        # Broyden's method, in short steps from the exact estimates.
+        logs, jacobian = self.exact, np.asarray(_bend(self.exact, *data))
+        now = slope(logs)
+        for _ in range(40):
+            step = -np.linalg.solve(jacobian, now)
+            if np.abs(step / self.stderr).max() < _SETTLED:
+                return logs + step
+            step = np.sign(step @ -now) * step / max(2 * np.abs(step).max(), 1)
+            before, now, logs = now, slope(logs + step), logs + step
+            jacobian = jacobian + np.outer(now - before - jacobian @ step, step) / (step @ step)
         raise RuntimeError("The fit with deterministic probes did not settle.")
 
 
@@ -90,7 +89,7 @@ _slope, _bend = jax.jit(jax.grad(_loss)), jax.jit(jax.hessian(_loss))
 
 @functools.partial(jax.jit, static_argnames="distance")
 def _bias(logs: jax.Array, L: jg.Operator, eigenvalues: np.ndarray, distance: int) -> jax.Array:
-    """What probing adds to the loss's gradient, in κ² and in the other parameters' logarithms."""
+    """What probing adds to the loss's gradient."""
 
     def excess(logs: jax.Array) -> jax.Array:
         Q, size = precision(logs, L), L.shape[0]
@@ -103,4 +102,4 @@ def _bias(logs: jax.Array, L: jg.Operator, eigenvalues: np.ndarray, distance: in
             total += jg.logdet(posterior, probes=probing).value + size * logs[2]
         return (total - jnp.log(variances(logs, eigenvalues)).sum()) / 2
 
-    return jax.grad(excess)(logs).at[0].divide(jnp.exp(logs[0]))
+    return jax.grad(excess)(logs)

@@ -90,10 +90,10 @@ class PaddedRows:
         return cls(tuple(buckets), constant(np.argsort(np.concatenate(groups)).astype(np.int32)))
 
     def apply(self, columns: Array) -> Array:
-        if self.places is None:
-            return self.buckets[0].apply(columns)
-        # Merged with the final gather, the buckets would be read in random order.
+        # Merged with its neighbours, a bucket would work its input out again for every slot.
         pieces = [isolated(functools.partial(bucket.apply, columns)) for bucket in self.buckets]
+        if self.places is None:
+            return pieces[0]
         return take(isolated(lambda: jnp.concatenate(pieces)), self.places)
 
     def in_order(self, pieces: list[Array]) -> Array:

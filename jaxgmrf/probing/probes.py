@@ -71,7 +71,7 @@ def random_signs(key: Array, size: int, width: int, dtype: Any) -> Array:
     """A (size, width) array of ±1, using every random bit."""
     words = jax.random.bits(key, (size, -(-width // 32), 1), jnp.uint32)
     bits = (words >> np.arange(min(width, 32), dtype=np.uint32)) & 1
-    return 2 * bits.reshape(size, -1)[:, :width].astype(dtype) - 1
+    return 2 * bits.reshape(size, bits.shape[1] * bits.shape[2])[:, :width].astype(dtype) - 1
 
 
 def pair_differences(values: Any) -> Any:

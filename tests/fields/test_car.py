@@ -65,7 +65,8 @@ def test_a_large_graph_matches_dense_algebra_for_any_rho(compilations):
     assert not compiled
     for rho, (result, slope, curvature) in found.items():
         exact = np.log(3 * degrees * (1 - rho * spectrum)).sum()
-        assert abs(result.value - exact) < 4 * result.stderr + result.truncation < 5
+        assert abs(result.value - exact) < 4 * result.stderr + result.truncation
+        assert result.stderr < 1.5 and result.truncation < 1
         assert_allclose(slope, -np.sum(spectrum / (1 - rho * spectrum)), rtol=0.02)
         assert_allclose(curvature, -np.sum((spectrum / (1 - rho * spectrum)) ** 2), rtol=0.05)
     assert np.isnan(study(1.2)[0].value) and np.isnan(study(1.2)[1])

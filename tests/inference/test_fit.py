@@ -7,6 +7,7 @@ import numpy as np
 import optax
 import pytest
 import scipy.fft
+import scipy.optimize
 from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
 from numpyro.distributions import constraints
@@ -316,3 +317,18 @@ def test_bad_input_names_its_cause(small):
     ]:
         with pytest.raises((ValueError, TypeError), match=cause):
             jg.fit(*arguments, **options)
+
+
+def test_a_large_field_that_is_observed_directly():
+    matrix = laplacian((34, 32))
+    L, (values, vectors) = jg.as_operator(matrix), np.linalg.eigh(matrix.toarray())
+    waves = np.random.default_rng(0).normal(size=len(values)) / (values + 0.3)
+
+    def build(shift):
+        return jg.GMRF(jg.gram(L + jnp.exp(shift) * jg.identity(len(values))))
+
+    def score(shift):
+        return np.sum(1 / (values + shift) - (values + shift) * waves**2)
+
+    fit = jg.fit(build, vectors @ waves, 1.0, jax.random.key(0), progress=False)
+    assert abs(fit.params - np.log(scipy.optimize.brentq(score, 0.01, 3))) < 0.4 * fit.stderr
