@@ -72,6 +72,11 @@ class Workspace:
             if s.preconditioner and s.method in _COSTLY
         }
 
+    def release(self) -> None:
+        """Drop the solvers, to make room. They are made again if they are needed."""
+        self._solvers, self._nearby = {}, {}
+        vars(self).pop("sampler", None)
+
     def solve(self, name: str, b: Array, tolerance: Tolerance, tag: Hashable = None) -> Array:
         """Solve with the named operator; without one, b comes back as it is."""
         solver = self.solver(name)

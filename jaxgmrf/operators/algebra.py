@@ -16,6 +16,7 @@ from jaxgmrf.operators import patterns
 from jaxgmrf.operators.base import DENSE_LIMIT, Operator
 from jaxgmrf.operators.convert import as_operator
 from jaxgmrf.operators.elementary import Diagonal
+from jaxgmrf.operators.fusion import isolated
 from jaxgmrf.operators.patterns import DiagonalPattern, Pattern
 from jaxgmrf.operators.spectral import Spectral, combine_spectra
 from jaxgmrf.operators.subspace import NullSpace
@@ -202,7 +203,7 @@ class Gram(Operator):
         return self.factor.shape[1], self.factor.shape[1]
 
     def _apply(self, columns: Array) -> Array:
-        return self.factor.T._apply(self.factor._apply(columns))
+        return self.factor.T._apply(isolated(lambda: self.factor._apply(columns)))
 
     def _is_symmetric(self) -> bool:
         return True

@@ -11,7 +11,6 @@ from jax import Array
 
 from jaxgmrf._pytree import pytree
 from jaxgmrf.operators.base import Operator
-from jaxgmrf.operators.elementary import matmul
 from jaxgmrf.operators.patterns import Lattice, StencilPattern
 from jaxgmrf.operators.stencil import Stencil
 from jaxgmrf.preconditioners.cycle import Level, Multigrid, scalings
@@ -32,8 +31,12 @@ class _LatticeLevel(Level):
 
     @classmethod
     def of(cls, matrix: Stencil) -> "_LatticeLevel":
-        ones, entries = jnp.ones(len(matrix.coefficients), matrix.dtype), matrix.coefficients
-        sums = matmul(ones, jnp.abs(entries)), matmul(ones, jnp.maximum(-entries, 0))
+        # A row at a time, since a product would hold two more copies of the whole stencil.
+        def add(sums: Array, row: Array) -> tuple[Array, None]:
+            return sums + jnp.stack([jnp.abs(row), jnp.maximum(-row, 0)]), None
+
+        zero = jnp.zeros((2, matrix.shape[0]), matrix.dtype)
+        sums = jax.lax.scan(add, zero, matrix.coefficients)[0]
         return cls(matrix, *scalings(*sums))
 
     @property

@@ -77,25 +77,29 @@ def assemble_stencil(
         if not lattice.periodic[axis]:
             inside &= np.expand_dims((ends >= 0) & (ends < len(table)), others)
     colours = lax.rem(colours, jnp.int32(count))
-    entries = _read(matvec, colours[0].ravel(), colours[1:].reshape(-1, lattice.size), count, dtype)
-    inside = jnp.broadcast_to(inside, colours.shape)[1:].reshape(entries.shape)
-    return Stencil(jnp.where(inside, entries, 0), pattern, True)
+    wanted = jnp.where(inside, colours, -1)[1:].reshape(-1, lattice.size).astype(jnp.int16)
+    return Stencil(_read(matvec, colours[0].ravel(), wanted, count, dtype), pattern, True)
 
 
 def _read(
     matvec: Callable[[Array], Array], colours: Array, wanted: Array, count: int, dtype: Any
 ) -> Array:
-    """For each node i and each row of `wanted`, the sum of row i's entries of that colour."""
+    """For each node i and row of `wanted`, the sum of row i's entries of that colour, or zero."""
     width = min(count, _WIDTH)
 
-    def sums_of(batch: Array) -> Array:
-        indicators = isolated(lambda: (colours[:, None] == batch + jnp.arange(width)).astype(dtype))
-        return matvec(indicators).astype(dtype)
+    nodes = jnp.arange(len(colours), dtype=jnp.int32)
 
-    sums = lax.map(sums_of, jnp.arange(0, count, width))
-    batch, column = lax.div(wanted, jnp.int32(width)), lax.rem(wanted, jnp.int32(width))
-    picked = sums.at[batch, jnp.arange(len(colours), dtype=jnp.int32), column]
-    return picked.get(mode="promise_in_bounds", wrap_negative_indices=False)
+    def add_batch(batch: Array, entries: Array) -> Array:
+        own = (batch * width + jnp.arange(width)).astype(jnp.int32)
+        indicators = isolated(lambda: (colours[:, None] == own).astype(dtype))
+        sums = isolated(lambda: matvec(indicators).astype(dtype))
+        column = wanted - own[0]
+        places = sums.at[nodes, jnp.clip(column, 0, width - 1)]
+        picked = places.get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return jnp.where((column >= 0) & (column < width), picked, entries)
+
+    blank = jnp.zeros(wanted.shape, dtype)
+    return lax.fori_loop(0, -(-count // width), add_batch, blank)
 
 
 @functools.lru_cache(maxsize=64)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+import weakref
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
@@ -105,6 +106,7 @@ class Objective:
         self.exact = has_exact_determinant(self._at(parameters.start).observed().marginal)
         self._guesses: dict[Hashable, Array] = {}
         self._reference: tuple[Workspace, Any] | None = None
+        self._workspaces: weakref.WeakSet[Workspace] = weakref.WeakSet()
         self._prior = None
         if log_prior is not None:
 
@@ -185,9 +187,14 @@ class Objective:
     def _workspace(self, model: SplitModel, marginal: Marginal) -> Workspace:
         current = _gauges(model)
         if self._reference and gauge_distance(self._reference[1], current) < _STALE_PRECONDITIONER:
-            return Workspace(marginal, self._guesses, self._reference[0].costly(), pad=True)
-        self._reference = Workspace(marginal, self._guesses, pad=True), current
-        return self._reference[0]
+            workspace = Workspace(marginal, self._guesses, self._reference[0].costly(), pad=True)
+        else:
+            for stale in self._workspaces:  # a new hierarchy is the peak of memory
+                stale.release()
+            workspace = Workspace(marginal, self._guesses, pad=True)
+            self._reference = workspace, current
+        self._workspaces.add(workspace)
+        return workspace
 
     def _is_linear(self, point: Point, step: np.ndarray, slope: Array) -> bool:
         """Whether the mean has the same slope a long step away, so that steps need no limit."""
