@@ -8,7 +8,7 @@ demo: $(VENV)/.plot
 	$(BIN)/python examples/quickstart.py
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile -q
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal -q
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
