@@ -52,7 +52,7 @@ def main() -> None:
         return np.column_stack([draws[:, cells], np.log(np.exp(draws) @ exposure)])
 
     rates = {}
-    for metric, warmup, thinning in (("fisher", 400, 4), ("prior", 4000, 100)):
+    for metric, warmup, thinning in (("fisher", 400, 4), ("prior", 2000, 20)):
         run = functools.partial(
             jg.sample_posterior, model, counts, jax.random.key(0), metric=metric, progress=False
         )
@@ -73,14 +73,14 @@ def main() -> None:
 
     start = numpyro.infer.init_to_uniform(radius=0.5)
     mcmc = MCMC(
-        NUTS(non_centred, init_strategy=start), num_warmup=150, num_samples=200, progress_bar=False
+        NUTS(non_centred, init_strategy=start), num_warmup=100, num_samples=100, progress_bar=False
     )
     times = []
     for work in (mcmc.warmup, mcmc.run):
         before = compile_seconds()
         seconds = timed(lambda work=work: (work(jax.random.key(0)), mcmc.last_state))[1]
         times.append(seconds - (compile_seconds() - before))
-    rates["NUTS"] = report("NUTS", watch(np.asarray(mcmc.get_samples()["x"])), 200, *times[::-1])
+    rates["NUTS"] = report("NUTS", watch(np.asarray(mcmc.get_samples()["x"])), 100, *times[::-1])
     for peer in ("prior", "NUTS"):
         print(f"ratio to {peer}: {rates['fisher'] / rates[peer]:.1f}")
 

@@ -63,6 +63,8 @@ def stationary(
             f"{least:.1e} of its largest. If the range is long beside the grid, raise enlarge from "
             f"{enlarge} or use jg.matern. Otherwise check that the covariance is valid."
         )
+    if all(wraps):  # the torus is the field, so what rounding made negative must be raised
+        eigenvalues = jnp.maximum(eigenvalues, jnp.finfo(values.dtype).eps * eigenvalues.max())
     eigenvalues = nan_unless(valid, eigenvalues)
     circulant = Spectral(eigenvalues, tuple(torus), ("fft",) * grid.ndim)
     return GMRF.from_covariance(circulant if all(wraps) else Toeplitz(circulant, grid.shape), mean)

@@ -33,6 +33,11 @@ def dissect(
     """The matrix with its separators cut loose, and the terms that this leaves out."""
     if (pattern := operator._pattern()) is None:
         raise ValueError("Dissection needs a known pattern, and a matrix with no null space.")
+    if jnp.finfo(operator.dtype).bits < 64:
+        raise ValueError(
+            "Schur complements cancel too much for float32, and would hide an error. Use float64, "
+            'or deflate="coarse".'
+        )
     fixed, size = lax.stop_gradient(operator), operator.shape[0]
     entries = find_diagonal(fixed)
     entries = jnp.full(size, typical_eigenvalue(fixed)) if entries is None else entries
@@ -57,7 +62,7 @@ def _complements(
 ) -> LogDeterminant:
     """The log-determinants of one level's Schur complements, less those of their diagonals."""
     size, (count, width) = len(mask), separators.shape
-    tolerance = residual_tolerance(mask.dtype, size, None, max_iterations)
+    tolerance = residual_tolerance(mask.dtype, size, None, max_iterations)._replace(relative=1e-11)
     roots = jnp.sqrt(entries)[:, None]
 
     @jax.checkpoint

@@ -76,7 +76,7 @@ def whole_factors(operator: Operator, route: str) -> list[Factor]:
     if not isinstance(whole, Completed):
         return [Factor(operator, 1, route)]
     added = Diagonal(whole.level, whole.null.dimension)
-    return [Factor(whole, 1, route), Factor(added, -1, "spectral")]
+    return [Factor(whole, 1, route), Factor(added, -1, "spectral", squared=True)]
 
 
 def preconditioned_factors(operator: Operator, choice: Any) -> list[Factor]:

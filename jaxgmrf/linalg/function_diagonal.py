@@ -14,7 +14,7 @@ from jaxgmrf._status import enforce, worst
 from jaxgmrf.linalg.functions import Exponent, apply_function, as_exponent
 from jaxgmrf.linalg.probing import Probing, as_probing
 from jaxgmrf.linalg.records import Estimate
-from jaxgmrf.linalg.solver import METHODS, default_rtol, spectrum_of, spectrum_status
+from jaxgmrf.linalg.solver import METHODS, spectrum_of, spectrum_status
 from jaxgmrf.operators.base import DENSE_LIMIT, Operator, require_square
 from jaxgmrf.operators.convert import as_operator
 from jaxgmrf.operators.structured import plain
@@ -84,7 +84,7 @@ def _probed(
     if probes.basis is not None:
         raise ValueError("A diagonal cannot be probed in another basis. Leave out basis.")
     (starts, width), dtype, whole = probes.batches(_COPIES), operator.dtype, completed(operator)
-    rtol = 10 * default_rtol(dtype)[1]
+    rtol = 1e-5 if jnp.finfo(dtype).bits >= 64 else 1e-4
 
     def add_batch(batch: Array | int, totals: tuple) -> tuple:
         columns = _columns(probes, starts[batch], width, dtype)
@@ -103,7 +103,8 @@ def _probed(
     if probes.key is None:
         stderr = jnp.full_like(value, jnp.nan)
     else:
-        stderr = jnp.sqrt(jnp.maximum(probes.copies * squares - value**2, 0) / (probes.copies - 1))
+        spread = jnp.maximum(probes.copies * squares - value**2, jnp.finfo(dtype).eps * value**2)
+        stderr = jnp.sqrt(spread / (probes.copies - 1))
     return Estimate(value, status, iterations, probes.name, jax.lax.stop_gradient(stderr))
 
 

@@ -99,6 +99,11 @@ def logdet(
     )
     if atol is not None and options.probing.kind == "deterministic":
         raise ValueError("Deterministic probes have no error bar, so they cannot meet an atol.")
+    if options.preconditioner is not None and (dissect or _is_named(deflate, "coarse")):
+        raise ValueError(
+            'A preconditioned matrix has no pattern, which dissect and deflate="coarse" need. Use '
+            "one or the other."
+        )
     result = _evaluate(operators, key, options)
     if strict and not is_traced(result):
         detail = ""
@@ -171,12 +176,18 @@ def _evaluate(operators: list[Operator], key: Array | None, options: Options) ->
             sign = sign if factor.squared else sign * own_sign.astype(int)
         checked = worst(checked, flag(sign <= 0, Status.NOT_POSITIVE_DEFINITE))
     checked = worst(checked, *(part.status for _, part in parts))
+    atol = options.atol
+    if options.max_probes:
+        # A graph's own estimate has an error that no probes here can lower.
+        atol -= sum(abs(power) * (2 * part.stderr + part.truncation) for power, part in parts)
+        checked = worst(checked, flag(atol <= 0, Status.TOO_NOISY))
+        atol = jax.lax.stop_gradient(jnp.where(atol > 0, atol, jnp.inf))
     for label, members in groups.items():
         own_key = None if key is None else jax.random.fold_in(key, label)
-        effort = Effort((checked == 0) * limit, options.atol / len(groups), 1)
+        effort = Effort((checked == 0) * limit, atol / len(groups), 1)
         parts.append((1, _probe(members, own_key, effort, options)))
     powers, results = zip(*parts, strict=True)
-    result = _combine(results, powers, checked, options.atol, options.strict)
+    result = _combine(results, powers, checked, options.strict)
     indefinite = not is_traced(result.status) and result.status == Status.NOT_POSITIVE_DEFINITE
     if indefinite and split and options.method == "auto" and key is not None:
         # Indefinite factors can still have a positive definite product.
@@ -247,16 +258,11 @@ def _combine(
     parts: tuple[LogDeterminant, ...],
     powers: tuple[int, ...],
     checked: Array,
-    atol: Array | float,
     strict: bool,
 ) -> LogDeterminant:
     def weighted(name: str) -> Array:
         return jnp.stack([p * getattr(part, name) for p, part in zip(powers, parts, strict=True)])
 
-    # A graph's own estimate has an error that no probes here can lower.
-    errors = jnp.abs(jax.lax.stop_gradient(2 * weighted("stderr") + weighted("truncation")))
-    settled = [e for e, part in zip(errors, parts, strict=True) if "probes" not in part.method]
-    checked = worst(checked, flag(sum(settled) > atol, Status.TOO_NOISY))
     # An estimate spoils its own value, so that a gradient alone never waits for a quadrature.
     value = weighted("value").sum()
     return LogDeterminant(

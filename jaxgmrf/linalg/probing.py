@@ -14,8 +14,10 @@ from jaxgmrf._checks import as_count, as_positive_scalar, require_choice, requir
 from jaxgmrf._pytree import is_staging, is_traced
 from jaxgmrf._status import raise_on_failure
 from jaxgmrf.krylov.columns import fixed_noise, norm
+from jaxgmrf.linalg.factors import factors_of
 from jaxgmrf.linalg.functions import apply_function
 from jaxgmrf.linalg.sampler import unit_diagonal
+from jaxgmrf.operators.algebra import Scaled
 from jaxgmrf.operators.base import Operator, require_square
 from jaxgmrf.operators.convert import as_operator
 from jaxgmrf.operators.patterns import Pattern
@@ -24,7 +26,7 @@ from jaxgmrf.operators.structured import plain
 from jaxgmrf.probing.colouring import spread_colours
 from jaxgmrf.probing.distance import distance_colours, links_of
 from jaxgmrf.probing.probes import DEFAULT_PROBES, Probes, as_probe_count
-from jaxgmrf.probing.recovery import completed
+from jaxgmrf.probing.recovery import completed, definite_sign
 
 #: The columns of log Q whose decay is looked at.
 _SAMPLED_NODES = 8
@@ -66,16 +68,17 @@ class Probing:
     def by_decay(cls, Q: Any, tolerance: float = 1e-3, *, kind: str = "random") -> Probing:
         """With the distance beyond which the entries of log Q stay below `tolerance`.
 
-        That is read off a few columns of log Q, for a Q with concrete values.
+        That is read off a few columns of log Q, for a Q with concrete values. Where `logdet`
+        probes a factor of Q, it is that factor's.
         """
-        operator = _as_square(Q)
+        operator = _probed_factor(Q)
         if is_staging() or is_traced(operator):
             raise TypeError("by_decay needs concrete values. Call it once, at typical parameters.")
         tolerance, size = float(as_positive_scalar(tolerance, "tolerance")), operator.shape[0]
         links = links_of(_required(plain(operator)._pattern()))
         nodes = np.random.default_rng(0).choice(size, min(size, _SAMPLED_NODES), replace=False)
         units = jnp.asarray(np.arange(size)[:, None] == nodes, operator.dtype)
-        scaled = unit_diagonal(completed(operator))[1]
+        scaled = unit_diagonal(Scaled(definite_sign(operator), completed(operator)))[1]
         found = apply_function(scaled, None, units, min(tolerance / 3, 0.1))
         raise_on_failure(found.status, "The logarithm")
         hops = dijkstra(links, indices=nodes, unweighted=True)
@@ -84,7 +87,7 @@ class Probing:
 
     def colours(self, Q: Any) -> np.ndarray:
         """The colour that `logdet` gives each node of Q, numbered from zero."""
-        operator = _as_square(Q)
+        operator = _probed_factor(Q)
         colours = self._colours(plain(operator)._pattern(), 2)
         return np.zeros(operator.shape[0], int) if colours is None else colours.astype(int)
 
@@ -123,7 +126,14 @@ def as_probing(probes: Any) -> Probing:
     return probes if isinstance(probes, Probing) else Probing(probes)
 
 
-def _as_square(matrix: Any, name: str = "Q") -> Operator:
+def _probed_factor(Q: Any) -> Operator:
+    """The first factor of Q's own size that `logdet` probes; otherwise Q."""
+    operator = _as_square(Q, "Q")
+    probed = (factor.operator for factor in factors_of(operator) if factor.route == "probes")
+    return next((factor for factor in probed if factor.shape == operator.shape), operator)
+
+
+def _as_square(matrix: Any, name: str) -> Operator:
     operator = as_operator(matrix)
     require_square(operator, name)
     return operator

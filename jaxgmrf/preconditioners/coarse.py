@@ -149,6 +149,8 @@ def coarse_space(pattern: Pattern | None, dtype: np.dtype) -> CoarseSpace | None
 
 def has_smooth_modes(operator: Operator) -> bool:
     """Whether the structure suggests that a coarse space pays: where multigrid does."""
+    if operator._null_space() is not None:  # PᵀQP would be singular
+        return False
     return operator._pattern() is not None and choose(operator, False) in ("multigrid", "amg")
 
 

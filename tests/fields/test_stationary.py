@@ -66,3 +66,9 @@ def test_an_embedding_that_is_not_positive_definite():
         variance(15.0)
     assert np.isnan(jax.jit(variance)(15.0))
     assert_allclose(variance(15.0, enlarge=6), 1)
+
+
+def test_a_smooth_covariance_on_a_torus():
+    field = jg.stationary(jg.Grid((48, 48), boundary="periodic"), lambda d: jnp.exp(-(d**2) / 16))
+    assert_allclose(field.variances(), 1)
+    assert_allclose(field.sample(KEY, 50).var(), 1, rtol=0.1)

@@ -156,3 +156,18 @@ def test_refusals():
         jg.logdet(K, probes=jg.Probing(kind="deterministic"), atol=1)
     with pytest.raises(ValueError, match="not positive definite"):
         jg.logdet(shifted(K, -0.002), KEY, deflate="coarse")
+
+
+def test_a_null_space_with_an_island_and_with_the_wrong_sign():
+    L = sp.block_diag([laplacian(SHAPE), sp.csr_array((1, 1))], "csr")
+    null = np.eye(2)[np.arange(N + 1) // N]
+    found = jg.logdet(jg.GMRF(L, null_space=null).precision, KEY)
+    assert abs(found.value - np.log(VALUES[1:] - 0.001).sum()) < 3 * found.stderr < 12
+    with pytest.raises(ValueError, match="not positive definite"):
+        jg.logdet(jg.GMRF(-laplacian((6, 5)), null_space=np.ones(30)).precision)
+
+
+def test_a_distance_counts_the_links_of_the_factor_that_is_probed():
+    probing = jg.Probing.by_decay(jg.gram(-K), 0.02, kind="deterministic")
+    assert probing.distance == jg.Probing.by_decay(K, 0.02).distance
+    assert jg.logdet(jg.gram(K), probes=probing).probes == probing.colours(jg.gram(K)).max() + 1

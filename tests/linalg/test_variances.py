@@ -80,3 +80,9 @@ def test_long_range_is_taken_exactly_in_a_coarse_space():
     exact = np.sqrt(np.sum(rows @ covariance * rows, axis=1))
     assert np.std(found.sd / exact) < 0.01  # draws alone give 0.06
     assert 0.7 < np.std((found.sd - exact) / found.sd_stderr) < 1.3
+
+
+def test_a_long_intrinsic_field():
+    L = laplacian((110, 10))
+    found = jg.GMRF(L, null_space=np.ones(1100)).variances(KEY)
+    assert_allclose(found, np.diag(np.linalg.inv(L.toarray() + 1 / 1100)) - 1 / 1100, rtol=0.5)

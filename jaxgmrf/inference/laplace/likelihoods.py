@@ -97,6 +97,18 @@ def _log_rate(y: Array, eta: Array, exposure: Array) -> Array:
     return y * eta + xlogy(y, jnp.where(exposure > 0, exposure, 1))
 
 
+def _log_rising(y: Array, k: Array) -> Array:
+    """log Γ(k + y) / (Γ(k) kʸ). For large k its terms cancel, so Stirling's series takes over."""
+
+    def tail(x: Array) -> Array:
+        return (1 / 12 - (1 / 360 - 1 / 1260 / x**2) / x**2) / x
+
+    small, large = jnp.where(k < 30, k, 1), jnp.where(k < 30, 30, k)
+    direct = gammaln(y + small) - gammaln(small) - y * jnp.log(small)
+    series = (large + y - 0.5) * jnp.log1p(y / large) - y + tail(large + y) - tail(large)
+    return jnp.where(k < 30, direct, series)
+
+
 @pytree
 class Poisson(Likelihood):
     exposure: Array
@@ -118,7 +130,7 @@ class NegativeBinomial(Likelihood):
 
     def log_prob(self, y: Array, eta: Array) -> Array:
         k = self.concentration
-        ways = gammaln(y + k) - gammaln(k) - gammaln(y + 1) - y * jnp.log(k)
+        ways = _log_rising(y, k) - gammaln(y + 1)
         spread = (y + k) * jnp.log1p(self.exposure * jnp.exp(eta) / k)
         return ways + _log_rate(y, eta, self.exposure) - spread
 

@@ -4,6 +4,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+import scipy.stats
 from numpy.testing import assert_allclose
 from numpyro.infer.util import log_density
 
@@ -177,3 +178,12 @@ def test_bad_input_is_named():
     with pytest.raises(ValueError, match="not concave"):
         jg.LatentGaussian(field, None, heavy).log_prob(10 * y)
     assert np.isnan(jax.jit(counts.log_prob)(-y))
+
+
+@pytest.mark.parametrize("k", [5.0, 31.0, 1e6])
+def test_a_large_concentration_in_single_precision(k):
+    y = np.arange(8.0)
+    exact = scipy.stats.nbinom.logpmf(y, k, k / (k + 1))
+    assert_allclose(jg.negative_binomial(k).log_prob(y, 0 * y), exact, atol=1e-8)
+    single = jg.negative_binomial(np.float32(k)).log_prob(*np.float32([y, 0 * y]))
+    assert_allclose(single, exact, atol=1e-4)
