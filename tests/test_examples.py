@@ -30,6 +30,7 @@ def test_quickstart(tmp_path):
     assert (tmp_path / "quickstart.png").exists()
 
 
+@pytest.mark.slow
 def test_modis(tmp_path):
     random = np.random.default_rng(0)
     lat, lon = np.indices((20, 30)).reshape(2, -1)
@@ -41,16 +42,19 @@ def test_modis(tmp_path):
     assert (tmp_path / "modis.png").exists()
 
 
+@pytest.mark.slow
 def test_random_precision(tmp_path):
     printed = run(tmp_path, ROOT / "examples" / "random_precision.py", "--size", 2000)
     assert number_after("ln γ is", printed) == pytest.approx(-3, abs=4 * np.sqrt(2 / 2000))
 
 
+@pytest.mark.slow
 def test_whitening(tmp_path):
     printed = run(tmp_path, ROOT / "examples" / "whitening.py", "--side", 40, "--samples", 100)
     assert number_after("intervals cover", printed) > 80
 
 
+@pytest.mark.slow
 def test_crime(tmp_path):
     random = np.random.default_rng(0)
     points = 0.3 * random.random((150, 2))
@@ -65,6 +69,7 @@ def save(path, header, *columns):
     np.savetxt(path, np.column_stack(columns), "%.10g", ",", header=header, comments="")
 
 
+@pytest.mark.slow
 def test_co2(tmp_path):
     random = np.random.default_rng(0)
     lon, lat = random.uniform(-180, 180, 2000), random.uniform(-60, 60, 2000)
@@ -75,6 +80,7 @@ def test_co2(tmp_path):
     assert (tmp_path / "co2.png").exists()
 
 
+@pytest.mark.slow
 def test_disease_mapping(tmp_path):
     random, ids = np.random.default_rng(0), np.arange(1, 31)
     outdoors = random.uniform(0, 20, 30)
@@ -87,6 +93,7 @@ def test_disease_mapping(tmp_path):
     assert (tmp_path / "disease_mapping.png").exists()
 
 
+@pytest.mark.slow
 def test_trees(tmp_path):
     random = np.random.default_rng(0)
     clumps = random.uniform(100, [900, 400], (12, 1, 2)) + random.uniform(-99, 99, (12, 40, 2))

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -11,6 +12,7 @@ import jaxgmrf as jg
 KEY = jax.random.key(0)
 
 
+@pytest.mark.slow
 def test_the_modis_reference_model(data):
     table = np.genfromtxt(
         data / "modis" / "satellite.csv.gz", delimiter=",", names=True, dtype=None

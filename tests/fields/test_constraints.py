@@ -38,6 +38,7 @@ def wendland(side):
     ("make", "side"),
     [(matern, 5), (intrinsic, 5), *((m, 32) for m in (matern, rootless, intrinsic, wendland))],
 )
+@pytest.mark.slow
 def test_constraints_on_any_field(make, side):
     field, Q = make(side)
     size, e = side**2, np.array([2.0, -1.0, 0.5])
@@ -59,6 +60,7 @@ def test_constraints_on_any_field(make, side):
 
 
 @pytest.mark.parametrize(("side", "slack"), [(6, 1e-7), (33, 1.0)])
+@pytest.mark.slow
 def test_the_likelihood_and_posterior_of_a_constrained_field(side, slack):
     grid, random = jg.Grid((side, side)), np.random.default_rng(0)
     A = grid.projector(random.uniform(0, side - 1, (side**2 // 3, 2)))

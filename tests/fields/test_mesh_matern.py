@@ -41,6 +41,7 @@ def covariance_with(mesh, field, point):
 
 
 @pytest.mark.parametrize(("ndim", "spacing", "slack"), [(2, 0.05, 0.025), (3, 0.1, 0.1)])
+@pytest.mark.slow
 def test_the_matern_formulas_in_flat_space(ndim, spacing, slack):
     corners = np.indices((2,) * ndim).reshape(ndim, -1).T - 0.5
     mesh, nu = jg.Mesh.around(corners, spacing, buffer=1.2), 2 - ndim / 2
@@ -61,6 +62,7 @@ def test_the_matern_formulas_on_the_sphere():
     assert_allclose(column[node], 9, rtol=0.04)
 
 
+@pytest.mark.slow
 def test_a_fit_agrees_with_dense_algebra_and_new_values_do_not_recompile(compilations):
     random = np.random.default_rng(0)
     points = 1000 * random.random((600, 2)) + np.array([5e5, 6e6])

@@ -54,6 +54,7 @@ def test_a_long_second_order_walk_is_drawn_exactly():
 
 
 @pytest.mark.parametrize("size", [40, 1100])
+@pytest.mark.slow
 def test_smoothing_follows_the_level_and_slope_of_the_data(size):
     random = np.random.default_rng(0)
     A = np.eye(size)[random.random(size) < 0.6]

@@ -57,6 +57,7 @@ def test_draws_variances_and_density():
 
 
 @pytest.mark.parametrize("size", [300, 1400])
+@pytest.mark.slow
 def test_fit_and_predict(size):
     points, seen, support = POINTS[:size], size - 200, 6 / np.sqrt(size)
     A, A_new = (jg.Grid(size).projector(rows) for rows in np.split(np.arange(size), [seen]))

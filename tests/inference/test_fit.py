@@ -118,6 +118,7 @@ def test_unconstrained_parameters_in_any_units(small, unit):
 
 
 @pytest.mark.parametrize("optimizer", [optax.adam(0.1), optax.lbfgs()], ids=["adam", "lbfgs"])
+@pytest.mark.slow
 def test_any_optax_optimiser(large, optimizer):
     image, optimum = large
     init = {"range": 10.0, "sigma": 1.0, "noise": 1.0}
@@ -139,6 +140,7 @@ def test_a_prior_moves_the_mode(small):
     assert abs(fit.params["range"] - plain[1]) > stderr[1]
 
 
+@pytest.mark.slow
 def test_covariates_a_mean_and_a_design_with_a_parameter(large):
     image, _ = large
     random = np.random.default_rng(1)
@@ -168,6 +170,7 @@ def test_covariates_a_mean_and_a_design_with_a_parameter(large):
 
 
 @pytest.mark.parametrize("noisy", [False, True])
+@pytest.mark.slow
 def test_a_plain_sparse_precision(noisy):
     L, n = shuffled(laplacian((34, 32))), 34 * 32
     random = np.random.default_rng(2)

@@ -60,6 +60,7 @@ def large():
     return Problem((34, 32), 900)
 
 
+@pytest.mark.slow
 def test_a_small_likelihood_is_exact_to_second_order(small):
     def ours(t):
         return small.model(t).log_prob(small.y)
@@ -82,6 +83,7 @@ def test_a_large_likelihood_and_its_gradient(large):
 
 
 @pytest.mark.parametrize("has_root", [True, False])
+@pytest.mark.slow
 def test_second_derivatives_on_the_iterative_path(has_root):
     shape, random = (34, 32), np.random.default_rng(1)
     L, seen = shuffled(laplacian(shape)), np.flatnonzero(clouds(shape))

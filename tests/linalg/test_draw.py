@@ -43,7 +43,14 @@ def test_every_route_has_the_right_covariance(route, Q, dense, options):
     reference.assert_has_covariance(found.value.T, np.linalg.inv(dense.toarray()))
 
 
-@pytest.mark.parametrize("name", list(FACTORED))
+@pytest.mark.parametrize(
+    "name",
+    [
+        "spectral",
+        "incomplete",
+        *(pytest.param(name, marks=pytest.mark.slow) for name in ("inverse", "own")),
+    ],
+)
 def test_a_factored_preconditioner_serves_draws_solves_and_determinants(name):
     M, b = FACTORED[name](), np.ones(GRID.size)
     root = np.asarray(M.root @ np.eye(GRID.size))
@@ -95,6 +102,7 @@ def test_circulant_preconditioning_does_not_feel_the_resolution():
 
 
 @pytest.mark.parametrize("choice", ["jacobi", "spectral", "incomplete"])
+@pytest.mark.slow
 def test_a_draw_is_differentiable(choice):
     M = FACTORED[choice]() if choice == "incomplete" else choice
 

@@ -52,6 +52,7 @@ def run(model, *args, draws=1000, kernel=None, warmup=200, **options):
 
 
 @pytest.mark.parametrize("method", ["sequential", "vectorized", "parallel"])
+@pytest.mark.slow
 def test_chains_of_each_kind(method):
     samples = run(scaled_fields, Y, num_chains=2, chain_method=method).get_samples(True)
     assert samples["precision"].shape == (2, 1000)
@@ -119,6 +120,7 @@ def scale_posterior(variances, noise, coefficients):
 
 
 @pytest.mark.parametrize("way", ["multigrid", "rational", "covariance"])
+@pytest.mark.slow
 def test_the_iterative_path(way):
     shape, random = (40, 38), np.random.default_rng(1)
     K, seen = shifted(laplacian(shape), 0.2), np.flatnonzero(clouds(shape))

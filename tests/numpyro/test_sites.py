@@ -40,6 +40,7 @@ def problem():
     )
 
 
+@pytest.mark.slow
 def test_nuts_with_fixed_probes(problem):
     y, mean, sd = problem
     mcmc = MCMC(NUTS(model), num_warmup=100, num_samples=400, progress_bar=False)
@@ -50,6 +51,7 @@ def test_nuts_with_fixed_probes(problem):
     assert mcmc.get_extra_fields()["num_steps"].mean() < 10
 
 
+@pytest.mark.slow
 def test_svi(problem):
     y, mean, sd = problem
     svi = SVI(

@@ -39,6 +39,7 @@ def test_free_coordinates_cover_the_support_with_the_stated_jacobian(make, freed
     assert_allclose(chart.log_abs_det_jacobian(free, draws), np.full(3, volume), atol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_constraint_that_depends_on_another_site():
     def model():
         total = numpyro.sample("total", dist.Normal(3, 2))
@@ -67,6 +68,7 @@ def test_the_precision_of_an_intrinsic_field_is_conjugate(kernel):
 
 
 @pytest.mark.parametrize("problem", [areal.scotland_bym2, areal.scotland_car])
+@pytest.mark.slow
 def test_published_posteriors(data, problem):
     model, published = problem(data)
     mcmc = MCMC(NUTS(model), num_warmup=500, num_samples=4000, progress_bar=False)

@@ -15,6 +15,7 @@ def noise(size):
     return np.random.default_rng(0).normal(size=size)
 
 
+@pytest.mark.slow
 def test_iterations_stay_level_as_a_mesh_grows_64_fold():
     points, counts = np.random.default_rng(0).uniform([-180, -30], [180, 90], (500, 2)), []
     for mesh in map(jg.Mesh.sphere, (10, 80)):

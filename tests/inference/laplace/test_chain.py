@@ -57,7 +57,12 @@ cox = functools.cache(Cox)
 
 @pytest.mark.parametrize(
     ("side", "metric", "thinning"),
-    [(8, "fisher", 5), (8, "position", 14), (8, "prior", 100), (32, "fisher", 6)],
+    [
+        (8, "fisher", 5),
+        (8, "position", 14),
+        (8, "prior", 100),
+        pytest.param(32, "fisher", 6, marks=pytest.mark.slow),
+    ],
 )
 def test_the_chain_agrees_with_nuts(side, metric, thinning):
     case = cox(side)
@@ -76,6 +81,7 @@ def test_the_chain_agrees_with_nuts(side, metric, thinning):
         lambda: jg.ar1(30, 0.8).constrain(np.ones(30), 4.0),
     ],
 )
+@pytest.mark.slow
 def test_a_gaussian_posterior_is_sampled_independently(make):
     field = make()
     A, y = np.eye(field.size)[:20], 3 + np.random.default_rng(0).normal(size=20)

@@ -71,7 +71,16 @@ class Case:
         return total(B @ x) + (volumes - x @ prior @ x) / 2, (x, H)
 
 
-@pytest.mark.parametrize("name", list(LIKELIHOODS))
+@pytest.mark.parametrize(
+    "name",
+    [
+        "negative binomial",
+        *(
+            pytest.param(name, marks=pytest.mark.slow)
+            for name in ("poisson", "binomial", "closure")
+        ),
+    ],
+)
 def test_the_value_and_gradient_match_dense_autodiff(name):
     case = Case((7, 6), 90, name)
     found = jax.jit(jax.value_and_grad(lambda p: case.build(p).log_prob(case.y)))(case.truth)
@@ -90,7 +99,8 @@ def test_second_derivatives_through_the_mode():
 
 
 @pytest.mark.parametrize(
-    ("shape", "count", "slack"), [((12, 10), 400, 0.06), ((34, 31), 1500, 0.7)]
+    ("shape", "count", "slack"),
+    [((12, 10), 400, 0.06), pytest.param((34, 31), 1500, 0.7, marks=pytest.mark.slow)],
 )
 def test_fit_and_predict(shape, count, slack):
     case = Case(shape, count, "negative binomial")
