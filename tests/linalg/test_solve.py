@@ -35,7 +35,8 @@ ROUTES = {
         lambda: jg.gram(spectral_prior()) + jg.diagonal(d),
         lambda: K @ K + np.diag(d),
     ),
-    "cg+jacobi": (lambda: shuffled(K), lambda: shuffled(K)),
+    "cg+jacobi": (lambda: K, lambda: K),
+    "cg+amg": (lambda: shuffled(K), lambda: shuffled(K)),
     "cg+spectral": (
         lambda: jg.spectral(eigenvalues) + jg.diagonal(d),
         lambda: circulant + np.diag(d),
