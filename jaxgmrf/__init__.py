@@ -1,12 +1,15 @@
 """Gaussian fields too large to factorise. The names below are the whole public interface."""
 
 from jaxgmrf._status import ConvergenceError
+from jaxgmrf.domains.designs import indicators, row_kron
 from jaxgmrf.domains.graph import Graph
 from jaxgmrf.domains.graph_files.read import read_graph
 from jaxgmrf.domains.grid import Grid
 from jaxgmrf.domains.mesh import Mesh
+from jaxgmrf.fields.anisotropy import ellipse
 from jaxgmrf.fields.bym2 import bym2
 from jaxgmrf.fields.car import car
+from jaxgmrf.fields.combinations import separable
 from jaxgmrf.fields.gmrf import GMRF
 from jaxgmrf.fields.icar import icar, scaling_factors
 from jaxgmrf.fields.matern import matern
@@ -19,6 +22,7 @@ from jaxgmrf.inference.laplace.chain import sample_posterior
 from jaxgmrf.inference.laplace.latent_gaussian import LatentGaussian
 from jaxgmrf.inference.laplace.likelihoods import binomial, likelihood, negative_binomial, poisson
 from jaxgmrf.inference.linear_gaussian import LinearGaussian
+from jaxgmrf.inference.scores import scores
 from jaxgmrf.linalg.draw import draw
 from jaxgmrf.linalg.function_diagonal import function_diagonal
 from jaxgmrf.linalg.functions import matrix_function
@@ -58,6 +62,7 @@ __all__ = [
     "car",
     "diagonal",
     "draw",
+    "ellipse",
     "fit",
     "from_function",
     "function_diagonal",
@@ -65,6 +70,7 @@ __all__ = [
     "icar",
     "identity",
     "iid",
+    "indicators",
     "inverse_diagonal",
     "kron",
     "likelihood",
@@ -75,8 +81,11 @@ __all__ = [
     "poisson",
     "random_walk",
     "read_graph",
+    "row_kron",
     "sample_posterior",
     "scaling_factors",
+    "scores",
+    "separable",
     "solve",
     "solve_shifted",
     "spectral",

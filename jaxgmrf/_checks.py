@@ -1,5 +1,6 @@
 """Checks of user input. Concrete values raise; traced ones turn into NaN."""
 
+import numbers
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -17,15 +18,32 @@ def as_real(value: Any, name: str) -> Array:
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries. Drop them, or fill them in.")
     if not is_traced(value) and not isinstance(value, Array | float | int):
-        value = np.asarray(value)
-        if value.dtype.kind not in "biufc":
-            raise TypeError(f"{name} must hold numbers, but has dtype {value.dtype}.")
+        value = _as_numbers(value, name)
     # Keeps constants concrete inside `jit`, where they can still be checked.
     with jax.ensure_compile_time_eval():
         array = jnp.asarray(float(value) if isinstance(value, int) else value)
         if jnp.iscomplexobj(array):
             raise TypeError(f"{name} must be real, but has dtype {array.dtype}.")
         return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
+
+
+def _as_numbers(value: Any, name: str) -> np.ndarray:
+    array = np.asarray(value)
+    if array.dtype == object and array.ndim:  # mixed columns of a table, or a list with None
+        items = [np.nan if is_absent(item) else item for item in array.flat]
+        if all(isinstance(item, numbers.Number | np.bool_) for item in items):
+            array = np.array(items, float).reshape(array.shape)
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"{name} must hold numbers, but has dtype {array.dtype}.")
+    return array.astype(np.float32) if array.dtype == np.float16 else array
+
+
+def is_absent(item: Any) -> bool:
+    """Whether a single item is None, NaN, or a table's mark for a missing value."""
+    try:
+        return item is None or bool(item != item)
+    except TypeError:  # pandas.NA has no truth value
+        return True
 
 
 def as_finite(value: Any, name: str, remedy: str = "Remove or replace it.") -> Array:

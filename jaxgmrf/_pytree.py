@@ -53,3 +53,21 @@ def is_staging() -> bool:
 def knows(question: Callable[[Any], Any], subject: Any) -> bool:
     """Whether `question(subject)` would give an answer and not None, without computing it."""
     return jax.eval_shape(question, subject) is not None
+
+
+def with_closure_as_leaves(function: Callable, traced: Any, params: Any) -> tuple[Callable, Any]:
+    """`function(params, *arrays)` and its params, given its jaxpr for those.
+
+    Traced values that it closes over join the params, since only leaves get derivatives.
+    """
+    if not is_traced(traced.consts):
+        return function, params
+    jaxpr = traced.jaxpr
+
+    def evaluate(arguments: Any, *arrays: jax.Array) -> jax.Array:
+        constants, params = arguments
+        types = (variable.aval.dtype for variable in jaxpr.invars[-len(arrays) :])
+        inputs = [array.astype(dtype) for array, dtype in zip(arrays, types, strict=True)]
+        return jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(params), *inputs)[0]
+
+    return evaluate, (traced.consts, params)

@@ -1,6 +1,7 @@
 """Matrices and formulas built with NumPy, SciPy and dense JAX, apart from the package."""
 
 import functools
+import itertools
 import math
 
 import jax.numpy as jnp
@@ -45,6 +46,75 @@ def matern_precision(shape, range_, sigma, alpha=2, spacing=None, boundary="refl
     tau2 = tau2 / (kappa ** (2 * nu) * sigma**2)
     L = laplacian(shape, boundary, spacing).toarray()
     return tau2 * volume * jnp.linalg.matrix_power(kappa**2 * jnp.eye(len(L)) + L, alpha)
+
+
+def grid_stiffness(shape, H, spacing=None, boundary="reflecting"):
+    """The mean over one-sided gradients g of Σ gᵀHg, for H of shape (nodes, d, d)."""
+    d, spacing = len(shape), spacing or (1,) * len(shape)
+
+    def difference(axis, side):
+        n = shape[axis]
+        line = np.roll(np.eye(n), side, 1) if boundary == "periodic" else np.eye(n, k=side)
+        line = line - (np.eye(n) if boundary == "dirichlet" else np.diag(line.sum(axis=1)))
+        parts = [line if other == axis else sp.identity(m) for other, m in enumerate(shape)]
+        return sp.csr_array(functools.reduce(sp.kron, parts)) * side / spacing[axis]
+
+    total = 0
+    for sides in itertools.product((1, -1), repeat=d):
+        g = [difference(axis, side) for axis, side in enumerate(sides)]
+        total += sum(g[a].T @ sp.diags(H[:, a, b]) @ g[b] for a, b in np.ndindex(d, d)) / 2**d
+    if boundary == "dirichlet":
+        for axis, index in enumerate(np.indices(shape).reshape(d, -1)):
+            ends = 1.0 * (index == 0) + (index == shape[axis] - 1)
+            total += sp.diags(ends * H[:, axis, axis] / (2 * spacing[axis] ** 2))
+    return total.toarray()
+
+
+def mesh_stiffness(mesh, H, weights):
+    """Cell by cell, with the mean of H and of the weights, and H's determinant one in the cell."""
+    total, d = np.zeros((mesh.size, mesh.size)), mesh.ndim
+    edges = mesh.vertices[mesh.cells[:, 1:]] - mesh.vertices[mesh.cells[:, :1]]
+    metric, local = edges @ edges.mT, edges @ H[mesh.cells].mean(axis=1) @ edges.mT
+    local /= (np.linalg.det(local) / np.linalg.det(metric))[:, None, None] ** (1 / d)
+    hats = np.vstack([-np.ones(d), np.eye(d)]) @ np.linalg.inv(metric)
+    scale = np.sqrt(np.linalg.det(metric)) / math.factorial(d) * weights[mesh.cells].mean(axis=1)
+    places = mesh.cells[:, :, None], mesh.cells[:, None]
+    np.add.at(total, places, scale[:, None, None] * hats @ local @ hats.mT)
+    return total
+
+
+def general_matern_covariance(domain, range_, sigma, alpha=2, H=None):
+    """With space deformed by the local range, and any real alpha, by eigendecomposition."""
+    n, d, on_mesh = domain.size, domain.ndim, hasattr(domain, "cells")
+    axes = domain.vertices.shape[1] if on_mesh else d
+    H = np.broadcast_to(np.eye(axes) if H is None else H, (n, axes, axes))
+    kappa = np.broadcast_to(np.sqrt(8 * (alpha - d / 2)) / np.asarray(range_), n)
+    if on_mesh:
+        mass, G = domain.mass * kappa**d, mesh_stiffness(domain, H, kappa ** (d - 2))
+    else:
+        volume, unit = math.prod(domain.spacing), H / np.linalg.det(H)[:, None, None] ** (1 / d)
+        H = unit * kappa[:, None, None] ** (d - 2)
+        G = volume * grid_stiffness(domain.shape, H, domain.spacing, domain.boundary[0])
+        mass = volume * kappa**d
+    values, vectors = np.linalg.eigh(np.eye(n) + G / np.sqrt(np.outer(mass, mass)))
+    variance = math.gamma(alpha - d / 2) / math.gamma(alpha) / (4 * math.pi) ** (d / 2)
+    root = (
+        (np.asarray(sigma) / np.sqrt(variance * mass))[:, None] * vectors * values ** (-alpha / 2)
+    )
+    return root @ root.T
+
+
+def kriging(S, cross, prior_variances, r, X=None, X_new=None):
+    """Universal kriging: the mean and sd, given the covariances of the new values with the data."""
+    X, X_new = (np.zeros((len(r), 0)), np.zeros((len(cross), 0))) if X is None else (X, X_new)
+    system = np.block([[S, X], [X.T, np.zeros((X.shape[1],) * 2)]])
+    targets = np.hstack([cross, X_new])
+    weights = np.linalg.solve(system, targets.T)
+    return weights[: len(r)].T @ r, np.sqrt(prior_variances - np.sum(weights * targets.T, axis=0))
+
+
+def dense(operator):
+    return np.asarray(operator @ np.eye(operator.shape[1]))
 
 
 def gaussian_log_density(r, S, X=None):

@@ -1,27 +1,41 @@
-"""The operator (κ² - Δ)^α on grids and meshes, with lengths measured in cells."""
+"""The operator (κ² - ∇·H∇)^α on grids and meshes, with lengths measured in cells.
 
-import dataclasses
-import functools
+A κ that varies deforms space: lengths are measured in units of 1 / κ at each place. The field then
+has the same variance everywhere, whatever its local range.
+"""
+
 import math
+from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
-import scipy.sparse as sp
 from jax import Array
 
-from jaxgmrf._checks import float_type
+from jaxgmrf._pytree import is_traced, knows
 from jaxgmrf.domains.grid import Grid
 from jaxgmrf.domains.mesh import Mesh
-from jaxgmrf.operators.algebra import Gram, Product, SideBySide
-from jaxgmrf.operators.base import Operator
+from jaxgmrf.fields import differences, finite_elements
+from jaxgmrf.fields.anisotropy import unit_cholesky
+from jaxgmrf.krylov.chebyshev import MAX_DEGREE
+from jaxgmrf.linalg.fractional import MAX_EXPONENT, Fractional, polynomial_degree, whole_power
+from jaxgmrf.linalg.solver import spectrum_of
+from jaxgmrf.operators.algebra import Gram, Product
+from jaxgmrf.operators.base import DENSE_LIMIT, Operator
 from jaxgmrf.operators.congruence import Congruence
-from jaxgmrf.operators.convert import as_operator
-from jaxgmrf.operators.elementary import Diagonal
-from jaxgmrf.operators.guide import Guide
 from jaxgmrf.operators.laplacian import ShiftedLaplacian
 from jaxgmrf.operators.patterns import Lattice
-from jaxgmrf.operators.sparse import Sparse, constant
 from jaxgmrf.operators.structured import Factored
+
+#: An exponent that may change is preconditioned with whole powers up to this one.
+_PLAIN_DEGREE = 3
+
+
+class Helmholtz(NamedTuple):
+    """K = shift × C + G, for the mass C and the stiffness G, both in units of `volume`."""
+
+    mass: Array
+    matrix: Operator
+    shift: Array
+    volume: float
 
 
 def cell_size(domain: Grid | Mesh) -> float:
@@ -29,48 +43,67 @@ def cell_size(domain: Grid | Mesh) -> float:
     return min(domain.spacing) if isinstance(domain, Grid) else domain.spacing
 
 
-def on_grid(grid: Grid, decay: Array, alpha: int) -> tuple[float, Operator]:
-    """K (C⁻¹K)^(α-1), as a number and an operator; `decay` is κ times the cell size."""
-    spacing = tuple(step / cell_size(grid) for step in grid.spacing)
-    periodic = tuple(name == "periodic" for name in grid.boundary)
-    factor = ShiftedLaplacian(decay**2, Lattice(grid.shape, periodic, spacing), grid.boundary)
-    return math.prod(spacing), _power(factor, alpha)
+def discretise(domain: Grid | Mesh, decay: Array, H: Array | None, rooted: bool) -> Helmholtz:
+    """`decay` is κ times the cell size. With `rooted`, K knows a root."""
+    one, axes = jnp.ones((), decay.dtype), domain.ndim
+    shift, mass = (one, decay**axes) if decay.ndim else (decay**2, one)
+    weights = decay ** (axes - 2) if decay.ndim and axes != 2 else None
+    if isinstance(domain, Mesh):
+        mass = mass * finite_elements.lumped_mass(domain, decay.dtype)
+        matrix = finite_elements.diffusion(domain, shift * mass, H, weights, rooted)
+        return Helmholtz(mass, matrix, shift, 1.0)
+    spacing = tuple(step / cell_size(domain) for step in domain.spacing)
+    lattice = Lattice(domain.shape, tuple(b == "periodic" for b in domain.boundary), spacing)
+    if H is not None and H.ndim == 1:
+        H = H / jnp.exp(jnp.log(H).mean())
+    if not decay.ndim and (H is None or H.ndim == 1):
+        matrix = ShiftedLaplacian(shift, lattice, domain.boundary, H)
+    else:
+        if H is None or H.ndim == 1:
+            lower = {(a, a): one if H is None else jnp.sqrt(H[a]) for a in range(axes)}
+        else:
+            lower = unit_cholesky(H)
+        if weights is not None:
+            lower = {place: entry * jnp.sqrt(weights) for place, entry in lower.items()}
+        matrix = differences.diffusion(shift * mass, lower, lattice, domain.boundary, rooted)
+    return Helmholtz(mass, matrix, shift, math.prod(spacing))
 
 
-def _power(factor: Operator, exponent: int) -> Operator:
+def power(parts: Helmholtz, alpha: int | float | Array) -> Operator:
+    """K (C⁻¹K)^(α-1)."""
+    mass, matrix = parts.mass, parts.matrix
+    if not isinstance(alpha, int):
+        degree = min(math.ceil(alpha), MAX_EXPONENT) if isinstance(alpha, float) else _PLAIN_DEGREE
+        fractional = Fractional.of(
+            mass, matrix, jnp.asarray(alpha, mass.dtype), parts.shift, degree
+        )
+        if not knows(spectrum_of, matrix):
+            _require_affordable(fractional, alpha)
+        return fractional
+    if knows(spectrum_of, matrix):
+        return _spectral_power(matrix, alpha)
+    if not isinstance(matrix, Factored):
+        return whole_power(mass, matrix, alpha)
+    operator = whole_power(mass, matrix.base, alpha)
+    return Congruence(operator.design, matrix) if isinstance(operator, Congruence) else matrix
+
+
+def _spectral_power(factor: Operator, exponent: int) -> Operator:
     """An even power is kept as a Gram matrix, whose root needs no transform."""
     if exponent % 2 == 0:
-        return Gram(_power(factor, exponent // 2))
+        return Gram(_spectral_power(factor, exponent // 2))
     return factor if exponent == 1 else Product((factor,) * exponent)
 
 
-def on_mesh(mesh: Mesh, decay: Array, alpha: int) -> tuple[float, Operator]:
-    """As `on_grid`, by linear finite elements. The product form gives roots and determinants."""
-    dtype = float_type(decay)
-    mass, stiffness = _elements(mesh, dtype)
-    assert stiffness.entries is not None
-    shifted = dataclasses.replace(stiffness, entries=stiffness.entries + decay**2 * mass)
-    step = (Diagonal(1 / mass, mesh.size), shifted)
-    if alpha % 2 == 0:
-        return 1.0, Gram(
-            Product((Diagonal(mass**-0.5, mesh.size), shifted, *step * (alpha // 2 - 1)))
+def _require_affordable(operator: Fractional, alpha: float | Array) -> None:
+    if not is_traced(alpha) and float(alpha) > MAX_EXPONENT:
+        raise ValueError(
+            f"A fractional alpha may be at most {MAX_EXPONENT} on a mesh, or where the field is "
+            f"anisotropic or not stationary, but is {float(alpha):g}. Use a whole number."
         )
-    root = SideBySide((Diagonal(decay * jnp.sqrt(mass), mesh.size), _divergence(mesh, dtype)))
-    middle = Factored(shifted, root)
-    return 1.0, middle if alpha == 1 else Congruence(Product(step[::-1] * (alpha // 2)), middle)
-
-
-@functools.lru_cache(maxsize=4)
-def _elements(mesh: Mesh, dtype: np.dtype) -> tuple[Array, Sparse]:
-    cell, matrix = cell_size(mesh), mesh.stiffness
-    positions = sp.csr_array((np.arange(matrix.nnz), matrix.indices, matrix.indptr), matrix.shape)
-    stiffness = Sparse.of(positions, (matrix.data * cell ** (2 - mesh.ndim)).astype(dtype), True)
-    points = (mesh.vertices - mesh.vertices.mean(axis=0)) / cell
-    mass = mesh.mass / cell**mesh.ndim
-    guide = Guide(stiffness.pattern, matrix, points, mass, mesh.ndim)
-    return constant(mass.astype(dtype)), dataclasses.replace(stiffness, guide=guide)
-
-
-@functools.lru_cache(maxsize=2)
-def _divergence(mesh: Mesh, dtype: np.dtype) -> Operator:
-    return as_operator((mesh._gradient.T * cell_size(mesh) ** (1 - mesh.ndim / 2)).astype(dtype))
+    degree = polynomial_degree(operator.bounds)
+    if operator.shape[0] > DENSE_LIMIT and not is_traced(degree) and degree > MAX_DEGREE:
+        raise ValueError(
+            "The range is thousands of times the smallest cell, which is too long for a "
+            "fractional alpha. Use coarser cells, or a whole alpha."
+        )

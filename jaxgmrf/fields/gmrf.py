@@ -151,7 +151,7 @@ def as_sample_shape(shape: Any) -> tuple[int, ...]:
 
 def as_observations(values: Any, size: int, name: str) -> Array:
     """Check an array of shape (..., size)."""
-    remedy = "Leave out missing values, and their rows of the design A."
+    remedy = "For data with gaps, observe the field through a LinearGaussian, and mark them NaN."
     array = as_finite(values, name, remedy)
     if array.shape[-1:] != (size,):
         raise ValueError(

@@ -86,12 +86,35 @@ class Stationary(Structured):
         neighbours = jnp.minimum(jnp.arange(self.size), 1) + (jnp.arange(self.size) < self.size - 1)
         return 1 + neighbours * self.rho**2 / ((1 - self.rho) * (1 + self.rho))
 
+    def _inverse_root(self) -> Operator:
+        return Recursion(self.rho, self.size)
+
     def _determinant_method(self) -> str:
         return "closed form"
 
     def _determinant(self) -> tuple[Array, Array, Array]:
         value = (1 - self.size) * (jnp.log1p(-self.rho) + jnp.log1p(self.rho))
         return value, jnp.zeros_like(value), jnp.zeros_like(value)
+
+
+@pytree
+class Recursion(Operator):
+    """Turns white noise into a stationary AR(1) series of unit variance."""
+
+    rho: Array
+    size: int = static()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.size, self.size
+
+    def _apply(self, columns: Array) -> Array:
+        def step(last: Array, innovation: Array) -> tuple[Array, Array]:
+            return (self.rho * last + innovation,) * 2
+
+        gains = jnp.where(jnp.arange(self.size) == 0, 1, jnp.sqrt((1 - self.rho) * (1 + self.rho)))
+        innovations = gains[:, None] * columns
+        return lax.scan(step, jnp.zeros_like(innovations[0]), innovations)[1]
 
 
 @pytree

@@ -13,7 +13,9 @@ from jax import Array
 
 from jaxgmrf._checks import as_finite, as_positive
 from jaxgmrf._pytree import assign, is_traced, pytree
-from jaxgmrf.fields.gmrf import GMRF, as_observations, as_sample_shape
+from jaxgmrf.fields.gmrf import GMRF, LOG_TWO_PI, as_sample_shape
+from jaxgmrf.inference.components import Components, as_design, latent_part, split
+from jaxgmrf.inference.data import as_data, fill, seen_in, typical_size
 from jaxgmrf.inference.likelihood import Observed, log_likelihood
 from jaxgmrf.inference.marginal import Covariance, Direct, Latent, Marginal
 from jaxgmrf.inference.posterior import Posterior, Prediction
@@ -21,8 +23,7 @@ from jaxgmrf.linalg.solver import inverse_of, is_given_by_covariance
 from jaxgmrf.linalg.variances import DEFAULT_DRAWS
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.congruence import Congruence
-from jaxgmrf.operators.convert import as_operator
-from jaxgmrf.operators.elementary import identity
+from jaxgmrf.operators.elementary import Diagonal
 from jaxgmrf.probing.probes import DEFAULT_PROBES, as_probe_count
 
 
@@ -34,10 +35,12 @@ class LinearGaussian:
     likelihood is the restricted one (REML), and predictions allow for the uncertainty in β.
     So is the part of an intrinsic field that no constraint fixes, such as a random walk's level.
 
+    Data that are NaN or masked are missing. That needs concrete data, so under `jit` close over y.
+
     Args:
-        field: the prior of x.
+        field: the prior of x; or a dict or list of independent fields, whose effects add up.
         A: the design, with a row per observation, such as `grid.projector(points)`. It may
-            depend on parameters. None observes every node.
+            depend on parameters. None observes every node. Several fields take a dict or list.
         noise_sd: the noise's standard deviation; one number, or one for each observation.
         covariates: X, with a row per observation. No intercept is added.
     """
@@ -46,11 +49,10 @@ class LinearGaussian:
     A: Operator
     noise_sd: Array
     covariates: Array | None
+    _components: Components | None = None
 
-    def __init__(self, field: GMRF, A: Any, noise_sd: Any, covariates: Any = None) -> None:
-        if not isinstance(field, GMRF):
-            raise TypeError("field must be a GMRF. Wrap a precision matrix as jg.GMRF(Q).")
-        design = identity(field.size) if A is None else _as_design(A, field.size, "A")
+    def __init__(self, field: Any, A: Any, noise_sd: Any, covariates: Any = None) -> None:
+        field, design, components = latent_part(field, A)
         count = design.shape[0]
         if not count:
             raise ValueError("A has no rows, so there are no observations.")
@@ -59,6 +61,7 @@ class LinearGaussian:
         _require_independent(covariates, flat_effects(field, design))
         noise_sd = _as_noise(noise_sd, count, "noise_sd")
         assign(self, field=field, A=design, noise_sd=noise_sd, covariates=covariates)
+        assign(self, _components=components)
 
     @classmethod
     def _unchecked(
@@ -79,8 +82,12 @@ class LinearGaussian:
         For a large model its value and its derivatives are unbiased estimates from `probes`
         random vectors. Under `jit`, asking for the gradient alone skips the costly value.
         """
-        y = as_observations(y, self.size, "y")
-        return log_likelihood(observed(self), y, key, as_probe_count(probes))
+        y = as_data(y, self.size, np.ndim(y))
+        model, complete = self._complete(y)
+        value = log_likelihood(observed(model), complete, key, as_probe_count(probes))
+        if (seen := seen_in(y)) is None:
+            return value
+        return value + int((~seen).sum()) * (math.log(typical_size(y)) + LOG_TWO_PI / 2)
 
     def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
         """Simulated data of shape (*shape, size)."""
@@ -96,8 +103,15 @@ class LinearGaussian:
         return (signal + noise).reshape(*shape, self.size)
 
     def condition(self, y: Any) -> GMRF:
-        """The posterior of the field given y, with any coefficients integrated out."""
-        return self._posterior(y).field()
+        """The posterior of the field given y, with any coefficients integrated out.
+
+        For several fields it is their joint posterior, whose vectors `split` takes apart.
+        """
+        return self._posterior(as_data(y, self.size)).field()
+
+    def split(self, x: Any) -> dict:
+        """For a sum of fields, a dict of each one's part of x, which has shape (..., nodes)."""
+        return split(self._components, x)
 
     def predict(
         self,
@@ -112,21 +126,45 @@ class LinearGaussian:
         """The posterior mean and standard deviation of `A_new @ x + covariates @ β`, given y.
 
         Args:
-            y: the data.
-            A_new: a design with a row per prediction, or None for every node.
+            y: the data. With a row for each replicate, the results have one too.
+            A_new: a design with a row per prediction, or None for every node. For several fields
+                it is a dict or list of those. A dict may leave fields out, and the covariates
+                with them: `{"coarse": None}` gives that field alone, at its nodes.
             key: a JAX random key; not needed for a small model.
             covariates: their values at the new points, if the model has covariates.
             noise: True adds the noise of a new observation; a number or array gives its sd.
             probes: the number of draws behind the standard deviations.
         """
-        design = None if A_new is None else _as_design(A_new, self.field.size, "A_new")
+        if self._components is not None:
+            design: Operator | None = self._components.design(A_new, "A_new", complete=False)
+        else:
+            design = None if A_new is None else as_design(A_new, self.field.size, "A_new")
         count = self.field.size if design is None else design.shape[0]
+        alone = self._components is not None and self._components.leaves_out(A_new)
+        if alone and covariates is None and self.covariates is not None:
+            covariates = jnp.zeros((count, self.covariates.shape[1]), self.covariates.dtype)
         trend, sd = self._new_covariates(covariates, count), self._new_noise(noise, count)
         trend = join_columns(trend, flat_effects(self.field, design))
-        return self._posterior(y).predict(design, trend, sd, key, probes)
+        return self._posterior(as_data(y, self.size, 2)).predict(design, trend, sd, key, probes)
 
-    def _posterior(self, y: Any) -> Posterior:
-        return Posterior(self.field, self.A, observed(self), as_data(y, self.size))
+    def _posterior(self, y: Array) -> Posterior:
+        model, y = self._complete(y)
+        return Posterior(model.field, model.A, observed(model), y)
+
+    def _complete(self, y: Array) -> tuple[LinearGaussian, Array]:
+        """A model of the same shapes in which missing data are pure noise, and its data."""
+        if (seen := seen_in(y)) is None:
+            return self, y
+        with jax.ensure_compile_time_eval():
+            mask = jnp.asarray(seen, jnp.result_type(float, self.field.mean))
+            if isinstance(self.A, Diagonal):
+                design: Operator = Diagonal(mask * self.A.entries, self.size)
+            else:
+                design = Diagonal(mask, self.size) @ self.A
+            covariates = None if self.covariates is None else mask[:, None] * self.covariates
+            sd = jnp.where(seen, self.noise_sd, typical_size(y))
+        _require_independent(covariates, flat_effects(self.field, design))
+        return LinearGaussian._unchecked(self.field, design, sd, covariates), fill(y, 0)
 
     def _new_covariates(self, covariates: Any, count: int) -> Array | None:
         if self.covariates is None:
@@ -175,24 +213,6 @@ def observed(model: GMRF | LinearGaussian) -> Observed:
     mean = model.A @ model.field.mean
     trend = join_columns(model.covariates, flat_effects(model.field, model.A))
     return Observed(marginal, mean, mean[:, None][:, :0] if trend is None else trend)
-
-
-def as_data(y: Any, size: int) -> Array:
-    """Check a single vector of observations."""
-    y = as_observations(y, size, "y")
-    if y.ndim != 1:
-        raise ValueError(f"y has shape {y.shape}, but must be one vector of shape ({size},).")
-    return y
-
-
-def _as_design(matrix: Any, size: int, name: str) -> Operator:
-    design = as_operator(matrix)
-    if design.shape[1] != size:
-        raise ValueError(
-            f"{name} has shape {design.shape}, but the field has {size:,} nodes, and {name} needs "
-            "a column for each. For coordinates, use the domain's projector(points)."
-        )
-    return design
 
 
 def _as_noise(sd: Any, count: int, name: str) -> Array:

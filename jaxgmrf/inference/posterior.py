@@ -52,21 +52,23 @@ class Posterior:
         if self._by_covariance:
             latent = inverse_of(prior.precision) @ (design.T @ state.weights)
         self._latent = enforce(latent, self._workspace.status, "The posterior solve")
-        self._mean = prior.mean + matmul(self._latent, self.estimates.combination)[:, 0]
+        self._means = prior.mean[:, None] + matmul(self._latent, self.estimates.combination)
+        self._rows = y.shape[:-1]
 
     def field(self) -> GMRF:
         """The posterior of the field."""
         marginal, covariates = self._observed.marginal, self._observed.covariates
+        mean = self._means[:, 0]
         if not covariates.shape[1]:
-            return GMRF(self._given_coefficients().precision, self._mean)
+            return GMRF(self._given_coefficients().precision, mean)
         if self._by_covariance:
             spread = matmul(self._latent[:, 1:], jnp.linalg.cholesky(self.estimates.covariance))
             covariance = inverse_of(self._given_coefficients().precision) + Gram(Dense(spread.T))
-            return GMRF.from_covariance(covariance, self._mean)
+            return GMRF.from_covariance(covariance, mean)
         # What the covariates can explain tells nothing about the field.
         sd = marginal.noise_sd()
         assert sd is not None
-        null, mean = self._prior.precision._null_space(), self._mean
+        null = self._prior.precision._null_space()
         own = covariates.shape[1] - (0 if null is None else null.flat.shape[1])
         whitening: Operator = Diagonal(1 / sd, marginal.size)
         if own:
@@ -97,11 +99,13 @@ class Posterior:
         """Predictions for checked arguments."""
         found = variances_of(self._given_coefficients(), design, key, probes)
         variance = enforce(found.value, found.status, "The predictive variance") + noise_sd**2
-        mean = self._mean if design is None else design @ self._mean
+        mean = self._means if design is None else design @ self._means
         if covariates is not None:
-            mimicked = self._latent[:, 1:] if design is None else design @ self._latent[:, 1:]
+            mimicked = self._latent[:, mean.shape[1] :]
+            mimicked = mimicked if design is None else design @ mimicked
             leverage = matmul(covariates, self._regression.basis) - mimicked
             variance += jnp.sum(matmul(leverage, self.estimates.covariance) * leverage, axis=1)
-            mean += matmul(covariates, self.estimates.coefficients)[:, 0]
-        sd = jnp.sqrt(variance)
+            mean += matmul(covariates, self.estimates.coefficients)
+        mean = mean.T.reshape(*self._rows, len(mean))
+        sd = jnp.broadcast_to(jnp.sqrt(variance), mean.shape)
         return Prediction(mean, sd, divide(found.stderr / 2, jax.lax.stop_gradient(sd)))

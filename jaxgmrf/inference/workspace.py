@@ -26,7 +26,7 @@ from jaxgmrf.probing.probes import Probes
 
 #: Probes that are not simulated data have no statistical scale, and are solved to this residual.
 _PROBE_RESIDUAL = 1e-6
-_COSTLY = ("cg+multigrid", "cg+amg")
+_COSTLY = ("cg+multigrid", "cg+amg", "cg+block", "cg+separable")
 #: Multigrid takes tens of iterations, so far more than that means a hopeless matrix.
 _MULTIGRID_PATIENCE = 3000
 
@@ -158,13 +158,13 @@ class Workspace:
             pattern = precision._pattern() if noise_size == precision.shape[0] else None
             field = Probes.of(jax.random.fold_in(key, 1), pattern, noise_size, count)
             data = Probes.of(key, None, size * noisy, count)
-            field_noise, data_noise = (_columns(p, start, width, dtype) for p in (field, data))
+            field_noise, data_noise = (p.columns(start, width, dtype) for p in (field, data))
             state = self.weigh(self.simulate(field_noise, data_noise, tolerance), tolerance, tag)
             return state, state
         # A latent field's pattern says nothing about the rows of the data.
         pattern = None if noisy and precision is not None else marginal.field_operator()._pattern()
         probes = Probes.of(key, pattern, size, count)
-        columns = _columns(probes, start, width, dtype)
+        columns = probes.columns(start, width, dtype)
         tolerance = tolerance._replace(relative=_PROBE_RESIDUAL, energy=jnp.inf)
         return self.weigh(columns, tolerance, tag), self.spread(columns, tolerance, tag)
 
@@ -181,9 +181,6 @@ def _exact_determinant(marginal: Marginal) -> bool | None:
 def _can_simulate(precision: Operator) -> bool:
     small = precision.shape[0] <= DENSE_LIMIT
     return small or knows(root_of, precision) or knows(inverse_root_of, precision)
-
-
-_columns = jax.jit(Probes.columns, static_argnums=(2, 3))
 
 
 @jax.jit

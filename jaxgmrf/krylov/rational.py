@@ -41,6 +41,12 @@ def power_rule(exponent: float, lower: Array, upper: Array, tolerance: float) ->
     return rule._replace(weights=rule.weights * _centre(lower, upper) ** exponent)
 
 
+def negative_power_rule(exponent: Array, lower: Array, upper: Array, tolerance: float) -> Rule:
+    """As `power_rule`, for a traced exponent from -1 to 0. Only the weights depend on it."""
+    rule = _contour_rule(lambda w: jnp.exp(2 * exponent * jnp.log(w)), lower, upper, tolerance / 30)
+    return rule._replace(weights=rule.weights * _centre(lower, upper) ** exponent)
+
+
 def log_rule(lower: Array, upper: Array, tolerance: float) -> Rule:
     """log x on [lower, upper] to an absolute tolerance, with complex shifts."""
     centre = _centre(lower, upper)

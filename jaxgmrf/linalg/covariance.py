@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -13,9 +15,10 @@ from jaxgmrf.linalg.functions import semidefinite_sqrt
 from jaxgmrf.linalg.solver import Solver, precise_tolerance, root_of
 from jaxgmrf.operators.algebra import add, terms_of
 from jaxgmrf.operators.base import Operator
+from jaxgmrf.operators.blocks import BlockDiagonal
 from jaxgmrf.operators.congruence import Congruence
 from jaxgmrf.operators.elementary import Diagonal
-from jaxgmrf.operators.spectral import Spectral
+from jaxgmrf.operators.spectral import Spectral, direct_inverse_root
 
 
 @pytree
@@ -40,6 +43,26 @@ class Inverse(Operator):
 
     def _inverse(self) -> Operator:
         return self.covariance
+
+
+@pytree
+class _Implied(Inverse):
+    """The other way round: the covariance of a given precision."""
+
+    def _root(self) -> Operator | None:
+        precision = self.covariance
+        if (root := direct_inverse_root(precision)) is not None:
+            return root
+        root = precision._root()
+        return None if root is None else self @ root
+
+
+def covariance_of(precision: Operator) -> Operator:
+    """The inverse of a precision, in the cheapest form that is known."""
+    if (covariance := precision._inverse()) is not None:
+        return covariance
+    spectrum = precision._spectrum()
+    return _Implied(precision) if spectrum is None else spectrum.map(jnp.reciprocal)
 
 
 @pytree
@@ -78,6 +101,8 @@ def noise_size(covariance: Operator) -> int:
     """How much white noise a draw with this covariance takes."""
     if isinstance(covariance, Conditioned):
         return noise_size(covariance.prior) + covariance.design.shape[0]
+    if isinstance(covariance, BlockDiagonal):
+        return sum(map(noise_size, covariance.blocks))
     if _is_piecewise(covariance):
         return sum(map(noise_size, terms_of(covariance)))
     root = jax.eval_shape(root_of, covariance)
@@ -93,6 +118,11 @@ def colour(covariance: Operator, noise: Array, rtol: float | None) -> tuple[Arra
         data = covariance.design @ draws + covariance.noise_sd[..., None] * data_noise
         draws = draws - covariance.krige(data)
         return draws, jnp.where(status == 0, flag(jnp.isnan(draws).any(), Status.STAGNATED), status)
+    if isinstance(covariance, BlockDiagonal):
+        ends = list(itertools.accumulate(map(noise_size, covariance.blocks)))
+        pieces = zip(covariance.blocks, jnp.split(noise, ends[:-1]), strict=True)
+        blocks, statuses = zip(*(colour(block, own, rtol) for block, own in pieces), strict=True)
+        return jnp.vstack(blocks), worst(*statuses)
     if _is_piecewise(covariance):
         first, *rest = terms_of(covariance)
         own, other = jnp.split(noise, [noise_size(first)])

@@ -5,17 +5,20 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import jax
+from jax import Array
 
 from jaxgmrf._pytree import knows
 from jaxgmrf.linalg.covariance import Inverse
+from jaxgmrf.linalg.fractional import Fractional
 from jaxgmrf.linalg.solver import spectrum_of
-from jaxgmrf.operators.algebra import Gram, Kronecker, Product, Scaled
+from jaxgmrf.operators.algebra import Gram, Kronecker, Product, Scaled, unscaled
 from jaxgmrf.operators.base import DENSE_LIMIT, Operator
-from jaxgmrf.operators.congruence import Congruence
+from jaxgmrf.operators.blocks import BlockDiagonal
+from jaxgmrf.operators.congruence import Congruence, Rescaled
 from jaxgmrf.operators.elementary import Diagonal
 from jaxgmrf.operators.patterns import Pattern
 from jaxgmrf.operators.structured import Factored, plain
-from jaxgmrf.operators.subspace import Completed, Restricted, rank_of
+from jaxgmrf.operators.subspace import Completed, Intrinsic, Restricted, rank_of
 from jaxgmrf.preconditioners.factored import factored, whitened
 from jaxgmrf.probing.recovery import completed
 
@@ -30,11 +33,17 @@ class Factor(NamedTuple):
     squared: bool = False
     #: What to colour, if the operator has no pattern of its own.
     pattern: Pattern | None = None
+    #: For the route "power", a further power that may be traced.
+    exponent: Array | None = None
+
+    @property
+    def is_exact(self) -> bool:
+        return is_exact(self.operator) if self.route == "power" else self.route != "probes"
 
 
 def is_exact(operator: Operator) -> bool:
     """Whether the log-determinant needs no probes."""
-    return all(factor.route != "probes" for factor in factors_of(operator))
+    return all(factor.is_exact for factor in factors_of(operator))
 
 
 def factors_of(operator: Operator) -> list[Factor]:
@@ -45,7 +54,10 @@ def factors_of(operator: Operator) -> list[Factor]:
         return [factor._replace(power=-factor.power) for factor in factors_of(inverse)]
     if operator._determinant_method() is not None:
         return [Factor(operator, 1, "own")]
-    if size <= DENSE_LIMIT and _unscaled(operator)._determinant_method() is None:
+    joint = operator.base if isinstance(operator, Intrinsic) else operator
+    if isinstance(joint, BlockDiagonal):
+        return [factor for block in joint.blocks for factor in factors_of(block)]
+    if size <= DENSE_LIMIT and unscaled(operator)._determinant_method() is None:
         return whole_factors(operator, "cholesky")
     if isinstance(operator, Scaled):
         scale = Diagonal(operator.scale, rank_of(operator))
@@ -54,8 +66,11 @@ def factors_of(operator: Operator) -> list[Factor]:
         # A definite Q keeps its structure: det* ΠQΠ = det Q det UᵀQ⁻¹U.
         variances = Congruence(operator.null.fixed.T, Inverse(operator.base))
         return [*factors_of(operator.base), *factors_of(variances)]
-    if isinstance(operator, Factored):
-        return factors_of(operator.base)
+    if isinstance(operator, Factored | Rescaled):
+        return factors_of(operator._plain())
+    if isinstance(operator, Fractional):
+        mass = Factor(Diagonal(operator.mass, size), 1, "spectral")
+        return [mass, Factor(operator.normalised, 1, "power", exponent=operator.exponent)]
     if isinstance(operator, Congruence) and _splits(operator.design):
         return factors_of(Gram(operator.design)) + factors_of(operator.inner)
     if isinstance(operator, Gram) and _splits(operator.factor):
@@ -89,10 +104,6 @@ def preconditioned_factors(operator: Operator, choice: Any) -> list[Factor]:
     # In a spectral basis, nearness on the grid means nothing.
     pattern = plain(operator)._pattern() if matrix.folded is None else None
     return [Factor(matrix, 1, "probes", pattern=pattern), Factor(inverse, -1, "own"), *rest]
-
-
-def _unscaled(operator: Operator) -> Operator:
-    return _unscaled(operator.base) if isinstance(operator, Scaled) else operator
 
 
 def _splits(operator: Operator) -> bool:

@@ -87,7 +87,7 @@ def _probed(
     rtol = 1e-5 if jnp.finfo(dtype).bits >= 64 else 1e-4
 
     def add_batch(batch: Array | int, totals: tuple) -> tuple:
-        columns = _columns(probes, starts[batch], width, dtype)
+        columns = probes.columns(starts[batch], width, dtype)
         arguments = (project(operator, columns), rtol, None, max_iterations, False)
         found = apply_function(whole, exponent, *arguments)
         terms = columns * found.value
@@ -106,6 +106,3 @@ def _probed(
         spread = jnp.maximum(probes.copies * squares - value**2, jnp.finfo(dtype).eps * value**2)
         stderr = jnp.sqrt(spread / (probes.copies - 1))
     return Estimate(value, status, iterations, probes.name, jax.lax.stop_gradient(stderr))
-
-
-_columns = jax.jit(Probes.columns, static_argnums=(2, 3))

@@ -15,7 +15,7 @@ from jaxgmrf._status import Status, enforce, flag, worst
 from jaxgmrf.krylov.lanczos import spectral_bounds
 from jaxgmrf.krylov.rational import log_rule, power_rule
 from jaxgmrf.linalg.records import Result
-from jaxgmrf.linalg.resolvent import Eigen, Resolvent, apply_rule
+from jaxgmrf.linalg.resolvent import Eigen, Resolvent, apply_rule, residual_targets
 from jaxgmrf.linalg.solve import as_system
 from jaxgmrf.linalg.solver import (
     METHODS,
@@ -207,11 +207,7 @@ def _rational(
         rule = power_rule(exponent, lower, upper, error)
         least = jnp.minimum(lower**exponent, upper**exponent)
     least = least if reference is None else reference
-    # A residual reaches the result through weight / (x + σ), at worst where x is nearest to -σ.
-    gains = jnp.abs(rule.weights / (jnp.clip(-rule.shifts.real, lower, upper) + rule.shifts))
-    targets = jnp.where(
-        gains > 0, jnp.minimum(rtol * least / (2 * (gains > 0).sum() * gains), 0.5), 2
-    )
+    targets = residual_targets(rule, lower, upper, rtol * least)
     resolvent = Resolvent(
         operator,
         targets.astype(b.dtype),

@@ -143,56 +143,91 @@ def _plan(operator: Operator, options: Options) -> list[Factor]:
     factors = (
         factors_of(operator) if options.method == "auto" else whole_factors(operator, "probes")
     )
-    if options.preconditioner is not None and any(factor.route == "probes" for factor in factors):
+    if options.preconditioner is not None and not all(factor.is_exact for factor in factors):
         return preconditioned_factors(operator, options.preconditioner)
     return factors
 
 
+@dataclasses.dataclass
+class _Tally:
+    """The parts of a log-determinant that are known so far, and the terms still to probe."""
+
+    status: Array
+    parts: list[tuple[int, LogDeterminant]] = dataclasses.field(default_factory=list)
+    #: The terms of a group share their probes.
+    groups: dict[int, list[tuple[Term, Pattern | None]]] = dataclasses.field(default_factory=dict)
+
+    def fail_if(self, condition: Array | bool, status: Status) -> None:
+        self.status = worst(self.status, flag(condition, status))
+
+    def add(self, factor: Factor, label: int, key: Array | None, options: Options) -> Array:
+        """Take a factor in, and give the sign of its eigenvalues."""
+        operator, power = factor.operator, factor.power
+        if factor.route == "power":
+            own_key = None if key is None else jax.random.fold_in(key, label)
+            self.parts.append((power, _real_power(factor, own_key, options)))
+            return jnp.int32(1)
+        if factor.route != "probes":
+            part, sign = _exact(operator, factor.route)
+            self.parts.append((power, part))
+            return sign
+        sign, self.status = definite_sign(operator), worst(self.status, symmetry_status(operator))
+        limit = (self.status == 0) * iteration_limit(options.max_iterations, operator.shape[0])
+        term, cut = _term(Scaled(sign, operator), power, options, limit)
+        self.parts += [(power, part) for part in cut]
+        self.groups.setdefault(label, []).append(
+            (term, factor.pattern or plain(operator)._pattern())
+        )
+        return sign.astype(int)
+
+    def probe(self, key: Array | None, options: Options, limit: Array | int) -> None:
+        """Estimate the groups, within what the other parts leave of the tolerance."""
+        self.status, atol = (
+            worst(self.status, *(part.status for _, part in self.parts)),
+            options.atol,
+        )
+        if options.max_probes:
+            # A graph's own estimate has an error that no probes here can lower.
+            atol -= sum(abs(p) * (2 * part.stderr + part.truncation) for p, part in self.parts)
+            self.fail_if(atol <= 0, Status.TOO_NOISY)
+            atol = jax.lax.stop_gradient(jnp.where(atol > 0, atol, jnp.inf))
+        for label, members in self.groups.items():
+            own_key = None if key is None else jax.random.fold_in(key, label)
+            effort = Effort((self.status == 0) * limit, atol / len(self.groups), 1)
+            self.parts.append((1, _probe(members, own_key, effort, options)))
+
+
 def _evaluate(operators: list[Operator], key: Array | None, options: Options) -> LogDeterminant:
     """The first operator's log-determinant, less that of any second."""
-    limit = iteration_limit(options.max_iterations, operators[0].shape[0])
-    checked, split = worst(*map(symmetry_status, operators)), False
-    parts: list[tuple[int, LogDeterminant]] = []
-    groups: dict[int, list[tuple[Term, Pattern | None]]] = {}
+    tally, split = _Tally(worst(*map(symmetry_status, operators))), False
     for side, operator in zip((1, -1), operators, strict=False):
         factors, sign = _plan(operator, options), jnp.ones((), int)
         split |= factors[0].operator is not operator
         for number, factor in enumerate(factors):
-            power = side * factor.power
-            if factor.route == "probes":
-                own_sign = definite_sign(factor.operator)
-                checked = worst(checked, symmetry_status(factor.operator))
-                term, cut = _term(
-                    Scaled(own_sign, factor.operator), power, options, (checked == 0) * limit
-                )
-                parts += [(power, part) for part in cut]
-                # In a difference, the factors of one size share their probes.
-                label = number if len(operators) == 1 else factor.operator.shape[0]
-                pattern = factor.pattern or plain(factor.operator)._pattern()
-                groups.setdefault(label, []).append((term, pattern))
-            else:
-                part, own_sign = _exact(factor.operator, factor.route)
-                parts.append((power, part))
-            sign = sign if factor.squared else sign * own_sign.astype(int)
-        checked = worst(checked, flag(sign <= 0, Status.NOT_POSITIVE_DEFINITE))
-    checked = worst(checked, *(part.status for _, part in parts))
-    atol = options.atol
-    if options.max_probes:
-        # A graph's own estimate has an error that no probes here can lower.
-        atol -= sum(abs(power) * (2 * part.stderr + part.truncation) for power, part in parts)
-        checked = worst(checked, flag(atol <= 0, Status.TOO_NOISY))
-        atol = jax.lax.stop_gradient(jnp.where(atol > 0, atol, jnp.inf))
-    for label, members in groups.items():
-        own_key = None if key is None else jax.random.fold_in(key, label)
-        effort = Effort((checked == 0) * limit, atol / len(groups), 1)
-        parts.append((1, _probe(members, own_key, effort, options)))
-    powers, results = zip(*parts, strict=True)
-    result = _combine(results, powers, checked, options.strict)
+            # In a difference, the factors of one size share their probes.
+            label = number if len(operators) == 1 else factor.operator.shape[0]
+            own_sign = tally.add(factor._replace(power=side * factor.power), label, key, options)
+            sign = sign if factor.squared else sign * own_sign
+        tally.fail_if(sign <= 0, Status.NOT_POSITIVE_DEFINITE)
+    tally.probe(key, options, iteration_limit(options.max_iterations, operators[0].shape[0]))
+    powers, results = zip(*tally.parts, strict=True)
+    result = _combine(results, powers, tally.status, options.strict)
     indefinite = not is_traced(result.status) and result.status == Status.NOT_POSITIVE_DEFINITE
     if indefinite and split and options.method == "auto" and key is not None:
         # Indefinite factors can still have a positive definite product.
         return _evaluate(operators, key, dataclasses.replace(options, method="iterative"))
     return result
+
+
+def _real_power(factor: Factor, key: Array | None, options: Options) -> LogDeterminant:
+    assert factor.exponent is not None
+    weight = jnp.abs(jax.lax.stop_gradient(factor.exponent))
+    atol = options.atol / (1.1 * abs(factor.power) * weight) if options.max_probes else math.inf
+    base = _evaluate([factor.operator], key, dataclasses.replace(options, atol=atol))
+    value, stderr = factor.exponent * base.value, weight * base.stderr
+    return dataclasses.replace(
+        base, value=value, stderr=stderr, truncation=weight * base.truncation
+    )
 
 
 def _term(

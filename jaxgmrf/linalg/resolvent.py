@@ -62,6 +62,13 @@ class Resolvent:
         return _products(self.operator, x) + shifts[:, None, None] * x
 
 
+def residual_targets(rule: Rule, lower: Array, upper: Array, error: Array | float) -> Array:
+    """For each shift, the relative residual that keeps the rule's result within `error` × ‖b‖."""
+    # A residual reaches the result through weight / (x + σ), at worst where x is nearest to -σ.
+    gains = jnp.abs(rule.weights / (jnp.clip(-rule.shifts.real, lower, upper) + rule.shifts))
+    return jnp.where(gains > 0, jnp.minimum(error / (2 * (gains > 0).sum() * gains), 0.5), 2)
+
+
 def _products(operator: Operator, x: Array) -> Array:
     columns = jnp.moveaxis(x, 0, 1).reshape(x.shape[1], -1)
     return jnp.moveaxis((operator @ columns).reshape(x.shape[1], len(x), -1), 1, 0)
@@ -103,18 +110,16 @@ def _solve_all_jvp(primals: tuple, tangents: tuple) -> tuple[ShiftedOutcome, Shi
 @jax.custom_jvp
 @jax.jit
 def apply_rule(resolvent: Resolvent, rule: Rule, b: Array) -> ShiftedOutcome:
-    """A rational function of Q times b, with no solution stored for any shift."""
+    """A rational function of Q times b, with no solution stored. Its shifts must be fixed."""
     outcome = resolvent.run(b, rule.shifts, resolvent.targets, rule.weights)
     return outcome._replace(x=outcome.x + rule.constant * b)
 
 
 @apply_rule.defjvp
 def _apply_rule_jvp(primals: tuple, tangents: tuple) -> tuple[ShiftedOutcome, ShiftedOutcome]:
-    rule = primals[1]
-
-    def from_every_shift(resolvent: Resolvent, b: Array) -> ShiftedOutcome:
-        outcome = solve_all(resolvent, rule.shifts, b)
+    def from_every_shift(resolvent: Resolvent, rule: Rule, b: Array) -> ShiftedOutcome:
+        outcome = solve_all(resolvent, primals[1].shifts, b)
         total = jnp.sum(rule.weights[:, None, None] * outcome.x, axis=0).real
         return outcome._replace(x=total + rule.constant * b)
 
-    return jax.jvp(from_every_shift, primals[::2], tangents[::2])
+    return jax.jvp(from_every_shift, primals, tangents)

@@ -29,7 +29,7 @@ from jaxgmrf.linalg.solver import (
     spectrum_status,
     symmetry_status,
 )
-from jaxgmrf.operators.algebra import Scaled
+from jaxgmrf.operators.algebra import unscaled
 from jaxgmrf.operators.base import DENSE_LIMIT, Operator
 from jaxgmrf.operators.congruence import Congruence
 from jaxgmrf.operators.elementary import Dense, Diagonal
@@ -175,8 +175,7 @@ def unit_diagonal(operator: Operator) -> tuple[Diagonal, Operator, Array]:
     entries = find_diagonal(plain(jax.lax.stop_gradient(operator)))
     if entries is None:
         return Diagonal(jnp.ones((), operator.dtype), operator.shape[0]), operator, jnp.int32(0)
-    whole = operator.base if isinstance(operator, Scaled) else operator
-    if isinstance(whole, Completed):  # a node may lie wholly in the null space
+    if isinstance(unscaled(operator), Completed):  # a node may lie wholly in the null space
         entries = jnp.where(entries == 0, jnp.abs(entries).max(), entries)
     scaling = Diagonal(jnp.where(entries > 0, entries, 1) ** -0.5, len(entries))
     return scaling, Congruence(scaling, operator), spectrum_status(entries)

@@ -18,9 +18,10 @@ from jaxgmrf.operators import patterns
 from jaxgmrf.operators.algebra import Gram
 from jaxgmrf.operators.base import DENSE_LIMIT, Operator, require_square
 from jaxgmrf.operators.convert import as_operator
-from jaxgmrf.operators.elementary import Diagonal, identity, matmul
+from jaxgmrf.operators.elementary import identity, matmul
 from jaxgmrf.operators.patterns import StencilPattern
-from jaxgmrf.operators.sparse import Sparse, picked_variances, picks_nodes, take
+from jaxgmrf.operators.picking import leading_entries, picked_variances, picks_nodes
+from jaxgmrf.operators.sparse import Sparse, take
 from jaxgmrf.preconditioners.coarse import Coarse, CoarseSpace, coarse_space, has_smooth_modes
 from jaxgmrf.probing.probes import random_signs
 from jaxgmrf.probing.recovery import find_diagonal
@@ -149,17 +150,12 @@ def _exact(sampler: Sampler, design: Operator | None) -> Estimate | None:
 @jax.jit
 def _pivots(precision: Operator, design: Operator | None) -> _Pivots | None:
     # On a subspace the other nodes decide a node's value, so nothing can be taken exactly.
-    diagonal = find_diagonal(precision) if precision._null_space() is None else None
-    if diagonal is None:
+    leading = leading_entries(design) if precision._null_space() is None else None
+    if leading is None or (diagonal := find_diagonal(precision)) is None:
         return None
-    if isinstance(design, Sparse):
-        nodes, entries = design.largest_entries()
-        gains = entries / take(diagonal, nodes)
-        return _Pivots(nodes, gains, entries * gains)
-    if not picks_nodes(design):
-        return None
-    entries = design.entries if isinstance(design, Diagonal) else jnp.ones((), diagonal.dtype)
-    return _Pivots(None, entries / diagonal, entries**2 / diagonal)
+    nodes, entries = leading
+    gains = entries / (diagonal if nodes is None else take(diagonal, nodes))
+    return _Pivots(nodes, gains, entries * gains)
 
 
 def _coarse_space(sampler: Sampler, design: Operator | None) -> CoarseSpace | None:

@@ -71,14 +71,20 @@ def renew_anchor(anchor: Anchor, site: Site, solutions: Array, distance: Array) 
     """Move the anchor here if it is further away than `distance`."""
 
     def move(_: Any) -> tuple[Anchor, Array]:
-        fresh = jax.tree.map(
-            lambda new, old: new.astype(old.dtype), _anchor(site, solutions), anchor
-        )
+        fresh = _anchor(site, solutions)
+        if _layout(fresh) != _layout(anchor):
+            # A chain stored by an earlier release keeps its preconditioners, which stay valid.
+            fresh = anchor._replace(solutions=solutions)
+        fresh = jax.tree.map(lambda new, old: new.astype(old.dtype), fresh, anchor)
         return fresh, jnp.array(False)
 
     stale = gauge_distance(anchor.gauges, gauges(site.observed.marginal)) > distance
     # A loop, since under `vmap` a branch would pay for the set-up at every step.
     return lax.while_loop(lambda state: state[1], move, (anchor, stale))[0]
+
+
+def _layout(anchor: Anchor) -> tuple:
+    return jax.tree.structure(anchor), [leaf.shape for leaf in jax.tree.leaves(anchor)]
 
 
 def draw_auxiliary(site: Site, anchor: Anchor, key: Array) -> tuple[Auxiliary, Array]:

@@ -16,7 +16,7 @@ from jaxgmrf.inference.linear_gaussian import LinearGaussian
 from jaxgmrf.inference.posterior import Prediction
 from jaxgmrf.krylov.columns import divide
 from jaxgmrf.linalg.variances import DEFAULT_DRAWS
-from jaxgmrf.operators.convert import as_operator
+from jaxgmrf.operators.convert import as_operator, is_sparse
 
 
 def predict(
@@ -44,7 +44,7 @@ def predict(
         num_samples: how many of the samples to use at most, evenly spaced.
         probes: the number of draws behind the sd, shared out among those samples.
     """
-    design = None if A_new is None else as_operator(A_new)
+    design = as_operator(A_new) if is_sparse(A_new) else A_new
     count = min(as_count(num_samples, "num_samples"), _length(samples))
     options = {
         "covariates": covariates,

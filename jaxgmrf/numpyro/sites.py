@@ -9,12 +9,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 from numpyro.infer.util import potential_energy
 from numpyro.primitives import Messenger
 
 from jaxgmrf.fields.gmrf import GMRF, as_observations
+from jaxgmrf.inference.data import as_data
 from jaxgmrf.inference.laplace.latent_gaussian import LatentGaussian, Model
 from jaxgmrf.inference.likelihood import Observed
 from jaxgmrf.inference.linear_gaussian import LinearGaussian, observed
@@ -141,10 +143,15 @@ class without_gaussians(Messenger):
         while isinstance(base, dist.ExpandedDistribution | dist.Independent):
             base = base.base_dist
         if isinstance(base, Gaussian) and base.weightless:
-            size = base.model.size
-            values = as_observations(message["value"], size, message["name"])
+            model, size, values = base.model, base.model.size, message["value"]
+            if isinstance(model, GMRF):
+                values = as_observations(values, size, message["name"])
+            else:
+                model, values = model._complete(
+                    as_data(values, size, np.ndim(values), message["name"])
+                )
             values = jnp.broadcast_to(values, jnp.broadcast_shapes(values.shape, outer.shape()))
-            self.found[message["name"]] = Site(observed(base.model), values.reshape(-1, size))
+            self.found[message["name"]] = Site(observed(model), values.reshape(-1, size))
 
 
 def _weightless(fn: Any) -> Any:

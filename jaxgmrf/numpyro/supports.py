@@ -15,6 +15,7 @@ from jaxgmrf.fields.bym2 import Mixture
 from jaxgmrf.fields.gmrf import GMRF, meets_constraints
 from jaxgmrf.inference.laplace.latent_gaussian import Model
 from jaxgmrf.operators.algebra import Scaled
+from jaxgmrf.operators.blocks import BlockDiagonal
 from jaxgmrf.operators.elementary import Dense
 from jaxgmrf.operators.subspace import NullSpace
 
@@ -143,9 +144,9 @@ def _reflect(null: NullSpace, columns: Array) -> Array:
     """Householder's reflection that exchanges the pivots' axes and the fixed directions."""
     fixed, pivots = null.fixed, null.pivots
     overlap = fixed.T._apply(columns) + columns[pivots]
-    if isinstance(fixed, Dense):
+    if isinstance(fixed, Dense | BlockDiagonal):
         units = jnp.eye(len(pivots), dtype=fixed.dtype)
-        weights = jnp.linalg.solve(units + fixed.matrix[pivots], overlap)
+        weights = jnp.linalg.solve(units + fixed._dense()[pivots], overlap)
     else:
         weights = overlap / (1 + fixed._apply(jnp.ones((len(pivots), 1), fixed.dtype))[pivots])
     return (columns - fixed._apply(weights)).at[pivots].add(-weights)

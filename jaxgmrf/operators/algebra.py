@@ -42,12 +42,16 @@ def weighted_gram(design: Operator, weights: Array) -> Operator:
     """Aᵀ diag(weights) A for positive weights, as a diagonal matrix where it is one."""
     if isinstance(design, Diagonal):
         return Diagonal(weights * design.entries**2, design.size)
-    product = Gram(Diagonal(jnp.sqrt(weights), design.shape[0]) @ design)
-    if not isinstance(product._pattern(), DiagonalPattern):
+    return compact_gram(Diagonal(jnp.sqrt(weights), design.shape[0]) @ design)
+
+
+def compact_gram(factor: Operator) -> Operator:
+    """BᵀB, as a diagonal matrix where it is one."""
+    product, size = Gram(factor), factor.shape[1]
+    last = factor.factors[-1] if isinstance(factor, Product) else factor
+    if isinstance(last, SideBySide) or not isinstance(product._pattern(), DiagonalPattern):
         return product
-    return Diagonal(
-        product._apply(jnp.ones((design.shape[1], 1), product.dtype))[:, 0], design.shape[1]
-    )
+    return Diagonal(product._apply(jnp.ones((size, 1), product.dtype))[:, 0], size)
 
 
 def add(*operators: Operator) -> Operator:
@@ -66,6 +70,23 @@ def multiply(left: Operator, right: Operator) -> Operator:
     return Product(tuple(itertools.chain.from_iterable(parts)))
 
 
+def unscaled(operator: Operator) -> Operator:
+    """The operator without the numbers that multiply it."""
+    return unscaled(operator.base) if isinstance(operator, Scaled) else operator
+
+
+def scale_of(operator: Operator) -> Array:
+    """The product of the numbers that `unscaled` takes away."""
+    if isinstance(operator, Scaled):
+        return operator.scale * scale_of(operator.base)
+    return jnp.ones((), operator.dtype)
+
+
+def split_rows(columns: Array, blocks: Iterable[Operator]) -> list[Array]:
+    """The rows that each block multiplies."""
+    return jnp.split(columns, list(itertools.accumulate(block.shape[1] for block in blocks))[:-1])
+
+
 def terms_of(operator: Operator) -> tuple[Operator, ...]:
     """The operator as a flat list of summands, with any outer scale multiplied in."""
     if isinstance(operator, Sum):
@@ -75,7 +96,18 @@ def terms_of(operator: Operator) -> tuple[Operator, ...]:
     return (operator,)
 
 
-def _all_known(values: Iterable[Any]) -> list[Any] | None:
+def absolute_row_sums(operator: Operator) -> Array:
+    """A bound on them, for sums and products of sparse, stencil and diagonal matrices."""
+
+    def magnitude(leaf: Array) -> Array:
+        return jnp.abs(leaf) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
+
+    ones = jnp.ones((operator.shape[1], 1), operator.dtype)
+    return jax.tree.map(magnitude, operator)._apply(ones)[:, 0]
+
+
+def all_known(values: Iterable[Any]) -> list[Any] | None:
+    """The values, unless one is None."""
     known = list(values)
     return None if any(value is None for value in known) else known
 
@@ -149,7 +181,7 @@ class Sum(Operator):
         return all(term._is_symmetric() for term in self.terms)
 
     def _diagonal(self) -> Array | None:
-        diagonals = _all_known(term._diagonal() for term in self.terms)
+        diagonals = all_known(term._diagonal() for term in self.terms)
         return None if diagonals is None else functools.reduce(jnp.add, diagonals)
 
     def _pattern(self) -> Pattern | None:
@@ -161,7 +193,7 @@ class Sum(Operator):
     def _root(self) -> Operator | None:
         if (spectrum := self._spectrum()) is not None:
             return spectrum._root()
-        roots = _all_known(term._root() for term in self.terms)
+        roots = all_known(term._root() for term in self.terms)
         return None if roots is None else SideBySide(tuple(roots))
 
     def _dense(self) -> Array:
@@ -258,7 +290,7 @@ class Kronecker(Operator):
     def _diagonal(self) -> Array | None:
         if not self.has_square_factors:
             return None
-        diagonals = _all_known([self.outer._diagonal(), self.inner._diagonal()])
+        diagonals = all_known([self.outer._diagonal(), self.inner._diagonal()])
         return None if diagonals is None else jnp.kron(*diagonals)
 
     def _pattern(self) -> Pattern | None:
@@ -275,7 +307,7 @@ class Kronecker(Operator):
         return Spectral(eigenvalues.reshape(grid), grid, outer.bases + inner.bases)
 
     def _root(self) -> Operator | None:
-        roots = _all_known([self.outer._root(), self.inner._root()])
+        roots = all_known([self.outer._root(), self.inner._root()])
         return None if roots is None else Kronecker(*roots)
 
 
@@ -290,12 +322,14 @@ class SideBySide(Operator):
         return self.blocks[0].shape[0], sum(block.shape[1] for block in self.blocks)
 
     def _apply(self, columns: Array) -> Array:
-        ends = list(itertools.accumulate(block.shape[1] for block in self.blocks))
-        pieces = zip(self.blocks, jnp.split(columns, ends[:-1]), strict=True)
+        pieces = zip(self.blocks, split_rows(columns, self.blocks), strict=True)
         return functools.reduce(jnp.add, (block._apply(piece) for block, piece in pieces))
 
     def _transpose(self) -> Operator:
         return Stacked(tuple(block.T for block in self.blocks))
+
+    def _pattern(self) -> Pattern | None:
+        return patterns.side_by_side(*(block._pattern() for block in self.blocks))
 
 
 @pytree

@@ -7,9 +7,11 @@ from jax import Array
 from jaxgmrf._pytree import pytree
 from jaxgmrf.operators import patterns
 from jaxgmrf.operators.base import Operator
+from jaxgmrf.operators.elementary import Diagonal
 from jaxgmrf.operators.patterns import Pattern
-from jaxgmrf.operators.sparse import picked_variances, picks_nodes
-from jaxgmrf.operators.spectral import Spectral
+from jaxgmrf.operators.picking import picked_variances, picks_nodes
+from jaxgmrf.operators.spectral import Spectral, direct_inverse_root
+from jaxgmrf.operators.structured import Structured
 
 
 @pytree
@@ -44,3 +46,25 @@ class Congruence(Operator):
     def _root(self) -> Operator | None:
         root = self.inner._root()
         return None if root is None else self.design @ root
+
+
+@pytree
+class Rescaled(Structured):
+    """D Q D for a positive diagonal D: the precision of a field whose nodes are divided by D."""
+
+    scaling: Diagonal
+    inner: Operator
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.inner.shape
+
+    def _plain(self) -> Operator:
+        return Congruence(self.scaling, self.inner)
+
+    def _inverse_root(self) -> Operator | None:
+        root = direct_inverse_root(self.inner)
+        return None if root is None else Diagonal(1 / self.scaling.entries, self.shape[0]) @ root
+
+    def _dense(self) -> Array:
+        return self.scaling._apply(self.scaling._apply(self.inner._dense()).T)

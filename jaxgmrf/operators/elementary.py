@@ -76,6 +76,23 @@ class Diagonal(Operator):
 
 
 @pytree
+class Zero(Operator):
+    """A matrix of zeros."""
+
+    dimensions: tuple[int, int] = static()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.dimensions
+
+    def _apply(self, columns: Array) -> Array:
+        return jnp.zeros((self.shape[0], columns.shape[1]), columns.dtype)
+
+    def _transpose(self) -> Operator:
+        return Zero(self.dimensions[::-1])
+
+
+@pytree
 class Dense(Operator):
     """A matrix held entry by entry."""
 

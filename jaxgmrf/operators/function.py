@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from jax import Array
 
 from jaxgmrf._checks import as_finite, as_shape, per_axis
-from jaxgmrf._pytree import is_traced, pytree, static
+from jaxgmrf._pytree import pytree, static, with_closure_as_leaves
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.convert import as_operator, is_sparse
 from jaxgmrf.operators.patterns import Pattern
@@ -45,25 +45,13 @@ def from_function(
             f"matvec must map shape ({columns},) to ({rows},), but returned "
             f"{getattr(image, 'shape', image)}. Flatten its result, or correct size."
         )
-    params = operator.params
-    if is_traced(traced.consts):
-        # The function closes over traced values, which must be leaves to get derivatives.
-        matvec, params = _evaluator(traced.jaxpr, vector.dtype), (traced.consts, params)
+    matvec, params = with_closure_as_leaves(matvec, traced, operator.params)
     if diagonal is not None:
         diagonal = as_finite(diagonal, "diagonal")
         if diagonal.shape not in ((), (rows,)):
             raise ValueError(f"diagonal has shape {diagonal.shape}, but must have ({rows},).")
     known = None if pattern is None else _pattern_of(pattern, (rows, columns))
     return Function(params, diagonal, matvec, (rows, columns), known)
-
-
-def _evaluator(jaxpr: Any, dtype: np.dtype) -> Callable[[Any, Array], Array]:
-    def matvec(arguments: Any, vector: Array) -> Array:
-        constants, params = arguments
-        inputs = (*jax.tree.leaves(params), vector.astype(dtype))
-        return jax.core.eval_jaxpr(jaxpr, constants, *inputs)[0]
-
-    return matvec
 
 
 def _pattern_of(source: Any, shape: tuple[int, int]) -> Pattern:

@@ -17,28 +17,38 @@ BASIS_OF_BOUNDARY = {"reflecting": "dct", "periodic": "fft", "dirichlet": "dst"}
 
 @pytree
 class ShiftedLaplacian(Operator):
-    """shift * I plus, for each axis, minus the second difference over its spacing squared."""
+    """shift * I plus, for each axis, minus the second difference over its spacing squared.
+
+    Those differences are multiplied by any `weights`, one for each axis.
+    """
 
     shift: Array
     lattice: Lattice = static()
     boundary: tuple[str, ...] = static()
+    weights: Array | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.lattice.size, self.lattice.size
 
-    def _neighbours(self) -> dict[Offset, float]:
+    def _couplings(self) -> list[Array | float]:
+        return [
+            spacing**-2 * (1.0 if self.weights is None else self.weights[axis])
+            for axis, spacing in enumerate(self.lattice.spacing)
+        ]
+
+    def _neighbours(self) -> dict[Offset, Array | float]:
         axes = len(self.boundary)
         return {
-            tuple(step * (other == axis) for other in range(axes)): -(spacing**-2)
-            for axis, spacing in enumerate(self.lattice.spacing)
+            tuple(step * (other == axis) for other in range(axes)): -coupling
+            for axis, coupling in enumerate(self._couplings())
             for step in (-1, 1)
         }
 
     def _add_along_axes(self, vectors: list[np.ndarray]) -> Array:
         total = self.shift
-        for vector, spacing in zip(np.ix_(*vectors), self.lattice.spacing, strict=True):
-            total = total + jnp.asarray(vector / spacing**2, self.dtype)
+        for vector, coupling in zip(np.ix_(*vectors), self._couplings(), strict=True):
+            total = total + jnp.asarray(vector, self.dtype) * coupling
         return total
 
     def _apply(self, columns: Array) -> Array:

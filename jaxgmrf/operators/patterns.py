@@ -121,7 +121,21 @@ class MatrixPattern:
         return isinstance(other, MatrixPattern) and self._digest == other._digest
 
 
-Pattern = DiagonalPattern | StencilPattern | MatrixPattern
+@dataclasses.dataclass(frozen=True)
+class BlockPattern:
+    """Patterns along the diagonal."""
+
+    blocks: tuple[Pattern, ...]
+
+    @property
+    def size(self) -> int:
+        return sum(block.size for block in self.blocks)
+
+    def matrix(self) -> sp.csr_array:
+        return sp.csr_array(sp.block_diag([block.matrix() for block in self.blocks]))
+
+
+Pattern = DiagonalPattern | StencilPattern | MatrixPattern | BlockPattern
 
 
 def pattern_of(matrix: sp.sparray) -> DiagonalPattern | MatrixPattern:
@@ -211,6 +225,13 @@ def transpose(pattern: Pattern | None) -> Pattern | None:
     if isinstance(pattern, MatrixPattern):
         return MatrixPattern(pattern.matrix().T)
     return pattern
+
+
+@functools.lru_cache(maxsize=32)
+def side_by_side(*blocks: Pattern | None) -> Pattern | None:
+    """The pattern of a block row."""
+    matrices = [block.matrix() for block in blocks if block is not None]
+    return pattern_of(sp.hstack(matrices, "csr")) if len(matrices) == len(blocks) else None
 
 
 @functools.lru_cache(maxsize=32)

@@ -13,7 +13,7 @@ from jax import Array
 from jaxgmrf._pytree import pytree, static
 from jaxgmrf.operators import patterns
 from jaxgmrf.operators.base import Operator
-from jaxgmrf.operators.elementary import Diagonal, matmul
+from jaxgmrf.operators.elementary import matmul
 from jaxgmrf.operators.fusion import isolated
 from jaxgmrf.operators.guide import Guide
 from jaxgmrf.operators.patterns import Pattern
@@ -133,8 +133,11 @@ class Sparse(Operator):
     guide: Guide | None = static(default=None)
 
     @classmethod
-    def of(cls, positions: sp.csr_array, values: np.ndarray | Array, symmetric: bool) -> Sparse:
-        """`positions` holds, for each entry, its index in `values`."""
+    def of(cls, structure: sp.csr_array, values: np.ndarray | Array, symmetric: bool) -> Sparse:
+        """With `values` in place of the structure's own, in the same order."""
+        positions = sp.csr_array(
+            (np.arange(structure.nnz), structure.indices, structure.indptr), structure.shape
+        )
         pattern, entries = patterns.pattern_of(positions), None
         numbered = sp.csr_array(
             (positions.data + 1, positions.indices, positions.indptr), positions.shape
@@ -197,19 +200,13 @@ class Sparse(Operator):
         return self.rows.in_order(columns), self.rows.in_order(entries)
 
 
-def picks_nodes(design: Operator | None) -> bool:
-    """Whether each row has a single entry. No design stands for the identity."""
-    if isinstance(design, Sparse) and not design._is_symmetric():
-        return all(bucket.unrolled and len(bucket.indices) == 1 for bucket in design.rows.buckets)
-    return design is None or isinstance(design, Diagonal)
-
-
-def picked_variances(design: Operator | None, variances: Array) -> Array:
-    """diag(A C Aᵀ) from diag(C), for a design that `picks_nodes`."""
-    if isinstance(design, Sparse):
-        nodes, entries = design.largest_entries()
-        return entries**2 * take(variances, nodes)
-    return design.entries**2 * variances if isinstance(design, Diagonal) else variances
+def filled(codes: Operator, values: Array) -> Operator:
+    """A sparse or dense matrix of integers, with `values[i - 1]` for each i, and zero for 0."""
+    entries = isolated(lambda: jnp.pad(values.ravel(), (1, 0)))
+    return jax.tree.map_with_path(
+        lambda path, leaf: leaf if path[-1].name in ("indices", "places") else take(entries, leaf),
+        codes,
+    )
 
 
 @pytree

@@ -107,6 +107,12 @@ class Synthesis(Operator):
         return transform(coefficients, self.bases, inverse=True).reshape(columns.shape)
 
 
+def direct_inverse_root(operator: Operator) -> Operator | None:
+    """An R with R Rᵀ equal to the inverse, from the spectrum or the operator's own knowledge."""
+    spectrum = operator._spectrum()
+    return operator._inverse_root() if spectrum is None else spectrum.map(jnp.reciprocal)._root()
+
+
 def combine_spectra(
     operators: Sequence[Operator], combine: Callable[[Array, Array], Array]
 ) -> Spectral | None:

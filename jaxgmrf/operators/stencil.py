@@ -119,12 +119,16 @@ class Stencil(Operator):
     def _pattern(self) -> StencilPattern:
         return self.pattern
 
-    def _dense(self) -> Array:
+    def neighbours(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each offset and node, the node that it leads to, and whether there is one."""
         lattice, size = self.pattern.lattice, self.shape[0]
         nodes = np.indices(lattice.shape).reshape(-1, 1, size)
         ends = nodes + np.transpose(self.pattern.offsets)[..., None]
         columns = np.ravel_multi_index(tuple(ends), lattice.shape, mode="wrap").astype(np.int32)
-        inside = np.stack([has_neighbour(lattice, o).ravel() for o in self.pattern.offsets])
+        return columns, np.stack([has_neighbour(lattice, o).ravel() for o in self.pattern.offsets])
+
+    def _dense(self) -> Array:
+        (columns, inside), size = self.neighbours(), self.shape[0]
         entries = jnp.where(inside, self.coefficients.reshape(len(inside), -1), 0)
         return jnp.zeros(self.shape, self.dtype).at[np.arange(size), columns].add(entries)
 

@@ -15,16 +15,16 @@ from jax import Array, lax
 
 from jaxgmrf._pytree import pytree
 from jaxgmrf.operators import patterns
-from jaxgmrf.operators.algebra import Gram, Product, Scaled, Sum, terms_of
+from jaxgmrf.operators.algebra import Gram, Product, Scaled, Sum, absolute_row_sums, terms_of
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.congruence import Congruence
 from jaxgmrf.operators.elementary import Diagonal
 from jaxgmrf.operators.fusion import isolated
 from jaxgmrf.operators.guide import Guide
 from jaxgmrf.operators.patterns import Pattern
-from jaxgmrf.operators.sparse import Sparse, take
+from jaxgmrf.operators.sparse import Sparse, filled
 from jaxgmrf.operators.stencil import Stencil
-from jaxgmrf.preconditioners.cycle import Level, Multigrid, scalings
+from jaxgmrf.preconditioners.cycle import Hierarchy, Level, scalings
 from jaxgmrf.preconditioners.hierarchy import WIDTH, Coarsening, hierarchy, is_long
 
 #: A term that would multiply the entries by more than this is lumped.
@@ -104,7 +104,7 @@ class _GraphLevel(Level):
     @classmethod
     def of(cls, matrix: Operator, interpolation: Operator) -> "_GraphLevel":
         ones = jnp.ones((matrix.shape[0], 1), matrix.dtype)
-        absolute = _on_floats(jnp.abs, matrix)._apply(ones)[:, 0]
+        absolute = absolute_row_sums(matrix)
         negative = (absolute - matrix._apply(ones)[:, 0]) / 2
         return cls(matrix, *scalings(absolute, negative), interpolation)
 
@@ -115,13 +115,13 @@ class _GraphLevel(Level):
         return self.freedom * self.interpolation._apply(columns)
 
 
-def algebraic_multigrid(operator: Operator, coarsenings: tuple[Coarsening, ...]) -> Multigrid:
-    """The cycle for a positive definite operator that its plan covers."""
+def graph_levels(operator: Operator, coarsenings: tuple[Coarsening, ...]) -> Hierarchy:
+    """The levels of a positive definite operator that its plan covers."""
     levels = []
     for coarsening in coarsenings:
         levels.append(_GraphLevel.of(operator, coarsening.interpolation))
         operator = _galerkin(levels[-1], coarsening)
-    return Multigrid.of(tuple(levels), operator._dense(), jnp.ones((), operator.dtype))
+    return Hierarchy(tuple(levels), operator._dense(), jnp.ones((), operator.dtype))
 
 
 def _galerkin(level: _GraphLevel, coarsening: Coarsening) -> Operator:
@@ -136,15 +136,4 @@ def _galerkin(level: _GraphLevel, coarsening: Coarsening) -> Operator:
     own = jnp.arange(coarsening.count).reshape(-1, WIDTH) == colours[..., None]
     floor = jnp.finfo(dtype).tiny ** 0.5 * sums.max()
     lifted = sums + own * (32 * jnp.finfo(dtype).eps * sums + floor)
-    entries = isolated(lambda: jnp.pad(lifted.ravel(), (1, 0)))
-    return jax.tree.map_with_path(
-        lambda path, leaf: leaf if path[-1].name in ("indices", "places") else take(entries, leaf),
-        coarsening.codes,
-    )
-
-
-def _on_floats(function: Any, operator: Operator) -> Operator:
-    def change(leaf: Array) -> Array:
-        return function(leaf) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
-
-    return jax.tree.map(change, operator)
+    return filled(coarsening.codes, lifted)

@@ -6,80 +6,165 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import Array
 
 from jaxgmrf._checks import nan_unless
 from jaxgmrf._pytree import knows
 from jaxgmrf.operators import patterns
-from jaxgmrf.operators.algebra import Gram, Kronecker, Scaled, add, terms_of
+from jaxgmrf.operators.algebra import Gram, Kronecker, add, terms_of, unscaled
 from jaxgmrf.operators.base import DENSE_LIMIT, Operator
+from jaxgmrf.operators.blocks import BlockDiagonal
 from jaxgmrf.operators.elementary import Diagonal, identity
 from jaxgmrf.operators.patterns import StencilPattern
 from jaxgmrf.operators.spectral import Spectral, combine_spectra
 from jaxgmrf.operators.structured import plain
 from jaxgmrf.operators.subspace import Completed, Restricted, uncompleted
-from jaxgmrf.preconditioners.algebraic import algebraic_multigrid, plan_for
+from jaxgmrf.preconditioners.algebraic import graph_levels, plan_for
+from jaxgmrf.preconditioners.block import Blocks, block_inverse, split_blocks
 from jaxgmrf.preconditioners.cholesky import CholeskyInverse, cholesky
-from jaxgmrf.preconditioners.geometric import geometric_multigrid
+from jaxgmrf.preconditioners.cycle import Hierarchy, Multigrid
+from jaxgmrf.preconditioners.geometric import lattice_levels
 from jaxgmrf.preconditioners.hierarchy import Coarsening
-from jaxgmrf.probing.recovery import completed, definite_sign, find_diagonal, typical_eigenvalue
+from jaxgmrf.preconditioners.separable import (
+    affordable_modes,
+    factors_in_time,
+    is_separable,
+    line_smoother,
+    separable_multigrid,
+)
+from jaxgmrf.probing.recovery import completed, find_diagonal, lumped, typical_eigenvalue
 
 NAMES = ("cholesky", "multigrid", "amg", "spectral", "jacobi", "none")
 
 #: Coarse stencils fill a box, whose size is exponential in the number of axes.
 _MAX_MULTIGRID_AXES = 3
+_COARSEST_SIZE = 750
 
 
-def choose(operator: Operator, allow_dense: bool = True) -> str:
-    """Name the best preconditioner that the operator's structure allows."""
+def choose(operator: Operator, allow_dense: bool = True, thorough: bool = False) -> str:
+    """Name the best preconditioner that the operator's structure allows.
+
+    With `thorough`, iterations are dear, so multigrid is chosen even where Jacobi would do.
+    """
     if allow_dense and operator.shape[0] <= DENSE_LIMIT:
         return "cholesky"
     operator = uncompleted(operator)
     restricted, dtype = operator._null_space() is not None, operator.dtype
     operator = _outline(operator)
-    if restricted and knows(_direct_inverse, operator):
-        return "unconstrained"
-    if isinstance(operator, Kronecker) and operator.has_square_factors:
+    if (restricted or thorough) and knows(_direct_inverse, operator):
+        return "unconstrained" if restricted else "direct"
+    if any(isinstance(unscaled(term), BlockDiagonal) for term in terms_of(operator)):
+        return "block"
+    if isinstance(bare := unscaled(operator), Kronecker) and bare.has_square_factors:
         return "kronecker"
-    if (pattern := _stencil_of(operator)) is not None and not _is_easy(pattern):
-        others = [term for term in terms_of(operator) if not _fits(term, pattern)]
-        if all(map(_is_gram, others)):  # data terms, which lump well
-            return "multigrid"
-    if (plan := plan_for(operator)) is not None and plan.pays():
-        others = [t for t, kept in zip(terms_of(operator), plan.kept, strict=True) if not kept]
-        if all(map(_is_gram, others)) and plan.coarsenings(dtype):
-            return "amg"
+    products = [term for term in terms_of(operator) if is_separable(term)]
+    others = [term for term in terms_of(operator) if not is_separable(term)]
+    if len(products) == 1 and all(_is_gram(term) or _is_diagonal(term) for term in others):
+        return "separable"
+    if name := _multigrid_for(operator, dtype, thorough):
+        return name
     if knows(spectral_part, operator):
         return "spectral"
     return "jacobi" if knows(find_diagonal, operator) else "none"
 
 
+def _multigrid_for(outline: Operator, dtype: np.dtype, thorough: bool) -> str | None:
+    """The kind of multigrid that covers all but data terms, which lump well."""
+    terms = terms_of(outline)
+    if (pattern := _stencil_of(outline)) is not None and (thorough or not _is_easy(pattern)):
+        others = [term for term in terms if not _fits(term, pattern)]
+        if all(map(_is_gram, others)):
+            return "multigrid"
+    if (plan := plan_for(outline)) is not None and (thorough or plan.pays()):
+        others = [term for term, kept in zip(terms, plan.kept, strict=True) if not kept]
+        if all(map(_is_gram, others)) and plan.coarsenings(dtype):
+            return "amg"
+    return None
+
+
 def build(operator: Operator, name: str) -> Operator:
     """The named approximate inverse. It steers the iteration only, and has no derivative."""
-    operator, coarsenings = uncompleted(operator), None
-    if name == "amg":
-        plan = plan_for(_outline(operator))
-        coarsenings = None if plan is None else plan.coarsenings(operator.dtype)
-        if coarsenings is None:
-            raise ValueError(
-                "Algebraic multigrid needs a large sparse matrix with fixed entries that is like a "
-                'Laplacian or its square, and has no long shortcuts. Use preconditioner="auto".'
-            )
-    return _build(operator, coarsenings, name)
+    operator = uncompleted(operator)
+    if name in ("cholesky", "none"):
+        return _trivial(operator, name)
+    if name == "block":
+        priors, factors = _blocks(operator)
+        inverse = block_inverse(priors, factors, _thorough)
+    elif name == "separable":
+        inverse = _separable(operator)
+    else:
+        inverse = _build(operator, _coarsenings(operator) if name == "amg" else None, name)
+    if (null := operator._null_space()) is None:
+        return inverse
+    null, level = jax.lax.stop_gradient(null), typical_eigenvalue(operator)
+    return Completed(Restricted(inverse, null), null, 1 / level)
+
+
+def _thorough(operator: Operator) -> Operator:
+    return build(operator, choose(operator, not _is_diagonal(operator), thorough=True))
+
+
+def _coarsenings(operator: Operator) -> tuple[Coarsening, ...]:
+    plan = plan_for(_outline(operator))
+    if plan is None or (coarsenings := plan.coarsenings(operator.dtype)) is None:
+        raise ValueError(
+            "Algebraic multigrid needs a large sparse matrix with fixed entries that is like a "
+            'Laplacian or its square, and has no long shortcuts. Use preconditioner="auto".'
+        )
+    return coarsenings
+
+
+@functools.partial(jax.jit, static_argnames="name")
+def _trivial(operator: Operator, name: str) -> Operator:
+    if name == "none":
+        return identity(operator.shape[0])
+    return CholeskyInverse(cholesky(completed(jax.lax.stop_gradient(operator))._dense()))
 
 
 @functools.partial(jax.jit, static_argnames="name")
 def _build(operator: Operator, coarsenings: tuple[Coarsening, ...] | None, name: str) -> Operator:
-    operator = jax.lax.stop_gradient(operator)
-    whole = completed(operator)
-    if name == "cholesky":
-        return CholeskyInverse(cholesky(whole._dense()))
-    if name == "none":
-        return identity(operator.shape[0])
-    definite = _definite(operator)
-    inverse = _BUILDERS[name](definite) if coarsenings is None else _amg(definite, coarsenings)
-    if isinstance(whole, Completed):
-        return Completed(Restricted(inverse, whole.null), whole.null, 1 / whole.level)
-    return inverse
+    definite = _definite(jax.lax.stop_gradient(operator))
+    if name == "amg":
+        return Multigrid.of(_hierarchy(definite, coarsenings, _COARSEST_SIZE))
+    return _BUILDERS[name](definite)
+
+
+@jax.jit
+def _blocks(operator: Operator) -> tuple[Blocks, Blocks]:
+    return split_blocks(_definite(jax.lax.stop_gradient(operator)))
+
+
+def _separable(operator: Operator) -> Operator:
+    time, space, weights = _time_and_space(operator)
+    small = space.shape[0] <= DENSE_LIMIT
+    name = _multigrid_for(_outline(space), space.dtype, True)
+    coarsenings = _coarsenings(space) if name == "amg" else None
+    if name is None and not small:
+        return line_smoother(time, space, weights)
+    return _separable_cycle(time, space, weights, coarsenings, name is not None)
+
+
+@jax.jit
+def _time_and_space(operator: Operator) -> tuple[Operator, Operator, Array]:
+    terms = terms_of(_definite(jax.lax.stop_gradient(operator)))
+    weights = sum(lumped(term).entries for term in terms if not is_separable(term))
+    return *factors_in_time(next(filter(is_separable, terms))), jnp.asarray(weights)
+
+
+@functools.partial(jax.jit, static_argnames="coarsens")
+def _separable_cycle(
+    time: Operator,
+    space: Operator,
+    weights: Array,
+    coarsenings: tuple[Coarsening, ...] | None,
+    coarsens: bool,
+) -> Operator:
+    modes = affordable_modes(time.shape[0], space.shape[0])
+    if coarsens:
+        return separable_multigrid(time, _hierarchy(space, coarsenings, modes), weights, modes)
+    alone = Hierarchy((), space._dense(), jnp.ones((), space.dtype))
+    return separable_multigrid(time, alone, weights, modes)
 
 
 def _definite(operator: Operator) -> Operator:
@@ -102,28 +187,32 @@ def _direct_inverse(operator: Operator) -> Operator | None:
     return operator._inverse() if spectrum is None else spectrum.map(jnp.reciprocal)
 
 
-def _kronecker(operator: Kronecker) -> Operator:
-    # Two negative definite factors make a positive definite product.
-    outer, inner = (definite_sign(part) * part for part in (operator.outer, operator.inner))
+def _kronecker(operator: Operator) -> Operator:
+    outer, inner = factors_in_time(operator)
     return Kronecker(build(outer, choose(outer)), build(inner, choose(inner)))
 
 
-def _amg(operator: Operator, coarsenings: tuple[Coarsening, ...]) -> Operator:
-    plan = plan_for(operator)
-    assert plan is not None
-    terms = zip(terms_of(operator), plan.kept, strict=True)
-    return algebraic_multigrid(add(*(t if kept else _lumped(t) for t, kept in terms)), coarsenings)
-
-
-def _multigrid(operator: Operator) -> Operator:
+def _hierarchy(
+    operator: Operator, coarsenings: tuple[Coarsening, ...] | None, coarsest_size: int
+) -> Hierarchy:
+    """Algebraic levels if there are coarsenings, and otherwise those of a lattice."""
+    if coarsenings is not None:
+        plan = plan_for(operator)
+        assert plan is not None
+        terms = zip(terms_of(operator), plan.kept, strict=True)
+        return graph_levels(add(*(t if kept else lumped(t) for t, kept in terms)), coarsenings)
     pattern = _stencil_of(operator)
     if pattern is None:
         raise ValueError(
             "Multigrid needs an operator with a stencil on a grid of one to three axes. Build it "
             'with jg.matern or jg.stencil, give from_function a pattern, or use "amg".'
         )
-    local = [term if _fits(term, pattern) else _lumped(term) for term in terms_of(operator)]
-    return geometric_multigrid(add(*local), pattern)
+    local = [term if _fits(term, pattern) else lumped(term) for term in terms_of(operator)]
+    return lattice_levels(add(*local), pattern, coarsest_size)
+
+
+def _multigrid(operator: Operator) -> Operator:
+    return Multigrid.of(_hierarchy(operator, None, _COARSEST_SIZE).in_single_precision())
 
 
 def _spectral(operator: Operator) -> Operator:
@@ -165,14 +254,11 @@ def _fits(term: Operator, stencil: StencilPattern) -> bool:
 
 
 def _is_gram(term: Operator) -> bool:
-    return _is_gram(term.base) if isinstance(term, Scaled) else isinstance(term, Gram)
+    return isinstance(unscaled(term), Gram)
 
 
-def _lumped(term: Operator) -> Diagonal:
-    """Row sums on the diagonal: an upper bound for a term with no negative entry."""
-    sums = term._apply(jnp.ones((term.shape[0], 1), term.dtype))[:, 0]
-    entries = find_diagonal(term)
-    return Diagonal(jnp.maximum(jnp.abs(sums), 0 if entries is None else entries), len(sums))
+def _is_diagonal(operator: Operator) -> bool:
+    return all(isinstance(unscaled(term), Diagonal) for term in terms_of(operator))
 
 
 def spectral_part(operator: Operator) -> Spectral | None:
@@ -189,7 +275,7 @@ def spectral_part(operator: Operator) -> Spectral | None:
             spectrum = joint
     if spectrum is None:
         return None
-    shift = sum(_lumped(term).entries.mean() for term in others)
+    shift = sum(lumped(term).entries.mean() for term in others)
     return spectrum.map(lambda values: values + shift)
 
 
@@ -198,5 +284,6 @@ _BUILDERS: dict[str, Callable[[Any], Any]] = {
     "spectral": _spectral,
     "jacobi": _jacobi,
     "kronecker": _kronecker,
+    "direct": _direct_inverse,
     "unconstrained": _direct_inverse,
 }

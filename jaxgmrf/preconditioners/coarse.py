@@ -151,12 +151,11 @@ def has_smooth_modes(operator: Operator) -> bool:
     """Whether the structure suggests that a coarse space pays: where multigrid does."""
     if operator._null_space() is not None:  # PᵀQP would be singular
         return False
-    return operator._pattern() is not None and choose(operator, False) in ("multigrid", "amg")
+    return choose(operator, False) in ("multigrid", "amg") and operator._pattern() is not None
 
 
 def _as_factor(matrix: sp.csr_array, dtype: np.dtype, may_be_dense: bool) -> Operator:
     if may_be_dense and matrix.shape[1] <= _DENSE_FUNCTIONS:
         return Dense(constant(matrix.toarray().astype(dtype)))
     matrix.sort_indices()
-    positions = sp.csr_array((np.arange(matrix.nnz), matrix.indices, matrix.indptr), matrix.shape)
-    return Sparse.of(positions, matrix.data.astype(dtype), False)
+    return Sparse.of(matrix, matrix.data.astype(dtype), False)

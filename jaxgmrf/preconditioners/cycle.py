@@ -2,17 +2,20 @@
 
 import abc
 import math
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import jax.scipy.linalg
 from jax import Array
 
-from jaxgmrf._pytree import pytree
+from jaxgmrf._pytree import pytree, static
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.elementary import matmul
 from jaxgmrf.operators.fusion import isolated
 
 _LEAST_FREEDOM = 1e-6
+#: A step may be at most this long, or it would magnify the roughest errors.
+_LONGEST_STEP = 1.8
 
 
 class Level(abc.ABC):
@@ -36,14 +39,30 @@ class Level(abc.ABC):
     def sweeps(self, depth: int) -> int:
         return 2
 
-    def relax(self, x: Array, b: Array, step_lengths: list[float]) -> Array:
+    def smooth(self, residuals: Array) -> Array:
+        """The smoother's approximate solve."""
+        return self.smoother * residuals
+
+    def relax(self, x: Array, b: Array, step_lengths: list[Array | float]) -> Array:
         for step_length in step_lengths:
-            x = x + step_length * self.smoother * (b - self.matrix._apply(x))
+            x = x + step_length * self.smooth(b - self.matrix._apply(x))
         return x
 
     def coarse_product(self, columns: Array) -> Array:
         """The product with Galerkin's matrix of the level below."""
         return self.down(self.matrix._apply(isolated(lambda: self.up(columns))))
+
+
+class Hierarchy(NamedTuple):
+    """The levels of a matrix that was divided by `scale`, and the dense matrix below them."""
+
+    levels: tuple[Level, ...]
+    coarsest: Array
+    scale: Array
+
+    def in_single_precision(self) -> "Hierarchy":
+        """That will do for a lattice, since a level handles few scales."""
+        return self._replace(levels=jax.tree.map(lambda x: x.astype(jnp.float32), self.levels))
 
 
 def scalings(absolute_sums: Array, negative_sums: Array) -> tuple[Array, Array]:
@@ -59,9 +78,12 @@ class Multigrid(Operator):
     levels: tuple[Level, ...]
     coarsest_inverse: Array
     scale: Array
+    #: Whether to be exact, and not just good, for smooth data that hold their nodes in place.
+    pinning: bool = static(default=False)
 
     @classmethod
-    def of(cls, levels: tuple[Level, ...], coarsest: Array, scale: Array) -> "Multigrid":
+    def of(cls, hierarchy: Hierarchy) -> "Multigrid":
+        levels, coarsest, scale = hierarchy
         factor = jnp.linalg.cholesky(coarsest)
         units = jnp.eye(len(factor), dtype=factor.dtype)
         return cls(levels, jax.scipy.linalg.cho_solve((factor, True), units), scale)
@@ -75,15 +97,23 @@ class Multigrid(Operator):
         dtype = self.levels[0].smoother.dtype if self.levels else columns.dtype
         return self._cycle(0, columns.astype(dtype)).astype(columns.dtype) / self.scale
 
+    def _solve_coarsest(self, b: Array) -> Array:
+        return matmul(self.coarsest_inverse, b)
+
     def _cycle(self, depth: int, b: Array) -> Array:
         if depth == len(self.levels):
-            return matmul(self.coarsest_inverse, b).astype(b.dtype)
+            return self._solve_coarsest(b).astype(b.dtype)
         level = self.levels[depth]
-        steps = step_lengths(level.sweeps(depth))
-        smoothed = level.relax(steps[0] * level.smoother * b, b, steps[1:])
+        steps: list[Array | float] = list(step_lengths(level.sweeps(depth)))
+        back = steps
+        if self.pinning and not depth:
+            # Dividing by the row sum, not that of the magnitudes, is exact for a constant.
+            exact = 1 / jnp.maximum(1 - level.freedom, 1 / _LONGEST_STEP)
+            steps, back = [exact, *steps], [*steps, exact]
+        smoothed = level.relax(steps[0] * level.smooth(b), b, steps[1:])
         correction = self._cycle(depth + 1, level.down(b - level.matrix._apply(smoothed)))
         corrected = isolated(lambda: smoothed + level.up(correction))
-        return isolated(lambda: level.relax(corrected, b, steps))
+        return isolated(lambda: level.relax(corrected, b, back))
 
 
 def step_lengths(degree: int) -> list[float]:

@@ -13,11 +13,10 @@ from jaxgmrf._pytree import pytree
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.patterns import Lattice, StencilPattern
 from jaxgmrf.operators.stencil import Stencil
-from jaxgmrf.preconditioners.cycle import Level, Multigrid, scalings
+from jaxgmrf.preconditioners.cycle import Hierarchy, Level, scalings
 from jaxgmrf.preconditioners.transfer import can_coarsen, coarser_pattern, prolong, restrict
 from jaxgmrf.probing.recovery import assemble_stencil
 
-_COARSEST_SIZE = 750
 _WIDE = 100
 #: Where data hold every node, entries shrink from level to level, and would underflow.
 _LEAST_DIAGONAL = 1e-30
@@ -59,8 +58,8 @@ class _LatticeLevel(Level):
         return assemble_stencil(self.coarse_product, pattern, self.matrix.dtype)
 
 
-def geometric_multigrid(operator: Operator, pattern: StencilPattern) -> Multigrid:
-    """Build the hierarchy of a symmetric positive definite operator that fits in `pattern`."""
+def lattice_levels(operator: Operator, pattern: StencilPattern, coarsest_size: int) -> Hierarchy:
+    """The levels of a symmetric positive definite operator that fits in `pattern`."""
     dtype = operator.dtype
     pattern = StencilPattern.of(pattern.lattice, (pattern.centre, *pattern.offsets))
     fine = assemble_stencil(operator._apply, pattern, dtype)
@@ -68,12 +67,10 @@ def geometric_multigrid(operator: Operator, pattern: StencilPattern) -> Multigri
     scale = jnp.sqrt(fine._diagonal().min()) * jnp.sqrt(fine._diagonal().max())
     matrix = _lifted(Stencil(fine.coefficients / scale, pattern, True))
     levels = []
-    while matrix.shape[0] > _COARSEST_SIZE and can_coarsen(matrix.pattern.lattice):
+    while matrix.shape[0] > coarsest_size and can_coarsen(matrix.pattern.lattice):
         levels.append(_LatticeLevel.of(matrix))
         matrix = _lifted(levels[-1].galerkin())
-    # Single precision will do, since a level handles few scales.
-    single = jax.tree.map(lambda leaf: leaf.astype(jnp.float32), tuple(levels))
-    return Multigrid.of(single, matrix._dense(), scale)
+    return Hierarchy(tuple(levels), matrix._dense(), scale)
 
 
 def _lifted(matrix: Stencil) -> Stencil:

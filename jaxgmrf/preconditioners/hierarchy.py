@@ -149,9 +149,8 @@ def _coarsening(
     if size <= _COARSEST_SIZE:
         codes = Dense(constant(_like(structure, numbers).toarray()))
     else:
-        codes = Sparse.of(_like(structure, np.arange(structure.nnz)), numbers, True)
-    positions = _like(basis, np.arange(basis.nnz))
-    interpolation = Sparse.of(positions, basis.data.astype(dtype), False)
+        codes = Sparse.of(structure, numbers, True)
+    interpolation = Sparse.of(basis, basis.data.astype(dtype), False)
     return Coarsening(interpolation, constant(colours), codes, count)
 
 

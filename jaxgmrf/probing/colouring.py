@@ -6,7 +6,13 @@ import itertools
 import numpy as np
 import scipy.sparse as sp
 
-from jaxgmrf.operators.patterns import DiagonalPattern, Lattice, Pattern, StencilPattern
+from jaxgmrf.operators.patterns import (
+    BlockPattern,
+    DiagonalPattern,
+    Lattice,
+    Pattern,
+    StencilPattern,
+)
 
 _MAX_LATTICE_CANDIDATES = 4096
 #: The most numbers that are held at a time.
@@ -22,6 +28,8 @@ def spread_colours(pattern: Pattern, count: int) -> np.ndarray:
     """One of `count` colours for each node."""
     if isinstance(pattern, DiagonalPattern) or count >= pattern.size:
         colours = np.arange(pattern.size) % count
+    elif isinstance(pattern, BlockPattern):
+        colours = np.concatenate([spread_colours(block, count) for block in pattern.blocks])
     elif isinstance(pattern, StencilPattern):
         colours = _lattice_colours(pattern.lattice, count)
     else:

@@ -1,5 +1,6 @@
 """Probe vectors whose outer products sum, on average, to the identity."""
 
+import functools
 from typing import Any
 
 import jax
@@ -46,6 +47,7 @@ class Probes:
         random = "hutchinson" if self.colours is None else "coloured"
         return f"{'deterministic' if self.key is None else random} probes"
 
+    @functools.partial(jax.jit, static_argnums=(2, 3))
     def columns(self, start: Array | int, width: int, dtype: Any, repeat: Array | int = 0) -> Array:
         """The probes from `start` on; zero past the last. Each `repeat` has signs of its own."""
         index, values = start + jnp.arange(width), jnp.ones((self.size, width), dtype)

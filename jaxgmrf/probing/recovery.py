@@ -11,8 +11,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxgmrf.krylov.columns import fixed_noise
-from jaxgmrf.operators.algebra import terms_of
+from jaxgmrf.operators.algebra import all_known, terms_of
 from jaxgmrf.operators.base import Operator
+from jaxgmrf.operators.blocks import BlockDiagonal
+from jaxgmrf.operators.elementary import Diagonal
 from jaxgmrf.operators.fusion import isolated
 from jaxgmrf.operators.patterns import DiagonalPattern, Pattern, StencilPattern
 from jaxgmrf.operators.sparse import constant
@@ -34,12 +36,22 @@ def find_diagonal(operator: Operator) -> Array | None:
     if len(terms := terms_of(operator)) > 1:
         parts = [part for part in map(find_diagonal, terms) if part is not None]
         return functools.reduce(jnp.add, parts) if len(parts) == len(terms) else None
+    if isinstance(operator, BlockDiagonal):
+        blocks = all_known(map(find_diagonal, operator.blocks))
+        return None if blocks is None else jnp.concatenate(blocks)
     pattern = operator._pattern()
     colours = None if pattern is None else _proper_colours(pattern)
     if colours is None:
         return None
     own = constant(colours)
     return _read(operator._apply, own, own[None], int(colours.max()) + 1, operator.dtype)[0]
+
+
+def lumped(term: Operator) -> Diagonal:
+    """Row sums on the diagonal: an upper bound for a term with no negative entry."""
+    sums = term._apply(jnp.ones((term.shape[0], 1), term.dtype))[:, 0]
+    entries = find_diagonal(term)
+    return Diagonal(jnp.maximum(jnp.abs(sums), 0 if entries is None else entries), len(sums))
 
 
 @jax.jit

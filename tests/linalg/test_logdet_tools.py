@@ -65,7 +65,7 @@ def test_wavelets_on_a_second_order_walk():
         (shuffled(K), {"deflate": "coarse"}, 0.95, 0.7),
         (K, {"deflate": 12}, 1.1, 0.7),
         (K, {"deflate": VECTORS[:, :12] @ np.tri(12)}, 1.1, 0.7),
-        (K, {"dissect": 3}, 0.5, None),
+        (K, {"dissect": 3}, 0.4, None),
     ],
     ids=["splines", "aggregates", "eigenpairs", "vectors", "dissection"],
 )

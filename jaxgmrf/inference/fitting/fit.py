@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
@@ -12,7 +13,8 @@ from tqdm.auto import tqdm
 
 from jaxgmrf._checks import as_count
 from jaxgmrf._pytree import is_staging, is_traced
-from jaxgmrf.fields.gmrf import GMRF
+from jaxgmrf.fields.gmrf import GMRF, as_observations
+from jaxgmrf.inference.data import as_data, count_replicates
 from jaxgmrf.inference.fitting.laplace_objective import LaplaceObjective
 from jaxgmrf.inference.fitting.objective import Objective
 from jaxgmrf.inference.fitting.parameters import Parameters
@@ -20,7 +22,6 @@ from jaxgmrf.inference.fitting.result import Fit, History
 from jaxgmrf.inference.fitting.search import Search, Step
 from jaxgmrf.inference.fitting.uncertainty import Uncertainty
 from jaxgmrf.inference.laplace.latent_gaussian import LatentGaussian, Model
-from jaxgmrf.inference.linear_gaussian import as_data
 from jaxgmrf.krylov.columns import BATCH
 from jaxgmrf.probing.probes import DEFAULT_PROBES
 
@@ -46,7 +47,8 @@ def fit(
     Args:
         build: a JAX function from parameters to a `LinearGaussian`, a `LatentGaussian`, or a
             `GMRF` that is observed directly.
-        y: the data, as a vector.
+        y: the data, as a vector, with NaN where they are missing. Gaussian data may have a row for
+            each independent replicate, which then gets coefficients of its own.
         init: starting values, as any pytree. They may be ten times off.
         key: a JAX random key for the probes; not needed where the likelihood is exact.
         constraints: NumPyro constraints, such as `{"range": constraints.positive}`, in a pytree
@@ -65,11 +67,8 @@ def fit(
         raise TypeError("fit compiles its own steps, and cannot run under jit, vmap or grad.")
     parameters = Parameters(init, constraints)
     first = _first_model(build, parameters)
-    if isinstance(first, LatentGaussian):
-        y, kind = first._checked(y), LaplaceObjective
-    else:
-        y, kind = as_data(y, first.size), Objective  # type: ignore[assignment]
-    objective = kind(build, parameters, y, key, log_prior)
+    y = as_data(y, first.size, 1 if isinstance(first, LatentGaussian) else 2)
+    objective = _objective(build, first, parameters, y, key, log_prior)
     if not np.isfinite(objective.prior(np.asarray(parameters.start))[0]):
         raise ValueError("log_prior is not finite at init. Start inside the prior's support.")
     if max_steps is None:
@@ -87,6 +86,21 @@ def fit(
         if search.trouble is None:
             search.polish(report)
     return _conclude(search, parameters, build, y, objective.exact)
+
+
+def _objective(
+    build: Callable[[Any], Any],
+    first: Model,
+    parameters: Parameters,
+    y: Array,
+    key: Array | None,
+    log_prior: Callable[[Any], Any] | None,
+) -> Objective:
+    if isinstance(first, GMRF):
+        return Objective(build, parameters, as_observations(y, first.size, "y"), key, log_prior, 0)
+    kind = LaplaceObjective if isinstance(first, LatentGaussian) else Objective
+    complete, missing = first._complete(y)[1], int(np.isnan(y).sum()) // count_replicates(y)
+    return kind(lambda p: build(p)._complete(y)[0], parameters, complete, key, log_prior, missing)
 
 
 def _first_model(build: Callable[[Any], Model], parameters: Parameters) -> Model:
@@ -124,13 +138,15 @@ def _conclude(
     model = build(path[-1])
     # An intrinsic field's flat directions follow the user's covariates.
     own = 0 if isinstance(model, GMRF) or model.covariates is None else model.covariates.shape[1]
+    estimates = point.solved.estimates
+    coefficients = estimates.coefficients[:own].T.reshape(*y.shape[:-1], own)
     return Fit(
         params=path[-1],
         stderr=parameters.stderr(point.theta, uncertainty.covariance, uncertainty.unknown),
         converged=search.trouble is None,
         message=message,
-        coefficients=point.estimates.coefficients[:own, 0],
-        coefficient_stderr=point.estimates.stderr[:own],
+        coefficients=coefficients,
+        coefficient_stderr=jnp.broadcast_to(estimates.stderr[:own], coefficients.shape),
         probe_error=uncertainty.probe_error,
         failures=search.failures,
         history=History(

@@ -69,11 +69,12 @@ class LaplaceObjective(Objective):
         *direct, on_eta = cotangents
         tolerance = statistical_tolerance(at.error / math.sqrt(at.probes), len(self._y))
         state = at.workspace.weigh(_spread(at.model, on_eta), tolerance, ("mode", tag))
-        return super()._pull_back(at, _through_mode(at.model, direct, on_eta, state, at[3:7]), tag)
+        data = at.regression, at.state, at.estimates
+        return super()._pull_back(at, _through_mode(at.model, direct, on_eta, state, data), tag)
 
-    def _energy(self, at: Solved) -> float:
+    def _energy(self, at: Solved, expected: int) -> float:
         # Pseudo-data are far from Gaussian, so their energy says nothing about the fit.
-        return float(len(self._y) - len(at.estimates.stderr))
+        return float(expected)
 
 
 @jax.jit
@@ -89,7 +90,7 @@ def _through_mode(
 
     So c·η = c·z - (W⁻¹c)ᵀS⁻¹r, whose derivative needs only the states of W⁻¹c and of r.
     """
-    regression, _, data_state, estimates = solved
+    regression, data_state, estimates = solved
     fitted = State(*(matmul(part, estimates.combination) for part in data_state))
     trend = State(*(part[:, 1:] for part in data_state))
     columns = _spread(model, on_eta)

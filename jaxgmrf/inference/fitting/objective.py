@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 import weakref
 from collections.abc import Callable, Hashable
@@ -15,6 +16,7 @@ from jax import Array, lax
 
 from jaxgmrf._checks import require_key
 from jaxgmrf._status import worst
+from jaxgmrf.inference.data import count_replicates
 from jaxgmrf.inference.fitting.model_map import ModelMap, Program, SplitModel
 from jaxgmrf.inference.fitting.parameters import Parameters
 from jaxgmrf.inference.gauges import gauge_distance, gauges
@@ -35,34 +37,12 @@ _GAUGE_STEP = 3.0
 _INFORMATION_ERROR = 0.02
 
 
-@dataclasses.dataclass
-class Point:
-    """One evaluation of the log-likelihood's gradient, with the log prior's added."""
-
-    theta: np.ndarray
-    score: np.ndarray
-    #: The score's covariance over the random probes.
-    noise: np.ndarray
-    model: SplitModel
-    workspace: Workspace
-    regression: Regression
-    columns: Array
-    state: State
-    estimates: Estimates
-    #: rᵀS⁻¹r, which is near `size` if the model's variance is right.
-    energy: float
-
-    @property
-    def size(self) -> int:
-        return self.workspace.marginal.rank - len(self.estimates.stderr)
-
-    @property
-    def sound(self) -> bool:
-        return int(self.workspace.status) == 0 and bool(np.isfinite(self.score).all())
+#: The information is averaged over as many replicates as hold this many values.
+_INFORMATION_VALUES = 20_000
 
 
 class Solved(NamedTuple):
-    """An evaluation under way, once the data are solved for."""
+    """A model at some parameters, with its data solved for."""
 
     values: Array
     model: SplitModel
@@ -71,8 +51,31 @@ class Solved(NamedTuple):
     columns: Array
     state: State
     estimates: Estimates
+    #: The accuracy of the solves in standard errors, and the number of probes.
     error: float
     probes: int
+
+
+@dataclasses.dataclass
+class Point:
+    """One evaluation of the log-likelihood's gradient, with the log prior's added."""
+
+    theta: np.ndarray
+    score: np.ndarray
+    #: The score's covariance over the random probes.
+    noise: np.ndarray
+    solved: Solved
+    #: rᵀS⁻¹r, which is near `size` if the model's variance is right.
+    energy: float
+    size: int
+
+    @property
+    def status(self) -> int:
+        return int(self.solved.workspace.status)
+
+    @property
+    def sound(self) -> bool:
+        return self.status == 0 and bool(np.isfinite(self.score).all())
 
 
 @dataclasses.dataclass
@@ -98,7 +101,9 @@ class Objective:
         y: Array,
         key: Array | None,
         log_prior: Callable[[Any], Any] | None,
+        missing: int,
     ) -> None:
+        self._missing, self._replicates = missing, count_replicates(y)
         self._parameters, self._y, self._key = parameters, y, key
         self._map = ModelMap(lambda theta: build(parameters.constrain(theta)), parameters.start)
         if not self._map.at(parameters.start).moving:
@@ -127,8 +132,8 @@ class Objective:
         """How much the model changes on the way to `theta`; infinite if it is invalid there."""
         if not np.isfinite(self.prior(theta)[0]):
             return math.inf
-        there = self._at(self._parameters.cast(theta), point.model)
-        return float(gauge_distance(_gauges(point.model), _gauges(there)))
+        there = self._at(self._parameters.cast(theta), point.solved.model)
+        return float(gauge_distance(_gauges(point.solved.model), _gauges(there)))
 
     def evaluate(self, theta: np.ndarray, probes: int, error: float) -> Point:
         """The score, with solves good to about `error` standard errors."""
@@ -137,7 +142,8 @@ class Objective:
         data = model.observed()
         workspace = self._workspace(model, data.marginal)
         workspace.note(status, status * 0)
-        size = data.marginal.size
+        size, replicates = data.marginal.size, self._replicates
+        error /= math.sqrt(replicates)
         regression, columns = data.columns(y)
         state = workspace.weigh(columns, statistical_tolerance(error, size), "data")
         cotangents, estimates = _data_gradient(model, y, regression, state)
@@ -147,16 +153,18 @@ class Objective:
         if self.exact:
             cotangents, status = _exact_gradient(model)
             workspace.note(status, status * 0)
-            score += self._pull_back(at, cotangents, "determinant")[0]
+            score += replicates * self._pull_back(at, cotangents, "determinant")[0]
         for start in range(0, 0 if self.exact else probes, BATCH):
             tolerance = statistical_tolerance(error / math.sqrt(probes), size)
             key = require_key(self._key, "The likelihood of a large model")
             left, right = workspace.probe(key, probes, start, BATCH, tolerance)
             shares = self._pull_back(at, _probe_gradients(model, left, right), (probes, start))
+            shares = replicates * shares
             score += shares.sum(axis=0)
             differences = pair_differences(shares.T)
             noise += differences @ differences.T
-        point = Point(theta, score, noise, *at[1:7], self._energy(at))
+        free = replicates * (data.marginal.rank - self._missing - len(estimates.stderr))
+        point = Point(theta, score, noise, at, self._energy(at, free), free)
         if not point.sound:
             self._guesses.clear()
             self._reference = None
@@ -176,8 +184,8 @@ class Objective:
     def _pull_back(self, at: Solved, cotangents: list[Array], tag: Hashable) -> np.ndarray:
         return self._map.pull_back(at.values, cotangents)
 
-    def _energy(self, at: Solved) -> float:
-        return float(at.estimates.energy[0])
+    def _energy(self, at: Solved, expected: int) -> float:
+        return float(np.sum(np.asarray(at.estimates.energy)))
 
     def sound_score(self, theta: np.ndarray, probes: int, error: float) -> np.ndarray:
         """The score alone; NaN if a solve failed."""
@@ -199,24 +207,18 @@ class Objective:
     def _is_linear(self, point: Point, step: np.ndarray, slope: Array) -> bool:
         """Whether the mean has the same slope a long step away, so that steps need no limit."""
         there, direction = map(self._parameters.cast, (point.theta + step, np.sign(step)))
-        tangent = self._tangent(there, direction)
-        return np.allclose(
-            _changes(self._at(there, point.model), tangent, point.state, point.estimates)[2],
-            slope,
-            1e-4,
-            0,
-        )
+        at, tangent = point.solved, self._tangent(there, direction)
+        other = _changes(self._at(there, at.model), tangent, at.state, at.estimates)[2]
+        return np.allclose(other, slope, 1e-4, 0)
 
     def curvature(self, point: Point, looseness: float = 1.0) -> Curvature:
         """½ (dS a)ᵀ S⁻¹ (dS a) + dμᵀ S⁻¹ dμ with a = S⁻¹r, at a solve or two per parameter."""
-        values, count = self._parameters.cast(point.theta), len(point.theta)
-        workspace, marginal = point.workspace, point.workspace.marginal
+        at, values, count = point.solved, point.solved.values, len(point.theta)
+        workspace, marginal = at.workspace, at.workspace.marginal
         limits, units, changes = np.empty(count), np.empty(count), []
         for index, direction in enumerate(np.eye(count)):
             tangent = self._tangent(values, self._parameters.cast(direction))
-            *change, sensitivity, moves = _changes(
-                point.model, tangent, point.state, point.estimates
-            )
+            *change, sensitivity, moves = _changes(at.model, tangent, at.state, at.estimates)
             own_size = 2 * max(1.0, abs(point.theta[index]))
             units[index] = min(own_size, _GAUGE_STEP / max(float(sensitivity), 1e-300))
             limits[index] = units[index]
@@ -244,11 +246,10 @@ class Objective:
             else:
                 columns = means
             state = workspace.weigh(columns, tolerance, ("slopes", part, len(chosen)))
-            block = np.asarray(
-                _beyond_covariates(marginal, columns, state, point.columns, point.state), float
-            )
+            counts = len(chosen), self._replicates
+            block = _beyond_covariates(marginal, (columns, state), (at.columns, at.state), *counts)
             parts[part][np.ix_(chosen, chosen)] = (
-                weight * block / np.outer(units[chosen], units[chosen])
+                weight * np.asarray(block, float) / np.outer(units[chosen], units[chosen])
             )
         mean_only = np.array([moves[1] and not moves[0] for _, moves in changes])
         bends_mean = bool(np.isfinite(limits[mean_only]).any())
@@ -259,7 +260,7 @@ class Objective:
 
 @jax.jit
 def _gauges(model: SplitModel) -> list[Array]:
-    return gauges(model.observed().marginal)
+    return gauges(model.observed().marginal, local=True)
 
 
 def _as_row(gradients: list[Array]) -> list[Array]:
@@ -272,7 +273,9 @@ def _data_gradient(
 ) -> tuple[list[Array], Estimates]:
     def data_terms(moving: list[Array]) -> tuple[Array, Estimates]:
         estimates = model.observed(moving).estimate(y, regression, state)
-        return model.correction(moving) - 0.5 * (estimates.energy[0] + estimates.volume), estimates
+        return model.correction(moving) - 0.5 * jnp.sum(
+            estimates.energy + estimates.volume
+        ), estimates
 
     gradients, estimates = jax.grad(data_terms, has_aux=True)(model.moving)
     return _as_row(gradients), estimates
@@ -302,12 +305,13 @@ def _probe_gradients(model: SplitModel, left: State, right: State) -> list[Array
 @jax.jit
 def _changes(model: SplitModel, tangent: list[Array], state: State, estimates: Estimates) -> tuple:
     """How one parameter moves the saddle-point product, the mean and the gauges."""
-    fitted = State(*(matmul(part, estimates.combination) for part in state))
+    kept = max(_INFORMATION_VALUES // len(state.weights), BATCH)
+    fitted = State(*(matmul(part, estimates.combination[:, :kept]) for part in state))
 
     def outputs(moving: list[Array]) -> tuple:
         data = model.observed(moving)
-        mean = data.mean[:, None] + matmul(data.covariates, estimates.coefficients)
-        return data.marginal.saddle(fitted), mean, gauges(data.marginal)
+        mean = data.mean[:, None] + matmul(data.covariates, estimates.coefficients[:, :kept])
+        return data.marginal.saddle(fitted), mean, gauges(data.marginal, local=True)
 
     (image, mean, slopes) = jax.jvp(outputs, (model.moving,), (tangent,))[1]
     sensitivity = jnp.stack(
@@ -319,7 +323,8 @@ def _changes(model: SplitModel, tangent: list[Array], state: State, estimates: E
 
 @jax.jit
 def _stack(columns: list[Array], scales: Array) -> Array:
-    return jnp.hstack(columns) * scales.astype(columns[0].dtype)
+    joined = jnp.stack(columns, 1) * scales[:, None].astype(columns[0].dtype)
+    return joined.reshape(len(joined), len(columns) * columns[0].shape[1])
 
 
 @jax.jit
@@ -327,15 +332,19 @@ def _add_observed(marginal: Marginal, data: Array, latent: Array) -> Array:
     return data + marginal.observe(latent)
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnames=("count", "replicates"))
 def _beyond_covariates(
-    marginal: Marginal, columns: Array, state: State, data_columns: Array, data_state: State
+    marginal: Marginal, slopes: tuple[Array, State], data: tuple, count: int, replicates: int
 ) -> Array:
-    """The columns' Gram matrix in S⁻¹, less what the covariates explain."""
-    count = columns.shape[1]
-    joined = jax.tree.map(
-        lambda a, b: jnp.hstack([a, b[:, 1:]]), (columns, state), (data_columns, data_state)
-    )
-    gram = marginal.gram(*joined)
-    cross = gram[count:, :count]
-    return gram[:count, :count] - matmul(cross.T, jnp.linalg.solve(gram[count:, count:], cross))
+    """The Gram matrix in S⁻¹ of `count` parameters' slopes, less what the covariates explain."""
+    kept = slopes[0].shape[1] // count
+
+    def of_replicate(own: tuple[Array, State]) -> Array:
+        gram = marginal.gram(
+            *jax.tree.map(lambda a, b: jnp.hstack([a, b[:, replicates:]]), own, data)
+        )
+        cross = gram[count:, :count]
+        return gram[:count, :count] - matmul(cross.T, jnp.linalg.solve(gram[count:, count:], cross))
+
+    each = jax.tree.map(lambda x: jnp.moveaxis(x.reshape(len(x), count, kept), 2, 0), slopes)
+    return replicates * lax.map(of_replicate, each).mean(axis=0)

@@ -62,7 +62,7 @@ class Search:
     def run(self, max_steps: int, report: Callable[[Step], None]) -> None:
         """Leave the last `point` and its `curvature`; `trouble` says why if it did not converge."""
         self.point = self._evaluate(np.asarray(self._parameters.start, float), math.inf)
-        raise_on_failure(self.point.workspace.status, "The solve at init")
+        raise_on_failure(self.point.status, "The solve at init")
         if not self.point.sound:
             raise ValueError("The gradient at init is NaN or infinite. Check build and log_prior.")
         state = self._optimizer.init(self._tree(self.point.theta))
@@ -106,7 +106,7 @@ class Search:
         far = not self.steps or self.steps[-1].remaining > _FAR
         curvature = self._objective.curvature(self.point, 30.0 if far and not last else 1.0)
         if not self.point.sound or not np.isfinite(curvature.information).all():
-            status = self.point.workspace.status
+            status = self.point.status
             if not self.steps:
                 raise_on_failure(status, "A solve at init")
                 raise ValueError("The model's derivatives at init are NaN. Check build.")
@@ -132,7 +132,7 @@ class Search:
             self._note(self._remaining(), report)
 
     def _note(self, remaining: float, report: Callable[[Step], None]) -> None:
-        iterations = int(self.point.workspace.iterations)
+        iterations = int(self.point.solved.workspace.iterations)
         self.steps.append(Step(self.point.theta, remaining, iterations, self.probes))
         report(self.steps[-1])
 
@@ -219,7 +219,7 @@ class Search:
                 self._value, self.point = self._loss_at(point), point
                 return True
             self.failures, failures = self.failures + 1, failures + 1
-            status = point.workspace.status
+            status = point.status
             cause = f"led to a solve that {describe(status)}" if status else "gave a NaN gradient"
             if failures == _MAX_FAILURES_PER_STEP:
                 break

@@ -19,6 +19,7 @@ from jaxgmrf._pytree import is_staging, is_traced, knows
 from jaxgmrf._status import describe, raise_on_failure, worst
 from jaxgmrf.inference.laplace.langevin import Metric, Point, Target, evaluate, transition
 from jaxgmrf.inference.laplace.latent_gaussian import LatentGaussian
+from jaxgmrf.inference.laplace.likelihoods import Likelihood
 from jaxgmrf.inference.linear_gaussian import flat_effects, join_columns
 from jaxgmrf.linalg.solver import inverse_of, is_given_by_covariance, precise_tolerance, root_of
 from jaxgmrf.operators.base import DENSE_LIMIT, Operator
@@ -96,7 +97,7 @@ def sample_posterior(
             f"{count:,} draws would not fit in memory. Keep fewer, and raise thinning."
         )
     problem, eta = model._at_mode(y)
-    target, root = _as_target(model, problem.y)
+    target, root = _as_target(model, problem.likelihood, problem.y)
     start_key, key = jax.random.split(key)
     geometry, state = _begin(target, eta, start_key, metric)
     raise_on_failure(state.point.status, "A solve at the start of the chain")
@@ -132,7 +133,9 @@ def sample_posterior(
     return Chain(draws, coefficients[:, :own], chance, float(np.sqrt(2 * state.step)), failures)
 
 
-def _as_target(model: LatentGaussian, y: Array) -> tuple[Target, Operator | None]:
+def _as_target(
+    model: LatentGaussian, likelihood: Likelihood, y: Array
+) -> tuple[Target, Operator | None]:
     """Also the root R of a covariance, if the chain is to move the white noise u in x = Ru."""
     precision, design, root = model.field.precision, model.A, None
     if is_given_by_covariance(precision):
@@ -146,7 +149,7 @@ def _as_target(model: LatentGaussian, y: Array) -> tuple[Target, Operator | None
         precision, design = Diagonal(jnp.ones((), y.dtype), root.shape[1]), design @ root
     trend = join_columns(model.covariates, flat_effects(model.field, model.A))
     trend = y[:, None][:, :0] if trend is None else trend
-    return Target(precision, design, trend, model.A @ model.field.mean, model.likelihood, y), root
+    return Target(precision, design, trend, model.A @ model.field.mean, likelihood, y), root
 
 
 @jax.jit

@@ -2,24 +2,29 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxgmrf._pytree import assign, pytree
 from jaxgmrf._status import enforce
 from jaxgmrf.fields.gmrf import GMRF, as_sample_shape
-from jaxgmrf.inference.laplace.likelihoods import Likelihood
+from jaxgmrf.inference.components import Components, split
+from jaxgmrf.inference.data import as_data, fill, seen_in
+from jaxgmrf.inference.laplace.likelihoods import Likelihood, Masked
 from jaxgmrf.inference.laplace.mode import Problem, mode_of
 from jaxgmrf.inference.likelihood import log_likelihood
-from jaxgmrf.inference.linear_gaussian import LinearGaussian, as_data
+from jaxgmrf.inference.linear_gaussian import LinearGaussian
 from jaxgmrf.inference.posterior import Prediction
 from jaxgmrf.linalg.variances import DEFAULT_DRAWS
 from jaxgmrf.operators.base import Operator
+from jaxgmrf.operators.sparse import constant
 from jaxgmrf.probing.probes import DEFAULT_PROBES, as_probe_count
 
 
@@ -31,7 +36,7 @@ class LatentGaussian:
     and the field is rough, as with sparse counts or binary data. `sample_posterior` is exact.
 
     Args:
-        field: the prior of x.
+        field: the prior of x, or several fields, as in `LinearGaussian`.
         A: the design, as in `LinearGaussian`. None observes every node.
         likelihood: from `poisson`, `binomial`, `negative_binomial` or `likelihood`.
         covariates: X, as in `LinearGaussian`; β has a flat prior, and is integrated out.
@@ -41,16 +46,18 @@ class LatentGaussian:
     A: Operator
     likelihood: Likelihood
     covariates: Array | None
+    _components: Components | None = None
 
-    def __init__(self, field: GMRF, A: Any, likelihood: Likelihood, covariates: Any = None) -> None:
+    def __init__(self, field: Any, A: Any, likelihood: Likelihood, covariates: Any = None) -> None:
         if not isinstance(likelihood, Likelihood):
             raise TypeError(
                 "likelihood must come from jg.poisson(), jg.binomial(), jg.negative_binomial() or "
                 f"jg.likelihood(), but is a {type(likelihood).__name__}."
             )
         linear = LinearGaussian(field, A, 1.0, covariates)
-        likelihood = likelihood._sized(linear.size, jnp.result_type(float, field.mean))
-        assign(self, field=field, A=linear.A, likelihood=likelihood, covariates=linear.covariates)
+        likelihood = likelihood._sized(linear.size, jnp.result_type(float, linear.field.mean))
+        assign(self, field=linear.field, A=linear.A, likelihood=likelihood)
+        assign(self, covariates=linear.covariates, _components=linear._components)
 
     @property
     def size(self) -> int:
@@ -82,6 +89,10 @@ class LatentGaussian:
         model, pseudo = self._gaussian(y)
         return model.condition(pseudo)
 
+    def split(self, x: Any) -> dict:
+        """As `LinearGaussian.split`."""
+        return split(self._components, x)
+
     def predict(
         self,
         y: Any,
@@ -101,18 +112,25 @@ class LatentGaussian:
     def _problem(self, y: Array) -> Problem:
         return Problem(self.field, self.A, self.covariates, self.likelihood, y)
 
-    def _checked(self, y: Any) -> Array:
-        y = self.likelihood._checked(as_data(y, self.size))
+    def _complete(self, y: Array) -> tuple[LatentGaussian, Array]:
+        """A model whose likelihood ignores missing data, and checked data without gaps."""
+        model = self
+        if (seen := seen_in(y)) is not None:
+            model = assign(copy.copy(self), likelihood=Masked(self.likelihood, constant(seen)))
+            y = fill(y, self.likelihood._stand_in(np.asarray(y)[seen]))
+        y = self.likelihood._checked(y)
         with jax.ensure_compile_time_eval():
-            return y.astype(self._problem(y).dtype)
+            return model, y.astype(self._problem(y).dtype)
 
     def _at_mode(self, y: Any) -> tuple[Problem, Array]:
-        problem = self._problem(self._checked(y))
+        model, y = self._complete(as_data(y, self.size))
+        problem = model._problem(y)
         eta, status = mode_of(problem)
         return problem, enforce(eta, status, "The search for the mode")
 
     def _gaussian(self, y: Any) -> tuple[LinearGaussian, Array]:
-        return _gaussian(*self._at_mode(y))
+        model, pseudo = _gaussian(*self._at_mode(y))
+        return assign(model, _components=self._components), pseudo
 
     def __repr__(self) -> str:
         name = type(self.likelihood).__name__

@@ -14,7 +14,7 @@ from jax import Array
 from jax.scipy.special import gammaln, xlogy
 
 from jaxgmrf._checks import as_finite, as_positive, require_each
-from jaxgmrf._pytree import is_traced, pytree, static
+from jaxgmrf._pytree import pytree, static, with_closure_as_leaves
 
 
 def poisson(exposure: Any = 1.0) -> Likelihood:
@@ -65,6 +65,10 @@ class Likelihood(abc.ABC):
 
     def _checked(self, y: Array) -> Array:
         return _as_counts(y, "y")
+
+    def _stand_in(self, observed: np.ndarray) -> float:
+        """A valid value to put where data are missing."""
+        return 0.0
 
     def _slopes(self, y: Array, eta: Array) -> tuple[Array, Array]:
         """The first derivative in η, and minus the second."""
@@ -182,18 +186,29 @@ class Custom(Likelihood):
                 f"log_prob must return a value for each observation, with shape ({size},), but "
                 f"returned {getattr(image, 'shape', image)}. Do not sum it."
             )
-        if not is_traced(traced.consts):
-            return self
-        # The function closes over traced values, which must be leaves to get derivatives.
-        return Custom((traced.consts, self.params), _evaluator(traced.jaxpr, dtype))
+        function, params = with_closure_as_leaves(self.function, traced, self.params)
+        return Custom(params, function)
 
     def _checked(self, y: Array) -> Array:
         return y
 
+    def _stand_in(self, observed: np.ndarray) -> float:
+        return float(observed[0])
 
-def _evaluator(jaxpr: Any, dtype: np.dtype) -> Callable[[Any, Array, Array], Array]:
-    def log_prob(arguments: Any, y: Array, eta: Array) -> Array:
-        inputs = (*jax.tree.leaves(arguments[1]), y.astype(dtype), eta.astype(dtype))
-        return jax.core.eval_jaxpr(jaxpr, arguments[0], *inputs)[0]
 
-    return log_prob
+@pytree
+class Masked(Likelihood):
+    """Says nothing where data are missing."""
+
+    base: Likelihood
+    seen: Array
+
+    def log_prob(self, y: Array, eta: Array) -> Array:
+        return jnp.where(self.seen, self.base.log_prob(y, eta), 0)
+
+    def _checked(self, y: Array) -> Array:
+        return self.base._checked(y)
+
+    def _slopes(self, y: Array, eta: Array) -> tuple[Array, Array]:
+        slope, curvature = self.base._slopes(y, eta)
+        return jnp.where(self.seen, slope, 0), jnp.where(self.seen, curvature, 0)

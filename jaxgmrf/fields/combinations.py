@@ -1,0 +1,92 @@
+"""Fields made of other fields: separable products, and independent ones taken together."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import block_diag
+
+from jaxgmrf._checks import as_finite
+from jaxgmrf.fields.gmrf import GMRF
+from jaxgmrf.linalg.covariance import covariance_of
+from jaxgmrf.linalg.solver import is_given_by_covariance
+from jaxgmrf.operators.base import Operator
+from jaxgmrf.operators.blocks import BlockDiagonal, Separable
+from jaxgmrf.operators.elementary import Dense
+from jaxgmrf.operators.subspace import Intrinsic, NullSpace
+
+
+def separable(time: GMRF, space: GMRF, *, mean: Any = 0.0) -> GMRF:
+    """The field whose covariance is that of `time` times that of `space`.
+
+    Its nodes are all of space at the first time, then at the second, and so on. The means of both
+    factors are added to `mean`. Leave one factor's `sigma` at 1, since only the product counts.
+
+    Args:
+        time: usually `ar1(steps, rho)`; `iid(count)` gives independent replicates.
+        space: any field that is neither intrinsic nor constrained.
+        mean: one number, one for each node, or an array of shape (time.size, space.size).
+    """
+    for name, part in (("time", time), ("space", space)):
+        require_field(part, name)
+        if part.precision._null_space() is not None:
+            raise ValueError(
+                f"{name} is intrinsic or constrained, and a separable field cannot be. Use a "
+                "proper one, such as jg.ar1 for a random walk, or jg.car for jg.icar."
+            )
+    shape, mean = (time.size, space.size), as_finite(mean, "mean")
+    if mean.shape not in ((), shape, (time.size * space.size,)):
+        raise ValueError(f"mean has shape {mean.shape}, but must be a number or have {shape}.")
+    mean = (time.mean[:, None] + space.mean + mean.reshape(shape * (mean.ndim > 0))).ravel()
+    precisions = time.precision, space.precision
+    if any(map(is_given_by_covariance, precisions)):
+        return GMRF.from_covariance(Separable(*map(covariance_of, precisions)), mean)
+    return GMRF(Separable(*precisions), mean)
+
+
+def require_field(field: Any, name: str) -> None:
+    """Refuse anything but a `GMRF`."""
+    if not isinstance(field, GMRF):
+        raise TypeError(f"{name} must be a GMRF. Wrap a precision matrix as jg.GMRF(Q).")
+
+
+def joined(fields: Sequence[GMRF]) -> GMRF:
+    """Independent fields as one, with their nodes one after another."""
+    precisions = tuple(field.precision for field in fields)
+    with jax.ensure_compile_time_eval():
+        mean = jnp.concatenate([field.mean for field in fields])
+        null = _joint_null_space(precisions, mean.dtype)
+    if not any(map(is_given_by_covariance, precisions)):
+        blocks = BlockDiagonal(precisions)
+        return GMRF(blocks if null is None else Intrinsic(blocks, null), mean)
+    if null is not None and null.flat.shape[1]:
+        raise ValueError(
+            "A field with flat directions cannot be added to one that is given by its covariance. "
+            "Constrain them, as with field.constrain(np.ones(field.size)), and add an intercept."
+        )
+    return GMRF.from_covariance(BlockDiagonal(tuple(map(covariance_of, precisions))), mean)
+
+
+def _joint_null_space(precisions: Sequence[Operator], dtype: Any) -> NullSpace | None:
+    nulls = [precision._null_space() for precision in precisions]
+    if not any(nulls):
+        return None
+    sizes = [precision.shape[0] for precision in precisions]
+    parts = [null or _no_null_space(size, dtype) for null, size in zip(nulls, sizes, strict=True)]
+    starts = itertools.accumulate(sizes, initial=0)
+    # Pins that are all zero still say that the matrix is singular, as a constrained block is.
+    pins: list[Array] = [jnp.zeros(x.shape[0], dtype) if x.pins is None else x.pins for x in parts]
+    return NullSpace(
+        fixed=BlockDiagonal(tuple(part.fixed for part in parts)),
+        pivots=jnp.concatenate([part.pivots + at for part, at in zip(parts, starts, strict=False)]),
+        flat=block_diag(*(part.flat for part in parts)),
+        pins=jnp.concatenate(pins),
+    )
+
+
+def _no_null_space(size: int, dtype: Any) -> NullSpace:
+    nothing = jnp.zeros((size, 0), dtype)
+    return NullSpace(Dense(nothing), jnp.zeros(0, jnp.int32), nothing, None)

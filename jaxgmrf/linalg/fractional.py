@@ -1,0 +1,220 @@
+"""Real powers of a discretised differential operator, with derivatives in the exponent too."""
+
+from __future__ import annotations
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxgmrf._checks import nan_unless
+from jaxgmrf._pytree import knows, pytree, static
+from jaxgmrf.krylov.chebyshev import chebyshev, degree_for
+from jaxgmrf.krylov.columns import map_batches
+from jaxgmrf.krylov.rational import negative_power_rule
+from jaxgmrf.linalg.resolvent import Resolvent, apply_rule, residual_targets
+from jaxgmrf.linalg.solver import default_rtol, iteration_limit, spectrum_of
+from jaxgmrf.operators.algebra import Gram, Product, Scaled, Sum, absolute_row_sums
+from jaxgmrf.operators.base import DENSE_LIMIT, Operator
+from jaxgmrf.operators.congruence import Congruence
+from jaxgmrf.operators.elementary import Dense, Diagonal, matmul
+from jaxgmrf.operators.spectral import Spectral
+from jaxgmrf.operators.structured import Approximated
+
+#: The largest exponent for an operator with no known spectrum.
+MAX_EXPONENT = 4
+
+
+def whole_power(mass: Array, matrix: Operator, exponent: int) -> Operator:
+    """K (C⁻¹K)^(exponent - 1), as a product from which roots and determinants follow."""
+    size = matrix.shape[0]
+    if exponent < 2:
+        return matrix if exponent else Diagonal(mass, size)
+    step = (Diagonal(1 / mass, size), matrix)
+    if exponent % 2:
+        return Congruence(Product(step[::-1] * (exponent // 2)), matrix)
+    return Gram(Product((Diagonal(mass**-0.5, size), matrix, *step * (exponent // 2 - 1))))
+
+
+@pytree
+class Fractional(Approximated):
+    """`whole_power` for a real exponent: C^½ B^exponent C^½, where B = C^-½ K C^-½."""
+
+    mass: Array
+    matrix: Operator
+    exponent: Array
+    #: An interval that holds B's eigenvalues.
+    bounds: tuple[Array, Array]
+    #: B^exponent, if it is small and has no known spectrum.
+    dense: Array | None
+    #: The highest whole power in the plain form.
+    degree: int = static()
+
+    @classmethod
+    def of(
+        cls, mass: Array, matrix: Operator, exponent: Array, lower: Array, degree: int
+    ) -> Fractional:
+        """For K - `lower` × C positive semidefinite."""
+        upper, dense = _largest(mass, matrix), None
+        if not knows(spectrum_of, matrix):
+            exponent = nan_unless(exponent <= MAX_EXPONENT, exponent)
+            if matrix.shape[0] <= DENSE_LIMIT:
+                dense = _dense_power(_normalised(mass, matrix)._dense(), exponent)
+        bounds = lax.stop_gradient((lower.astype(upper.dtype), jnp.maximum(upper, 2 * lower)))
+        return cls(mass, matrix, exponent, bounds, dense, degree)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.matrix.shape
+
+    @property
+    def normalised(self) -> Operator:
+        """B."""
+        return _normalised(self.mass, self.matrix)
+
+    def _scaling(self, power: float) -> Operator:
+        return Diagonal(self.mass**power, self.shape[0])
+
+    def _spectrum(self) -> Spectral | None:
+        spectrum = self.normalised._spectrum()
+        return None if spectrum is None else spectrum.map(lambda x: self.mass * x**self.exponent)
+
+    def _apply(self, columns: Array) -> Array:
+        if (spectrum := self._spectrum()) is not None:
+            return spectrum._apply(columns)
+        power = self._power(self.exponent) if self.dense is None else Dense(self.dense)
+        return Congruence(self._scaling(0.5), power)._apply(columns)
+
+    def _power(self, exponent: Array) -> Operator:
+        return _Power(self.normalised, exponent, self.bounds)
+
+    def _root(self) -> Operator | None:
+        if (spectrum := self._spectrum()) is not None:
+            return spectrum._root()
+        if self.dense is not None:
+            return self._scaling(0.5) @ Dense(jnp.linalg.cholesky(self.dense))
+        return self._scaling(0.5) @ self._power(self.exponent / 2)
+
+    def _inverse_root(self) -> Operator | None:
+        if self.dense is not None or self._spectrum() is not None:
+            return None
+        half = self._power(-self.exponent / MAX_EXPONENT)
+        return self._scaling(-0.5) @ half @ half
+
+    def _plain(self) -> Operator:
+        """The two nearest whole powers, in the blend that stays closest over the spectrum."""
+        lower, ratio = self.bounds[0], self.bounds[1] / self.bounds[0]
+        whole = jnp.minimum(jnp.floor(self.exponent), self.degree - 1)
+        rest = self.exponent - whole
+        share = jnp.minimum(rest, 1)
+        # The chord of x^share on [1, ratio], raised halfway to its largest miss.
+        slope = (ratio**share - 1) / (ratio - 1)
+        x = ratio ** jnp.linspace(0, 1, 9, dtype=ratio.dtype)
+        gain = jnp.max(x**rest / (1 - slope + slope * x)) ** 0.5
+        terms = []
+        for power in range(self.degree + 1):
+            weight = jnp.select([whole == power, whole + 1 == power], [1 - slope, slope])
+            weight = gain * weight * lower ** (self.exponent - power)
+            terms.append(Scaled(weight, whole_power(self.mass, self.matrix, power)))
+        return Sum(tuple(terms))
+
+
+def _normalised(mass: Array, matrix: Operator) -> Operator:
+    return Congruence(Diagonal(mass**-0.5, matrix.shape[0]), matrix)
+
+
+@jax.jit
+def _largest(mass: Array, matrix: Operator) -> Array:
+    spectrum = matrix._spectrum()
+    return jnp.max((absolute_row_sums(matrix) if spectrum is None else spectrum.eigenvalues) / mass)
+
+
+def polynomial_degree(bounds: tuple[Array, Array]) -> Array:
+    """The number of matvecs that one product with a real power takes."""
+    return degree_for(bounds[1] / bounds[0], default_rtol(bounds[0].dtype)[0] / 30)
+
+
+@pytree
+class _Power(Operator):
+    """B^exponent, for an exponent from -1 to MAX_EXPONENT."""
+
+    base: Operator
+    exponent: Array
+    bounds: tuple[Array, Array]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.base.shape
+
+    def _is_symmetric(self) -> bool:
+        return True
+
+    def _apply(self, columns: Array) -> Array:
+        whole = jnp.maximum(jnp.ceil(lax.stop_gradient(self.exponent)), 0)
+        x = columns.astype(jnp.result_type(columns, self.dtype))
+
+        def multiply(x: Array, count: Array) -> tuple[Array, None]:
+            return jnp.where(count < whole, self.base._apply(x), x), None
+
+        # Products first, or they would magnify the rounding errors of the smooth part.
+        x = lax.scan(multiply, x, jnp.arange(MAX_EXPONENT))[0]
+        return _negative_power(self.base, self.exponent - whole, self.bounds, x)
+
+
+@jax.custom_jvp
+@jax.jit
+def _negative_power(
+    base: Operator, exponent: Array, bounds: tuple[Array, Array], b: Array
+) -> Array:
+    """The value by a polynomial, which is faster, and the derivatives by the rational rule."""
+    degree = polynomial_degree(bounds)
+    return map_batches(
+        lambda x: chebyshev(base._apply, lambda t: t**exponent, x, bounds, degree), b
+    )
+
+
+@_negative_power.defjvp
+def _negative_power_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    lower, upper = lax.stop_gradient(primals[2])
+    rtol = 10 * default_rtol(primals[3].dtype)[0]
+
+    def rational(base: Operator, exponent: Array, _: tuple, b: Array) -> Array:
+        rule = negative_power_rule(exponent, lower, upper, rtol)
+        targets = residual_targets(rule, lower, upper, rtol * upper**exponent).astype(b.dtype)
+        limit = iteration_limit(None, len(b))
+        found = apply_rule(Resolvent(base, lax.stop_gradient(targets), limit), rule, b)
+        return nan_unless(found.status == 0, found.x)
+
+    return _negative_power(*primals), jax.jvp(rational, primals, tangents)[1]
+
+
+@jax.custom_jvp
+def _eigh_once(matrix: Array) -> tuple[Array, Array]:
+    values, vectors = jnp.linalg.eigh(matrix)
+    return values, vectors
+
+
+@_eigh_once.defjvp
+def _refuse_second_derivative(primals: tuple, tangents: tuple) -> tuple:
+    raise NotImplementedError(
+        "With a fractional alpha, a small field that has no known spectrum has first derivatives "
+        "only. Take differences of the gradient, or use a whole alpha."
+    )
+
+
+@jax.custom_jvp
+@jax.jit
+def _dense_power(matrix: Array, exponent: Array) -> Array:
+    values, vectors = jnp.linalg.eigh(matrix)
+    return matmul(vectors * values**exponent, vectors.T)
+
+
+@_dense_power.defjvp
+def _dense_power_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    # Daleckii and Krein's formula, which unlike the eigenvectors' derivative survives ties.
+    (values, vectors), exponent = _eigh_once(primals[0]), primals[1]
+    gaps = jnp.log(values[:, None] / values)
+    quotients = jnp.where(gaps == 0, exponent, jnp.expm1(exponent * gaps) / jnp.expm1(gaps))
+    change = quotients * values ** (exponent - 1) * matmul(vectors.T, matmul(tangents[0], vectors))
+    change += jnp.diag(values**exponent * jnp.log(values)) * tangents[1]
+    value = matmul(vectors * values**exponent, vectors.T)
+    return value, matmul(vectors, matmul(change, vectors.T))

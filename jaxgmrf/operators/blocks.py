@@ -1,0 +1,93 @@
+"""The precisions of independent fields taken together, and of separable ones."""
+
+from __future__ import annotations
+
+import functools
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import block_diag, solve_triangular
+
+from jaxgmrf._pytree import pytree
+from jaxgmrf.operators.algebra import Kronecker, all_known, split_rows
+from jaxgmrf.operators.base import DENSE_LIMIT, Operator
+from jaxgmrf.operators.elementary import Dense
+from jaxgmrf.operators.fusion import isolated
+from jaxgmrf.operators.patterns import BlockPattern, Pattern
+from jaxgmrf.operators.spectral import direct_inverse_root
+
+
+@pytree
+class BlockDiagonal(Operator):
+    """Blocks, square or not, along the diagonal."""
+
+    blocks: tuple[Operator, ...]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        rows, columns = zip(*(block.shape for block in self.blocks), strict=True)
+        return sum(rows), sum(columns)
+
+    def _apply(self, columns: Array) -> Array:
+        pieces = zip(self.blocks, split_rows(columns, self.blocks), strict=True)
+        return jnp.vstack([isolated(functools.partial(block._apply, x)) for block, x in pieces])
+
+    def _transpose(self) -> Operator:
+        return BlockDiagonal(tuple(block.T for block in self.blocks))
+
+    def _is_symmetric(self) -> bool:
+        return all(block._is_symmetric() for block in self.blocks)
+
+    def _diagonal(self) -> Array | None:
+        diagonals = all_known(block._diagonal() for block in self.blocks)
+        return None if diagonals is None else jnp.concatenate(diagonals)
+
+    def _pattern(self) -> Pattern | None:
+        known = all_known(block._pattern() for block in self.blocks)
+        return None if known is None else BlockPattern(tuple(known))
+
+    def _root(self) -> Operator | None:
+        roots = all_known(map(_root, self.blocks))
+        return None if roots is None else BlockDiagonal(tuple(roots))
+
+    def _inverse_root(self) -> Operator | None:
+        roots = all_known(map(_inverse_root, self.blocks))
+        return None if roots is None else BlockDiagonal(tuple(roots))
+
+    def _dense(self) -> Array:
+        return block_diag(*(block._dense() for block in self.blocks))
+
+
+@pytree
+class Separable(Kronecker):
+    """A Kronecker product of two positive definite matrices."""
+
+    def _root(self) -> Operator | None:
+        roots = all_known([_root(self.outer), _root(self.inner)])
+        return None if roots is None else Kronecker(*roots)
+
+    def _inverse_root(self) -> Operator | None:
+        roots = all_known([_inverse_root(self.outer), _inverse_root(self.inner)])
+        return None if roots is None else Kronecker(*roots)
+
+    def _dense(self) -> Array:
+        return jnp.kron(self.outer._dense(), self.inner._dense())
+
+
+def _root(part: Operator) -> Operator | None:
+    """A small part has a root whatever its form, so it need not deny one to the whole."""
+    if (root := part._root()) is not None or part.shape[0] > DENSE_LIMIT:
+        return root
+    matrix = part._dense()
+    # A lift at the level of rounding lets a semidefinite part be factorised.
+    lift = (part._null_space() is not None) * 100 * jnp.finfo(matrix.dtype).eps * matrix.max()
+    return Dense(jnp.linalg.cholesky(matrix + lift * jnp.eye(len(matrix), dtype=matrix.dtype)))
+
+
+def _inverse_root(part: Operator) -> Operator | None:
+    root = direct_inverse_root(part)
+    if root is not None or part.shape[0] > DENSE_LIMIT or part._null_space() is not None:
+        return root
+    lower = jnp.linalg.cholesky(part._dense())
+    identity = jnp.eye(len(lower), dtype=lower.dtype)
+    return Dense(solve_triangular(lower, identity, trans="T", lower=True))

@@ -1,0 +1,226 @@
+"""Multigrid for T ⊗ S + diag(W), with a tridiagonal T: a separable field seen with gaps.
+
+Modes that are smooth in space have little energy however rough they are in time, which defeats
+ordinary multigrid. So only space is coarsened, with the levels of S alone, and the smoother solves
+exactly along time at each node. Every level keeps the Kronecker form, and stores no wide stencil.
+"""
+
+from __future__ import annotations
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxgmrf._pytree import pytree
+from jaxgmrf.operators.algebra import Kronecker, Scaled, scale_of, unscaled
+from jaxgmrf.operators.base import Operator
+from jaxgmrf.operators.elementary import Dense, matmul
+from jaxgmrf.operators.fusion import isolated
+from jaxgmrf.operators.patterns import DiagonalPattern, Lattice, StencilPattern
+from jaxgmrf.preconditioners.cycle import Hierarchy, Level, Multigrid
+from jaxgmrf.preconditioners.tridiagonal import BlockFactors
+from jaxgmrf.probing.recovery import (
+    assemble_stencil,
+    definite_sign,
+    find_diagonal,
+    typical_eigenvalue,
+)
+
+#: The exact solve at the bottom may hold this many numbers for each unknown, or for so many.
+_NUMBERS_PER_NODE, _SMALL = 4, 250_000
+_MAX_MODES = 750
+#: On coarser levels, data count for no more than this share of a node's own stiffness.
+_SATURATION = 0.5
+
+
+def is_separable(term: Operator) -> bool:
+    """Whether a term is T ⊗ S, for a tridiagonal T."""
+    product = unscaled(term)
+    if not isinstance(product, Kronecker) or not product.has_square_factors:
+        return False
+    pattern = product.outer._pattern()
+    if isinstance(pattern, StencilPattern):
+        return pattern.lattice.periodic == (False,) and pattern.reach[0] <= 1
+    return isinstance(pattern, DiagonalPattern)
+
+
+def factors_in_time(term: Operator) -> tuple[Operator, Operator]:
+    """The factors of a scaled Kronecker product, made positive if both are negative definite."""
+    product = unscaled(term)
+    assert isinstance(product, Kronecker)
+    outer = Scaled(scale_of(term), product.outer)
+    return Scaled(definite_sign(outer), outer), Scaled(definite_sign(product.inner), product.inner)
+
+
+def affordable_modes(steps: int, size: int) -> int:
+    """The number of nodes in space for which all times can be solved exactly."""
+    modes = math.isqrt(_NUMBERS_PER_NODE * max(steps * size, _SMALL) // steps)
+    return min(max(modes, 16), _MAX_MODES)
+
+
+def _bands(time: Operator) -> Array:
+    """Rows of the entries before the diagonal, on it, and after it."""
+    line = Lattice((time.shape[0],), (False,), (1.0,))
+    pattern = StencilPattern(line, ((-1,), (0,), (1,)))
+    return assemble_stencil(time._apply, pattern, time.dtype).coefficients
+
+
+@pytree
+class _System(Operator):
+    """One level's matrix. `weights` is (steps, nodes)."""
+
+    bands: Array
+    space: Operator
+    weights: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.weights.size, self.weights.size
+
+    def _apply(self, columns: Array) -> Array:
+        x = columns.reshape(*self.weights.shape, -1)
+        image = isolated(lambda: jax.vmap(self.space._apply)(x))
+        padded, bands = jnp.pad(image, [(1, 1), (0, 0), (0, 0)]), self.bands[..., None, None]
+        total = bands[0] * padded[:-2] + bands[1] * image + bands[2] * padded[2:]
+        return (total + self.weights[..., None] * x).reshape(columns.shape)
+
+
+@pytree
+class _Lines(Operator):
+    """The inverse of T ⊗ diag(s) + diag(W), by its LDLᵀ factors."""
+
+    #: The entries below L's diagonal, and the reciprocal of D, as (steps, nodes, 1).
+    gains: Array
+    scales: Array
+
+    @classmethod
+    def of(cls, bands: Array, stiffness: Array, weights: Array) -> _Lines:
+        def eliminate(explained: Array, row: tuple) -> tuple[Array, tuple]:
+            centre, onward, own = row
+            pivot = centre * stiffness + own - explained
+            gain = onward * stiffness / pivot
+            return gain * onward * stiffness, (gain[:, None], 1 / pivot[:, None])
+
+        return cls(*lax.scan(eliminate, jnp.zeros_like(weights[0]), (*bands[1:], weights))[1])
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.gains.size, self.gains.size
+
+    def _apply(self, columns: Array) -> Array:
+        def forward(passed: Array, row: tuple) -> tuple[Array, Array]:
+            gain, scale, own = row
+            return gain * (own - passed), scale * (own - passed)
+
+        def backward(later: Array, row: tuple) -> tuple[Array, Array]:
+            x = row[1] - row[0] * later
+            return x, x
+
+        b = columns.reshape(*self.gains.shape[:2], -1)
+        zero = jnp.zeros(b.shape[1:], jnp.result_type(b, self.gains))
+        reduced = lax.scan(forward, zero, (self.gains, self.scales, b))[1]
+        return lax.scan(backward, zero, (self.gains, reduced), reverse=True)[1].reshape(
+            -1, b.shape[2]
+        )
+
+
+@pytree
+class _Modes(Level):
+    """A small level in space, whose coarse functions are the modes that smoothing leaves."""
+
+    matrix: Operator
+    smoother: Array
+    vectors: Array
+
+    @classmethod
+    def of(cls, matrix: Array, count: int) -> _Modes:
+        scales = jnp.abs(matrix).sum(axis=1, keepdims=True) ** -0.5
+        vectors = jnp.linalg.eigh(scales * matrix * scales.T)[1][:, :count]
+        return cls(Dense(matrix), scales**2, scales * vectors)
+
+    def down(self, columns: Array) -> Array:
+        return matmul(self.vectors.T, columns)
+
+    def up(self, columns: Array) -> Array:
+        return matmul(self.vectors, columns)
+
+
+@pytree
+class _SeparableLevel(Level):
+    space: Level
+    matrix: _System
+    lines: _Lines
+    freedom: Array
+
+    @classmethod
+    def of(cls, bands: Array, space: Level, weights: Array) -> _SeparableLevel:
+        stiffness = 1 / space.smoother[:, 0]
+        # The geometric middle of the range of T's eigenvalues.
+        ties = jnp.abs(bands[0]) + jnp.abs(bands[2])
+        middle = jnp.sqrt(jnp.mean(bands[1] + ties) * jnp.abs(jnp.mean(bands[1] - ties)))
+        freedom = 1 / (1 + weights / (_SATURATION * middle * stiffness))
+        lines = _Lines.of(bands, stiffness, weights)
+        return cls(space, _System(bands, space.matrix, weights), lines, freedom[..., None])
+
+    def smooth(self, residuals: Array) -> Array:
+        return self.lines._apply(residuals)
+
+    def down(self, columns: Array) -> Array:
+        damped = self.freedom * columns.reshape(*self.freedom.shape[:2], -1)
+        return jax.vmap(self.space.down)(damped).reshape(-1, columns.shape[1])
+
+    def up(self, columns: Array) -> Array:
+        layers = columns.reshape(len(self.freedom), -1, columns.shape[1])
+        return (self.freedom * jax.vmap(self.space.up)(layers)).reshape(-1, columns.shape[1])
+
+    @property
+    def coarse_weights(self) -> Array:
+        """What the data cost a coarse function, which the nodes that they hold need not follow."""
+        return self.matrix.weights * self.freedom[..., 0]
+
+
+@pytree
+class _SeparableMultigrid(Multigrid):
+    coarsest_inverse: BlockFactors  # type: ignore[assignment]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        size = math.prod(self.coarsest_inverse.gains.shape[:2])
+        return self.levels[0].matrix.shape if self.levels else (size, size)
+
+    def _apply(self, columns: Array) -> Array:
+        return self._cycle(0, columns.astype(self.scale.dtype)).astype(columns.dtype) / self.scale
+
+    def _solve_coarsest(self, b: Array) -> Array:
+        layers = b.reshape(*self.coarsest_inverse.gains.shape[:2], -1)
+        return self.coarsest_inverse.solve(layers).reshape(b.shape)
+
+
+def separable_multigrid(time: Operator, space: Hierarchy, weights: Array, modes: int) -> Operator:
+    """The cycle, from the levels of S. At most so many `modes` in space are solved for exactly."""
+    dtype = jnp.result_type(time.dtype, space.coarsest, weights)
+    bands, matrix, levels = _bands(time).astype(dtype), space.coarsest, []
+    scale = (space.scale * bands[1].mean()).astype(dtype)
+    bands, weights = bands / bands[1].mean(), weights.reshape(time.shape[0], -1) / scale
+    for level in space.levels:
+        levels.append(_SeparableLevel.of(bands, level, weights))
+        weights = jnp.abs(level.down(levels[-1].coarse_weights.T).T)
+    basis = jnp.eye(len(matrix), dtype=dtype)
+    if len(matrix) > modes:
+        last = _Modes.of(matrix, modes)
+        levels.append(_SeparableLevel.of(bands, last, weights))
+        basis, weights = last.vectors, levels[-1].coarse_weights
+        matrix = matmul(basis.T, matmul(matrix, basis))
+    seen = lax.map(lambda own: matmul(basis.T * own, basis), weights)
+    blocks = [bands[1, :, None, None] * matrix + seen, bands[2, :, None, None] * matrix]
+    return _SeparableMultigrid(tuple(levels), BlockFactors.of(jnp.stack(blocks, 1)), scale)
+
+
+@jax.jit
+def line_smoother(time: Operator, space: Operator, weights: Array) -> Operator:
+    """Exact in time and Jacobi in space, for an S that cannot be coarsened."""
+    entries = find_diagonal(space)
+    stiffness = typical_eigenvalue(space) if entries is None else entries
+    return _Lines.of(_bands(time), stiffness, weights.reshape(time.shape[0], -1))
