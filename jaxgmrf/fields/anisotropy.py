@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxgmrf._checks import as_finite, as_positive, require_each
+from jaxgmrf._compile import jit
 
 #: The entries of a small lower triangular matrix, each one number or one for each place.
 Lower = dict[tuple[int, int], Array]
@@ -22,7 +23,7 @@ def ellipse(stretch: Any, shear: Any) -> Array:
     return _ellipse(as_finite(stretch, "stretch"), as_finite(shear, "shear"))
 
 
-@jax.jit
+@jit
 def _ellipse(stretch: Array, shear: Array) -> Array:
     """The exponential of [[stretch, shear], [shear, -stretch]], smooth through zero."""
     square = stretch**2 + shear**2
@@ -51,7 +52,7 @@ def as_anisotropy(value: Any, axes: int, shapes: list[tuple[int, ...]]) -> Array
     return require_each(lambda x, valid: valid & (x == x), H, "anisotropy", rule, remedy, valid)
 
 
-@jax.jit
+@jit
 def _is_definite(H: Array) -> Array:
     skew, size = (jnp.abs(x).max(axis=(-2, -1)) for x in (H - H.swapaxes(-2, -1), H))
     last = H.shape[-1] - 1

@@ -9,6 +9,7 @@ import scipy.linalg
 from jax import Array
 
 from jaxgmrf._checks import as_finite, nan_unless
+from jaxgmrf._compile import jit
 from jaxgmrf._pytree import is_traced
 from jaxgmrf._status import enforce, worst
 from jaxgmrf.krylov.columns import fixed_noise, norm
@@ -53,7 +54,7 @@ def _rounding(vectors: Any) -> float:
     return float(np.finfo(np.float32).eps) if getattr(vectors, "dtype", None) == np.float32 else 0
 
 
-@jax.jit
+@jit
 def _leak(precision: Operator, basis: Array) -> Array:
     precision, noise = jax.lax.stop_gradient(precision), fixed_noise(len(basis), 1, basis.dtype)
     return norm(precision._apply(basis)).max() / norm(precision._apply(noise / norm(noise)))[0]

@@ -7,7 +7,7 @@ H, reflecting edges need no special case, and H = I gives the grid's Laplacian.
 from __future__ import annotations
 
 import collections
-import functools
+import dataclasses
 import itertools
 from typing import Any
 
@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxgmrf._compile import jit_with
 from jaxgmrf._pytree import pytree
 from jaxgmrf.fields.anisotropy import Lower
 from jaxgmrf.operators.algebra import SideBySide
@@ -45,42 +46,82 @@ class Circulant(Stencil):
         return Spectral(values, shape, ("fft",) * len(shape))
 
 
-@functools.partial(jax.jit, static_argnames=("lattice", "boundary", "rooted"))
+@jit_with("lattice", "boundary", "rooted")
 def diffusion(
     reaction: Array, lower: Lower, lattice: Lattice, boundary: tuple[str, ...], rooted: bool
 ) -> Operator:
     """For C = diag(`reaction`) and H = LLᵀ; with `rooted`, it knows a root."""
     reaction, lower = jax.tree.map(lambda x: x.reshape(lattice.shape * x.ndim), (reaction, lower))
-    axes = range(len(lattice.shape))
-    forward, backward = ([_difference(lattice, boundary, a, s) for a in axes] for s in (1, -1))
-    central = [_blend((0.5, f), (0.5, b)) for f, b in zip(forward, backward, strict=True)]
-    H = collections.defaultdict(list)
+    dtype, axes = jnp.result_type(float, reaction, *lower.values()), range(len(boundary))
+    H: Lower = collections.defaultdict(float)  # type: ignore[arg-type]
     for (a, i), (b, j) in itertools.product(lower, repeat=2):
         if i == j:
-            H[a, b].append(lower[a, i] * lower[b, j])
-    for a in axes:
-        if boundary[a] == "dirichlet":  # a link to the outside has only one end here
-            ends = 2 - _inside(lattice, a, 1) - _inside(lattice, a, -1)
-            reaction = reaction + sum(H[a, a]) * ends / (2 * lattice.spacing[a] ** 2)
-
-    entries: Row = collections.defaultdict(float, {(0,) * len(axes): reaction})
-    for (a, b), terms in H.items():
-        if a == b:
-            _add_product(entries, sum(terms) / 2, forward[a], forward[a], lattice)
-            _add_product(entries, sum(terms) / 2, backward[a], backward[a], lattice)
-        else:
-            _add_product(entries, sum(terms), central[a], central[b], lattice)
-    dtype = jnp.result_type(float, *jax.tree.leaves((reaction, lower)))
-    matrix = _as_stencil(entries, lattice, dtype, True)
+            H[a, b] += lower[a, i] * lower[b, j]
+    if any(entry.ndim for entry in H.values()):
+        matrix = _as_stencil(_entries(reaction, H, lattice, boundary, jnp), lattice, dtype, True)
+    else:
+        matrix = _uniform(reaction, H, lattice, boundary, dtype)
     if not rooted or isinstance(matrix, Circulant):
         return matrix
+    forward, backward, central = _differences(lattice, boundary)
     rows = [_blend(*((x, central[a]) for (a, j), x in lower.items() if j == b)) for b in axes]
     for a in axes:
-        half = jnp.sqrt(jnp.asarray(sum(H[a, a]))) / 2
+        half = jnp.sqrt(H[a, a]) / 2
         rows.append(_blend((half, forward[a]), (-half, backward[a])))
-    own = Diagonal(jnp.sqrt(jnp.broadcast_to(reaction, lattice.shape)).ravel(), lattice.size)
+    own = jnp.broadcast_to(reaction + _outside(H, lattice, boundary), lattice.shape)
     blocks = (_as_stencil(row, lattice, dtype, False).T for row in rows)
-    return Factored(matrix, SideBySide((own, *blocks)))
+    return Factored(
+        matrix, SideBySide((Diagonal(jnp.sqrt(own).astype(dtype).ravel(), lattice.size), *blocks))
+    )
+
+
+def _entries(reaction: Any, H: dict, lattice: Lattice, boundary: tuple[str, ...], xp: Any) -> Row:
+    """The matrix's weight for each offset, as arrays of the library `xp`."""
+    forward, backward, central = _differences(lattice, boundary)
+    entries: Row = collections.defaultdict(float)
+    entries[(0,) * len(boundary)] = reaction + _outside(H, lattice, boundary)
+    for (a, b), weight in H.items():
+        one_sided = [(weight / 2, side[a], side[a]) for side in (forward, backward)]
+        for share, left, right in one_sided if a == b else [(weight, central[a], central[b])]:
+            for (start, u), (end, v) in itertools.product(left.items(), right.items()):
+                term = xp.asarray(share * u * v)
+                if term.ndim and any(start):  # what rolls round an edge is zero
+                    term = xp.roll(term, start, tuple(range(term.ndim)))
+                offset = tuple(np.subtract(end, start).tolist())
+                entries[offset] = entries[offset] + term
+    return entries
+
+
+def _uniform(
+    reaction: Array, H: Lower, lattice: Lattice, boundary: tuple[str, ...], dtype: np.dtype
+) -> Stencil:
+    """With one H for all nodes, a tiny lattice on the host shows every kind of edge."""
+    shape = tuple(min(length, 3) for length in lattice.shape)
+    tiny = dataclasses.replace(lattice, shape=shape)
+    parts = [_merged(_entries(0.0, {place: 1.0}, tiny, boundary, np), lattice) for place in H]
+    pattern = StencilPattern.of(lattice, itertools.chain.from_iterable(parts))
+    basis = [[np.broadcast_to(part[o], shape) for o in pattern.offsets] for part in parts]
+    weights = jnp.stack(list(H.values())).astype(dtype)
+    rows = jnp.tensordot(weights, np.array(basis, dtype), 1, precision="highest")
+    centre = np.array([offset == pattern.centre for offset in pattern.offsets], dtype)
+    if all(lattice.periodic) and not reaction.ndim:
+        return Circulant(rows.reshape(len(rows), -1)[:, 0] + centre * reaction, pattern, True)
+    for axis, length in enumerate(lattice.shape, 1):
+        if length > 3:
+            kinds = np.repeat(np.eye(3, dtype=dtype), [1, length - 2, 1], axis=1)
+            rows = jnp.moveaxis(
+                jnp.tensordot(rows, kinds, (axis, 0), precision="highest"), -1, axis
+            )
+    return Stencil(rows.reshape(len(rows), -1) + centre[:, None] * reaction.ravel(), pattern, True)
+
+
+def _outside(H: dict, lattice: Lattice, boundary: tuple[str, ...]) -> Any:
+    """The other half of the links that leave a Dirichlet edge, since they have only one end."""
+    return sum(
+        H[a, a] * (2 - _inside(lattice, a, 1) - _inside(lattice, a, -1)) / (2 * step**2)
+        for a, step in enumerate(lattice.spacing)
+        if boundary[a] == "dirichlet" and (a, a) in H
+    )
 
 
 def _inside(lattice: Lattice, axis: int, step: int) -> Any:
@@ -89,7 +130,14 @@ def _inside(lattice: Lattice, axis: int, step: int) -> Any:
         return 1
     ends = np.arange(lattice.shape[axis]) + step
     others = [other for other in range(len(lattice.shape)) if other != axis]
-    return jnp.asarray(np.expand_dims((ends >= 0) & (ends < len(ends)), others), jnp.int8)
+    return np.expand_dims((ends >= 0) & (ends < len(ends)), others).astype(float)
+
+
+def _differences(lattice: Lattice, boundary: tuple[str, ...]) -> tuple[list[Row], ...]:
+    """The forward, backward and central differences along each axis."""
+    axes = range(len(boundary))
+    forward, backward = ([_difference(lattice, boundary, a, s) for a in axes] for s in (1, -1))
+    return forward, backward, [_blend((0.5, forward[a]), (0.5, backward[a])) for a in axes]
 
 
 def _difference(lattice: Lattice, boundary: tuple[str, ...], axis: int, step: int) -> Row:
@@ -103,26 +151,21 @@ def _blend(*parts: tuple[Any, Row]) -> Row:
     total: Row = collections.defaultdict(float)
     for weight, row in parts:
         for offset, entry in row.items():
-            total[offset] += weight * entry
+            total[offset] = total[offset] + weight * entry
     return total
 
 
-def _add_product(entries: Row, weight: Any, left: Row, right: Row, lattice: Lattice) -> None:
-    """Add the matrix of Σ weight × left(x) × right(x). What rolls round an edge is zero."""
-    for (start, a), (end, b) in itertools.product(left.items(), right.items()):
-        term = jnp.asarray(weight * a * b)
-        moved = jnp.roll(term, start, range(term.ndim)) if term.ndim and any(start) else term
-        entries[tuple(np.subtract(end, start).tolist())] += moved
-
-
-def _as_stencil(entries: Row, lattice: Lattice, dtype: np.dtype, symmetric: bool) -> Stencil:
+def _merged(entries: Row, lattice: Lattice) -> Row:
+    """Short axes make some offsets the same, and others lead nowhere."""
     merged: Row = collections.defaultdict(float)
     for offset, entry in entries.items():
         for kept in StencilPattern.of(lattice, [offset]).offsets:
-            merged[kept] += entry
+            merged[kept] = merged[kept] + entry
+    return merged
+
+
+def _as_stencil(entries: Row, lattice: Lattice, dtype: np.dtype, symmetric: bool) -> Stencil:
+    merged = _merged(entries, lattice)
     pattern = StencilPattern.of(lattice, merged)
-    rows = [jnp.asarray(merged[offset], dtype) for offset in pattern.offsets]
-    if symmetric and all(lattice.periodic) and not any(row.ndim for row in rows):
-        return Circulant(jnp.stack(rows), pattern, True)
-    rows = [jnp.broadcast_to(row, lattice.shape).ravel() for row in rows]
-    return Stencil(jnp.stack(rows), pattern, symmetric)
+    rows = [jnp.broadcast_to(merged[o], lattice.shape).astype(dtype) for o in pattern.offsets]
+    return Stencil(jnp.stack(rows).reshape(len(rows), -1), pattern, symmetric)

@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 from jax import Array
 
+from jaxgmrf._compile import jit
 from jaxgmrf._pytree import pytree, static
 from jaxgmrf.domains.mesh import Mesh
 from jaxgmrf.fields.anisotropy import unit_cholesky
@@ -112,7 +113,7 @@ def _divergence_codes(mesh: Mesh) -> Sparse:
     return Sparse.of(structure, structure.data, False)
 
 
-@jax.jit
+@jit
 def _assemble(cells: _Cells, H: Array | None, weights: Array | None) -> tuple[Sparse, Array]:
     """The stiffness, and the stretched slopes whose products it sums."""
     slopes, axes = cells.slopes, range(cells.slopes.shape[2])

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxgmrf._checks import as_count, as_finite
+from jaxgmrf._compile import jit
 from jaxgmrf._pytree import assign, is_traced, pytree
 from jaxgmrf._status import Status, enforce, flag, raise_on_failure
 from jaxgmrf.fields.constraints import constrain, declare_null_space
@@ -121,13 +122,13 @@ class GMRF:
 
 
 @jax.custom_jvp
-@jax.jit
+@jit
 def _energy(precision: Operator, columns: Array) -> Array:
     return dot(columns, precision._apply(columns))
 
 
 @_energy.defjvp
-@jax.jit
+@jit
 def _energy_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     # By symmetry one product serves. Transposing it would turn its gathers into slow scatters.
     precision, columns = primals
@@ -135,7 +136,7 @@ def _energy_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     return dot(columns, image), dot(columns, change) + 2 * dot(image, tangents[1])
 
 
-@jax.jit
+@jit
 def meets_constraints(null: NullSpace, mean: Array, x: Array) -> Array:
     """Whether each x, of shape (..., size), agrees with the mean in the fixed directions."""
     rows = jax.lax.stop_gradient(x).reshape(-1, len(mean))

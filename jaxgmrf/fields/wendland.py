@@ -12,6 +12,7 @@ from jax import Array
 from scipy.spatial import KDTree
 
 from jaxgmrf._checks import as_positive_scalar, nan_unless
+from jaxgmrf._compile import jit
 from jaxgmrf._pytree import is_traced
 from jaxgmrf.domains.points import as_points
 from jaxgmrf.fields.gmrf import GMRF
@@ -91,7 +92,7 @@ def _closeness(
     return tiles, [float(np.asarray(band.values).max()) for band in tiles.bands]
 
 
-@jax.jit
+@jit
 def _band(closeness: Band, top: float, reach: Array) -> Band:
     needed, dtype = reach > 1 - top, jnp.result_type(closeness.values, reach)
     values = jax.lax.cond(

@@ -1,9 +1,9 @@
 """Cheap measures of a model, which tell how far a step goes whatever the parameters mean."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxgmrf._compile import jit
 from jaxgmrf.inference.marginal import Marginal
 from jaxgmrf.krylov.columns import fixed_noise
 from jaxgmrf.operators.algebra import split_rows
@@ -39,7 +39,7 @@ def gauges(marginal: Marginal, local: bool = False) -> list[Array]:
     return [jnp.log(value) for value in found]
 
 
-@jax.jit
+@jit
 def gauge_distance(first: list[Array], second: list[Array]) -> Array:
     """The largest change of any gauge; infinite if one is invalid."""
     change = jnp.stack([jnp.abs(a - b).max() for a, b in zip(first, second, strict=True)]).max()

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxgmrf._checks import nan_unless, require_key
+from jaxgmrf._compile import jit
 from jaxgmrf._pytree import is_traced, pytree
 from jaxgmrf._status import raise_on_failure, worst
 from jaxgmrf.fields.gmrf import LOG_TWO_PI
@@ -34,14 +35,14 @@ class Observed:
         columns = (y - self.mean).reshape(-1, self.marginal.size).T
         return columns.astype(jnp.result_type(columns, *jax.tree.leaves(self)))
 
-    @jax.jit
+    @jit
     def columns(self, y: Array) -> tuple[Regression, Array]:
         """The columns that the likelihood and the predictions need solved."""
         residuals = self.residuals(y)
         regression = Regression.of(residuals, self.covariates.astype(residuals.dtype))
         return regression, regression.columns(residuals, self.covariates)
 
-    @jax.jit
+    @jit
     def estimate(self, y: Array, regression: Regression, state: State) -> Estimates:
         """What follows from the state of `columns(y)`; differentiable with that held fixed."""
         columns = regression.columns(self.residuals(y), self.covariates)
@@ -80,7 +81,7 @@ def _weigh(marginal: Marginal, columns: Array) -> tuple[State, Array]:
     return workspace.weigh(columns, tolerance), workspace.status
 
 
-@jax.jit
+@jit
 def _gram(marginal: Marginal, columns: Array, state: State) -> Array:
     return marginal.gram(columns, state)
 

@@ -8,11 +8,13 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Hashable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxgmrf._compile import jit, jit_with
 from jaxgmrf._pytree import knows
 from jaxgmrf._status import worst
 from jaxgmrf.inference.marginal import Marginal, State
@@ -82,14 +84,17 @@ class Workspace:
         solver = self.solver(name)
         if solver is None:
             return b
-        columns = pad_columns(b) if self._pad and solver.method.startswith("cg") else b
+        columns = pad_columns(b) if self._pads(solver) else b
         guesses = {} if self._guesses is None or tag is None else self._guesses
         if solver.method in _COSTLY:
             tolerance = tolerance._replace(max_iterations=_MULTIGRID_PATIENCE)
         outcome = solver.solve(columns, tolerance, guesses.get((name, tag)))
         self.note(outcome.status, outcome.iterations)
         guesses[name, tag] = outcome.x
-        return outcome.x[:, : b.shape[1]]
+        return outcome.x if columns is b else _first_columns(outcome.x, b.shape[1])
+
+    def _pads(self, solver: Solver) -> bool:
+        return self._pad and solver.method.startswith("cg")
 
     def note(self, status: Array, iterations: Array) -> None:
         """Record how a computation ended."""
@@ -97,10 +102,11 @@ class Workspace:
 
     def weigh(self, residuals: Array, tolerance: Tolerance, tag: Hashable = None) -> State:
         """The state of S⁻¹r for each column r."""
-        solutions = self.solve(
-            "system", _right_hand_sides(self.marginal, residuals), tolerance, tag
-        )
-        return _state(self.marginal, residuals, solutions)
+        count, solver = residuals.shape[1], self.solver("system")
+        columns = pad_columns(residuals) if solver and self._pads(solver) else residuals
+        solutions = self.solve("system", _right_hand_sides(self.marginal, columns), tolerance, tag)
+        state = _state(self.marginal, columns, solutions)
+        return state if columns is residuals else _first_columns(state, count)
 
     def spread(self, weights: Array, tolerance: Tolerance, tag: Hashable = None) -> State:
         """The state with the given weights."""
@@ -183,32 +189,37 @@ def _can_simulate(precision: Operator) -> bool:
     return small or knows(root_of, precision) or knows(inverse_root_of, precision)
 
 
-@jax.jit
+@jit_with("count")
+def _first_columns(arrays: Any, count: int) -> Any:
+    return jax.tree.map(lambda array: array[:, :count], arrays)
+
+
+@jit
 def _merge(status: Array, iterations: Array, new_status: Array, new_iterations: Array) -> tuple:
     return worst(status, new_status), worst(iterations, new_iterations)
 
 
-@jax.jit
+@jit
 def _system(marginal: Marginal) -> Operator | None:
     return marginal.system()
 
 
-@jax.jit
+@jit
 def _right_hand_sides(marginal: Marginal, residuals: Array) -> Array:
     return marginal.right_hand_sides(residuals)
 
 
-@jax.jit
+@jit
 def _state(marginal: Marginal, residuals: Array, solutions: Array) -> State:
     return marginal.state(residuals, solutions)
 
 
-@jax.jit
+@jit
 def _lift(marginal: Marginal, weights: Array) -> Array:
     return marginal.lift(weights)
 
 
-@jax.jit
+@jit
 def _add_noise(marginal: Marginal, latent: Array, noise: Array) -> Array:
     sd = marginal.noise_sd()
     return latent if sd is None else marginal.observe(latent) + sd[..., None] * noise

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxgmrf._checks import as_count, as_finite, require_choice
+from jaxgmrf._compile import jit
 from jaxgmrf._pytree import pytree
 from jaxgmrf.krylov.columns import fixed_noise
 from jaxgmrf.krylov.lanczos import spectral_bounds
@@ -74,7 +74,7 @@ def _extreme_vectors(operator: Operator, count: int) -> Array:
     return entries * vectors[:, jnp.argsort(-jnp.abs(jnp.log(values)))[:count]]
 
 
-@jax.jit
+@jit
 def _ritz_pairs(operator: Operator, vectors: Array) -> tuple[Array, Array]:
     """Dependent columns give arbitrary directions, which are as valid to deflate as any."""
     basis = jnp.linalg.qr(vectors)[0]

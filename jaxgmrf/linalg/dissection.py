@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from jax import Array, lax
 from scipy.sparse.csgraph import connected_components, dijkstra
 
+from jaxgmrf._compile import jit
 from jaxgmrf._status import Status, flag, worst
 from jaxgmrf.krylov.columns import BATCH
 from jaxgmrf.linalg.records import LogDeterminant, exact_logdet
@@ -51,7 +52,7 @@ def dissect(
     return masked, parts
 
 
-@jax.jit
+@jit
 def _complements(
     operator: Operator,
     solver: Solver,

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxgmrf._checks import nan_unless
+from jaxgmrf._compile import jit
 from jaxgmrf._pytree import knows, pytree, static
 from jaxgmrf.krylov.chebyshev import chebyshev, degree_for
 from jaxgmrf.krylov.columns import map_batches
@@ -122,7 +123,7 @@ def _normalised(mass: Array, matrix: Operator) -> Operator:
     return Congruence(Diagonal(mass**-0.5, matrix.shape[0]), matrix)
 
 
-@jax.jit
+@jit
 def _largest(mass: Array, matrix: Operator) -> Array:
     spectrum = matrix._spectrum()
     return jnp.max((absolute_row_sums(matrix) if spectrum is None else spectrum.eigenvalues) / mass)
@@ -161,7 +162,7 @@ class _Power(Operator):
 
 
 @jax.custom_jvp
-@jax.jit
+@jit
 def _negative_power(
     base: Operator, exponent: Array, bounds: tuple[Array, Array], b: Array
 ) -> Array:
@@ -202,7 +203,7 @@ def _refuse_second_derivative(primals: tuple, tangents: tuple) -> tuple:
 
 
 @jax.custom_jvp
-@jax.jit
+@jit
 def _dense_power(matrix: Array, exponent: Array) -> Array:
     values, vectors = jnp.linalg.eigh(matrix)
     return matmul(vectors * values**exponent, vectors.T)

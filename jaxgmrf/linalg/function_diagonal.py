@@ -1,6 +1,5 @@
 """The verb `function_diagonal`."""
 
-import functools
 from typing import Any
 
 import jax
@@ -8,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxgmrf._checks import require_choice
+from jaxgmrf._compile import jit_with
 from jaxgmrf._progress import repeat
 from jaxgmrf._pytree import knows
 from jaxgmrf._status import enforce, worst
@@ -69,7 +69,7 @@ def function_diagonal(
     return Estimate(value, result.status, result.iterations, result.method, result.stderr)
 
 
-@functools.partial(jax.jit, static_argnames="exponent")
+@jit_with("exponent")
 def _from_spectrum(operator: Operator, exponent: Exponent) -> Estimate:
     spectrum = operator._spectrum()
     assert spectrum is not None

@@ -1,15 +1,14 @@
 """The verb `matrix_function`: powers and the logarithm of a matrix, times vectors."""
 
-import functools
 import math
 import numbers
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxgmrf._checks import as_finite, as_positive_scalar, require_choice
+from jaxgmrf._compile import jit_with
 from jaxgmrf._pytree import is_traced, knows
 from jaxgmrf._status import Status, enforce, flag, worst
 from jaxgmrf.krylov.lanczos import spectral_bounds
@@ -134,7 +133,7 @@ def apply_function(
     return Result(x, worst(status, ending), iterations + count, "dense" if dense else "rational")
 
 
-@functools.partial(jax.jit, static_argnames="rtol")
+@jit_with("rtol")
 def semidefinite_sqrt(covariance: Operator, b: Array, rtol: float | None) -> tuple[Array, Array]:
     """C^(1/2) b for a C that may be singular, with errors relative to its typical sd; and a status.
 
@@ -156,7 +155,7 @@ def semidefinite_sqrt(covariance: Operator, b: Array, rtol: float | None) -> tup
     return x, worst(status, asymmetry, indefinite)
 
 
-@functools.partial(jax.jit, static_argnames="exponent")
+@jit_with("exponent")
 def _from_spectrum(operator: Operator, exponent: Exponent, b: Array) -> Result:
     spectrum = operator._spectrum()
     assert spectrum is not None
@@ -167,7 +166,7 @@ def _from_spectrum(operator: Operator, exponent: Exponent, b: Array) -> Result:
     )
 
 
-@functools.partial(jax.jit, static_argnames=("exponent", "rtol", "dense"))
+@jit_with("exponent", "rtol", "dense")
 def _rational(
     operator: Operator,
     b: Array,

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxgmrf._checks import nan_unless
+from jaxgmrf._compile import jit
 from jaxgmrf._status import worst
 from jaxgmrf.krylov.cg import Tolerance
 from jaxgmrf.krylov.columns import map_batches
@@ -24,7 +25,7 @@ def inverse_sqrt(operator: Operator, z: Array, tolerance: Tolerance) -> Draws:
     return Draws(found.x, found.error.max(initial=0), found.iterations.max(initial=0), status)
 
 
-@jax.jit
+@jit
 def _batch(operator: Operator, tolerance: Tolerance, z: Array) -> Draws:
     asymmetry, capacity = symmetry_status(operator), int(iteration_limit(None, len(z)))
     limit = (asymmetry == 0) * tolerance.max_iterations

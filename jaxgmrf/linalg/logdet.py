@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxgmrf._checks import as_count, as_positive_scalar, nan_unless, require_choice
+from jaxgmrf._compile import jit_with
 from jaxgmrf._progress import counted
 from jaxgmrf._pytree import is_staging, is_traced
 from jaxgmrf._status import Status, flag, raise_on_failure, worst
@@ -264,7 +265,7 @@ def _probe(
     return result
 
 
-@functools.partial(jax.jit, static_argnames="route")
+@jit_with("route")
 def _exact(operator: Operator, route: str) -> tuple[LogDeterminant, Array]:
     """log |det|, and the sign of all the eigenvalues, or zero if they differ."""
     if route == "own":
@@ -288,7 +289,7 @@ def _exact(operator: Operator, route: str) -> tuple[LogDeterminant, Array]:
     return exact_logdet(value, status, route), sign
 
 
-@functools.partial(jax.jit, static_argnames=("powers", "strict"))
+@jit_with("powers", "strict")
 def _combine(
     parts: tuple[LogDeterminant, ...],
     powers: tuple[int, ...],

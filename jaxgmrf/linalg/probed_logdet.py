@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxgmrf._checks import nan_unless
+from jaxgmrf._compile import jit
 from jaxgmrf._pytree import pytree, static
 from jaxgmrf._status import Status, flag, worst
 from jaxgmrf.krylov.columns import dot, norm
@@ -162,4 +163,4 @@ def _estimate_jvp(
 
 
 #: Estimates Σ power × Σ vᵀ log(Q) v. With `strict`, a failure gives NaN.
-probed_logdet = jax.jit(_estimate, static_argnums=(3, 4))
+probed_logdet = jit(_estimate, static_argnums=(3, 4))

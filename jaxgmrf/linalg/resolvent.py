@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxgmrf._checks import nan_unless
+from jaxgmrf._compile import jit
 from jaxgmrf._pytree import pytree
 from jaxgmrf.krylov.columns import map_batches
 from jaxgmrf.krylov.rational import Rule
@@ -75,7 +76,7 @@ def _products(operator: Operator, x: Array) -> Array:
 
 
 @jax.custom_jvp
-@jax.jit
+@jit
 def solve_all(resolvent: Resolvent, shifts: Array, b: Array) -> ShiftedOutcome:
     """(Q + σI)⁻¹b for every shift, as (s, n, k)."""
     return resolvent.run(b, shifts, resolvent.targets, None)
@@ -108,7 +109,7 @@ def _solve_all_jvp(primals: tuple, tangents: tuple) -> tuple[ShiftedOutcome, Shi
 
 
 @jax.custom_jvp
-@jax.jit
+@jit
 def apply_rule(resolvent: Resolvent, rule: Rule, b: Array) -> ShiftedOutcome:
     """A rational function of Q times b, with no solution stored. Its shifts must be fixed."""
     outcome = resolvent.run(b, rule.shifts, resolvent.targets, rule.weights)

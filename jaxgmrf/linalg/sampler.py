@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import jax.scipy.linalg
 from jax import Array
 
+from jaxgmrf._compile import jit
 from jaxgmrf._pytree import is_traced, knows, pytree, static
 from jaxgmrf._status import Status, flag, worst
 from jaxgmrf.krylov.cg import Tolerance
@@ -166,7 +167,7 @@ def _carried_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     )
 
 
-@jax.jit
+@jit
 def unit_diagonal(operator: Operator) -> tuple[Diagonal, Operator, Array]:
     """A diagonal D and DQD with unit diagonal, if Q's is known; also a status.
 
@@ -181,7 +182,7 @@ def unit_diagonal(operator: Operator) -> tuple[Diagonal, Operator, Array]:
     return scaling, Congruence(scaling, operator), spectrum_status(entries)
 
 
-@jax.jit
+@jit
 def dense_factor(operator: Operator) -> tuple[Array, Array]:
     """The Cholesky factor of a small operator, and a status."""
     matrix = operator._dense()
@@ -193,13 +194,13 @@ def dense_factor(operator: Operator) -> tuple[Array, Array]:
     )
 
 
-@jax.jit
+@jit
 def _checked_root(precision: Operator) -> tuple[Operator | None, Array]:
     root = precision._root()
     return root, jnp.all(jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(root)]))
 
 
-@jax.jit
+@jit
 def _spectral(precision: Operator) -> Sampler:
     spectrum = precision._spectrum()
     assert spectrum is not None
@@ -207,7 +208,7 @@ def _spectral(precision: Operator) -> Sampler:
     return Sampler(precision, root, None, spectrum_status(spectrum.eigenvalues), "spectral")
 
 
-@jax.jit
+@jit
 def _dense(precision: Operator) -> Sampler:
     lower, status = dense_factor(completed(precision))
     identity = jnp.eye(len(lower), dtype=lower.dtype)
@@ -215,4 +216,4 @@ def _dense(precision: Operator) -> Sampler:
     return Sampler(precision, Dense(project(precision, root)), None, status, "cholesky")
 
 
-_inverse_root = jax.jit(inverse_root_of)
+_inverse_root = jit(inverse_root_of)

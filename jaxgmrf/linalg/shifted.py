@@ -1,6 +1,5 @@
 """The verb `solve_shifted`."""
 
-import functools
 from typing import Any
 
 import jax
@@ -8,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxgmrf._checks import as_finite, require_choice
+from jaxgmrf._compile import jit_with
 from jaxgmrf._pytree import knows
 from jaxgmrf._status import Status, enforce, flag, worst
 from jaxgmrf.krylov.cg import Tolerance
@@ -72,7 +72,7 @@ def solve_shifted(
     return Solution(x.reshape(shape), status, iterations, route, residual.reshape(shape[::2]))
 
 
-@functools.partial(jax.jit, static_argnames="route")
+@jit_with("route")
 def _solve(
     operator: Operator, b: Array, shifts: Array, tolerance: Tolerance, route: str
 ) -> tuple[Array, Array, Array, Array]:

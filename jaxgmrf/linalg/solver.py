@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxgmrf._checks import as_count, nan_unless
+from jaxgmrf._compile import jit
 from jaxgmrf._pytree import is_traced, knows, pytree, static
 from jaxgmrf._status import Status, flag
 from jaxgmrf.krylov.cg import Outcome, Tolerance, conjugate_gradients
@@ -93,7 +94,7 @@ def is_given_by_covariance(precision: Operator) -> bool:
     return knows(inverse_of, precision) and not knows(spectrum_of, precision)
 
 
-@jax.jit
+@jit
 def symmetry_status(operator: Operator) -> Array:
     """Test uᵀQv = vᵀQu on fixed vectors, unless the structure settles it."""
     if operator._is_symmetric():
@@ -146,17 +147,21 @@ class Solver:
         x0 = jnp.zeros_like(b) if x0 is None else x0
         return _solve_implicitly(self, b, x0, tolerance)
 
+    def _iterate(self, b: Array, x0: Array, tolerance: Tolerance) -> Outcome:
+        assert self.preconditioner is not None
+        return _iterate(self.operator, self.preconditioner, b, x0, tolerance)
+
     def solve_tangent(self, b: Array, tolerance: Tolerance) -> Array:
         """An iterative solve that JAX can transpose, for derivative rules; NaN if it fails."""
 
         def invert(_: Any, columns: Array) -> Array:
-            found = map_batches(lambda c: _iterate(self, c, jnp.zeros_like(c), tolerance), columns)
+            found = map_batches(lambda c: self._iterate(c, jnp.zeros_like(c), tolerance), columns)
             return nan_unless(found.status == 0, found.x)
 
         return lax.custom_linear_solve(self.operator._apply, b, invert, symmetric=True)
 
 
-@jax.jit
+@jit
 def _solve_directly(operator: Operator, b: Array) -> Outcome:
     if (spectrum := operator._spectrum()) is None:
         root = operator._inverse_root()
@@ -169,7 +174,7 @@ def _solve_directly(operator: Operator, b: Array) -> Outcome:
     return Outcome(x, jnp.zeros_like(status), jnp.zeros_like(x[0]), status)
 
 
-@jax.jit
+@jit
 def relative_residual(operator: Operator, x: Array, b: Array) -> Array:
     """‖b - Qx‖ / ‖b‖ for each column."""
     operator, x, b = lax.stop_gradient((operator, x, b))
@@ -177,20 +182,21 @@ def relative_residual(operator: Operator, x: Array, b: Array) -> Array:
     return divide(norm(b - operator._apply(x)), norm(b))
 
 
-@jax.jit
-def _iterate(solver: Solver, b: Array, x0: Array, tolerance: Tolerance) -> Outcome:
-    assert solver.preconditioner is not None
-    asymmetry = symmetry_status(solver.operator)
+@jit
+def _iterate(
+    operator: Operator, preconditioner: Operator, b: Array, x0: Array, tolerance: Tolerance
+) -> Outcome:
+    asymmetry = symmetry_status(operator)
     tolerance = tolerance._replace(max_iterations=(asymmetry == 0) * tolerance.max_iterations)
     outcome = conjugate_gradients(
-        completed(solver.operator)._apply, solver.preconditioner._apply, b, x0, tolerance
+        completed(operator)._apply, preconditioner._apply, b, x0, tolerance
     )
     return outcome._replace(status=jnp.maximum(outcome.status, asymmetry))
 
 
 @jax.custom_jvp
 def _solve_implicitly(solver: Solver, b: Array, x0: Array, tolerance: Tolerance) -> Outcome:
-    return map_batches(lambda b, x0: _iterate(solver, b, x0, tolerance), b, x0)
+    return map_batches(lambda b, x0: solver._iterate(b, x0, tolerance), b, x0)
 
 
 @_solve_implicitly.defjvp

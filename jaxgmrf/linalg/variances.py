@@ -1,6 +1,5 @@
 """The verb `inverse_diagonal`, and the variances of linear functions of a field."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -8,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxgmrf._checks import as_count, require_choice, require_key
+from jaxgmrf._compile import jit, jit_with
 from jaxgmrf._progress import repeat
 from jaxgmrf._status import Status, enforce, flag, worst
 from jaxgmrf.krylov.columns import BATCH, divide, norm
@@ -119,7 +119,7 @@ def variances_of(
     return Estimate(value, status, iterations, f"draws ({sampler.method})", stderr)
 
 
-@jax.jit
+@jit
 def _exact(sampler: Sampler, design: Operator | None) -> Estimate | None:
     precision, status = sampler.precision, sampler.status
     spectrum = precision._spectrum() if sampler.method == "spectral" else None
@@ -147,7 +147,7 @@ def _exact(sampler: Sampler, design: Operator | None) -> Estimate | None:
     return Estimate(value, status, jnp.int32(0), sampler.method, jnp.zeros_like(value))
 
 
-@jax.jit
+@jit
 def _pivots(precision: Operator, design: Operator | None) -> _Pivots | None:
     # On a subspace the other nodes decide a node's value, so nothing can be taken exactly.
     leading = leading_entries(design) if precision._null_space() is None else None
@@ -175,7 +175,7 @@ def _coarse_space(sampler: Sampler, design: Operator | None) -> CoarseSpace | No
     return coarse_space(own, precision.dtype) if alike else None
 
 
-@jax.jit
+@jit
 def _smooth_part(
     precision: Operator, design: Operator | None, pivots: _Pivots | None, space: CoarseSpace
 ) -> _Smooth:
@@ -191,12 +191,12 @@ def _smooth_part(
     return _Smooth(coarse, variances, variances > (0 if pivots is None else pivots.variances))
 
 
-@functools.partial(jax.jit, static_argnames=("size", "dtype"))
+@jit_with("size", "dtype")
 def _signs(key: Array, batch: Array | int, size: int, dtype: Any) -> Array:
     return random_signs(jax.random.fold_in(key, batch), size, BATCH, dtype)
 
 
-@jax.jit
+@jit
 def _accumulate(
     totals: tuple,
     precision: Operator,
@@ -228,7 +228,7 @@ def _accumulate(
     )
 
 
-@jax.jit
+@jit
 def _stderr(squares: Array, spread: Array, count: int) -> Array:
     """From the sum of the squares and the root of the sum of their squares."""
     mean_share = divide(squares, spread) ** 2 / count

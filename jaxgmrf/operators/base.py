@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxgmrf._checks import as_finite
+from jaxgmrf._compile import jit
 
 if TYPE_CHECKING:
     from jaxgmrf.operators.patterns import Pattern
@@ -176,7 +177,7 @@ def _is_floating(leaf: Any) -> bool:
     return jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
 
 
-@jax.jit
+@jit
 def _times(operator: Operator, vectors: Array) -> Array:
     if jnp.iscomplexobj(vectors):
         return _times(operator, vectors.real) + 1j * _times(operator, vectors.imag)

@@ -7,12 +7,12 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxgmrf._checks import as_finite, as_shape, per_axis
+from jaxgmrf._compile import jit
 from jaxgmrf._pytree import is_traced, pytree, static
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.patterns import Lattice, Offset, StencilPattern
@@ -93,7 +93,7 @@ class Stencil(Operator):
     def shape(self) -> tuple[int, int]:
         return self.pattern.lattice.size, self.pattern.lattice.size
 
-    @jax.jit  # a wide stencil is slow to trace, and is applied many times
+    @jit  # a wide stencil is slow to trace, and is applied many times
     def _apply(self, columns: Array) -> Array:
         lattice, offsets = self.pattern.lattice, self.pattern.offsets
         if self.coefficients.ndim == 1:

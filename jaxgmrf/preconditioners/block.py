@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxgmrf._compile import jit, jit_with
 from jaxgmrf._pytree import pytree, static
 from jaxgmrf.krylov.columns import BATCH, divide, fixed_noise
 from jaxgmrf.operators.algebra import (
@@ -87,12 +88,12 @@ def block_inverse(priors: Blocks, factors: Blocks, invert: Inverter) -> Operator
     return Elimination(inverse, factors[lead], complements, SideBySide(others[1]), lead)
 
 
-@jax.jit
+@jit
 def _with_data(prior: Operator, factor: Operator) -> Operator:
     return add(prior, compact_gram(factor))
 
 
-@functools.partial(jax.jit, static_argnames="invert")
+@jit_with("invert")
 def _complements(
     matrix: Operator,
     inverse: Operator,

@@ -1,6 +1,5 @@
 """The one place where a preconditioner is chosen."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxgmrf._checks import nan_unless
+from jaxgmrf._compile import jit, jit_with
 from jaxgmrf._pytree import knows
 from jaxgmrf.operators import patterns
 from jaxgmrf.operators.algebra import Gram, Kronecker, add, terms_of, unscaled
@@ -18,13 +18,14 @@ from jaxgmrf.operators.blocks import BlockDiagonal
 from jaxgmrf.operators.elementary import Diagonal, identity
 from jaxgmrf.operators.patterns import StencilPattern
 from jaxgmrf.operators.spectral import Spectral, combine_spectra
+from jaxgmrf.operators.stencil import Stencil
 from jaxgmrf.operators.structured import plain
 from jaxgmrf.operators.subspace import Completed, Restricted, uncompleted
 from jaxgmrf.preconditioners.algebraic import graph_levels, plan_for
 from jaxgmrf.preconditioners.block import Blocks, block_inverse, split_blocks
 from jaxgmrf.preconditioners.cholesky import CholeskyInverse, cholesky
 from jaxgmrf.preconditioners.cycle import Hierarchy, Multigrid
-from jaxgmrf.preconditioners.geometric import lattice_levels
+from jaxgmrf.preconditioners.geometric import geometric_multigrid, lattice_levels
 from jaxgmrf.preconditioners.hierarchy import Coarsening
 from jaxgmrf.preconditioners.separable import (
     affordable_modes,
@@ -33,13 +34,18 @@ from jaxgmrf.preconditioners.separable import (
     line_smoother,
     separable_multigrid,
 )
-from jaxgmrf.probing.recovery import completed, find_diagonal, lumped, typical_eigenvalue
+from jaxgmrf.probing.recovery import (
+    assemble_stencil,
+    completed,
+    find_diagonal,
+    lumped,
+    typical_eigenvalue,
+)
 
 NAMES = ("cholesky", "multigrid", "amg", "spectral", "jacobi", "none")
 
 #: Coarse stencils fill a box, whose size is exponential in the number of axes.
 _MAX_MULTIGRID_AXES = 3
-_COARSEST_SIZE = 750
 
 
 def choose(operator: Operator, allow_dense: bool = True, thorough: bool = False) -> str:
@@ -91,6 +97,8 @@ def build(operator: Operator, name: str) -> Operator:
     if name == "block":
         priors, factors = _blocks(operator)
         inverse = block_inverse(priors, factors, _thorough)
+    elif name == "multigrid":
+        inverse = geometric_multigrid(_fine_stencil(operator))
     elif name == "separable":
         inverse = _separable(operator)
     else:
@@ -115,22 +123,22 @@ def _coarsenings(operator: Operator) -> tuple[Coarsening, ...]:
     return coarsenings
 
 
-@functools.partial(jax.jit, static_argnames="name")
+@jit_with("name")
 def _trivial(operator: Operator, name: str) -> Operator:
     if name == "none":
         return identity(operator.shape[0])
     return CholeskyInverse(cholesky(completed(jax.lax.stop_gradient(operator))._dense()))
 
 
-@functools.partial(jax.jit, static_argnames="name")
+@jit_with("name")
 def _build(operator: Operator, coarsenings: tuple[Coarsening, ...] | None, name: str) -> Operator:
     definite = _definite(jax.lax.stop_gradient(operator))
-    if name == "amg":
-        return Multigrid.of(_hierarchy(definite, coarsenings, _COARSEST_SIZE))
+    if coarsenings is not None:
+        return Multigrid.of(_graph_levels(definite, coarsenings))
     return _BUILDERS[name](definite)
 
 
-@jax.jit
+@jit
 def _blocks(operator: Operator) -> tuple[Blocks, Blocks]:
     return split_blocks(_definite(jax.lax.stop_gradient(operator)))
 
@@ -145,14 +153,14 @@ def _separable(operator: Operator) -> Operator:
     return _separable_cycle(time, space, weights, coarsenings, name is not None)
 
 
-@jax.jit
+@jit
 def _time_and_space(operator: Operator) -> tuple[Operator, Operator, Array]:
     terms = terms_of(_definite(jax.lax.stop_gradient(operator)))
     weights = sum(lumped(term).entries for term in terms if not is_separable(term))
     return *factors_in_time(next(filter(is_separable, terms))), jnp.asarray(weights)
 
 
-@functools.partial(jax.jit, static_argnames="coarsens")
+@jit_with("coarsens")
 def _separable_cycle(
     time: Operator,
     space: Operator,
@@ -161,10 +169,13 @@ def _separable_cycle(
     coarsens: bool,
 ) -> Operator:
     modes = affordable_modes(time.shape[0], space.shape[0])
-    if coarsens:
-        return separable_multigrid(time, _hierarchy(space, coarsenings, modes), weights, modes)
-    alone = Hierarchy((), space._dense(), jnp.ones((), space.dtype))
-    return separable_multigrid(time, alone, weights, modes)
+    if coarsenings is not None:
+        levels = _graph_levels(space, coarsenings)
+    elif coarsens:
+        levels = lattice_levels(_fine_stencil(space), modes)
+    else:
+        levels = Hierarchy((), space._dense(), jnp.ones((), space.dtype))
+    return separable_multigrid(time, levels, weights, modes)
 
 
 def _definite(operator: Operator) -> Operator:
@@ -192,27 +203,25 @@ def _kronecker(operator: Operator) -> Operator:
     return Kronecker(build(outer, choose(outer)), build(inner, choose(inner)))
 
 
-def _hierarchy(
-    operator: Operator, coarsenings: tuple[Coarsening, ...] | None, coarsest_size: int
-) -> Hierarchy:
-    """Algebraic levels if there are coarsenings, and otherwise those of a lattice."""
-    if coarsenings is not None:
-        plan = plan_for(operator)
-        assert plan is not None
-        terms = zip(terms_of(operator), plan.kept, strict=True)
-        return graph_levels(add(*(t if kept else lumped(t) for t, kept in terms)), coarsenings)
+def _graph_levels(operator: Operator, coarsenings: tuple[Coarsening, ...]) -> Hierarchy:
+    plan = plan_for(operator)
+    assert plan is not None
+    terms = zip(terms_of(operator), plan.kept, strict=True)
+    return graph_levels(add(*(t if kept else lumped(t) for t, kept in terms)), coarsenings)
+
+
+@jit
+def _fine_stencil(operator: Operator) -> Stencil:
+    operator = _definite(jax.lax.stop_gradient(operator))
     pattern = _stencil_of(operator)
     if pattern is None:
         raise ValueError(
             "Multigrid needs an operator with a stencil on a grid of one to three axes. Build it "
             'with jg.matern or jg.stencil, give from_function a pattern, or use "amg".'
         )
-    local = [term if _fits(term, pattern) else lumped(term) for term in terms_of(operator)]
-    return lattice_levels(add(*local), pattern, coarsest_size)
-
-
-def _multigrid(operator: Operator) -> Operator:
-    return Multigrid.of(_hierarchy(operator, None, _COARSEST_SIZE).in_single_precision())
+    local = add(*(term if _fits(term, pattern) else lumped(term) for term in terms_of(operator)))
+    pattern = StencilPattern.of(pattern.lattice, (pattern.centre, *pattern.offsets))
+    return assemble_stencil(local._apply, pattern, operator.dtype)
 
 
 def _spectral(operator: Operator) -> Operator:
@@ -280,7 +289,6 @@ def spectral_part(operator: Operator) -> Spectral | None:
 
 
 _BUILDERS: dict[str, Callable[[Any], Any]] = {
-    "multigrid": _multigrid,
     "spectral": _spectral,
     "jacobi": _jacobi,
     "kronecker": _kronecker,

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import jax.scipy.linalg
-from jax import Array
+from jax import Array, lax
 
 from jaxgmrf._pytree import pytree, static
 from jaxgmrf.operators.base import Operator
@@ -42,11 +42,6 @@ class Level(abc.ABC):
     def smooth(self, residuals: Array) -> Array:
         """The smoother's approximate solve."""
         return self.smoother * residuals
-
-    def relax(self, x: Array, b: Array, step_lengths: list[Array | float]) -> Array:
-        for step_length in step_lengths:
-            x = x + step_length * self.smooth(b - self.matrix._apply(x))
-        return x
 
     def coarse_product(self, columns: Array) -> Array:
         """The product with Galerkin's matrix of the level below."""
@@ -104,16 +99,28 @@ class Multigrid(Operator):
         if depth == len(self.levels):
             return self._solve_coarsest(b).astype(b.dtype)
         level = self.levels[depth]
-        steps: list[Array | float] = list(step_lengths(level.sweeps(depth)))
-        back = steps
-        if self.pinning and not depth:
-            # Dividing by the row sum, not that of the magnitudes, is exact for a constant.
-            exact = 1 / jnp.maximum(1 - level.freedom, 1 / _LONGEST_STEP)
-            steps, back = [exact, *steps], [*steps, exact]
-        smoothed = level.relax(steps[0] * level.smooth(b), b, steps[1:])
-        correction = self._cycle(depth + 1, level.down(b - level.matrix._apply(smoothed)))
-        corrected = isolated(lambda: smoothed + level.up(correction))
-        return isolated(lambda: level.relax(corrected, b, back))
+        pinning = self.pinning and not depth
+        steps = jnp.array([0.0] * pinning + step_lengths(level.sweeps(depth)), b.dtype)
+
+        def change(sweep: Array | int, residuals: Array) -> Array:
+            length = steps[sweep]
+            if pinning:  # dividing by the row sum, not that of magnitudes, is exact for a constant
+                exact = 1 / jnp.maximum(1 - level.freedom, 1 / _LONGEST_STEP)
+                length = jnp.where(sweep == 0, exact, length)
+            return (length * level.smooth(residuals)).astype(b.dtype)
+
+        def before(sweep: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            x = state[0] + change(sweep, state[1])
+            return x, (b - level.matrix._apply(x)).astype(b.dtype)
+
+        def after(sweep: Array, x: Array) -> Array:
+            return x + change(len(steps) - 1 - sweep, b - level.matrix._apply(x))
+
+        # Loops, since each copy of a wide stencil takes long to compile.
+        x, residuals = lax.fori_loop(0, len(steps), before, (jnp.zeros_like(b), b))
+        correction = self._cycle(depth + 1, level.down(residuals).astype(b.dtype))
+        x = isolated(lambda: x + level.up(correction).astype(b.dtype))
+        return isolated(lambda: lax.fori_loop(0, len(steps), after, x))
 
 
 def step_lengths(degree: int) -> list[float]:

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 from jax import Array
 
 from jaxgmrf._checks import as_count, as_scalar, nan_unless, require_choice
+from jaxgmrf._compile import jit
 from jaxgmrf._pytree import assign, is_traced, pytree
 from jaxgmrf.operators.algebra import Product, add, terms_of
 from jaxgmrf.operators.base import Operator, require_square
@@ -141,7 +141,7 @@ def _by_name(operator: Operator, name: str) -> Preconditioner:
     return Preconditioner.spectral(Diagonal(jnp.where(entries > 0, entries, level), size))
 
 
-_named = jax.jit(_by_name, static_argnames="name")
+_named = jit(_by_name, static_argnames="name")
 
 
 @pytree
@@ -167,7 +167,7 @@ class Whitened(Operator):
         return self.rest is None or self.rest._is_symmetric()
 
 
-@jax.jit
+@jit
 def whitened(operator: Operator, preconditioner: Preconditioner) -> Whitened:
     """The preconditioned matrix, with no transform spent on terms in the same basis."""
     root, folded, rest = preconditioner.root, None, []

@@ -9,14 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxgmrf._compile import jit
 from jaxgmrf._pytree import pytree
-from jaxgmrf.operators.base import Operator
-from jaxgmrf.operators.patterns import Lattice, StencilPattern
+from jaxgmrf.operators.patterns import Lattice
 from jaxgmrf.operators.stencil import Stencil
-from jaxgmrf.preconditioners.cycle import Hierarchy, Level, scalings
+from jaxgmrf.preconditioners.cycle import Hierarchy, Level, Multigrid, scalings
 from jaxgmrf.preconditioners.transfer import can_coarsen, coarser_pattern, prolong, restrict
 from jaxgmrf.probing.recovery import assemble_stencil
 
+_COARSEST_SIZE = 750
 _WIDE = 100
 #: Where data hold every node, entries shrink from level to level, and would underflow.
 _LEAST_DIAGONAL = 1e-30
@@ -58,19 +59,22 @@ class _LatticeLevel(Level):
         return assemble_stencil(self.coarse_product, pattern, self.matrix.dtype)
 
 
-def lattice_levels(operator: Operator, pattern: StencilPattern, coarsest_size: int) -> Hierarchy:
-    """The levels of a symmetric positive definite operator that fits in `pattern`."""
-    dtype = operator.dtype
-    pattern = StencilPattern.of(pattern.lattice, (pattern.centre, *pattern.offsets))
-    fine = assemble_stencil(operator._apply, pattern, dtype)
+def lattice_levels(fine: Stencil, coarsest_size: int) -> Hierarchy:
+    """The levels of a symmetric positive definite stencil, with its centre among the offsets."""
     # The geometric mid-range keeps the whole diagonal inside the range of float32.
     scale = jnp.sqrt(fine._diagonal().min()) * jnp.sqrt(fine._diagonal().max())
-    matrix = _lifted(Stencil(fine.coefficients / scale, pattern, True))
+    matrix = _lifted(Stencil(fine.coefficients / scale, fine.pattern, True))
     levels = []
     while matrix.shape[0] > coarsest_size and can_coarsen(matrix.pattern.lattice):
         levels.append(_LatticeLevel.of(matrix))
         matrix = _lifted(levels[-1].galerkin())
     return Hierarchy(tuple(levels), matrix._dense(), scale)
+
+
+@jit
+def geometric_multigrid(fine: Stencil) -> Multigrid:
+    """The cycle. Every operator with this pattern shares the compiled set-up."""
+    return Multigrid.of(lattice_levels(fine, _COARSEST_SIZE).in_single_precision())
 
 
 def _lifted(matrix: Stencil) -> Stencil:

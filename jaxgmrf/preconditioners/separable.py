@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxgmrf._compile import jit
 from jaxgmrf._pytree import pytree
 from jaxgmrf.operators.algebra import Kronecker, Scaled, scale_of, unscaled
 from jaxgmrf.operators.base import Operator
@@ -218,7 +219,7 @@ def separable_multigrid(time: Operator, space: Hierarchy, weights: Array, modes:
     return _SeparableMultigrid(tuple(levels), BlockFactors.of(jnp.stack(blocks, 1)), scale)
 
 
-@jax.jit
+@jit
 def line_smoother(time: Operator, space: Operator, weights: Array) -> Operator:
     """Exact in time and Jacobi in space, for an S that cannot be coarsened."""
     entries = find_diagonal(space)

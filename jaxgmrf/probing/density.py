@@ -5,7 +5,6 @@ It gives log det(aI + bM) for every a and b, with exact derivatives, in less tim
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -18,6 +17,7 @@ import scipy.special
 from jax import Array, lax
 from numpy.polynomial import chebyshev
 
+from jaxgmrf._compile import jit, jit_with
 from jaxgmrf._progress import counted
 from jaxgmrf.krylov.lanczos import Lanczos
 from jaxgmrf.operators.base import DENSE_LIMIT, Operator
@@ -121,15 +121,15 @@ def _from_scalars(scalars: np.ndarray, lengths: np.ndarray) -> list[Rule]:
     return rules
 
 
-_start = jax.jit(Lanczos.start)
+_start = jit(Lanczos.start)
 
 
-@functools.partial(jax.jit, static_argnames="dtype")
+@jit_with("dtype")
 def _columns(probes: Probes, start: int, dtype: Any) -> Array:
     return probes.columns(start, _WIDTH, dtype)
 
 
-@jax.jit
+@jit
 def _advance(operator: Operator, state: Lanczos) -> tuple[Lanczos, Array]:
     def step(state: Lanczos, _: None) -> tuple[Lanczos, Array]:
         state = state.step(operator._apply)

@@ -1,6 +1,5 @@
 """Probe vectors whose outer products sum, on average, to the identity."""
 
-import functools
 from typing import Any
 
 import jax
@@ -9,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxgmrf._checks import as_count
+from jaxgmrf._compile import jit_with
 from jaxgmrf._pytree import pytree, static
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.patterns import Pattern
@@ -47,21 +47,34 @@ class Probes:
         random = "hutchinson" if self.colours is None else "coloured"
         return f"{'deterministic' if self.key is None else random} probes"
 
-    @functools.partial(jax.jit, static_argnums=(2, 3))
     def columns(self, start: Array | int, width: int, dtype: Any, repeat: Array | int = 0) -> Array:
         """The probes from `start` on; zero past the last. Each `repeat` has signs of its own."""
-        index, values = start + jnp.arange(width), jnp.ones((self.size, width), dtype)
-        if self.key is not None:
-            key = jax.random.fold_in(self.key, start + repeat * self.count)
-            values = random_signs(key, self.size, width, dtype)
-        chosen = (0 if self.colours is None else self.colours[:, None]) == index // self.copies
-        values = jnp.where(chosen, values * self.copies**-0.5, 0)
-        return values if self.basis is None else self.basis.T._apply(values).astype(dtype)
+        numbers = start, start + repeat * self.count, self.copies
+        values = _columns(self.key, self.colours, *numbers, self.size, width, dtype)
+        return values if self.basis is None else (self.basis.T @ values).astype(dtype)
 
     def batches(self, most: int) -> tuple[Array, int]:
         """Where batches of at most so many probes start, and their width."""
         width = min(self.count, most)
         return jnp.arange(0, self.count, width), width
+
+
+@jit_with("size", "width", "dtype")
+def _columns(
+    key: Array | None,
+    colours: Array | None,
+    start: Array,
+    seed: Array,
+    copies: Array,
+    size: int,
+    width: int,
+    dtype: Any,
+) -> Array:
+    values = jnp.ones((size, width), dtype)
+    if key is not None:
+        values = random_signs(jax.random.fold_in(key, seed), size, width, dtype)
+    chosen = (0 if colours is None else colours[:, None]) == (start + jnp.arange(width)) // copies
+    return jnp.where(chosen, values * jnp.asarray(copies, dtype) ** -0.5, 0)
 
 
 def as_probe_count(count: Any) -> int:

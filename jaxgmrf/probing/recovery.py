@@ -5,11 +5,11 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxgmrf._compile import jit
 from jaxgmrf.krylov.columns import fixed_noise
 from jaxgmrf.operators.algebra import all_known, terms_of
 from jaxgmrf.operators.base import Operator
@@ -54,14 +54,14 @@ def lumped(term: Operator) -> Diagonal:
     return Diagonal(jnp.maximum(jnp.abs(sums), 0 if entries is None else entries), len(sums))
 
 
-@jax.jit
+@jit
 def typical_eigenvalue(operator: Operator) -> Array:
     """The Rayleigh quotient of a rough vector. It has no derivative."""
     vector = fixed_noise(operator.shape[0], 1, operator.dtype)
     return jnp.vdot(vector, lax.stop_gradient(operator)._apply(vector)) / jnp.vdot(vector, vector)
 
 
-@jax.jit
+@jit
 def definite_sign(operator: Operator) -> Array:
     """1 for a positive definite operator and -1 for a negative definite one."""
     return jnp.where(typical_eigenvalue(operator) < 0, -1.0, 1.0)

@@ -35,6 +35,7 @@ SHEARED = np.array([[2.0, 0.7], [0.7, 1.0]])
         (jg.Grid((2, 7), boundary="periodic"), 2.4, "local", True),
         (jg.Grid((3, 4, 5), 0.5), 2.3, np.array([1, 2, 5.0]), False),
         (jg.Grid((3, 4, 5), 0.5), 3, "local", True),
+        (jg.Grid((4, 2, 5), boundary="dirichlet"), 2, np.eye(3) + 0.4, False),
         (jg.Grid(20), 1, None, True),
         (PLANE, 2, None, True),
         (SOLID, 3, None, True),

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxgmrf._compile import jit
 from jaxgmrf._pytree import pytree
 from jaxgmrf.inference.fitting.model_map import SplitModel
 from jaxgmrf.inference.fitting.objective import Objective, Solved
@@ -77,12 +78,12 @@ class LaplaceObjective(Objective):
         return float(expected)
 
 
-@jax.jit
+@jit
 def _spread(model: Expansion, on_eta: Array) -> Array:
     return on_eta.T / model.problem(model.moving).slopes(model.eta)[1][:, None]
 
 
-@jax.jit
+@jit
 def _through_mode(
     model: Expansion, direct: list[Array], on_eta: Array, state: State, solved: tuple
 ) -> list[Array]:

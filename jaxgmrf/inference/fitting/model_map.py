@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxgmrf._compile import cpu_options
 from jaxgmrf._pytree import is_traced, pytree, static
 from jaxgmrf.inference.likelihood import Observed
 from jaxgmrf.inference.linear_gaussian import observed
@@ -107,7 +108,7 @@ class Program:
         text = lowered.as_text()
         # The text does not say which Python function a callback runs.
         if text not in _programs or "callback" in text:
-            _programs[text] = lowered.compile()
+            _programs[text] = lowered.compile(cpu_options())
         self._compiled = _programs[text]
         _programs.move_to_end(text)
         if len(_programs) > _CACHED_PROGRAMS:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 import math
 import weakref
 from collections.abc import Callable, Hashable
@@ -15,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxgmrf._checks import require_key
+from jaxgmrf._compile import jit, jit_with
 from jaxgmrf._status import worst
 from jaxgmrf.inference.data import count_replicates
 from jaxgmrf.inference.fitting.model_map import ModelMap, Program, SplitModel
@@ -32,7 +32,7 @@ from jaxgmrf.probing.probes import pair_differences
 #: A preconditioner is kept until a gauge has changed by this much.
 _STALE_PRECONDITIONER = 1.0
 #: One parameter's step may change a gauge by about this much.
-_GAUGE_STEP = 3.0
+GAUGE_STEP = 3.0
 #: The error of the solves for the information, for a step of natural size.
 _INFORMATION_ERROR = 0.02
 
@@ -220,7 +220,7 @@ class Objective:
             tangent = self._tangent(values, self._parameters.cast(direction))
             *change, sensitivity, moves = _changes(at.model, tangent, at.state, at.estimates)
             own_size = 2 * max(1.0, abs(point.theta[index]))
-            units[index] = min(own_size, _GAUGE_STEP / max(float(sensitivity), 1e-300))
+            units[index] = min(own_size, GAUGE_STEP / max(float(sensitivity), 1e-300))
             limits[index] = units[index]
             if (
                 moves[1]
@@ -258,7 +258,7 @@ class Objective:
         )
 
 
-@jax.jit
+@jit
 def _gauges(model: SplitModel) -> list[Array]:
     return gauges(model.observed().marginal, local=True)
 
@@ -267,7 +267,7 @@ def _as_row(gradients: list[Array]) -> list[Array]:
     return [gradient[None] for gradient in gradients]
 
 
-@jax.jit
+@jit
 def _data_gradient(
     model: SplitModel, y: Array, regression: Regression, state: State
 ) -> tuple[list[Array], Estimates]:
@@ -281,7 +281,7 @@ def _data_gradient(
     return _as_row(gradients), estimates
 
 
-@jax.jit
+@jit
 def _exact_gradient(model: SplitModel) -> tuple[list[Array], Array]:
     def determinant(moving: list[Array]) -> tuple[Array, Array]:
         value, status = determinant_terms(model.observed(moving).marginal, None, 2)
@@ -291,7 +291,7 @@ def _exact_gradient(model: SplitModel) -> tuple[list[Array], Array]:
     return _as_row(gradients), status
 
 
-@jax.jit
+@jit
 def _probe_gradients(model: SplitModel, left: State, right: State) -> list[Array]:
     def of_column(index: Array) -> list[Array]:
         states = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, index, 1, 1), (left, right))
@@ -302,7 +302,7 @@ def _probe_gradients(model: SplitModel, left: State, right: State) -> list[Array
     return lax.map(of_column, jnp.arange(left.weights.shape[1]))
 
 
-@jax.jit
+@jit
 def _changes(model: SplitModel, tangent: list[Array], state: State, estimates: Estimates) -> tuple:
     """How one parameter moves the saddle-point product, the mean and the gauges."""
     kept = max(_INFORMATION_VALUES // len(state.weights), BATCH)
@@ -321,18 +321,18 @@ def _changes(model: SplitModel, tangent: list[Array], state: State, estimates: E
     return *image, mean, sensitivity, jnp.stack([moves_covariance, (mean != 0).any()])
 
 
-@jax.jit
+@jit
 def _stack(columns: list[Array], scales: Array) -> Array:
     joined = jnp.stack(columns, 1) * scales[:, None].astype(columns[0].dtype)
     return joined.reshape(len(joined), len(columns) * columns[0].shape[1])
 
 
-@jax.jit
+@jit
 def _add_observed(marginal: Marginal, data: Array, latent: Array) -> Array:
     return data + marginal.observe(latent)
 
 
-@functools.partial(jax.jit, static_argnames=("count", "replicates"))
+@jit_with("count", "replicates")
 def _beyond_covariates(
     marginal: Marginal, slopes: tuple[Array, State], data: tuple, count: int, replicates: int
 ) -> Array:

@@ -13,7 +13,7 @@ from jaxgmrf.inference.fitting.objective import Curvature
 _RIDGE = 1e-10
 #: Steps longer than this share of the box say little about curvature, unless they overshoot.
 _LOCAL_STEP = 0.1
-_MEMORY = 3
+_MEMORY = 10
 #: The mean moves alone while that removes this share of the energy.
 _MEAN_FIRST = 0.2
 #: Crossing the whole box must earn about this share of a step's gain.
@@ -81,7 +81,9 @@ def scoring() -> optax.GradientTransformationExtraArgs:
             elif after > 0:
                 radius = min(2 * radius, 1.0)
             if reach < _LOCAL_STEP or overshot:
-                secants = (*state.secants, (last, state.score - score))[-_MEMORY:]
+                secants = (*state.secants, (last, state.score - score))[
+                    -min(max(len(score), 3), _MEMORY) :
+                ]
         if linear.any():
             # While the mean is far off, the residuals say nothing about the covariance.
             step = np.zeros_like(score)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxgmrf._status import describe, raise_on_failure
-from jaxgmrf.inference.fitting.objective import Objective, Point
+from jaxgmrf.inference.fitting.objective import GAUGE_STEP, Objective, Point
 from jaxgmrf.inference.fitting.parameters import Parameters
 from jaxgmrf.inference.fitting.scoring import box_step, gain, scoring, step_metric
 from jaxgmrf.inference.fitting.uncertainty import Uncertainty, observed_curvature
@@ -29,6 +29,8 @@ _MAX_PROBES = 512
 _POLISHING_STEPS = 3
 #: The largest change of a gauge in one step of the default optimiser.
 _MAX_DISTANCE = 7.0
+#: Changes of a gauge: over which slowly changing terms are kept; and that suggest the end is near.
+_NEAR, _SLOWING = 0.1, 0.5
 _MAX_HALVINGS, _MAX_FAILURES_PER_STEP = 40, 4
 
 
@@ -40,6 +42,15 @@ class Step:
     remaining: float
     iterations: int
     probes: int
+
+
+class _Full(NamedTuple):
+    """An evaluation with all the probes, and how its score exceeds that from a few."""
+
+    theta: np.ndarray
+    probes: int
+    offset: np.ndarray
+    noise: np.ndarray
 
 
 class Search:
@@ -58,6 +69,9 @@ class Search:
         self.trouble: str | None = None
         self._value, self._on_plateau = 0.0, False
         self._gains: np.ndarray | None = None
+        self._full: _Full | None = None
+        #: Where the information was last taken accurately.
+        self._informed: np.ndarray | None = None
 
     def run(self, max_steps: int, report: Callable[[Step], None]) -> None:
         """Leave the last `point` and its `curvature`; `trouble` says why if it did not converge."""
@@ -90,7 +104,31 @@ class Search:
     def _evaluate(self, theta: np.ndarray, remaining: float) -> Point:
         # Solves need only be good beside the distance to go, or beside a plateau's slope.
         error = 0.03 * remaining if self._on_plateau else max(0.01 * remaining, 0.1)
-        return self._objective.evaluate(theta, self.probes, float(np.clip(error, 1e-4, 3.0)))
+        error, evaluate = float(np.clip(error, 1e-4, 3.0)), self._objective.evaluate
+        if self._custom or self._objective.exact or self.probes == BATCH:
+            return evaluate(theta, self.probes, error)
+        # The probes' error changes slowly, so near a full evaluation a few tell the difference.
+        full = self._full
+        if full and full.probes == self.probes and (gap := self._gap(theta, full.theta)) <= _NEAR:
+            point = evaluate(theta, BATCH, error)
+            noise = full.noise + gap**2 * point.noise
+            return dataclasses.replace(point, score=point.score + full.offset, noise=noise)
+        if self._gap(theta, self.point.theta) > _SLOWING:
+            return evaluate(theta, self.probes, error)
+        few, point = (
+            self._objective.sound_score(theta, BATCH, error),
+            evaluate(theta, self.probes, error),
+        )
+        if point.sound and np.isfinite(few).all():
+            self._full = _Full(theta, self.probes, point.score - few, point.noise)
+        return point
+
+    def _gap(self, first: np.ndarray, second: np.ndarray) -> float:
+        """About the largest change in the logarithm of one of the model's variances."""
+        limits = self.curvature.limits
+        if np.isinf(limits).any() or self.curvature.bends_mean:  # no gauge sees the mean
+            return math.inf
+        return GAUGE_STEP * float(np.max(np.abs(first - second) / limits))
 
     def _assess(self, last: bool) -> float:
         """The distance left to the optimum, in standard errors."""
@@ -103,6 +141,8 @@ class Search:
             and (stale := self._remaining()) > _STOP
         ):
             return stale
+        if self._informed is not None and self._gap(self.point.theta, self._informed) <= _NEAR:
+            return self._remaining()
         far = not self.steps or self.steps[-1].remaining > _FAR
         curvature = self._objective.curvature(self.point, 30.0 if far and not last else 1.0)
         if not self.point.sound or not np.isfinite(curvature.information).all():
@@ -114,6 +154,7 @@ class Search:
             self.trouble, self.failures = f"at the last estimates {cause}", self.failures + 1
             return math.inf
         self.curvature = curvature
+        self._informed = None if far else self.point.theta
         if far and self._remaining() <= 1:
             self.curvature = self._objective.curvature(self.point)
         return self._remaining()

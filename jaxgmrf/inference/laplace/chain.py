@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -15,6 +14,7 @@ from jax import Array, lax
 from tqdm.auto import tqdm
 
 from jaxgmrf._checks import as_count, require_choice
+from jaxgmrf._compile import jit, jit_with
 from jaxgmrf._pytree import is_staging, is_traced, knows
 from jaxgmrf._status import describe, raise_on_failure, worst
 from jaxgmrf.inference.laplace.langevin import Metric, Point, Target, evaluate, transition
@@ -152,7 +152,7 @@ def _as_target(
     return Target(precision, design, trend, model.A @ model.field.mean, likelihood, y), root
 
 
-@jax.jit
+@jit
 def _unpack(model: LatentGaussian, root: Operator | None, point: Point) -> tuple[Array, Array]:
     x, null = point.u if root is None else root._apply(point.u), model.field.precision._null_space()
     if null is not None:
@@ -173,10 +173,10 @@ class _State(NamedTuple):
     status: Array
 
 
-_metric = jax.jit(Metric.of, static_argnames="kind")
+_metric = jit(Metric.of, static_argnames="kind")
 
 
-@functools.partial(jax.jit, static_argnames="kind")
+@jit_with("kind")
 def _begin(target: Target, eta: Array, key: Array, kind: str) -> tuple[Metric, _State]:
     """Start from the Laplace approximation. The mode itself is far from any typical draw."""
     curvature, origin = target.curvature(eta), jnp.zeros((target.precision.shape[0], 1), eta.dtype)
@@ -198,13 +198,13 @@ def _begin(target: Target, eta: Array, key: Array, kind: str) -> tuple[Metric, _
     return metric, _State(point, key, zero + 0.01, count, zero, 0 * eta, origin, count, count)
 
 
-@jax.jit
+@jit
 def _restart(target: Target, metric: Metric, state: _State) -> _State:
     point = evaluate(target, metric, state.point.u, state.point.beta)[0]
     return _State(point, state.key, state.step, *map(jnp.zeros_like, state[3:]))
 
 
-@jax.jit
+@jit
 def _advance(target: Target, metric: Metric, state: _State, steps: int, tuning: bool) -> _State:
     def advance(_: Array, state: _State) -> _State:
         key, own = jax.random.split(state.key)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxgmrf._compile import jit
 from jaxgmrf._pytree import assign, pytree
 from jaxgmrf._status import enforce
 from jaxgmrf.fields.gmrf import GMRF, as_sample_shape
@@ -139,9 +140,9 @@ class LatentGaussian:
 
 Model = GMRF | LinearGaussian | LatentGaussian
 
-_gaussian = jax.jit(Problem.gaussian)
+_gaussian = jit(Problem.gaussian)
 
 
-@jax.jit
+@jit
 def _expand(problem: Problem, eta: Array) -> tuple[Any, Array]:
     return problem.centred(eta), problem.correction(eta)

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxgmrf._checks import nan_unless
+from jaxgmrf._compile import jit
 from jaxgmrf._pytree import pytree
 from jaxgmrf._status import Status, flag, worst
 from jaxgmrf.fields.gmrf import GMRF, LOG_TWO_PI
@@ -103,7 +104,7 @@ def newton(problem: Problem, eta: Array, tolerance: Tolerance, guess: Array | No
     return Mode(fitted, workspace.status, guesses["system", "data"])  # type: ignore[arg-type]
 
 
-@jax.jit
+@jit
 def find_mode(problem: Problem, start: Mode, tolerance: Tolerance, error: Array | float) -> Mode:
     """Damped Newton steps, until the next would be shorter than `error` standard deviations."""
 
@@ -139,7 +140,7 @@ def find_mode(problem: Problem, start: Mode, tolerance: Tolerance, error: Array 
     return mode._replace(status=worst(status, flag(curvature < -slack, Status.NOT_CONCAVE)))
 
 
-@jax.jit
+@jit
 def cold_start(problem: Problem) -> Mode:
     """The prior mean, with no guess at the solutions."""
     data = problem.centred(eta := problem.start())

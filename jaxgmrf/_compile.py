@@ -1,0 +1,40 @@
+"""`jax.jit`, with the compiler settings that suit this package's programs on a CPU."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+
+from jaxgmrf._pytree import is_staging, is_traced
+
+Result = TypeVar("Result")
+
+#: Hundreds of small loops compile in 60% of the time with these, and run as fast.
+_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_llvm_disable_expensive_passes": True}
+
+
+def cpu_options() -> dict[str, Any] | None:
+    """The settings, for the versions of JAX on which they were measured."""
+    suitable = jax.__version__.startswith("0.10.") and jax.default_backend() == "cpu"
+    return _CPU_OPTIONS if suitable else None
+
+
+def jit(function: Callable[..., Result], **options: Any) -> Callable[..., Result]:
+    """Only an outermost program can have settings; inside a user's own, theirs apply."""
+    inner = jax.jit(function, **options)
+    outermost = functools.cache(
+        lambda: jax.jit(function, compiler_options=cpu_options(), **options)
+    )
+
+    @functools.wraps(function)
+    def dispatch(*args: Any, **kwargs: Any) -> Any:
+        nested = is_traced(args, kwargs) or is_staging()
+        return (inner if nested else outermost())(*args, **kwargs)
+
+    return dispatch
+
+
+def jit_with(*static: str) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
+    """`jit`, with the names of the static arguments."""
+    return lambda function: jit(function, static_argnames=static)
