@@ -1,5 +1,6 @@
 """Column-wise arithmetic on (n, k) arrays."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -17,7 +18,12 @@ BATCH = 4
 
 def dot(left: Array, right: Array) -> Array:
     """The inner product of each pair of columns."""
-    return jnp.sum(left * right, axis=0)
+    products = left * right
+    if products.ndim != 2 or not 1 < products.shape[1] <= 2 * BATCH or len(products) < 10_000:
+        return jnp.sum(products, axis=0)
+    # Summing several short rows at a time fills the CPU's vectors, and is twice as fast.
+    fold, width = math.gcd(len(products), 16), products.shape[1]
+    return products.reshape(-1, fold * width).sum(axis=0).reshape(fold, width).sum(axis=0)
 
 
 def norm(columns: Array) -> Array:

@@ -114,7 +114,7 @@ class Multigrid(Operator):
             return x, (b - level.matrix._apply(x)).astype(b.dtype)
 
         def after(sweep: Array, x: Array) -> Array:
-            return x + change(len(steps) - 1 - sweep, b - level.matrix._apply(x))
+            return x + change(len(steps) - 1 - sweep, isolated(lambda: b - level.matrix._apply(x)))
 
         # Loops, since each copy of a wide stencil takes long to compile.
         x, residuals = lax.fori_loop(0, len(steps), before, (jnp.zeros_like(b), b))
