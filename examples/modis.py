@@ -9,64 +9,57 @@ doi:10.1007/s13253-018-00348-w.
 import argparse
 
 import jax
+import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 from numpyro.distributions import constraints
-from scipy import stats
 
 import jaxgmrf as jg
+from jaxgmrf import plot
 
 jax.config.update("jax_enable_x64", True)
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("path", help="the satellite data, as CSV or gzipped CSV")
 table = np.genfromtxt(parser.parse_args().path, delimiter=",", names=True, dtype=None)
-table = table.reshape(-1, len(np.unique(table["lon"])))
-temperature, train, test = table["temp"], table["split"] == "train", table["split"] == "test"
+y = np.where(table["split"] == "train", table["temp"], np.nan)
 
-grid = jg.Grid(temperature.shape)
-A = grid.projector(np.argwhere(train))
-level = temperature[train].mean()
+pixels = jg.Grid(table.reshape(-1, len(np.unique(table["lon"]))).shape)
+coarse = jg.Grid.around(pixels.points, spacing=4, padding=12)
+A = {"streaks": None, "regional": coarse.projector(pixels.points)}
+trend = np.column_stack([np.ones(pixels.size), pixels.points / pixels.shape - 0.5])
 
 
 def build(p: dict) -> jg.LinearGaussian:
-    field = jg.matern(grid, range=p["range"], sigma=p["sigma"], mean=level)
-    return jg.LinearGaussian(field, A, noise_sd=p["noise_sd"])
+    # The finest texture runs in streaks. Any ratio above 10 fits them equally well.
+    ellipse = jg.ellipse(3 * jnp.cos(2 * p["angle"]), 3 * jnp.sin(2 * p["angle"]))
+    fields = {
+        "streaks": jg.matern(pixels, **p["streaks"], anisotropy=ellipse),
+        "regional": jg.matern(coarse, **p["regional"], alpha=1.5),  # exponential covariance
+    }
+    return jg.LinearGaussian(fields, A, p["noise_sd"], covariates=trend)
 
 
+guess = {
+    "streaks": {"range": 2.0, "sigma": 3.0},
+    "angle": -1.0,
+    "regional": {"range": 80.0, "sigma": 2.0},
+    "noise_sd": 0.2,
+}
+bounds = dict.fromkeys(["streaks", "regional", "noise_sd"], constraints.positive)
 fit_key, predict_key = jax.random.split(jax.random.key(0))
-guess = {"range": 20.0, "sigma": 4.0, "noise_sd": 0.5}
-fit = jg.fit(build, temperature[train], guess, fit_key, constraints=constraints.positive)
+fit = jg.fit(build, y, guess, fit_key, constraints=bounds, probes=8)
 print(fit)
 
-prediction = fit.predict(None, predict_key, noise=True)
-mean, sd = np.asarray(grid.crop(prediction.mean)), np.asarray(grid.crop(prediction.sd))
-
-error, spread = (temperature - mean)[test], sd[test]
-z, quantile = error / spread, stats.norm.ppf(0.975)
-scores = {
-    "MAE": np.abs(error).mean(),
-    "RMSE": np.sqrt(np.mean(error**2)),
-    "CRPS": np.mean(
-        spread * (z * (2 * stats.norm.cdf(z) - 1) + 2 * stats.norm.pdf(z) - np.pi**-0.5)
-    ),
-    "interval score": np.mean(spread * (2 * quantile + 40 * np.maximum(np.abs(z) - quantile, 0))),
-    "coverage": np.mean(np.abs(z) < quantile),
-}
-print(f"\nOn the {len(error):,} test pixels:")
-print(", ".join(f"{name} {value:.3f}" for name, value in scores.items()))
+found = fit.predict(A, predict_key, covariates=trend, noise=True, probes=64)
+test = table["split"] == "test"
+print(f"\nOn the {test.sum():,} test pixels:")
+print(jg.scores(np.where(test, table["temp"], np.nan), found.mean, found.sd))
 
 figure, axes = plt.subplots(1, 3, figsize=(16, 3.4), layout="constrained")
-extent = (table["lon"][0, 0], table["lon"][0, -1], table["lat"][-1, 0], table["lat"][0, 0])
-degrees = {"cmap": "inferno", "vmin": temperature[train].min(), "vmax": temperature[train].max()}
-panels = [
-    ("training data", np.where(train, temperature, np.nan), degrees),
-    ("predictive mean", mean, degrees),
-    ("predictive sd", sd, {"cmap": "viridis", "vmin": 0}),
-]
-for axis, (title, image, style) in zip(axes, panels, strict=True):
-    drawn = axis.imshow(image, extent=extent, interpolation="none", **style)
-    figure.colorbar(drawn, label="°C", shrink=0.9)
-    axis.set(title=title, xlabel="longitude", ylabel="latitude")
+degrees = {"cmap": "inferno", "vmin": np.nanmin(y), "vmax": np.nanmax(y)}
+plot.field(pixels, y, ax=axes[0], title="training data, °C", **degrees)
+plot.field(pixels, found.mean, ax=axes[1], title="predictive mean", **degrees)
+plot.field(pixels, found.sd, ax=axes[2], title="predictive sd", vmin=0)
 figure.savefig("modis.png", dpi=110)
 print("Saved modis.png")

@@ -37,13 +37,11 @@ class ShiftedLaplacian(Operator):
             for axis, spacing in enumerate(self.lattice.spacing)
         ]
 
-    def _neighbours(self) -> dict[Offset, Array | float]:
-        axes = len(self.boundary)
-        return {
-            tuple(step * (other == axis) for other in range(axes)): -coupling
-            for axis, coupling in enumerate(self._couplings())
-            for step in (-1, 1)
-        }
+    def _offsets(self) -> list[Offset]:
+        """The centre, then back and forth along each axis."""
+        axes = range(len(self.boundary))
+        steps = (tuple(step * (other == a) for other in axes) for a in axes for step in (-1, 1))
+        return [(0,) * len(axes), *steps]
 
     def _add_along_axes(self, vectors: list[np.ndarray]) -> Array:
         total = self.shift
@@ -57,15 +55,14 @@ class ShiftedLaplacian(Operator):
             if boundary == "reflecting":
                 np.subtract.at(degree, [0, -1], 1)
         centre = self._add_along_axes(degrees)[..., None]
-        neighbours = self._neighbours()
-        offsets = [(0,) * len(self.boundary), *neighbours]
-        return apply_stencil([centre, *neighbours.values()], offsets, self.lattice, columns)
+        neighbours = [-coupling for coupling in self._couplings() for _ in (-1, 1)]
+        return apply_stencil([centre, *neighbours], self._offsets(), self.lattice, columns)
 
     def _is_symmetric(self) -> bool:
         return True
 
     def _pattern(self) -> StencilPattern:
-        return StencilPattern.of(self.lattice, [(0,) * len(self.boundary), *self._neighbours()])
+        return StencilPattern.of(self.lattice, self._offsets())
 
     def _spectrum(self) -> Spectral:
         parts = list(map(_eigenvalues, self.lattice.shape, self.boundary))
