@@ -37,6 +37,8 @@ class _Sweep(NamedTuple):
     r: Array
     p: Array
     rz: Array
+    #: The factor by which rz last fell.
+    fall: Array
     p_m_p: Array
     smallest: Array
     largest: Array
@@ -75,9 +77,8 @@ def conjugate_gradients(
         # Aim lower after a near miss, but not beyond what one sweep can deliver.
         target = jnp.maximum(jnp.where(first, 1, 0.3) * tolerance.relative, eps * residual)
         zero = jnp.zeros_like(residual)
-        sweep = _Sweep(
-            x, r, jnp.zeros_like(r), zero, zero, zero + jnp.inf, zero, iterations, status, active
-        )
+        scalars = zero, zero + 1, zero, zero + jnp.inf, zero
+        sweep = _Sweep(x, r, jnp.zeros_like(r), *scalars, iterations, status, active)
         sweep = lax.while_loop(
             lambda s: s.active.any(),
             lambda s: _step(matvec, precondition, s, target, energy, tolerance.max_iterations),
@@ -112,8 +113,10 @@ def _step(
     x = jnp.where(moving, s.x + alpha * p, s.x)
     r = jnp.where(moving, s.r - alpha * q, s.r)
 
-    # rz / smallest estimates the last iterate's error; this one is better by about beta.
-    error = rz / smallest * jnp.where(beta > 0, jnp.minimum(beta, 1), 1)
+    # rz / smallest estimates the last iterate's error, and this one is better by about beta. One
+    # steep fall is no evidence of that, since a first step may remove all the easy error at once.
+    fall = jnp.where(beta > 0, jnp.minimum(beta, 1), 1)
+    error = rz / smallest * jnp.maximum(fall, s.fall)
     rr = dot(r, r)
     reached = (rr <= target**2) & ((error <= energy) | (rr <= (1e-6 * jnp.finfo(r.dtype).eps) ** 2))
     iterations = s.iterations + moving
@@ -121,4 +124,4 @@ def _step(
     status = jnp.maximum(s.status, flag(out_of_time, Status.ITERATION_LIMIT))
     status = jnp.maximum(status, flag(s.active & ~healthy, Status.NOT_POSITIVE_DEFINITE))
     active = moving & ~reached & ~out_of_time
-    return _Sweep(x, r, p, rz, p_m_p, smallest, largest, iterations, status, active)
+    return _Sweep(x, r, p, rz, fall, p_m_p, smallest, largest, iterations, status, active)
