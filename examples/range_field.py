@@ -64,7 +64,9 @@ for count in trange(args.steps):
 found = np.asarray(range_of(p))
 error, correlation = np.log(found / true_range), np.corrcoef(np.log([found, true_range]))[0, 1]
 print(f"sigma {np.exp(p['log_sigma']):.3f} (1), noise sd {np.exp(p['log_noise']):.3f} (0.1)")
-print(f"The log range has RMS error {np.sqrt(np.mean(error**2)):.3f}, correlation {correlation:.3f}")
+print(
+    f"The log range has RMS error {np.sqrt(np.mean(error**2)):.3f}, correlation {correlation:.3f}"
+)
 
 figure, axes = plt.subplots(1, 3, figsize=(15, 3.8), layout="constrained")
 scale = {"vmin": true_range.min(), "vmax": true_range.max()}

@@ -26,6 +26,7 @@ _STOP, _REFINE, _FAR = 0.05, 5.0, 30.0
 #: Probes are added until they move no estimate by more than this many standard errors.
 _MAX_PROBE_ERROR = 0.3
 _MAX_PROBES = 512
+_LEAST_ERROR = 0.005
 _POLISHING_STEPS = 3
 #: The largest change of a gauge in one step of the default optimiser.
 _MAX_DISTANCE = 7.0
@@ -70,6 +71,8 @@ class Search:
         self._value, self._on_plateau = 0.0, False
         self._gains: np.ndarray | None = None
         self._full: _Full | None = None
+        #: The error of the solves near the optimum, in standard errors.
+        self._error = 0.1
         #: Where the information was last taken accurately.
         self._informed: np.ndarray | None = None
 
@@ -82,6 +85,8 @@ class Search:
         state = self._optimizer.init(self._tree(self.point.theta))
         while True:
             remaining = self._assess(last=len(self.steps) >= max_steps)
+            if not self._custom and self._is_thrown_back(remaining):
+                self._error = max(self._error / 4, _LEAST_ERROR)
             self._note(remaining, report)
             if self.trouble:
                 return
@@ -103,7 +108,7 @@ class Search:
 
     def _evaluate(self, theta: np.ndarray, remaining: float) -> Point:
         # Solves need only be good beside the distance to go, or beside a plateau's slope.
-        error = 0.03 * remaining if self._on_plateau else max(0.01 * remaining, 0.1)
+        error = 0.03 * remaining if self._on_plateau else max(0.01 * remaining, self._error)
         error, evaluate = float(np.clip(error, 1e-4, 3.0)), self._objective.evaluate
         if self._custom or self._objective.exact or self.probes == BATCH:
             return evaluate(theta, self.probes, error)
@@ -122,6 +127,13 @@ class Search:
         if point.sound and np.isfinite(few).all():
             self._full = _Full(theta, self.probes, point.score - few, point.noise)
         return point
+
+    def _is_thrown_back(self, remaining: float) -> bool:
+        """Near the optimum that suggests noise from the solves, which weak directions magnify."""
+        last = self.steps[-1] if self.steps else None
+        return (
+            last is not None and last.probes == self.probes and last.remaining < min(remaining, 1)
+        )
 
     def _gap(self, first: np.ndarray, second: np.ndarray) -> float:
         """About the largest change in the logarithm of one of the model's variances."""
