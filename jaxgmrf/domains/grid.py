@@ -14,6 +14,7 @@ import scipy.sparse as sp
 from jax import Array
 
 from jaxgmrf._checks import as_count, as_shape, nan_unless, per_axis, require_choice
+from jaxgmrf._devices import Devices, as_devices
 from jaxgmrf._pytree import is_traced
 from jaxgmrf.domains.points import as_points
 from jaxgmrf.operators.base import Operator
@@ -36,11 +37,15 @@ class Grid:
         padding: extra nodes at both ends of each axis. A reflecting boundary inflates the
             variance within about one range of it, and padding moves that away from the data.
         boundary: "reflecting", "periodic" or "dirichlet"; one for all axes, or one for each.
+        devices: for a Matérn field too large for one device, those that are each to hold a slab of
+            the first axis, or their number. It must divide that axis, padding included.
 
     Attributes:
         shape: the number of nodes along each axis, padding included.
         size: the number of nodes, padding included, and so the length of a field.
     """
+
+    _devices: Devices = None
 
     def __init__(
         self,
@@ -50,6 +55,7 @@ class Grid:
         origin: float | Sequence[float] = 0.0,
         padding: int | Sequence[int] = 0,
         boundary: str | Sequence[str] = "reflecting",
+        devices: Any = None,
     ) -> None:
         inner = as_shape(shape)
         axes = len(inner)
@@ -67,6 +73,13 @@ class Grid:
         self.size = math.prod(self.shape)
         if self.size > _MAX_NODES:
             raise ValueError(f"A grid of shape {self.shape} is too large. Use a wider spacing.")
+        if (chosen := as_devices(devices)) is not None:
+            if self.shape[0] % len(chosen):
+                raise ValueError(
+                    f"{len(chosen)} devices cannot share the {self.shape[0]} nodes of the first "
+                    f"axis equally. Add {-self.shape[0] % len(chosen)} to it."
+                )
+            self._devices = chosen
 
     @classmethod
     def around(

@@ -53,7 +53,8 @@ def discretise(domain: Grid | Mesh, decay: Array, H: Array | None, rooted: bool)
         matrix = finite_elements.diffusion(domain, shift * mass, H, weights, rooted)
         return Helmholtz(mass, matrix, shift, 1.0)
     spacing = tuple(step / cell_size(domain) for step in domain.spacing)
-    lattice = Lattice(domain.shape, tuple(b == "periodic" for b in domain.boundary), spacing)
+    periodic = tuple(name == "periodic" for name in domain.boundary)
+    lattice = Lattice(domain.shape, periodic, spacing, domain._devices)
     if H is not None and H.ndim == 1:
         H = H / jnp.exp(jnp.log(H).mean())
     if not decay.ndim and (H is None or H.ndim == 1):

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxgmrf._checks import as_count, as_finite
 from jaxgmrf._compile import jit
+from jaxgmrf._devices import as_devices
 from jaxgmrf._pytree import assign, is_traced, pytree
 from jaxgmrf._status import Status, enforce, flag, raise_on_failure
 from jaxgmrf.fields.constraints import constrain, declare_null_space
@@ -83,24 +84,35 @@ class GMRF:
         return GMRF(*constrain(self.precision, self.mean, C, e))
 
     def sample(
-        self, key: Array, shape: int | Sequence[int] = (), *, preconditioner: Any = "auto"
+        self,
+        key: Array,
+        shape: int | Sequence[int] = (),
+        *,
+        preconditioner: Any = "auto",
+        devices: Any = None,
     ) -> Array:
         """Exact draws, of shape (*shape, size). They are differentiable in the parameters.
 
-        The route is chosen as in `draw`, which also says what `preconditioner` can be.
+        The route is chosen as in `draw`, which also says what `preconditioner` and `devices` are.
         """
         shape = as_sample_shape(shape)
-        draws = draw(self.precision, key, math.prod(shape), preconditioner=preconditioner).value
+        draws = draw(
+            self.precision, key, math.prod(shape), preconditioner=preconditioner, devices=devices
+        ).value
         return self.mean + draws.T.reshape(*shape, self.size)
 
-    def log_prob(self, x: Any, key: Array | None = None, *, probes: int = DEFAULT_PROBES) -> Array:
-        """The log density at x, of shape (..., size). `key` and `probes` are for `logdet`.
+    def log_prob(
+        self, x: Any, key: Array | None = None, *, probes: int = DEFAULT_PROBES, devices: Any = None
+    ) -> Array:
+        """The log density at x, of shape (..., size). The other arguments are for `logdet`.
 
         Under constraints it is the density on their subspace, and -inf elsewhere. It never depends
         on the part of x in an intrinsic field's null space.
         """
         x = as_observations(x, self.size, "x")
-        determinant = log_determinant(self.precision, key, as_probe_count(probes))
+        determinant = log_determinant(
+            self.precision, key, as_probe_count(probes), devices=as_devices(devices)
+        )
         if not is_traced(determinant):
             raise_on_failure(determinant.status, "The log-determinant of the precision")
         deviations = (x - self.mean).reshape(-1, self.size).T
@@ -113,9 +125,11 @@ class GMRF:
             return density + jnp.where(possible, 0.0, -jnp.inf)
         return density
 
-    def variances(self, key: Array | None = None, *, probes: int = DEFAULT_DRAWS) -> Array:
+    def variances(
+        self, key: Array | None = None, *, probes: int = DEFAULT_DRAWS, devices: Any = None
+    ) -> Array:
         """The variance at each node. `inverse_diagonal` gives the same with standard errors."""
-        return inverse_diagonal(self.precision, key, probes=probes).value
+        return inverse_diagonal(self.precision, key, probes=probes, devices=devices).value
 
     def __repr__(self) -> str:
         return f"GMRF(precision={self.precision!r})"

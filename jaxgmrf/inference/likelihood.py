@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxgmrf._checks import nan_unless, require_key
 from jaxgmrf._compile import jit
+from jaxgmrf._devices import Devices
 from jaxgmrf._pytree import is_traced, pytree
 from jaxgmrf._status import raise_on_failure, worst
 from jaxgmrf.fields.gmrf import LOG_TWO_PI
@@ -49,7 +50,9 @@ class Observed:
         return regression.estimate(self.marginal.gram(columns, state))
 
 
-def log_likelihood(observed: Observed, y: Array, key: Array | None, probes: int) -> Array:
+def log_likelihood(
+    observed: Observed, y: Array, key: Array | None, probes: int, devices: Devices
+) -> Array:
     """log p(y) for data of shape (..., size)."""
     regression, columns = observed.columns(y)
     gram, solve_status = inverse_gram(observed.marginal, columns)
@@ -57,7 +60,7 @@ def log_likelihood(observed: Observed, y: Array, key: Array | None, probes: int)
         determinant, status = determinant_terms(observed.marginal, None, probes)
     else:
         key = require_key(key, "The likelihood of a large model")
-        determinant, status = _probed_determinant(observed.marginal, key, probes)
+        determinant, status = _probed_determinant(observed.marginal, key, probes, devices)
     if not is_traced(gram, determinant):
         raise_on_failure(worst(solve_status, status), "The likelihood")
     estimates = regression.estimate(nan_unless(solve_status == 0, gram))
@@ -67,10 +70,14 @@ def log_likelihood(observed: Observed, y: Array, key: Array | None, probes: int)
     )
 
 
-def determinant_terms(marginal: Marginal, key: Array | None, probes: int) -> tuple[Array, Array]:
+def determinant_terms(
+    marginal: Marginal, key: Array | None, probes: int, devices: Devices = None
+) -> tuple[Array, Array]:
     """log det S, which is NaN on failure, and a status. One key makes the probes shared."""
     terms, offset = marginal.determinants()
-    results = [(sign, log_determinant(operator, key, probes)) for sign, operator in terms]
+    results = [
+        (sign, log_determinant(operator, key, probes, devices=devices)) for sign, operator in terms
+    ]
     value = sum((sign * result.value for sign, result in results), jnp.asarray(offset))
     return value, worst(*(result.status for _, result in results))
 
@@ -100,18 +107,22 @@ def _inverse_gram_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     return (gram, status), (change, zero_tangents(status))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
-def _probed_determinant(marginal: Marginal, key: Array, probes: int) -> tuple[Array, Array]:
-    return determinant_terms(marginal, key, probes)
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2, 3))
+def _probed_determinant(
+    marginal: Marginal, key: Array, probes: int, devices: Devices
+) -> tuple[Array, Array]:
+    return determinant_terms(marginal, key, probes, devices)
 
 
 @_probed_determinant.defjvp
-def _probed_determinant_jvp(probes: int, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+def _probed_determinant_jvp(
+    probes: int, devices: Devices, primals: tuple, tangents: tuple
+) -> tuple[tuple, tuple]:
     marginal, key = primals
-    value, status = _probed_determinant(marginal, key, probes)
-    workspace = Workspace(marginal)
+    value, status = _probed_determinant(marginal, key, probes, devices)
+    workspace = Workspace(marginal, devices=devices)
     tolerance = statistical_tolerance(_PROBE_ERROR / probes**0.5, marginal.size)
-    left, right = workspace.probe(key, probes, 0, probes, tolerance)
+    left, right = workspace.probe(key, probes, range(0, probes, probes), tolerance)
     _, trace = jax.jvp(lambda m: m.pairing(left, right).sum(), (marginal,), tangents[:1])
     trace = nan_unless(workspace.status == 0, trace).astype(value.dtype)
     return (value, status), (trace, zero_tangents(status))

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxgmrf._checks import as_finite, as_positive
+from jaxgmrf._devices import as_devices
 from jaxgmrf._pytree import assign, is_traced, pytree
 from jaxgmrf.fields.gmrf import GMRF, LOG_TWO_PI, as_sample_shape
 from jaxgmrf.inference.components import Components, as_design, latent_part, split
@@ -76,15 +77,20 @@ class LinearGaussian:
         """The number of observations."""
         return self.A.shape[0]
 
-    def log_prob(self, y: Any, key: Array | None = None, *, probes: int = DEFAULT_PROBES) -> Array:
+    def log_prob(
+        self, y: Any, key: Array | None = None, *, probes: int = DEFAULT_PROBES, devices: Any = None
+    ) -> Array:
         """The log marginal likelihood of y, of shape (..., size).
 
         For a large model its value and its derivatives are unbiased estimates from `probes`
-        random vectors. Under `jit`, asking for the gradient alone skips the costly value.
+        random vectors, which `devices` share. Under `jit`, asking for the gradient alone skips the
+        costly value.
         """
         y = as_data(y, self.size, np.ndim(y))
         model, complete = self._complete(y)
-        value = log_likelihood(observed(model), complete, key, as_probe_count(probes))
+        value = log_likelihood(
+            observed(model), complete, key, as_probe_count(probes), as_devices(devices)
+        )
         if (seen := seen_in(y)) is None:
             return value
         return value + int((~seen).sum()) * (math.log(typical_size(y)) + LOG_TWO_PI / 2)
@@ -122,6 +128,7 @@ class LinearGaussian:
         covariates: Any = None,
         noise: Any = False,
         probes: int = DEFAULT_DRAWS,
+        devices: Any = None,
     ) -> Prediction:
         """The posterior mean and standard deviation of `A_new @ x + covariates @ β`, given y.
 
@@ -134,6 +141,7 @@ class LinearGaussian:
             covariates: their values at the new points, if the model has covariates.
             noise: True adds the noise of a new observation; a number or array gives its sd.
             probes: the number of draws behind the standard deviations.
+            devices: JAX devices to share the draws among, or their number.
         """
         if self._components is not None:
             design: Operator | None = self._components.design(A_new, "A_new", complete=False)
@@ -145,7 +153,8 @@ class LinearGaussian:
             covariates = jnp.zeros((count, self.covariates.shape[1]), self.covariates.dtype)
         trend, sd = self._new_covariates(covariates, count), self._new_noise(noise, count)
         trend = join_columns(trend, flat_effects(self.field, design))
-        return self._posterior(as_data(y, self.size, 2)).predict(design, trend, sd, key, probes)
+        posterior = self._posterior(as_data(y, self.size, 2))
+        return posterior.predict(design, trend, sd, key, probes, as_devices(devices))
 
     def _posterior(self, y: Array) -> Posterior:
         model, y = self._complete(y)

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxgmrf._devices import Devices
 from jaxgmrf._pytree import is_staging, pytree
 from jaxgmrf._status import enforce
 from jaxgmrf.fields.gmrf import GMRF
@@ -95,9 +96,10 @@ class Posterior:
         noise_sd: Array | float,
         key: Array | None,
         probes: int,
+        devices: Devices,
     ) -> Prediction:
         """Predictions for checked arguments."""
-        found = variances_of(self._given_coefficients(), design, key, probes)
+        found = variances_of(self._given_coefficients(), design, key, probes, None, devices)
         variance = enforce(found.value, found.status, "The predictive variance") + noise_sd**2
         mean = self._means if design is None else design @ self._means
         if covariates is not None:

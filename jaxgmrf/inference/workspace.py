@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxgmrf._compile import jit, jit_with
+from jaxgmrf._devices import Devices
 from jaxgmrf._pytree import knows
 from jaxgmrf._status import worst
 from jaxgmrf.inference.marginal import Marginal, State
@@ -41,6 +42,7 @@ class Workspace:
         guesses: if given, solutions are kept here under their tags, as warm starts.
         nearby: the `costly()` preconditioners of similar parameters, to reuse.
         pad: whether to widen narrow solves to a full batch, to share its compilation.
+        devices: those that share wide solves and draws.
     """
 
     def __init__(
@@ -49,9 +51,10 @@ class Workspace:
         guesses: dict[Hashable, Array] | None = None,
         nearby: dict[str, Operator] | None = None,
         pad: bool = False,
+        devices: Devices = None,
     ) -> None:
         self.marginal, self._guesses, self._pad = marginal, guesses, pad
-        self._nearby = nearby or {}
+        self._nearby, self._devices = nearby or {}, devices
         self._solvers: dict[str, Solver] = {}
         self.status = self.iterations = jnp.zeros((), jnp.int32)
 
@@ -88,7 +91,7 @@ class Workspace:
         guesses = {} if self._guesses is None or tag is None else self._guesses
         if solver.method in _COSTLY:
             tolerance = tolerance._replace(max_iterations=_MULTIGRID_PATIENCE)
-        outcome = solver.solve(columns, tolerance, guesses.get((name, tag)))
+        outcome = solver.solve(columns, tolerance, guesses.get((name, tag)), self._devices)
         self.note(outcome.status, outcome.iterations)
         guesses[name, tag] = outcome.x
         return outcome.x if columns is b else _first_columns(outcome.x, b.shape[1])
@@ -126,7 +129,8 @@ class Workspace:
         self, field_noise: Array, data_noise: Array, tolerance: Tolerance, rtol: float | None = None
     ) -> Array:
         """Columns with covariance S, from white noise for `sampler` and for the data."""
-        latent, _, iterations, status = self.sampler.draw_to_average(field_noise, tolerance, rtol)
+        found = self.sampler.draw_to_average(field_noise, tolerance, rtol, self._devices)
+        latent, _, iterations, status = found
         self.note(status, iterations)
         return _add_noise(self.marginal, latent, data_noise)
 
@@ -149,14 +153,16 @@ class Workspace:
         ).weights
 
     def probe(
-        self, key: Array, count: int, start: int, width: int, tolerance: Tolerance
+        self, key: Array, count: int, starts: range, tolerance: Tolerance
     ) -> tuple[State, State]:
         """Some of `count` pairs of states whose pairings add up to tr(S⁻¹ dS), on average.
+
+        They are the batches that begin at `starts`, each as wide as its step.
 
         Simulated data sets are the probes wherever a draw is cheap. They move an estimate by at
         most its standard error over √count, whatever the gaps and the noise.
         """
-        marginal, tag = self.marginal, ("probes", count, start)
+        marginal, tag = self.marginal, ("probes", count, starts)
         size, precision = marginal.size, marginal.precision
         dtype, noisy = marginal.dtype, marginal.noise_sd() is not None
         if precision is not None and _can_simulate(precision):
@@ -164,15 +170,20 @@ class Workspace:
             pattern = precision._pattern() if noise_size == precision.shape[0] else None
             field = Probes.of(jax.random.fold_in(key, 1), pattern, noise_size, count)
             data = Probes.of(key, None, size * noisy, count)
-            field_noise, data_noise = (p.columns(start, width, dtype) for p in (field, data))
+            field_noise, data_noise = (_batches(p, starts, dtype) for p in (field, data))
             state = self.weigh(self.simulate(field_noise, data_noise, tolerance), tolerance, tag)
             return state, state
         # A latent field's pattern says nothing about the rows of the data.
         pattern = None if noisy and precision is not None else marginal.field_operator()._pattern()
         probes = Probes.of(key, pattern, size, count)
-        columns = probes.columns(start, width, dtype)
+        columns = _batches(probes, starts, dtype)
         tolerance = tolerance._replace(relative=_PROBE_RESIDUAL, energy=jnp.inf)
         return self.weigh(columns, tolerance, tag), self.spread(columns, tolerance, tag)
+
+
+def _batches(probes: Probes, starts: range, dtype: jnp.dtype) -> Array:
+    batches = [probes.columns(start, starts.step, dtype) for start in starts]
+    return jnp.hstack(batches) if len(batches) > 1 else batches[0]
 
 
 def has_exact_determinant(marginal: Marginal) -> bool:

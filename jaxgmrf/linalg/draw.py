@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxgmrf._checks import as_count, as_positive_scalar, require_choice
+from jaxgmrf._devices import as_devices
 from jaxgmrf._status import enforce
 from jaxgmrf.linalg.records import Sample
 from jaxgmrf.linalg.sampler import Sampler
@@ -25,6 +26,7 @@ def draw(
     preconditioner: Any = "auto",
     method: str = "auto",
     strict: bool = True,
+    devices: Any = None,
 ) -> Sample:
     """Draws from N(0, Q⁻¹), differentiably in Q. `GMRF.sample` is this without the diagnostics.
 
@@ -43,6 +45,7 @@ def draw(
         method: "auto" picks the cheapest route, and "iterative" the cheapest that is not direct;
             or "lanczos" or "rational".
         strict: as in `solve`.
+        devices: JAX devices to share the draws among, or their number.
     """
     operator = as_operator(Q)
     require_square(operator, "Q")
@@ -60,7 +63,7 @@ def draw(
     shape = (sampler.noise_size, 1 if count is None else as_count(count, "count", 0))
     limit = iteration_limit(max_iterations, size)
     tolerance = precise_tolerance(dtype, size)._replace(energy=atol, max_iterations=limit)
-    found = sampler.draw(jax.random.normal(key, shape, dtype), tolerance)
+    found = sampler.draw(jax.random.normal(key, shape, dtype), tolerance, None, as_devices(devices))
     value = enforce(found.x, found.status, "The draw") if strict else found.x
     error = jnp.asarray(found.error, value.dtype)
     return Sample(

@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxgmrf._checks import as_count, as_positive_scalar, nan_unless, require_choice
 from jaxgmrf._compile import jit_with
+from jaxgmrf._devices import Devices, as_devices
 from jaxgmrf._progress import counted
 from jaxgmrf._pytree import is_staging, is_traced
 from jaxgmrf._status import Status, flag, raise_on_failure, worst
@@ -51,6 +52,7 @@ def logdet(
     max_iterations: int | None = None,
     method: str = "auto",
     strict: bool = True,
+    devices: Any = None,
 ) -> LogDeterminant:
     """The log-determinant of a symmetric positive definite Q, with its standard error.
 
@@ -82,6 +84,7 @@ def logdet(
         method: "auto" uses structure. "iterative" probes the whole matrix by Lanczos
             quadrature, and "rational" by a rational approximation of the logarithm.
         strict: as in `solve`.
+        devices: JAX devices to share the probes among, or their number.
     """
     operators = [as_operator(matrix) for matrix in ((Q,) if minus is None else (Q, minus))]
     for operator, name in zip(operators, ("Q", "minus"), strict=False):
@@ -97,6 +100,7 @@ def logdet(
         max_iterations=max_iterations,
         method=method,
         strict=strict,
+        devices=as_devices(devices),
     )
     if atol is not None and options.probing.kind == "deterministic":
         raise ValueError("Deterministic probes have no error bar, so they cannot meet an atol.")
@@ -127,13 +131,19 @@ class Options:
     max_iterations: int | None = None
     method: str = "auto"
     strict: bool = True
+    devices: Devices = None
 
 
 def log_determinant(
-    operator: Operator, key: Array | None, probes: int, preconditioner: Any = None
+    operator: Operator,
+    key: Array | None,
+    probes: int,
+    preconditioner: Any = None,
+    devices: Devices = None,
 ) -> LogDeterminant:
     """`logdet` for the package's own use. A failure gives NaN, and does not raise."""
-    return _evaluate([operator], key, Options(Probing(probes), preconditioner=preconditioner))
+    options = Options(Probing(probes), preconditioner=preconditioner, devices=devices)
+    return _evaluate([operator], key, options)
 
 
 def _is_named(choice: Any, name: str) -> bool:
@@ -257,6 +267,7 @@ def _probe(
     for rung in counted(len(counts), "logdet"):
         probing = dataclasses.replace(probing, count=counts[rung])
         probes = probing._probes(key, pattern, size, 2, "This log-determinant")
+        probes = dataclasses.replace(probes, devices=options.devices)
         last = rung == len(counts) - 1
         effort = effort._replace(rounds=options.max_probes // probes.count if last else 1)
         result = probed_logdet(terms, probes, effort, options.method == "rational", options.strict)

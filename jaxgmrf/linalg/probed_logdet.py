@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxgmrf._checks import nan_unless
 from jaxgmrf._compile import jit
+from jaxgmrf._devices import across
 from jaxgmrf._pytree import pytree, static
 from jaxgmrf._status import Status, flag, worst
 from jaxgmrf.krylov.columns import dot, norm
@@ -77,33 +78,17 @@ def _estimate(
 ) -> LogDeterminant:
     matrices, offsets, statuses = zip(*(_prepared(term, effort) for term in terms), strict=True)
     dtype = jnp.result_type(*(term.operator.dtype for term in terms))
-    (starts, width), status = probes.batches(WIDTH), worst(*statuses)
+    starts, status = probes.batches(WIDTH)[0], worst(*statuses)
     limit, powers = (status == 0) * effort.max_iterations, [term.power for term in terms]
     # Biases add over the batches and the terms, and errors only in quadrature.
     shares = len(starts) * len(terms) ** 2
     ceiling = _TRUNCATION_SHARE * effort.atol / shares / sum(map(abs, powers))
 
-    def allowance(values: Array) -> Array:
-        if probes.key is None:
-            return jnp.asarray(_TRUNCATION_PER_NODE * probes.size / shares)
-        wanted = _TRUNCATION_SHARE * norm(pair_differences(values)) * len(starts) ** 0.5 / shares
-        return jnp.clip(wanted, jnp.nan_to_num(ceiling / 100, posinf=0), ceiling)
-
-    def integrate(matrix: Operator, columns: Array) -> Quadrature:
-        if not rational:
-            return log_quadrature(matrix._apply, columns, allowance, limit)
-        rtol = 100 * default_rtol(dtype)[0]
-        result = apply_function(matrix, None, columns, rtol, None, limit, direct=False)
-        bound = rtol * dot(columns, columns)
-        return Quadrature(dot(columns, result.value), bound, result.iterations, result.status)
-
     def add_round(totals: _Totals) -> _Totals:
-        def of_batch(start: Array) -> list[Quadrature]:
-            columns = probes.columns(start, width, dtype, totals.rounds)
-            return [integrate(matrix, columns) for matrix in matrices]
-
-        found = list(zip(powers, lax.map(of_batch, starts), strict=True))
-        values = jnp.asarray(sum(power * part.value for power, part in found))
+        shared = matrices, probes, totals.rounds, ceiling, limit
+        parts = across(probes.devices, _integrate, shared, starts, fixed=(shares, rational, dtype))
+        found = list(zip(powers, parts, strict=True))
+        values = jnp.asarray(sum(power * part.value for power, part in found)).T
         variance = jnp.nan if probes.key is None else jnp.sum(pair_differences(values) ** 2)
         return _Totals(
             totals.value + values.sum(),
@@ -132,6 +117,34 @@ def _estimate(
         truncation=end.truncation / end.rounds,
         probes=end.rounds * probes.count,
     )
+
+
+def _integrate(
+    shared: tuple, starts: Array, shares: int, rational: bool, dtype: jnp.dtype
+) -> list[Quadrature]:
+    """For each matrix, the quadratures of the batches at `starts`, as (probe, batch)."""
+    matrices, probes, repeat, ceiling, limit = shared
+    every, width = probes.batches(WIDTH)
+
+    def allowance(values: Array) -> Array:
+        if probes.key is None:
+            return jnp.asarray(_TRUNCATION_PER_NODE * probes.size / shares)
+        wanted = _TRUNCATION_SHARE * norm(pair_differences(values)) * len(every) ** 0.5 / shares
+        return jnp.clip(wanted, jnp.nan_to_num(ceiling / 100, posinf=0), ceiling)
+
+    def integrate(matrix: Operator, columns: Array) -> Quadrature:
+        if not rational:
+            return log_quadrature(matrix._apply, columns, allowance, limit)
+        rtol = 100 * default_rtol(dtype)[0]
+        result = apply_function(matrix, None, columns, rtol, None, limit, direct=False)
+        bound = rtol * dot(columns, columns)
+        return Quadrature(dot(columns, result.value), bound, result.iterations, result.status)
+
+    def of_batch(start: Array) -> list[Quadrature]:
+        columns = probes.columns(start, width, dtype, repeat)
+        return [integrate(matrix, columns) for matrix in matrices]
+
+    return jax.tree.map(jnp.transpose, lax.map(of_batch, starts))
 
 
 def _prepared(term: Term, effort: Effort) -> tuple[Operator, Array, Array]:

@@ -35,7 +35,7 @@ def probed_trace(
     tolerance = tolerance._replace(
         relative=tolerance.acceptable / 10, acceptable=tolerance.acceptable * 10
     )
-    solved = Solver.of(operator).solve(sources, tolerance)
+    solved = Solver.of(operator).solve(sources, tolerance, None, probes.devices)
     left = nan_unless(worst(solved.status) == 0, solved.x)
 
     def paired(left: Array, right: Array) -> Array:

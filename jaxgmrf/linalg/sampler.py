@@ -11,9 +11,11 @@ import jax.scipy.linalg
 from jax import Array
 
 from jaxgmrf._compile import jit
+from jaxgmrf._devices import Devices, across
 from jaxgmrf._pytree import is_traced, knows, pytree, static
 from jaxgmrf._status import Status, flag, worst
 from jaxgmrf.krylov.cg import Tolerance
+from jaxgmrf.krylov.columns import BATCH
 from jaxgmrf.krylov.sampling import Draws
 from jaxgmrf.linalg.covariance import colour, noise_size
 from jaxgmrf.linalg.functions import apply_function
@@ -96,11 +98,17 @@ class Sampler:
             return noise_size(inverse_of(unrestricted(self.precision)))
         return (self.precision if self.root is None else self.root).shape[1]
 
-    def draw(self, noise: Array, tolerance: Tolerance, rtol: float | None = None) -> Draws:
+    def draw(
+        self, noise: Array, tolerance: Tolerance, rtol: float | None = None, devices: Devices = None
+    ) -> Draws:
         """Draws for the columns of `noise`, with their worst error, count and status.
 
         An iteration is held to `tolerance`; the square root of a covariance, to `rtol`.
         """
+        if devices and noise.shape[1] > BATCH:
+            # The rational route needs its tolerance when it is compiled.
+            fixed = rtol, tolerance.energy if self.method == "rational" else None
+            return across(devices, _draw_share, (self, tolerance), noise, fixed=fixed)
         status, error = self.status, jnp.asarray(tolerance.energy)
         if self.preconditioner is not None:
             matrix = whitened(completed(self.precision), self.preconditioner)
@@ -127,7 +135,7 @@ class Sampler:
         )
 
     def draw_to_average(
-        self, noise: Array, tolerance: Tolerance, rtol: float | None = None
+        self, noise: Array, tolerance: Tolerance, rtol: float | None = None, devices: Devices = None
     ) -> Draws:
         """As `draw`, with a derivative that is right for expectations, not for each draw.
 
@@ -135,9 +143,14 @@ class Sampler:
         precision is near zero. Moving draws by -½ Q⁻¹ dQ x changes their covariance just as well.
         """
         if self.solver is None and self.preconditioner is None:
-            return self.draw(noise, tolerance, rtol)
-        found = jax.lax.stop_gradient(self).draw(noise, tolerance, rtol)
+            return self.draw(noise, tolerance, rtol, devices)
+        found = jax.lax.stop_gradient(self).draw(noise, tolerance, rtol, devices)
         return found._replace(x=_carried(self.precision, self.solver, found.x))
+
+
+def _draw_share(shared: tuple, noise: Array, rtol: float | None, energy: float | None) -> Draws:
+    sampler, tolerance = shared
+    return sampler.draw(noise, tolerance._replace(energy=energy) if energy else tolerance, rtol)
 
 
 def _rational(matrix: Operator, noise: Array, tolerance: Tolerance) -> Draws:

@@ -12,10 +12,11 @@ from jax import Array, lax
 
 from jaxgmrf._checks import as_count, nan_unless
 from jaxgmrf._compile import jit
+from jaxgmrf._devices import Devices, across
 from jaxgmrf._pytree import is_traced, knows, pytree, static
 from jaxgmrf._status import Status, flag
 from jaxgmrf.krylov.cg import Outcome, Tolerance, conjugate_gradients
-from jaxgmrf.krylov.columns import divide, fixed_noise, map_batches, norm
+from jaxgmrf.krylov.columns import BATCH, divide, fixed_noise, map_batches, norm
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.spectral import Spectral
 from jaxgmrf.operators.subspace import project
@@ -139,8 +140,13 @@ class Solver:
         method = {"cholesky": "cholesky", "none": "cg"}.get(name, f"cg+{name}")
         return cls(operator, choice.build(operator, name), method)
 
-    def solve(self, b: Array, tolerance: Tolerance, x0: Array | None = None) -> Outcome:
+    def solve(
+        self, b: Array, tolerance: Tolerance, x0: Array | None = None, devices: Devices = None
+    ) -> Outcome:
         """Solve for the columns of b. A failed solve for a derivative makes that NaN."""
+        if devices and b.shape[1] > BATCH:
+            guess = jnp.zeros_like(b) if x0 is None else x0
+            return across(devices, _solve_share, (self, tolerance), b, guess)
         b = project(self.operator, b)
         if self.preconditioner is None:
             return _solve_directly(self.operator, b)
@@ -159,6 +165,10 @@ class Solver:
             return nan_unless(found.status == 0, found.x)
 
         return lax.custom_linear_solve(self.operator._apply, b, invert, symmetric=True)
+
+
+def _solve_share(shared: tuple[Solver, Tolerance], b: Array, x0: Array) -> Outcome:
+    return shared[0].solve(b, shared[1], x0)
 
 
 @jit

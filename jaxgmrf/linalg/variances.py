@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxgmrf._checks import as_count, require_choice, require_key
 from jaxgmrf._compile import jit, jit_with
+from jaxgmrf._devices import Devices, as_devices, count_of
 from jaxgmrf._progress import repeat
 from jaxgmrf._status import Status, enforce, flag, worst
 from jaxgmrf.krylov.columns import BATCH, divide, norm
@@ -41,6 +42,7 @@ def inverse_diagonal(
     max_iterations: int | None = None,
     method: str = "auto",
     strict: bool = True,
+    devices: Any = None,
 ) -> Estimate:
     """The diagonal of Q⁻¹, with a standard error for each entry.
 
@@ -55,12 +57,13 @@ def inverse_diagonal(
         max_iterations: when to give up on a draw.
         method: "auto" is exact where it can be; "iterative" always estimates.
         strict: as in `solve`.
+        devices: JAX devices to share the draws among, or their number.
     """
     operator = as_operator(Q)
     require_square(operator, "Q")
     require_choice(method, "method", METHODS)
     sampler = Sampler.of(operator, direct=method == "auto")
-    result = variances_of(sampler, None, key, probes, max_iterations)
+    result = variances_of(sampler, None, key, probes, max_iterations, as_devices(devices))
     value = enforce(result.value, result.status, "inverse_diagonal") if strict else result.value
     return Estimate(value, result.status, result.iterations, result.method, result.stderr)
 
@@ -88,6 +91,7 @@ def variances_of(
     key: Array | None,
     probes: int,
     max_iterations: int | None = None,
+    devices: Devices = None,
 ) -> Estimate:
     """diag(A Q⁻¹ Aᵀ), where no design A stands for the identity. Failure is left to the caller."""
     batches = -(-as_count(probes, "probes") // BATCH)
@@ -103,14 +107,16 @@ def variances_of(
     smooth = None if space is None else _smooth_part(precision, design, pivots, space)
 
     def add_batch(batch: Array | int, totals: tuple) -> tuple:
-        noise = _signs(key, batch, sampler.noise_size, precision.dtype)
-        draws, _, iterations, status = sampler.draw_to_average(noise, tolerance, _RATIONAL_ERROR)
+        noise = _signs(key, batch, batches, count_of(devices), sampler.noise_size, precision.dtype)
+        found = sampler.draw_to_average(noise, tolerance, _RATIONAL_ERROR, devices)
+        draws, _, iterations, status = found
         return _accumulate(totals, precision, design, pivots, smooth, draws, status, iterations)
 
     rows = design or precision
     zero = jnp.zeros(rows.shape[0], jnp.result_type(precision.dtype, rows.dtype))
+    rounds = -(-batches // count_of(devices))
     start = (zero, zero, jnp.int32(0), jnp.int32(0))
-    squares, spread, status, iterations = repeat(add_batch, start, batches, "variances")
+    squares, spread, status, iterations = repeat(add_batch, start, rounds, "variances")
     known = 0 if pivots is None else pivots.variances
     value = squares / count + (
         known if smooth is None else jnp.where(smooth.chosen, smooth.variances, known)
@@ -191,9 +197,12 @@ def _smooth_part(
     return _Smooth(coarse, variances, variances > (0 if pivots is None else pivots.variances))
 
 
-@jit_with("size", "dtype")
-def _signs(key: Array, batch: Array | int, size: int, dtype: Any) -> Array:
-    return random_signs(jax.random.fold_in(key, batch), size, BATCH, dtype)
+@jit_with("together", "size", "dtype")
+def _signs(key: Array, turn: Array, batches: int, together: int, size: int, dtype: Any) -> Array:
+    """The batches that are taken together in one turn; zero past the last."""
+    numbers = [turn * together + offset for offset in range(together)]
+    signs = [random_signs(jax.random.fold_in(key, n), size, BATCH, dtype) for n in numbers]
+    return jnp.hstack([jnp.where(n < batches, s, 0) for n, s in zip(numbers, signs, strict=True)])
 
 
 @jit

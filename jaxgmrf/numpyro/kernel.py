@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -119,7 +120,14 @@ class DeterminantFree(MCMCKernel):
         model_args: tuple = (),
         model_kwargs: dict | None = None,
     ) -> State:
-        args, kwargs, single = model_args, model_kwargs or {}, is_prng_key(rng_key)
+        with warnings.catch_warnings():  # a random start is no fault of the model
+            warnings.filterwarnings("ignore", "The range, .* is below the cell size")
+            return self._init(rng_key, num_warmup, init_params, model_args, model_kwargs or {})
+
+    def _init(
+        self, rng_key: Array, num_warmup: int, init_params: Any, args: tuple, kwargs: dict
+    ) -> State:
+        single = is_prng_key(rng_key)
         keys = (
             jax.random.split(rng_key) if single else jax.vmap(jax.random.split, out_axes=1)(rng_key)
         )

@@ -14,6 +14,8 @@ def isolated(function: Callable[[], Array]) -> Array:
     loop no longer vectorises: it can be ten times slower. Up to jax 0.10 an optimisation barrier
     does not prevent that, but a branch that the compiler cannot decide does.
     """
+    if jax.default_backend() != "cpu":  # where a branch would wait for the host
+        return function()
     result = jax.eval_shape(function)
     always = lax.optimization_barrier(jnp.array(True))
     return lax.cond(always, function, lambda: jnp.zeros(result.shape, result.dtype))

@@ -11,6 +11,8 @@ from collections.abc import Iterable
 import numpy as np
 import scipy.sparse as sp
 
+from jaxgmrf._devices import Devices
+
 Offset = tuple[int, ...]
 
 #: A pattern that reaches further than this along an axis is not treated as a stencil.
@@ -26,6 +28,8 @@ class Lattice:
     shape: tuple[int, ...]
     periodic: tuple[bool, ...]
     spacing: tuple[float, ...]
+    #: Those that each hold a slab of the first axis.
+    devices: Devices = None
 
     @property
     def size(self) -> int:

@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxgmrf._checks import as_finite, as_shape, per_axis
 from jaxgmrf._compile import jit
+from jaxgmrf._devices import split_along
 from jaxgmrf._pytree import is_traced, pytree, static
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.patterns import Lattice, Offset, StencilPattern
@@ -66,7 +67,7 @@ def apply_stencil(
 ) -> Array:
     """Σ weight * shifted columns; a weight is a scalar or broadcasts to (*shape, 1)."""
     reach = np.abs(offsets).max(axis=0)
-    padded = columns.reshape(*lattice.shape, -1)
+    padded = split_along(columns, lattice.devices).reshape(*lattice.shape, -1)
     for wraps, mode in ((True, "wrap"), (False, "constant")):
         widths = [int(r) * (p == wraps) for r, p in zip(reach, lattice.periodic, strict=True)]
         if any(widths):
@@ -75,7 +76,7 @@ def apply_stencil(
         weight * padded[tuple(map(slice, reach + offset, reach + offset + lattice.shape))]
         for weight, offset in zip(weights, offsets, strict=True)
     )
-    return functools.reduce(jnp.add, terms).reshape(columns.shape)
+    return split_along(functools.reduce(jnp.add, terms).reshape(columns.shape), lattice.devices)
 
 
 @pytree
@@ -102,7 +103,7 @@ class Stencil(Operator):
             # Zero coefficients guard the edges, so one long row will do, and vectorises better.
             strides = [math.prod(lattice.shape[axis + 1 :]) for axis in range(len(lattice.shape))]
             offsets = tuple((int(np.dot(offset, strides)),) for offset in offsets)
-            lattice = Lattice((lattice.size,), (False,), (1.0,))
+            lattice = Lattice((lattice.size,), (False,), (1.0,), lattice.devices)
         weights = [self.coefficients[i].reshape(*lattice.shape, 1) for i in range(len(offsets))]
         return apply_stencil(weights, offsets, lattice, columns)
 

@@ -13,10 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxgmrf._devices import count_of, split_along
 from jaxgmrf.operators.fusion import isolated
 from jaxgmrf.operators.patterns import Lattice, StencilPattern
 
 _SHORTEST_AXIS = 5
+#: A level with fewer rows than this for each device is held whole by all.
+_THINNEST_SLAB = 8
 #: Axes spaced wider than this multiple of the finest couple weakly, and wait their turn.
 _ANISOTROPY = 1.5
 
@@ -40,7 +43,14 @@ def coarser_pattern(pattern: StencilPattern) -> StencilPattern:
             shape[axis] = (shape[axis] + 1) // 2 + (not periodic)
             spacing[axis] *= 2
     offsets = itertools.product(*(range(-r, r + 1) for r in reach))
-    return StencilPattern.of(Lattice(tuple(shape), lattice.periodic, tuple(spacing)), offsets)
+    slabs = count_of(lattice.devices)
+    divides = shape[0] >= _THINNEST_SLAB * slabs and not (lattice.periodic[0] and shape[0] % slabs)
+    if divides:
+        shape[0] += -shape[0] % slabs  # spare nodes, which nothing is interpolated from
+    devices = lattice.devices if divides else None
+    return StencilPattern.of(
+        Lattice(tuple(shape), lattice.periodic, tuple(spacing), devices), offsets
+    )
 
 
 def prolong(columns: Array, coarse: Lattice, fine: Lattice) -> Array:
@@ -52,7 +62,7 @@ def prolong(columns: Array, coarse: Lattice, fine: Lattice) -> Array:
         pairs = isolated(functools.partial(_interpolate, values, axis))
         values = pairs.reshape(*values.shape[:axis], -1, *values.shape[axis + 1 :])
         values = lax.slice_in_dim(values, 0, fine.shape[axis], axis=axis)
-    return values.reshape(fine.size, -1)
+    return split_along(values.reshape(fine.size, -1), fine.devices)
 
 
 def _interpolate(values: Array, axis: int) -> Array:
@@ -69,11 +79,11 @@ def restrict(columns: Array, coarse: Lattice, fine: Lattice) -> Array:
         if fine.periodic[axis]:
             values = _pad(_pad(values, axis, (0, odd), "constant"), axis, (2, 0), "wrap")
         else:
-            values = _pad(values, axis, (2, 2 + odd), "constant")
+            values = _pad(values, axis, (2, 2 * coarse.shape[axis] - fine.shape[axis]), "constant")
         stop = 2 * coarse.shape[axis] - 1
         a, b, c, d = (lax.slice_in_dim(values, i, i + stop, 2, axis) for i in range(4))
         values = 0.25 * (a + d) + 0.75 * (b + c)
-    return values.reshape(coarse.size, -1)
+    return split_along(values.reshape(coarse.size, -1), coarse.devices)
 
 
 def _coarsened_axes(coarse: Lattice, fine: Lattice) -> list[int]:

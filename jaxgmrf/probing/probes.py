@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxgmrf._checks import as_count
 from jaxgmrf._compile import jit_with
+from jaxgmrf._devices import Devices
 from jaxgmrf._pytree import pytree, static
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.patterns import Pattern
@@ -34,6 +35,7 @@ class Probes:
     copies: int = static()
     #: An orthogonal matrix, in whose rows the probes are laid out.
     basis: Operator | None = None
+    devices: Devices = static(default=None)
 
     @classmethod
     def of(cls, key: Array, pattern: Pattern | None, size: int, count: int) -> "Probes":

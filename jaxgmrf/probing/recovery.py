@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxgmrf._compile import jit
+from jaxgmrf._devices import split_along
 from jaxgmrf.krylov.columns import fixed_noise
 from jaxgmrf.operators.algebra import all_known, terms_of
 from jaxgmrf.operators.base import Operator
@@ -90,7 +91,10 @@ def assemble_stencil(
             inside &= np.expand_dims((ends >= 0) & (ends < len(table)), others)
     colours = lax.rem(colours, jnp.int32(count))
     wanted = jnp.where(inside, colours, -1)[1:].reshape(-1, lattice.size).astype(jnp.int16)
-    return Stencil(_read(matvec, colours[0].ravel(), wanted, count, dtype), pattern, True)
+    entries = _read(
+        matvec, colours[0].ravel(), split_along(wanted, lattice.devices, 1), count, dtype
+    )
+    return Stencil(split_along(entries, lattice.devices, 1), pattern, True)
 
 
 def _read(
@@ -99,16 +103,14 @@ def _read(
     """For each node i and row of `wanted`, the sum of row i's entries of that colour, or zero."""
     width = min(count, _WIDTH)
 
-    nodes = jnp.arange(len(colours), dtype=jnp.int32)
-
     def add_batch(batch: Array, entries: Array) -> Array:
         own = (batch * width + jnp.arange(width)).astype(jnp.int32)
         indicators = isolated(lambda: (colours[:, None] == own).astype(dtype))
         sums = isolated(lambda: matvec(indicators).astype(dtype))
         column = wanted - own[0]
-        places = sums.at[nodes, jnp.clip(column, 0, width - 1)]
-        picked = places.get(mode="promise_in_bounds", wrap_negative_indices=False)
-        return jnp.where((column >= 0) & (column < width), picked, entries)
+        for place in range(width):
+            entries = jnp.where(column == place, sums[:, place], entries)
+        return entries
 
     blank = jnp.zeros(wanted.shape, dtype)
     return lax.fori_loop(0, -(-count // width), add_batch, blank)

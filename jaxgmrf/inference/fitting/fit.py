@@ -12,6 +12,7 @@ from jax import Array
 from tqdm.auto import tqdm
 
 from jaxgmrf._checks import as_count
+from jaxgmrf._devices import Devices, as_devices
 from jaxgmrf._pytree import is_staging, is_traced
 from jaxgmrf.fields.gmrf import GMRF, as_observations
 from jaxgmrf.inference.data import as_data, count_replicates
@@ -38,6 +39,7 @@ def fit(
     probes: int | None = None,
     max_steps: int | None = None,
     progress: bool = True,
+    devices: Any = None,
 ) -> Fit:
     """Estimate parameters by maximum marginal likelihood (ML-II), or with a prior by MAP.
 
@@ -62,13 +64,14 @@ def fit(
             they would move an estimate by over 0.3 standard errors.
         max_steps: when to give up; 100 by default, or 2,000 with an `optimizer`.
         progress: whether to show a progress bar.
+        devices: JAX devices to share the probes among, or their number.
     """
     if is_staging() or is_traced(y, init, key):
         raise TypeError("fit compiles its own steps, and cannot run under jit, vmap or grad.")
     parameters = Parameters(init, constraints)
     first = _first_model(build, parameters)
     y = as_data(y, first.size, 1 if isinstance(first, LatentGaussian) else 2)
-    objective = _objective(build, first, parameters, y, key, log_prior)
+    objective = _objective(build, first, parameters, y, key, log_prior, as_devices(devices))
     if not np.isfinite(objective.prior(np.asarray(parameters.start))[0]):
         raise ValueError("log_prior is not finite at init. Start inside the prior's support.")
     if max_steps is None:
@@ -95,12 +98,16 @@ def _objective(
     y: Array,
     key: Array | None,
     log_prior: Callable[[Any], Any] | None,
+    devices: Devices,
 ) -> Objective:
     if isinstance(first, GMRF):
-        return Objective(build, parameters, as_observations(y, first.size, "y"), key, log_prior, 0)
+        y = as_observations(y, first.size, "y")
+        return Objective(build, parameters, y, key, log_prior, 0, devices)
     kind = LaplaceObjective if isinstance(first, LatentGaussian) else Objective
     complete, missing = first._complete(y)[1], int(np.isnan(y).sum()) // count_replicates(y)
-    return kind(lambda p: build(p)._complete(y)[0], parameters, complete, key, log_prior, missing)
+    return kind(
+        lambda p: build(p)._complete(y)[0], parameters, complete, key, log_prior, missing, devices
+    )
 
 
 def _first_model(build: Callable[[Any], Model], parameters: Parameters) -> Model:

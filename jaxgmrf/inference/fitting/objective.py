@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from jaxgmrf._checks import require_key
 from jaxgmrf._compile import jit, jit_with
+from jaxgmrf._devices import Devices, count_of
 from jaxgmrf._status import worst
 from jaxgmrf.inference.data import count_replicates
 from jaxgmrf.inference.fitting.model_map import ModelMap, Program, SplitModel
@@ -102,7 +103,9 @@ class Objective:
         key: Array | None,
         log_prior: Callable[[Any], Any] | None,
         missing: int,
+        devices: Devices,
     ) -> None:
+        self._devices = devices
         self._missing, self._replicates = missing, count_replicates(y)
         self._parameters, self._y, self._key = parameters, y, key
         self._map = ModelMap(lambda theta: build(parameters.constrain(theta)), parameters.start)
@@ -154,10 +157,13 @@ class Objective:
             cotangents, status = _exact_gradient(model)
             workspace.note(status, status * 0)
             score += replicates * self._pull_back(at, cotangents, "determinant")[0]
-        for start in range(0, 0 if self.exact else probes, BATCH):
+        width = BATCH * count_of(self._devices)
+        for start in range(0, 0 if self.exact else probes, width):
             tolerance = statistical_tolerance(error / math.sqrt(probes), size)
             key = require_key(self._key, "The likelihood of a large model")
-            left, right = workspace.probe(key, probes, start, BATCH, tolerance)
+            left, right = workspace.probe(
+                key, probes, range(start, min(start + width, probes), BATCH), tolerance
+            )
             shares = self._pull_back(at, _probe_gradients(model, left, right), (probes, start))
             shares = replicates * shares
             score += shares.sum(axis=0)
@@ -195,11 +201,12 @@ class Objective:
     def _workspace(self, model: SplitModel, marginal: Marginal) -> Workspace:
         current = _gauges(model)
         if self._reference and gauge_distance(self._reference[1], current) < _STALE_PRECONDITIONER:
-            workspace = Workspace(marginal, self._guesses, self._reference[0].costly(), pad=True)
+            nearby = self._reference[0].costly()
+            workspace = Workspace(marginal, self._guesses, nearby, True, self._devices)
         else:
             for stale in self._workspaces:  # a new hierarchy is the peak of memory
                 stale.release()
-            workspace = Workspace(marginal, self._guesses, pad=True)
+            workspace = Workspace(marginal, self._guesses, None, True, self._devices)
             self._reference = workspace, current
         self._workspaces.add(workspace)
         return workspace

@@ -77,16 +77,16 @@ class Fit:
         covariates: Any = None,
         noise: Any = False,
         probes: int = DEFAULT_DRAWS,
+        devices: Any = None,
     ) -> Prediction:
         """The model's `predict` at the estimates. `A_new=None` predicts every node."""
         model = self._noisy_model()
+        options = {"covariates": covariates, "probes": probes, "devices": devices}
         if isinstance(model, LinearGaussian):
-            return model.predict(
-                self.y, A_new, key, covariates=covariates, noise=noise, probes=probes
-            )
+            return model.predict(self.y, A_new, key, noise=noise, **options)
         if noise is not False:
             raise ValueError("A LatentGaussian predicts its linear predictor, which has no noise.")
-        return model.predict(self.y, A_new, key, covariates=covariates, probes=probes)
+        return model.predict(self.y, A_new, key, **options)
 
     def posterior(self) -> GMRF:
         """The field given the data, at the estimates. Its `sample` gives posterior draws."""

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxgmrf._compile import jit
+from jaxgmrf._devices import as_devices
 from jaxgmrf._pytree import assign, pytree
 from jaxgmrf._status import enforce
 from jaxgmrf.fields.gmrf import GMRF, as_sample_shape
@@ -65,14 +66,17 @@ class LatentGaussian:
         """The number of observations."""
         return self.A.shape[0]
 
-    def log_prob(self, y: Any, key: Array | None = None, *, probes: int = DEFAULT_PROBES) -> Array:
+    def log_prob(
+        self, y: Any, key: Array | None = None, *, probes: int = DEFAULT_PROBES, devices: Any = None
+    ) -> Array:
         """Laplace's approximate log marginal likelihood, differentiable through the mode.
 
-        `key` and `probes` are as in `LinearGaussian.log_prob`.
+        The other arguments are as in `LinearGaussian.log_prob`.
         """
         problem, eta = self._at_mode(y)
         data, correction = _expand(problem, eta)
-        return correction + log_likelihood(data, jnp.zeros_like(eta), key, as_probe_count(probes))
+        effort = as_probe_count(probes), as_devices(devices)
+        return correction + log_likelihood(data, jnp.zeros_like(eta), key, *effort)
 
     def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
         """Simulated data of shape (*shape, size)."""
@@ -102,13 +106,16 @@ class LatentGaussian:
         *,
         covariates: Any = None,
         probes: int = DEFAULT_DRAWS,
+        devices: Any = None,
     ) -> Prediction:
         """The mode and the approximate standard deviation of η at new places, given y.
 
         The arguments are those of `LinearGaussian.predict`.
         """
         model, pseudo = self._gaussian(y)
-        return model.predict(pseudo, A_new, key, covariates=covariates, probes=probes)
+        return model.predict(
+            pseudo, A_new, key, covariates=covariates, probes=probes, devices=devices
+        )
 
     def _problem(self, y: Array) -> Problem:
         return Problem(self.field, self.A, self.covariates, self.likelihood, y)
