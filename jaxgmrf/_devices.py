@@ -46,11 +46,46 @@ def _mesh(devices: Devices) -> Mesh | None:
     return Mesh(np.array([present[number] for number in devices]), (_AXIS,))
 
 
-def split_along(array: Array, devices: Devices, axis: int = 0) -> Array:
-    """The array, with an axis divided among the devices."""
+def are_present(devices: Devices) -> bool:
+    """Whether there are several devices to use."""
+    return _mesh(devices) is not None
+
+
+def by_slabs(
+    devices: Devices,
+    function: Callable[..., Array],
+    array: Array,
+    halo: int,
+    periodic: bool,
+    slabs: Any = (),
+    shared: Any = (),
+) -> Array:
+    """`function(rows, place, slabs, shared)` on each device, with the results stacked.
+
+    `rows` is the device's slab of the array's first axis, with `halo` rows from each neighbour, or
+    zeros at an end. `place` is its number. The arrays in `slabs` are divided in the same way.
+    """
+    mesh = _mesh(devices)
+    assert mesh is not None
+    onward = [(i, (i + 1) % mesh.size) for i in range(mesh.size - (not periodic))]
+
+    def local(rows: Array, *others: Any) -> Array:
+        if halo:
+            before = jax.lax.ppermute(rows[-halo:], _AXIS, onward)
+            after = jax.lax.ppermute(rows[:halo], _AXIS, [pair[::-1] for pair in onward])
+            rows = jnp.concatenate([before, rows, after])
+        return function(rows, jax.lax.axis_index(_AXIS), *others)
+
+    split = PartitionSpec(_AXIS)
+    specs = {"in_specs": (split, split, PartitionSpec()), "out_specs": split}
+    return jax.shard_map(local, mesh=mesh, check_vma=False, **specs)(array, slabs, shared)  # type: ignore[call-overload]
+
+
+def split_along(array: Array, devices: Devices, axis: int | None = 0) -> Array:
+    """The array, with an axis divided among the devices; or with None, whole on each."""
     if (mesh := _mesh(devices)) is None:
         return array
-    layout = NamedSharding(mesh, PartitionSpec(*[None] * axis, _AXIS))
+    layout = NamedSharding(mesh, PartitionSpec(*([] if axis is None else [None] * axis + [_AXIS])))
     return jax.lax.with_sharding_constraint(array, layout)
 
 
@@ -82,8 +117,8 @@ def _across(
         return jnp.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, -count % mesh.size)], "edge")
 
     def joined(result: Array, shape: Any) -> Array:
-        whole = result[..., :count] if shape.ndim else result.max()
-        return jax.lax.with_sharding_constraint(whole, NamedSharding(mesh, PartitionSpec()))
+        whole = split_along(result, devices, None)
+        return whole[..., :count] if shape.ndim else whole.max()
 
     results = jax.shard_map(
         lambda *inputs: jax.tree.map(jnp.atleast_1d, function(*inputs, *fixed)),

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxgmrf._checks import as_finite, as_shape, per_axis
 from jaxgmrf._compile import jit
-from jaxgmrf._devices import split_along
+from jaxgmrf._devices import are_present, by_slabs, count_of
 from jaxgmrf._pytree import is_traced, pytree, static
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.patterns import Lattice, Offset, StencilPattern
@@ -66,17 +66,39 @@ def apply_stencil(
     weights: Sequence[Array | float], offsets: Sequence[Offset], lattice: Lattice, columns: Array
 ) -> Array:
     """Σ weight * shifted columns; a weight is a scalar or broadcasts to (*shape, 1)."""
+    values, halo = columns.reshape(*lattice.shape, -1), max(abs(offset[0]) for offset in offsets)
+    if not are_present(lattice.devices) or halo * count_of(lattice.devices) > lattice.shape[0]:
+        return _combine(weights, offsets, lattice.periodic, values, True).reshape(columns.shape)
+    varies = [np.ndim(w) == values.ndim and np.shape(w)[0] > 1 for w in weights]
+    slabs, shared = ([w for w, v in zip(weights, varies, strict=True) if v == k] for k in (1, 0))
+
+    def local(rows: Array, _: Array, slabs: list, shared: list) -> Array:
+        sources = iter(shared), iter(slabs)
+        return _combine([next(sources[v]) for v in varies], offsets, lattice.periodic, rows, False)
+
+    result = by_slabs(lattice.devices, local, values, halo, lattice.periodic[0], slabs, shared)
+    return result.reshape(columns.shape)
+
+
+def _combine(
+    weights: Sequence[Array | float],
+    offsets: Sequence[Offset],
+    periodic: tuple[bool, ...],
+    values: Array,
+    pad_first: bool,
+) -> Array:
     reach = np.abs(offsets).max(axis=0)
-    padded = split_along(columns, lattice.devices).reshape(*lattice.shape, -1)
     for wraps, mode in ((True, "wrap"), (False, "constant")):
-        widths = [int(r) * (p == wraps) for r, p in zip(reach, lattice.periodic, strict=True)]
+        widths = [int(r) * (p == wraps) for r, p in zip(reach, periodic, strict=True)]
+        widths[0] *= pad_first
         if any(widths):
-            padded = jnp.pad(padded, [(w, w) for w in (*widths, 0)], mode)
+            values = jnp.pad(values, [(w, w) for w in (*widths, 0)], mode)
+    ends = values.shape[:-1] - reach
     terms = (
-        weight * padded[tuple(map(slice, reach + offset, reach + offset + lattice.shape))]
+        weight * values[tuple(map(slice, reach + offset, ends + offset))]
         for weight, offset in zip(weights, offsets, strict=True)
     )
-    return split_along(functools.reduce(jnp.add, terms).reshape(columns.shape), lattice.devices)
+    return functools.reduce(jnp.add, terms)
 
 
 @pytree

@@ -13,13 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxgmrf._devices import count_of, split_along
+from jaxgmrf._devices import are_present, by_slabs, count_of, split_along
 from jaxgmrf.operators.fusion import isolated
 from jaxgmrf.operators.patterns import Lattice, StencilPattern
 
 _SHORTEST_AXIS = 5
-#: A level with fewer rows than this for each device is held whole by all.
-_THINNEST_SLAB = 8
 #: Axes spaced wider than this multiple of the finest couple weakly, and wait their turn.
 _ANISOTROPY = 1.5
 
@@ -43,11 +41,11 @@ def coarser_pattern(pattern: StencilPattern) -> StencilPattern:
             shape[axis] = (shape[axis] + 1) // 2 + (not periodic)
             spacing[axis] *= 2
     offsets = itertools.product(*(range(-r, r + 1) for r in reach))
-    slabs = count_of(lattice.devices)
-    divides = shape[0] >= _THINNEST_SLAB * slabs and not (lattice.periodic[0] and shape[0] % slabs)
-    if divides:
+    slabs, devices = count_of(lattice.devices), None
+    # A slab must be as thick as its halo. Below that, every device holds the level whole.
+    if shape[0] >= (2 * slabs + 4) * slabs and not (lattice.periodic[0] and shape[0] % slabs):
         shape[0] += -shape[0] % slabs  # spare nodes, which nothing is interpolated from
-    devices = lattice.devices if divides else None
+        devices = lattice.devices
     return StencilPattern.of(
         Lattice(tuple(shape), lattice.periodic, tuple(spacing), devices), offsets
     )
@@ -55,35 +53,77 @@ def coarser_pattern(pattern: StencilPattern) -> StencilPattern:
 
 def prolong(columns: Array, coarse: Lattice, fine: Lattice) -> Array:
     """Interpolate from the coarse lattice to the fine one."""
-    values = columns.reshape(*coarse.shape, -1)
-    for axis in reversed(_coarsened_axes(coarse, fine)):
+    values, axes = columns.reshape(*coarse.shape, -1), _coarsened_axes(coarse, fine)
+    if not are_present(coarse.devices):
+        values = _prolong(split_along(values, fine.devices, None), axes, fine)
+        return split_along(split_along(values, fine.devices, None), fine.devices).reshape(
+            fine.size, -1
+        )
+    thick, thin, halo = _slabs(coarse, fine)
+
+    def local(rows: Array, place: Array, *_: tuple) -> Array:
+        if 0 in axes:
+            start = place * (thick - 2 * thin) + 2 * halo
+            rows = lax.dynamic_slice_in_dim(_interpolate(rows, 0), start, thick)
+        return _prolong(rows, [axis for axis in axes if axis], fine)
+
+    return by_slabs(fine.devices, local, values, halo, fine.periodic[0]).reshape(fine.size, -1)
+
+
+def _prolong(values: Array, axes: list[int], fine: Lattice) -> Array:
+    for axis in reversed(axes):
         if fine.periodic[axis]:
             values = _pad(values, axis, (0, 1), "wrap")
-        pairs = isolated(functools.partial(_interpolate, values, axis))
-        values = pairs.reshape(*values.shape[:axis], -1, *values.shape[axis + 1 :])
-        values = lax.slice_in_dim(values, 0, fine.shape[axis], axis=axis)
-    return split_along(values.reshape(fine.size, -1), fine.devices)
+        values = lax.slice_in_dim(_interpolate(values, axis), 0, fine.shape[axis], axis=axis)
+    return values
 
 
 def _interpolate(values: Array, axis: int) -> Array:
     rows = values.reshape(math.prod(values.shape[:axis]), values.shape[axis], 1, -1)
     share = np.array([[0.75], [0.25]], values.dtype)
-    return share * rows[:, :-1] + (1 - share) * rows[:, 1:]
+    pairs = isolated(lambda: share * rows[:, :-1] + (1 - share) * rows[:, 1:])
+    return pairs.reshape(*values.shape[:axis], -1, *values.shape[axis + 1 :])
 
 
 def restrict(columns: Array, coarse: Lattice, fine: Lattice) -> Array:
     """The transpose of `prolong`."""
-    values = columns.reshape(*fine.shape, -1)
-    for axis in _coarsened_axes(coarse, fine):
+    values, axes = columns.reshape(*fine.shape, -1), _coarsened_axes(coarse, fine)
+    if not are_present(coarse.devices):
+        values = _restrict(split_along(values, fine.devices, None), axes, coarse, fine)
+        return split_along(values, fine.devices, None).reshape(coarse.size, -1)
+    thick, thin, halo = _slabs(coarse, fine)
+
+    def local(rows: Array, place: Array, *_: tuple) -> Array:
+        if 0 in axes:
+            start = place * (2 * thin - thick) + halo - 2
+            rows = _average(lax.dynamic_slice_in_dim(rows, start, 2 * thin + 2), 0)
+        return _restrict(rows, [axis for axis in axes if axis], coarse, fine)
+
+    return by_slabs(fine.devices, local, values, halo, fine.periodic[0]).reshape(coarse.size, -1)
+
+
+def _restrict(values: Array, axes: list[int], coarse: Lattice, fine: Lattice) -> Array:
+    for axis in axes:
         odd = fine.shape[axis] % 2
         if fine.periodic[axis]:
             values = _pad(_pad(values, axis, (0, odd), "constant"), axis, (2, 0), "wrap")
         else:
             values = _pad(values, axis, (2, 2 * coarse.shape[axis] - fine.shape[axis]), "constant")
-        stop = 2 * coarse.shape[axis] - 1
-        a, b, c, d = (lax.slice_in_dim(values, i, i + stop, 2, axis) for i in range(4))
-        values = 0.25 * (a + d) + 0.75 * (b + c)
-    return split_along(values.reshape(coarse.size, -1), coarse.devices)
+        values = _average(values, axis)
+    return values
+
+
+def _average(padded: Array, axis: int) -> Array:
+    stop = padded.shape[axis] - 3
+    a, b, c, d = (lax.slice_in_dim(padded, i, i + stop, 2, axis) for i in range(4))
+    return 0.25 * (a + d) + 0.75 * (b + c)
+
+
+def _slabs(coarse: Lattice, fine: Lattice) -> tuple[int, int, int]:
+    """A device's fine and coarse rows, and a halo that covers how far those can be out of step."""
+    count, coarsened = count_of(fine.devices), coarse.shape[0] != fine.shape[0]
+    halo = coarsened * (2 * coarse.shape[0] - fine.shape[0] + 2)
+    return fine.shape[0] // count, coarse.shape[0] // count, halo
 
 
 def _coarsened_axes(coarse: Lattice, fine: Lattice) -> list[int]:
