@@ -54,7 +54,7 @@ class CholmodFit:
         nu, count = 2 - self._axes / 2, len(self._y)
         kappa2, ratio = 8 * nu / math.exp(2 * shape[0]), math.exp(shape[1])
         tau2 = math.gamma(nu) / ((4 * math.pi) ** (self._axes / 2) * kappa2**nu)
-        weight = 1 / (tau2 * ratio**2)
+        self._weight = weight = 1 / (tau2 * ratio**2)
         self._factor.cholesky_inplace(self._posterior(kappa2, weight))
         self.factorisations += 1
         pull = np.zeros(len(self._seen))
@@ -64,6 +64,15 @@ class CholmodFit:
         loss = 0.5 * (determinant + count * (math.log(2 * math.pi * variance * ratio**2) + 1))
         log_sigma = 0.5 * math.log(variance)
         return loss, np.array([shape[0], log_sigma, log_sigma + shape[1]])
+
+    def predict(self, params: np.ndarray, draws: int) -> tuple[np.ndarray, np.ndarray]:
+        """The mean at every node, and the sd from draws, since it has no selected inverse."""
+        _, (_, _, log_noise) = self.profile(np.array([params[0], params[2] - params[1]]))
+        pull, factor = np.zeros(len(self._seen)), self._factor
+        pull[self._seen] = self._weight * self._y
+        white = np.random.default_rng(0).normal(size=(draws, len(pull))).T
+        spread = factor.apply_Pt(factor.solve_Lt(white, use_LDLt_decomposition=False))
+        return factor(pull), np.sqrt(np.mean(spread**2, axis=1) * self._weight) * np.exp(log_noise)
 
     def run(self, start: np.ndarray) -> np.ndarray:
         """L-BFGS with forward differences, until a step gains less than 0.01."""

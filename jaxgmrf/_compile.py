@@ -10,8 +10,13 @@ from jaxgmrf._pytree import is_staging, is_traced
 
 Result = TypeVar("Result")
 
-#: Hundreds of small loops compile in 60% of the time with these, and run as fast.
-_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_llvm_disable_expensive_passes": True}
+_CPU_OPTIONS = {
+    # Hundreds of small loops compile in 60% of the time with these, and run as fast.
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_llvm_disable_expensive_passes": True,
+    # XLA's own inner products of tall arrays are faster than its library's.
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+}
 
 
 def cpu_options() -> dict[str, Any] | None:

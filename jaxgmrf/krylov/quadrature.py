@@ -19,7 +19,7 @@ from jaxgmrf.krylov.lanczos import Lanczos
 
 _LOG_STEP = 0.6
 #: Iterate until this fraction of one eigenvalue at most could hide at or below zero.
-_HIDDEN_EIGENVALUES = 0.1
+_HIDDEN_EIGENVALUES = 0.2
 
 
 class Quadrature(NamedTuple):
@@ -44,10 +44,12 @@ def log_quadrature(
     probes: Array,
     allowance: Callable[[Array], Array],
     max_iterations: ArrayLike,
+    share: float = 1.0,
 ) -> Quadrature:
     """Iterate until the summed truncation bound is within `allowance(values)`.
 
-    The probes' outer products should sum to about the identity, or to less.
+    The probes' outer products should sum to about the identity, with those of any other batches;
+    `share` is this batch's part of all.
     """
     eps = float(jnp.finfo(probes.dtype).eps)
     weights = dot(probes, probes)
@@ -76,7 +78,7 @@ def log_quadrature(
     def unfinished(state: _State) -> Array:
         allowed = jnp.maximum(allowance(state.value), 10 * eps * weights.sum())
         hidden = jnp.sum(weights * state.lanczos.unseen_weight)
-        return (truncation(state).sum() > allowed) | (hidden > _HIDDEN_EIGENVALUES)
+        return (truncation(state).sum() > allowed) | (hidden > _HIDDEN_EIGENVALUES * share)
 
     def running(state: _State) -> Array:
         sound = (state.lanczos.status == 0).all()

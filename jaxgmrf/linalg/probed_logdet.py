@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -18,20 +19,22 @@ from jaxgmrf.krylov.columns import dot, norm
 from jaxgmrf.krylov.quadrature import Quadrature, log_quadrature
 from jaxgmrf.linalg.deflation import Deflated
 from jaxgmrf.linalg.functions import apply_function
-from jaxgmrf.linalg.probed_trace import WIDTH, probed_trace
+from jaxgmrf.linalg.probed_trace import probed_trace
 from jaxgmrf.linalg.records import LogDeterminant
 from jaxgmrf.linalg.sampler import unit_diagonal
 from jaxgmrf.linalg.solver import default_rtol, zero_tangents
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.congruence import Congruence
 from jaxgmrf.preconditioners.coarse import CoarseSpace, coarse_space, has_smooth_modes
-from jaxgmrf.probing.probes import Probes, pair_differences
+from jaxgmrf.probing.probes import WIDEST, Probes, pair_differences
 
 #: The truncation bound is held to this share of the probes' standard error. The bound is
 #: pessimistic, and the real bias some ten times smaller.
 _TRUNCATION_SHARE = 0.1
 #: For deterministic probes, which have no standard error, it is held to this much per node.
 _TRUNCATION_PER_NODE = 1e-5
+_CACHED_SIZE = 50_000
+_PILOT_PROBES, _PILOT_STEPS = 8, 16
 
 
 @pytree
@@ -78,7 +81,7 @@ def _estimate(
 ) -> LogDeterminant:
     matrices, offsets, statuses = zip(*(_prepared(term, effort) for term in terms), strict=True)
     dtype = jnp.result_type(*(term.operator.dtype for term in terms))
-    starts, status = probes.batches(WIDTH)[0], worst(*statuses)
+    starts, status = _batches(probes)[0], worst(*statuses)
     limit, powers = (status == 0) * effort.max_iterations, [term.power for term in terms]
     # Biases add over the batches and the terms, and errors only in quadrature.
     shares = len(starts) * len(terms) ** 2
@@ -88,7 +91,7 @@ def _estimate(
         shared = matrices, probes, totals.rounds, ceiling, limit
         parts = across(probes.devices, _integrate, shared, starts, fixed=(shares, rational, dtype))
         found = list(zip(powers, parts, strict=True))
-        values = jnp.asarray(sum(power * part.value for power, part in found)).T
+        values = jnp.asarray(sum(power * part.value for power, part in found)).T.ravel()
         variance = jnp.nan if probes.key is None else jnp.sum(pair_differences(values) ** 2)
         return _Totals(
             totals.value + values.sum(),
@@ -119,31 +122,48 @@ def _estimate(
     )
 
 
+def _batches(probes: Probes) -> tuple[Array, int]:
+    """On a CPU, one large probe at a time stays in the cache, and is twice as fast."""
+    large = probes.size > _CACHED_SIZE and jax.default_backend() == "cpu"
+    return probes.batches(1 if large else WIDEST)
+
+
 def _integrate(
     shared: tuple, starts: Array, shares: int, rational: bool, dtype: jnp.dtype
 ) -> list[Quadrature]:
     """For each matrix, the quadratures of the batches at `starts`, as (probe, batch)."""
     matrices, probes, repeat, ceiling, limit = shared
-    every, width = probes.batches(WIDTH)
+    every, width = _batches(probes)
 
     def allowance(values: Array) -> Array:
         if probes.key is None:
             return jnp.asarray(_TRUNCATION_PER_NODE * probes.size / shares)
-        wanted = _TRUNCATION_SHARE * norm(pair_differences(values)) * len(every) ** 0.5 / shares
+        stderr = norm(pair_differences(values)) * (len(every) * width / len(values)) ** 0.5
+        wanted = _TRUNCATION_SHARE * stderr / shares
         return jnp.clip(wanted, jnp.nan_to_num(ceiling / 100, posinf=0), ceiling)
 
-    def integrate(matrix: Operator, columns: Array) -> Quadrature:
+    def rule_for(matrix: Operator) -> Callable[[Array], Array]:
+        """A lone probe has no partner to show its error, so a short pilot run does."""
+        if width > 1 or probes.key is None:
+            return allowance
+        columns = probes.batch(jnp.int32(0), min(probes.count, _PILOT_PROBES), dtype, repeat)
+        pilot = log_quadrature(matrix._apply, columns, allowance, jnp.minimum(limit, _PILOT_STEPS))
+        allowed = allowance(pilot.value)
+        return lambda _: allowed
+
+    def integrate(matrix: Operator, rule: Callable[[Array], Array], columns: Array) -> Quadrature:
         if not rational:
-            return log_quadrature(matrix._apply, columns, allowance, limit)
+            return log_quadrature(matrix._apply, columns, rule, limit, width / probes.count)
         rtol = 100 * default_rtol(dtype)[0]
         result = apply_function(matrix, None, columns, rtol, None, limit, direct=False)
         bound = rtol * dot(columns, columns)
         return Quadrature(dot(columns, result.value), bound, result.iterations, result.status)
 
     def of_batch(start: Array) -> list[Quadrature]:
-        columns = probes.columns(start, width, dtype, repeat)
-        return [integrate(matrix, columns) for matrix in matrices]
+        columns = probes.batch(start, width, dtype, repeat)
+        return [integrate(matrix, rule, columns) for matrix, rule in rules]
 
+    rules = [(matrix, rule_for(matrix)) for matrix in matrices]
     return jax.tree.map(jnp.transpose, lax.map(of_batch, starts))
 
 

@@ -5,16 +5,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxgmrf._checks import nan_unless
+from jaxgmrf._devices import across
 from jaxgmrf._status import worst
-from jaxgmrf.krylov.columns import divide, dot, fixed_noise
+from jaxgmrf.krylov.columns import BATCH, divide, dot, fixed_noise
 from jaxgmrf.linalg.sampler import unit_diagonal
 from jaxgmrf.linalg.solver import Solver, residual_tolerance
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.preconditioners.coarse import Coarse, CoarseSpace
 from jaxgmrf.probing.probes import Probes, pair_differences
-
-#: The value's quadrature lays the probes out in batches of the same width.
-WIDTH = 16
 
 
 def probed_trace(
@@ -25,38 +23,62 @@ def probed_trace(
     max_iterations: Array,
 ) -> Array:
     """The estimate, which is linear in the tangent; NaN if a solve fails."""
-    starts, width = probes.batches(WIDTH)
-    columns = lax.map(lambda start: probes.columns(start, width, operator.dtype), starts)
-    columns = jnp.moveaxis(columns, 0, 1).reshape(probes.size, -1)[:, : probes.count]
+    starts, width = probes.batches(BATCH)
     scaling = unit_diagonal(operator)[0].entries[..., None]
-    sources, right = columns / scaling, columns * scaling
-    tolerance = residual_tolerance(operator.dtype, len(columns), None, max_iterations)
-    # The probes' own error dwarfs that of a solve this loose.
-    tolerance = tolerance._replace(
-        relative=tolerance.acceptable / 10, acceptable=tolerance.acceptable * 10
-    )
-    solved = Solver.of(operator).solve(sources, tolerance, None, probes.devices)
-    left = nan_unless(worst(solved.status) == 0, solved.x)
+    coarse = None if space is None else Coarse.of(operator, space)
+    shared = Solver.of(operator), coarse, probes, scaling, max_iterations
+    found = across(probes.devices, _solve_batches, shared, starts)
+    left, whole, smooth_part, misses = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), found)
+    share = 1.0 if probes.key is None else _best_share(whole.ravel(), smooth_part.ravel())
 
     def paired(left: Array, right: Array) -> Array:
         return jax.jvp(lambda q: jnp.sum(left * q._apply(right)), (operator,), (tangent,))[1]
 
-    if space is None:
-        return paired(left, right)
-    coarse = Coarse.of(operator, space)
-    smooth, weights = coarse._apply(sources), coarse.weights()
-    share = 1.0 if probes.key is None else _best_share(dot(left, sources), dot(smooth, sources))
+    # Only the solutions are kept for the derivative. All else is cheap to make again.
+    @jax.checkpoint
+    def estimated(batch: tuple[Array, Array]) -> Array:
+        start, solved = batch
+        columns = probes.batch(start, width, operator.dtype)
+        smooth = 0 if coarse is None else share * coarse._apply(columns / scaling)
+        return paired(solved - smooth, columns * scaling)
 
+    rest = lax.map(estimated, (starts, left)).sum()
+    if coarse is None:
+        return rest
+    weights = coarse.weights()
+
+    @jax.checkpoint
     def exact(batch: Array) -> Array:
-        coloured = space.coloured(batch, operator.dtype)
-        return paired(space.basis._apply(share * weights[batch]), coloured)
+        coloured = coarse.space.coloured(batch, operator.dtype)
+        return paired(coarse.space.basis._apply(share * weights[batch]), coloured)
 
     # Along dQ = Q the plain estimate is exact, so the coarse part's error there is given back.
     rough = fixed_noise(probes.size, 1, operator.dtype) * scaling
-    miss = jnp.sum(smooth * operator._apply(right)) - jnp.sum(weights * coarse.sums)
+    miss = misses.sum() - jnp.sum(weights * coarse.sums)
     given_back = paired(share * miss / dot(rough, operator._apply(rough)) * rough, rough)
-    known = lax.map(exact, jnp.arange(space.batches)).sum()
-    return paired(left - share * smooth, right) + known + given_back
+    return rest + lax.map(exact, jnp.arange(coarse.space.batches)).sum() + given_back
+
+
+def _solve_batches(shared: tuple, starts: Array) -> tuple[Array, ...]:
+    """Q⁻¹v; vᵀQ⁻¹v and its coarse part; and the coarse part's pairing with Q. Batches come last."""
+    solver, coarse, probes, scaling, max_iterations = shared
+    dtype = solver.operator.dtype
+    tolerance = residual_tolerance(dtype, probes.size, None, max_iterations)
+    # The probes' own error dwarfs that of a solve this loose.
+    tolerance = tolerance._replace(
+        relative=tolerance.acceptable / 10, acceptable=tolerance.acceptable * 10
+    )
+
+    def of_batch(start: Array) -> tuple[Array, ...]:
+        columns = probes.batch(start, probes.batches(BATCH)[1], dtype)
+        sources = columns / scaling
+        solved = solver.solve(sources, tolerance)
+        left = nan_unless(worst(solved.status) == 0, solved.x)
+        smooth = jnp.zeros_like(left) if coarse is None else coarse._apply(sources)
+        image = solver.operator._apply(columns * scaling)
+        return left, dot(left, sources), dot(smooth, sources), dot(smooth, image)
+
+    return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), lax.map(of_batch, starts))
 
 
 def _best_share(whole: Array, smooth: Array) -> Array:

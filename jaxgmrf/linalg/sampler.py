@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import jax.scipy.linalg
 from jax import Array
 
+from jaxgmrf._checks import nan_unless
 from jaxgmrf._compile import jit
 from jaxgmrf._devices import Devices, across
 from jaxgmrf._pytree import is_traced, knows, pytree, static
@@ -197,13 +198,13 @@ def unit_diagonal(operator: Operator) -> tuple[Diagonal, Operator, Array]:
 
 @jit
 def dense_factor(operator: Operator) -> tuple[Array, Array]:
-    """The Cholesky factor of a small operator, and a status."""
-    matrix = operator._dense()
-    lower = cholesky(matrix)
-    return lower, worst(
+    """The Cholesky factor of a small operator, which is NaN on failure; and a status."""
+    lower, definite = cholesky(operator)
+    sums = jax.lax.stop_gradient(operator)._apply(jnp.ones((len(lower), 1), operator.dtype))
+    return nan_unless(definite, lower), worst(
         symmetry_status(operator),
-        flag(~jnp.isfinite(matrix), Status.NOT_FINITE),
-        flag(jnp.isnan(lower[0, 0]), Status.NOT_POSITIVE_DEFINITE),
+        flag(~jnp.isfinite(sums), Status.NOT_FINITE),
+        flag(~definite, Status.NOT_POSITIVE_DEFINITE),
     )
 
 

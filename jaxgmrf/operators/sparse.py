@@ -175,14 +175,15 @@ class Sparse(Operator):
         return self.pattern
 
     def _dense(self) -> Array:
-        pieces = []
-        for bucket in self.rows.buckets:
-            indices, values = bucket.by_row()
-            blank = jnp.zeros((len(values), self.shape[1]), values.dtype)
-            pieces.append(blank.at[jnp.arange(len(values))[:, None], indices].add(values))
-        matrix = self.rows.in_order(pieces)
-        split = self.transposed_rows is None and self.entries is not None
-        return matrix + jnp.diag(self._diagonal()) if split else matrix  # type: ignore[arg-type]
+        places, size = self.rows.places, self.shape[0]
+        rows = jnp.arange(size) if places is None else jnp.argsort(places)
+        matrix, start = jnp.zeros(self.shape, self.dtype), 0
+        for indices, values in (bucket.by_row() for bucket in self.rows.buckets):
+            matrix = matrix.at[rows[start : start + len(values), None], indices].add(values)
+            start += len(values)
+        if self.transposed_rows is None and self.entries is not None:
+            return matrix.at[np.diag_indices(size)].add(self.entries)
+        return matrix
 
     @property
     def longest_row(self) -> int:

@@ -9,14 +9,17 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxgmrf._checks import as_finite, as_shape, per_axis
 from jaxgmrf._compile import jit
 from jaxgmrf._devices import are_present, by_slabs, count_of
 from jaxgmrf._pytree import is_traced, pytree, static
 from jaxgmrf.operators.base import Operator
+from jaxgmrf.operators.fusion import isolated
 from jaxgmrf.operators.patterns import Lattice, Offset, StencilPattern
+
+_NARROW, _CACHE_BYTES = 9, 6_000_000
 
 
 def stencil(
@@ -87,6 +90,9 @@ def _combine(
     values: Array,
     pad_first: bool,
 ) -> Array:
+    if pad_first and not any(periodic) and _streams(len(offsets), values):
+        pairs = list(zip(weights, offsets, strict=True))
+        return isolated(lambda: jnp.asarray(sum(w * _shifted(values, o) for w, o in pairs)))
     reach = np.abs(offsets).max(axis=0)
     for wraps, mode in ((True, "wrap"), (False, "constant")):
         widths = [int(r) * (p == wraps) for r, p in zip(reach, periodic, strict=True)]
@@ -99,6 +105,16 @@ def _combine(
         for weight, offset in zip(weights, offsets, strict=True)
     )
     return functools.reduce(jnp.add, terms)
+
+
+def _streams(count: int, values: Array) -> bool:
+    """Whether memory sets the pace, so that tests at the edges cost less than a padded copy."""
+    return count <= _NARROW and values.size * values.dtype.itemsize >= _CACHE_BYTES
+
+
+def _shifted(values: Array, offset: Offset) -> Array:
+    widths = [(-step, step, 0) for step in (*offset, 0)]
+    return lax.pad(values, np.zeros((), values.dtype), widths)
 
 
 @pytree
@@ -127,6 +143,12 @@ class Stencil(Operator):
             offsets = tuple((int(np.dot(offset, strides)),) for offset in offsets)
             lattice = Lattice((lattice.size,), (False,), (1.0,), lattice.devices)
         weights = [self.coefficients[i].reshape(*lattice.shape, 1) for i in range(len(offsets))]
+        whole_line = lattice.periodic == (False,) and lattice.devices is None
+        if self.symmetric and whole_line and _streams(len(offsets), columns):
+            # Reading each entry for its mirror image too nearly halves the traffic.
+            for index, (step,) in enumerate(offsets):
+                if step < 0 and offsets.count((step,)) == offsets.count((-step,)) == 1:
+                    weights[index] = _shifted(weights[offsets.index((-step,))], (step,))
         return apply_stencil(weights, offsets, lattice, columns)
 
     def _is_symmetric(self) -> bool:

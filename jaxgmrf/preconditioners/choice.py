@@ -127,7 +127,8 @@ def _coarsenings(operator: Operator) -> tuple[Coarsening, ...]:
 def _trivial(operator: Operator, name: str) -> Operator:
     if name == "none":
         return identity(operator.shape[0])
-    return CholeskyInverse(cholesky(completed(jax.lax.stop_gradient(operator))._dense()))
+    lower, definite = cholesky(completed(jax.lax.stop_gradient(operator)))
+    return CholeskyInverse(lower.at[0, 0].set(nan_unless(definite, lower[0, 0])))
 
 
 @jit_with("name")

@@ -6,17 +6,20 @@ import jax.numpy as jnp
 import jax.scipy.linalg
 from jax import Array
 
-from jaxgmrf._checks import nan_unless
 from jaxgmrf._pytree import pytree
 from jaxgmrf.operators.base import Operator
 
 
-def cholesky(matrix: Array) -> Array:
-    """The lower factor; NaN if the matrix is not positive definite to working precision."""
-    lower = jnp.linalg.cholesky(matrix)
+def cholesky(operator: Operator) -> tuple[Array, Array]:
+    """The lower factor, and whether the matrix is positive definite to working precision."""
+    matrix = operator._dense()
+    # LAPACK reads columns, so the transpose saves it a copy.
+    lower = jnp.linalg.cholesky(matrix.T, symmetrize_input=not operator._is_symmetric())
     # Rounding can leave a singular matrix with a last pivot just above zero.
     rounding = 4 * math.sqrt(len(matrix)) * jnp.finfo(matrix.dtype).eps
-    return nan_unless(jnp.all(jnp.diagonal(lower) ** 2 > rounding * jnp.diagonal(matrix)), lower)
+    entries = operator._diagonal()
+    entries = jnp.diagonal(matrix) if entries is None else entries
+    return lower, jnp.all(jnp.diagonal(lower) ** 2 > rounding * entries)
 
 
 @pytree
@@ -30,4 +33,4 @@ class CholeskyInverse(Operator):
         return len(self.lower), len(self.lower)
 
     def _apply(self, columns: Array) -> Array:
-        return jax.scipy.linalg.cho_solve((self.lower, True), columns)
+        return jax.scipy.linalg.cho_solve((self.lower.T, False), columns)

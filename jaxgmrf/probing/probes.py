@@ -17,6 +17,7 @@ from jaxgmrf.operators.sparse import constant
 from jaxgmrf.probing.colouring import spread_colours
 
 DEFAULT_PROBES = 32
+WIDEST = 16
 
 
 @pytree
@@ -59,6 +60,13 @@ class Probes:
         """Where batches of at most so many probes start, and their width."""
         width = min(self.count, most)
         return jnp.arange(0, self.count, width), width
+
+    def batch(self, start: Array, width: int, dtype: Any, repeat: Array | int = 0) -> Array:
+        """As `columns`, but the same probes for any width that divides WIDEST."""
+        place = start % WIDEST
+        block = self.columns(start - place, min(self.count, WIDEST), dtype, repeat)
+        block = jnp.pad(block, [(0, 0), (0, -block.shape[1] % width)])
+        return jax.lax.dynamic_slice_in_dim(block, place, width, 1)
 
 
 @jit_with("size", "width", "dtype")

@@ -1,0 +1,24 @@
+"""Run the speed benchmarks one after another, each in a process of its own."""
+
+import argparse
+import subprocess
+import sys
+from pathlib import Path
+
+SYNTHETIC = ("matvecs", "small", "determinants", "gradients", "volume", "scaling")
+ON_MODIS = ("modis", "competition")
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("data", nargs="?", type=Path, help="the folder of real data")
+parser.add_argument("--only", nargs="+", choices=SYNTHETIC + ON_MODIS)
+args = parser.parse_args()
+
+failed = False
+for name in args.only or SYNTHETIC + ON_MODIS:
+    print(f"\n== {name}", flush=True)
+    if name in ON_MODIS and args.data is None:
+        print("Skipped: it needs the folder of real data.")
+        continue
+    inputs = [args.data / "modis" / "satellite.csv.gz"] if name in ON_MODIS else []
+    failed |= bool(subprocess.run([sys.executable, "-m", f"benchmarks.{name}", *inputs]).returncode)
+sys.exit(failed)
