@@ -1,7 +1,12 @@
 """Checks of user input. Concrete values raise; traced ones turn into NaN."""
 
+import contextlib
+import functools
+import math
 import numbers
 import operator
+import os
+import pathlib
 from collections.abc import Callable
 from typing import Any
 
@@ -18,7 +23,7 @@ def as_real(value: Any, name: str) -> Array:
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries. Drop them, or fill them in.")
     if not is_traced(value) and not isinstance(value, Array | float | int):
-        value = _as_numbers(value, name)
+        value = as_numbers(value, name)
     # Keeps constants concrete inside `jit`, where they can still be checked.
     with jax.ensure_compile_time_eval():
         array = jnp.asarray(float(value) if isinstance(value, int) else value)
@@ -27,7 +32,8 @@ def as_real(value: Any, name: str) -> Array:
         return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
 
 
-def _as_numbers(value: Any, name: str) -> np.ndarray:
+def as_numbers(value: Any, name: str) -> np.ndarray:
+    """A numeric host array, with NaN for what a list or a table marks as missing."""
     array = np.asarray(value)
     if array.dtype == object and array.ndim:  # mixed columns of a table, or a list with None
         items = [np.nan if is_absent(item) else item for item in array.flat]
@@ -141,6 +147,27 @@ def require_key(key: Array | None, purpose: str) -> Array:
     if key is None:
         raise ValueError(f"{purpose} is estimated at random. Pass a key: jax.random.key(0).")
     return key
+
+
+def require_memory(numbers: float, dtype: Any, subject: str, remedy: str) -> None:
+    """Refuse, before it is allocated, an array that no device here could hold."""
+    needed, limit = float(numbers) * np.dtype(dtype).itemsize, _memory_bytes()
+    if needed > limit:
+        raise MemoryError(
+            f"{subject} would take {needed / 1e9:,.0f} GB, and there are {limit / 1e9:,.0f}. {remedy}"
+        )
+
+
+@functools.cache
+def _memory_bytes() -> float:
+    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
+        return limit * jax.device_count()
+    limits = [math.inf]
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    with contextlib.suppress(ValueError, OSError):  # a container's share, unless that is "max"
+        limits.append(int(pathlib.Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(limits) * jax.process_count()
 
 
 def nan_unless(valid: Array | bool, value: Array) -> Array:

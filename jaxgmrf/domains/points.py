@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxgmrf._checks import as_numbers
 from jaxgmrf._pytree import is_traced
 
 
@@ -12,7 +13,7 @@ def as_points(points: Any, axes: int | None = None) -> Any:
     """A finite (k, d) array. Concrete points stay on the host, where float64 is always kept."""
     if np.ma.is_masked(points):
         raise ValueError("points has masked entries. Drop those rows.")
-    coordinates: Any = jnp.asarray(points) if is_traced(points) else np.asarray(points)
+    coordinates: Any = jnp.asarray(points) if is_traced(points) else as_numbers(points, "points")
     if coordinates.dtype not in (np.float32, np.float64):
         coordinates = coordinates.astype(float)
     if coordinates.ndim == 1 and axes in (None, 1):

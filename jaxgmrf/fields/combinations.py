@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import block_diag
 
-from jaxgmrf._checks import as_finite
+from jaxgmrf._checks import as_finite, require_memory
 from jaxgmrf.fields.gmrf import GMRF
 from jaxgmrf.linalg.covariance import covariance_of
 from jaxgmrf.linalg.solver import is_given_by_covariance
@@ -40,6 +40,7 @@ def separable(time: GMRF, space: GMRF, *, mean: Any = 0.0) -> GMRF:
     shape, mean = (time.size, space.size), as_finite(mean, "mean")
     if mean.shape not in ((), shape, (time.size * space.size,)):
         raise ValueError(f"mean has shape {mean.shape}, but must be a number or have {shape}.")
+    require_memory(4 * shape[0] * shape[1], mean.dtype, "This field", "Use fewer nodes or steps.")
     mean = (time.mean[:, None] + space.mean + mean.reshape(shape * (mean.ndim > 0))).ravel()
     precisions = time.precision, space.precision
     if any(map(is_given_by_covariance, precisions)):

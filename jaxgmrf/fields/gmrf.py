@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxgmrf._checks import as_count, as_finite
+from jaxgmrf._checks import as_count, as_finite, require_memory
 from jaxgmrf._compile import jit
 from jaxgmrf._devices import as_devices
 from jaxgmrf._pytree import assign, is_traced, pytree
@@ -49,6 +49,8 @@ class GMRF:
         operator, mean = as_operator(precision), as_finite(mean, "mean")
         require_square(operator, "precision")
         size = operator.shape[0]
+        remedy = "Check the units of the spacing, or use fewer nodes."
+        require_memory(4 * size, operator.dtype, f"A field of {size:,} nodes", remedy)
         if null_space is not None:
             operator = declare_null_space(operator, null_space)
         if mean.shape not in ((), (size,)):

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgmrf._checks import as_count, as_positive_scalar, require_choice
+from jaxgmrf._checks import as_count, as_positive_scalar, require_choice, require_memory
 from jaxgmrf._devices import as_devices
 from jaxgmrf._status import enforce
 from jaxgmrf.linalg.records import Sample
@@ -61,6 +61,7 @@ def draw(
         sampler = Sampler.by_krylov(operator, preconditioner, method == "rational")
     size, dtype = operator.shape[0], operator.dtype
     shape = (sampler.noise_size, 1 if count is None else as_count(count, "count", 0))
+    require_memory(2 * shape[0] * shape[1], dtype, "These draws", "Make fewer at a time.")
     limit = iteration_limit(max_iterations, size)
     tolerance = precise_tolerance(dtype, size)._replace(energy=atol, max_iterations=limit)
     found = sampler.draw(jax.random.normal(key, shape, dtype), tolerance, None, as_devices(devices))

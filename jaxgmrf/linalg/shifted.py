@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxgmrf._checks import as_finite, require_choice
+from jaxgmrf._checks import as_finite, require_choice, require_memory
 from jaxgmrf._compile import jit_with
 from jaxgmrf._pytree import knows
 from jaxgmrf._status import Status, enforce, flag, worst
@@ -59,6 +59,8 @@ def solve_shifted(
     as_finite(jnp.abs(shifts), "shifts")
     is_complex = jnp.iscomplexobj(shifts)
     shifts = shifts.astype(jnp.result_type(columns, 1j) if is_complex else columns.dtype)
+    remedy = "Solve for fewer shifts or columns at a time."
+    require_memory(3 * len(shifts) * columns.size, shifts.dtype, "These solutions", remedy)
     route = "cocg-m" if is_complex else "cg-m"
     if method == "auto" and knows(spectrum_of, operator):
         route = "spectral"

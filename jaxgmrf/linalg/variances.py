@@ -11,7 +11,7 @@ from jaxgmrf._compile import jit, jit_with
 from jaxgmrf._devices import Devices, as_devices, count_of
 from jaxgmrf._progress import repeat
 from jaxgmrf._status import Status, enforce, flag, worst
-from jaxgmrf.krylov.columns import BATCH, divide, norm
+from jaxgmrf.krylov.columns import BATCH, divide, norm, pad_columns
 from jaxgmrf.linalg.records import Estimate
 from jaxgmrf.linalg.sampler import Sampler
 from jaxgmrf.linalg.solver import METHODS, inverse_of, iteration_limit, statistical_tolerance
@@ -19,7 +19,7 @@ from jaxgmrf.operators import patterns
 from jaxgmrf.operators.algebra import Gram
 from jaxgmrf.operators.base import DENSE_LIMIT, Operator, require_square
 from jaxgmrf.operators.convert import as_operator
-from jaxgmrf.operators.elementary import identity, matmul
+from jaxgmrf.operators.elementary import identity
 from jaxgmrf.operators.patterns import StencilPattern
 from jaxgmrf.operators.picking import leading_entries, picked_variances, picks_nodes
 from jaxgmrf.operators.sparse import Sparse, take
@@ -32,6 +32,8 @@ DEFAULT_DRAWS = 128
 _SOLVE_ERROR, _RATIONAL_ERROR = 0.03, 1e-3
 #: Longer rows of a design reach further than a coarse space can serve.
 _MAX_ROW = 27
+#: The most numbers that exact variances hold at a time.
+_CHUNK = 20_000_000
 
 
 def inverse_diagonal(
@@ -136,14 +138,10 @@ def _exact(sampler: Sampler, design: Operator | None) -> Estimate | None:
         value = picked_variances(design, entries)
     elif sampler.root is not None and sampler.method in ("cholesky", "factor") and small:
         root = sampler.root.T._dense().T
-        value = jnp.sum((root if design is None else design._apply(root)) ** 2, axis=1)
+        value = _row_products(design, root, root)
     elif covariance is not None and small:
-        rows = (
-            jnp.eye(precision.shape[0], dtype=precision.dtype)
-            if design is None
-            else design._dense()
-        )
-        value = jnp.sum(matmul(rows, covariance._dense()) * rows, axis=1)
+        matrix = covariance._dense()
+        value = _row_products(design, matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
     else:
         return None
     broken = worst(
@@ -151,6 +149,21 @@ def _exact(sampler: Sampler, design: Operator | None) -> Estimate | None:
     )
     status = jnp.where(status == 0, broken, status)
     return Estimate(value, status, jnp.int32(0), sampler.method, jnp.zeros_like(value))
+
+
+def _row_products(design: Operator | None, left: Array, right: Array) -> Array:
+    """diag(A left rightᵀ Aᵀ), a few columns at a time if A has very many rows."""
+    rows = design or identity(len(left))
+    width = max(min(_CHUNK // max(rows.shape[0], 1), left.shape[1]), 1)
+
+    def add(total: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
+        return total + jnp.sum(rows._apply(pair[0]) * rows._apply(pair[1]), axis=1), None
+
+    stacks = [
+        pad_columns(x, width).reshape(len(x), -1, width).swapaxes(0, 1) for x in (left, right)
+    ]
+    zero = jnp.zeros(rows.shape[0], jnp.result_type(left, rows.dtype))
+    return jax.lax.scan(add, zero, (stacks[0], stacks[1]))[0]
 
 
 @jit

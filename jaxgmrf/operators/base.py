@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxgmrf._checks import as_finite
+from jaxgmrf._checks import as_finite, as_numbers
 from jaxgmrf._compile import jit
+from jaxgmrf._pytree import is_traced
 
 if TYPE_CHECKING:
     from jaxgmrf.operators.patterns import Pattern
@@ -107,7 +108,7 @@ class Operator(abc.ABC):
 
         if isinstance(other, Operator) or convert.is_sparse(other):
             return algebra.multiply(self, convert.as_operator(other))
-        vectors = jnp.asarray(other)
+        vectors = _as_vectors(other)
         require_vectors(vectors, self.shape[1], "the vector")
         return _times(self, vectors)
 
@@ -116,7 +117,7 @@ class Operator(abc.ABC):
 
         if convert.is_sparse(other):
             return convert.as_operator(other) @ self
-        return (self.T @ jnp.asarray(other).T).T
+        return (self.T @ _as_vectors(other).T).T
 
     def __add__(self, other: Any) -> Operator:
         from jaxgmrf.operators import algebra, convert
@@ -171,6 +172,13 @@ def require_square(operator: Operator, name: str) -> None:
     """Refuse a rectangular operator."""
     if operator.shape[0] != operator.shape[1]:
         raise ValueError(f"{name} must be square, but has shape {operator.shape}.")
+
+
+def _as_vectors(values: Any) -> Array:
+    if np.ma.is_masked(values):
+        raise ValueError("The vector has masked entries. Fill them in first.")
+    on_host = not (isinstance(values, Array) or is_traced(values))
+    return jnp.asarray(as_numbers(values, "the vector") if on_host else values)
 
 
 def _is_floating(leaf: Any) -> bool:

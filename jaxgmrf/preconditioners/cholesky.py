@@ -6,12 +6,15 @@ import jax.numpy as jnp
 import jax.scipy.linalg
 from jax import Array
 
+from jaxgmrf._checks import require_memory
 from jaxgmrf._pytree import pytree
 from jaxgmrf.operators.base import Operator
 
 
 def cholesky(operator: Operator) -> tuple[Array, Array]:
     """The lower factor, and whether the matrix is positive definite to working precision."""
+    remedy = 'Use preconditioner="auto".'
+    require_memory(3 * operator.shape[0] ** 2, operator.dtype, "A dense factorisation", remedy)
     matrix = operator._dense()
     # LAPACK reads columns, so the transpose saves it a copy.
     lower = jnp.linalg.cholesky(matrix.T, symmetrize_input=not operator._is_symmetric())

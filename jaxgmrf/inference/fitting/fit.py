@@ -44,7 +44,8 @@ def fit(
     """Estimate parameters by maximum marginal likelihood (ML-II), or with a prior by MAP.
 
     It stops within 0.05 standard errors of the optimum for its probes. If it cannot, it warns
-    and returns its last estimates with `converged` False.
+    and returns its last estimates with `converged` False. So it does if it is interrupted; to go
+    on, pass the result's `params` as `init`.
 
     Args:
         build: a JAX function from parameters to a `LinearGaussian`, a `LatentGaussian`, or a
@@ -85,9 +86,14 @@ def fit(
             bar.set_postfix_str(f"{step.remaining:.3g} standard errors to go", refresh=False)
             bar.update()
 
-        search.run(as_count(max_steps, "max_steps", 0), report)
-        if search.trouble is None:
-            search.polish(report)
+        try:
+            search.run(as_count(max_steps, "max_steps", 0), report)
+            if search.trouble is None:
+                search.polish(report)
+        except KeyboardInterrupt:
+            if not search.steps:
+                raise
+            search.interrupt()
     return _conclude(search, parameters, build, y, objective.exact)
 
 
@@ -123,23 +129,28 @@ def _first_model(build: Callable[[Any], Model], parameters: Parameters) -> Model
     return model
 
 
+def _doubt(weak: np.ndarray, names: list[str], y: Array) -> str:
+    """A sentence on the parameters that the data cannot decide, if there are any."""
+    if not (named := [name for name, flagged in zip(names, weak, strict=True) if flagged]):
+        return ""
+    cause = "the likelihood is flat there, or greatest at a boundary"
+    if np.nanmin(y) == np.nanmax(y):
+        cause = "y is constant"
+    listed = ", ".join(named[:10]) + ", ..." * (len(named) > 10)
+    return f" The data do not identify {listed}: {cause}. Fix such a value, or add a prior."
+
+
 def _conclude(
     search: Search, parameters: Parameters, build: Callable[[Any], Model], y: Array, exact: bool
 ) -> Fit:
     point, steps = search.point, search.steps
     uncertainty = Uncertainty.of(point, search.curvature)
-    message = f"Converged in {len(steps) - 1} steps."
+    doubt = _doubt(uncertainty.weak | search.runaways(), parameters.names, y)
     if search.trouble:
-        message = f"The fit did NOT converge: {search.trouble}."
-    elif uncertainty.weak.any():
-        names = [
-            name for name, weak in zip(parameters.names, uncertainty.weak, strict=True) if weak
-        ]
-        message += (
-            f" The data do not identify {', '.join(names[:10])}{', ...' * (len(names) > 10)}: the "
-            "likelihood is flat there, or greatest at a boundary. Fix its value, or add a prior."
-        )
-    if search.trouble or uncertainty.weak.any():
+        message = f"The fit did NOT converge: {search.trouble}.{doubt}"
+    else:
+        message = f"Converged in {len(steps) - 1} steps.{doubt}"
+    if search.trouble or doubt:
         warnings.warn(message, RuntimeWarning, stacklevel=3)
     path = [parameters.constrain(parameters.cast(step.theta)) for step in steps]
     model = build(path[-1])

@@ -28,6 +28,8 @@ _MAX_PROBE_ERROR = 0.3
 _MAX_PROBES = 512
 _LEAST_ERROR = 0.005
 _POLISHING_STEPS = 3
+#: So many of a parameter's longest steps change a variance about 10,000 times.
+_RUNAWAY = 3
 #: The largest change of a gauge in one step of the default optimiser.
 _MAX_DISTANCE = 7.0
 #: Changes of a gauge: over which slowly changing terms are kept; and that suggest the end is near.
@@ -183,6 +185,18 @@ class Search:
             if not self._advance(change, remaining):
                 return
             self._note(self._remaining(), report)
+
+    def interrupt(self) -> None:
+        """Stop where the search has got to."""
+        self.trouble = "it was interrupted. To go on, pass the result's params as init"
+        if self.steps[-1].theta is not self.point.theta:
+            self._note(self._remaining(), lambda _: None)
+
+    def runaways(self) -> np.ndarray:
+        """If it failed, the parameters that had gone very far, and were still heading away."""
+        travelled = (self.point.theta - self.steps[0].theta) / self.curvature.limits
+        heading = np.sign(travelled) == np.sign(self.point.score)
+        return (np.abs(travelled) > _RUNAWAY) & heading & (self.trouble is not None)
 
     def _note(self, remaining: float, report: Callable[[Step], None]) -> None:
         iterations = int(self.point.solved.workspace.iterations)

@@ -1,0 +1,38 @@
+import jax
+import numpy as np
+import pytest
+import scipy.linalg
+from numpy.testing import assert_allclose
+
+import jaxgmrf as jg
+from tests import reference as ref
+
+KEY = jax.random.key(0)
+TIME = scipy.linalg.toeplitz(0.8 ** np.arange(30))
+GRID = jg.Grid((7, 5))
+SPACES = {
+    "matern": (
+        lambda: jg.matern(GRID, 3.0, 2.0),
+        lambda: ref.general_matern_covariance(GRID, 3.0, 2.0),
+    ),
+    "wendland": (
+        lambda: jg.wendland(GRID.points, 2.5),
+        lambda: ref.wendland_covariance(GRID.points, 2.5, 1),
+    ),
+}
+
+
+@pytest.mark.parametrize("space", SPACES)
+def test_a_separable_field_has_an_exact_density_and_the_right_draws(space):
+    mean = np.arange(30 * 35).reshape(30, 35) / 100
+    field = jg.separable(jg.ar1(30, 0.8, mean=1.0), SPACES[space][0](), mean=mean)
+    covariance, x = np.kron(TIME, SPACES[space][1]()), np.random.default_rng(0).normal(size=1050)
+    assert_allclose(
+        field.log_prob(x), ref.gaussian_log_density(x - mean.ravel() - 1, covariance), 1e-6
+    )
+    ref.assert_has_covariance(field.sample(KEY, 40) - mean.ravel() - 1, covariance)
+
+
+def test_intrinsic_factors_are_refused():
+    with pytest.raises(ValueError, match=r"jg\.ar1"):
+        jg.separable(jg.random_walk(5), jg.iid(3))

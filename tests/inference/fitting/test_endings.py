@@ -1,0 +1,60 @@
+"""How a fit ends when it is interrupted, or when the data cannot decide."""
+
+import pickle
+
+import jax
+import numpy as np
+import pytest
+from numpyro.distributions import constraints
+
+import jaxgmrf as jg
+from jaxgmrf.inference.fitting.objective import Objective
+
+GRID = jg.Grid(60)
+GUESS = {"range": 5.0, "sigma": 3.0, "noise": 1.0}
+WHITE = np.random.default_rng(0).normal(size=60)
+WAVE = np.sin(np.arange(60) / 4)
+
+
+def fit_to(y, init=GUESS):
+    def build(p):
+        return jg.LinearGaussian(jg.matern(GRID, p["range"], p["sigma"]), None, p["noise"])
+
+    return jg.fit(build, y, init, constraints=constraints.positive, progress=False)
+
+
+def test_an_interrupted_fit_hands_back_its_progress_and_can_go_on(monkeypatch):
+    y, evaluate, calls = WAVE + 0.2 * WHITE, Objective.evaluate, []
+
+    def interrupted(*arguments):
+        if len(calls) == 3:
+            raise KeyboardInterrupt
+        calls.append(arguments)
+        return evaluate(*arguments)
+
+    with monkeypatch.context() as patch, pytest.warns(RuntimeWarning, match="interrupted"):
+        patch.setattr(Objective, "evaluate", interrupted)
+        stopped = pickle.loads(pickle.dumps(fit_to(y)))
+    assert not stopped.converged and len(stopped.history) == 3
+    whole, resumed = fit_to(y), fit_to(y, stopped.params)
+    assert stopped.params["noise"] == pytest.approx(whole.history.params["noise"][2])
+    gaps = jax.tree.map(
+        lambda a, b, error: abs(a - b) / error, whole.params, resumed.params, whole.stderr
+    )
+    assert resumed.converged and max(gaps.values()) < 0.2
+
+
+@pytest.mark.filterwarnings("ignore:The range")
+@pytest.mark.parametrize(
+    ("y", "message"),
+    [
+        (WAVE, "do not identify noise:"),
+        (np.full(60, 3.0), r"do not identify noise.*y is constant"),
+        (np.zeros(60), r"do not identify .*y is constant"),
+        (5 + 0.3 * WHITE[::-1] * (-1) ** np.arange(60), "do not identify range"),
+    ],
+    ids=["no noise", "constant", "zero", "a range far beyond the domain"],
+)
+def test_what_the_data_cannot_decide_is_named(y, message):
+    with pytest.warns(RuntimeWarning, match=message):
+        fit_to(y)
