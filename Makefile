@@ -3,13 +3,16 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal -q
 
-.PHONY: demo test test-all lint bench
+.PHONY: demo test test-manual test-all lint bench bench-methods
 
 demo: $(VENV)/.plot
 	$(BIN)/python examples/quickstart.py
 
 test: $(VENV)/.dev
-	$(PYTEST) -m "not slow"
+	$(PYTEST) -m "not slow and not manual"
+
+test-manual: $(VENV)/.dev
+	$(PYTEST) -m manual
 
 test-all: $(VENV)/.dev
 	$(PYTEST)
@@ -22,8 +25,9 @@ lint: $(VENV)/.dev
 
 # DATA is the folder of real data; see docs/performance.md.
 bench: $(VENV)/.bench
-	$(BIN)/python -m benchmarks.modis $(DATA)/modis/satellite.csv.gz
-	$(BIN)/python -m benchmarks.volume
+	$(BIN)/python -m benchmarks $(DATA)
+
+bench-methods: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.ellam $(DATA)
 	$(BIN)/python -m benchmarks.car
 	$(BIN)/python -m benchmarks.areal $(DATA)

@@ -12,9 +12,10 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib import cbook
 from numpyro.distributions import constraints
-from scipy import ndimage, stats
+from scipy import ndimage
 
 import jaxgmrf as jg
+from jaxgmrf import plot
 
 jax.config.update("jax_enable_x64", True)
 
@@ -30,38 +31,29 @@ vapour = ndimage.gaussian_filter(random.normal(size=terrain.shape), 6 / step)
 seen = vapour < np.quantile(vapour, 0.75)
 
 grid = jg.Grid(terrain.shape)
-A = grid.projector(np.argwhere(seen))
-level = noisy[seen].mean()
+y = np.where(seen, noisy, np.nan).ravel()
+level = np.nanmean(y)
 
 
 def build(p: dict) -> jg.LinearGaussian:
     field = jg.matern(grid, range=p["range"], sigma=p["sigma"], mean=level)
-    return jg.LinearGaussian(field, A, noise_sd=p["noise_sd"])
+    return jg.LinearGaussian(field, None, noise_sd=p["noise_sd"])  # None: a datum for each node
 
 
 fit_key, predict_key = jax.random.split(jax.random.key(0))
 guess = {"range": 10.0, "sigma": 100.0, "noise_sd": 30.0}
-fit = jg.fit(build, noisy[seen], guess, fit_key, constraints=constraints.positive)
+fit = jg.fit(build, y, guess, fit_key, constraints=constraints.positive)
 print(fit)
 
 prediction = fit.predict(None, predict_key)  # None: at every node
-mean, sd = np.asarray(grid.crop(prediction.mean)), np.asarray(grid.crop(prediction.sd))
-
-z = ((terrain - mean) / sd)[~seen]
-crps = sd[~seen] * (z * (2 * stats.norm.cdf(z) - 1) + 2 * stats.norm.pdf(z) - np.pi**-0.5)
-print(f"\nAgainst the true terrain under the clouds ({len(z):,} cells):")
-print(f"  RMSE {np.sqrt(np.mean((terrain - mean)[~seen] ** 2)):.1f} m, CRPS {crps.mean():.1f} m")
-print(f"  95% intervals cover {np.mean(np.abs(z) < 1.96):.1%}")
+hidden = np.where(seen, np.nan, terrain).ravel()
+print(f"\nAgainst the true terrain under the clouds ({(~seen).sum():,} cells), in metres:")
+print(jg.scores(hidden, prediction.mean, prediction.sd))
 
 figure, axes = plt.subplots(1, 3, figsize=(15, 4.2), layout="constrained")
 heights = {"cmap": "terrain", "vmin": terrain.min(), "vmax": terrain.max()}
-panels = [
-    ("data", np.where(seen, noisy, np.nan), heights),
-    ("posterior mean", mean, heights),
-    ("posterior sd", sd, {"cmap": "magma", "vmin": 0}),
-]
-for axis, (title, image, style) in zip(axes, panels, strict=True):
-    figure.colorbar(axis.imshow(image, interpolation="none", **style), label="m", shrink=0.8)
-    axis.set(title=title, xticks=[], yticks=[], facecolor="0.3")
+plot.field(grid, y, ax=axes[0], title="data", **heights).set(facecolor="0.3")
+plot.field(grid, prediction.mean, ax=axes[1], title="posterior mean", **heights)
+plot.field(grid, prediction.sd, ax=axes[2], title="posterior sd", cmap="magma", vmin=0)
 figure.savefig("quickstart.png", dpi=110)
 print("Saved quickstart.png")

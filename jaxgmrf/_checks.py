@@ -154,7 +154,7 @@ def require_memory(numbers: float, dtype: Any, subject: str, remedy: str) -> Non
     needed, limit = float(numbers) * np.dtype(dtype).itemsize, _memory_bytes()
     if needed > limit:
         raise MemoryError(
-            f"{subject} would take {needed / 1e9:,.0f} GB, and there are {limit / 1e9:,.0f}. {remedy}"
+            f"{subject} would take {needed / 1e9:,.0f} GB, of {limit / 1e9:,.0f} in all. {remedy}"
         )
 
 

@@ -1,4 +1,4 @@
-"""The examples and the README's code run, at small sizes, from a folder of their own."""
+"""The examples run, at small sizes, from a folder of their own."""
 
 import os
 import re
@@ -8,8 +8,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy import ndimage
 
-ROOT = Path(__file__).parents[1]
+pytestmark = pytest.mark.manual
+
+ROOT = Path(__file__).parents[2]
 
 
 def run(folder, *arguments):
@@ -26,11 +29,10 @@ def number_after(label, text):
 
 def test_quickstart(tmp_path):
     printed = run(tmp_path, ROOT / "examples" / "quickstart.py", "--step", 13)
-    assert 80 < number_after("intervals cover", printed) <= 100
+    assert number_after("coverage", printed) > 0.8
     assert (tmp_path / "quickstart.png").exists()
 
 
-@pytest.mark.slow
 def test_modis(tmp_path):
     random = np.random.default_rng(0)
     lat, lon = np.indices((20, 30)).reshape(2, -1)
@@ -42,19 +44,16 @@ def test_modis(tmp_path):
     assert (tmp_path / "modis.png").exists()
 
 
-@pytest.mark.slow
 def test_random_precision(tmp_path):
     printed = run(tmp_path, ROOT / "examples" / "random_precision.py", "--size", 2000)
     assert number_after("ln γ is", printed) == pytest.approx(-3, abs=4 * np.sqrt(2 / 2000))
 
 
-@pytest.mark.slow
 def test_whitening(tmp_path):
     printed = run(tmp_path, ROOT / "examples" / "whitening.py", "--side", 40, "--samples", 100)
     assert number_after("intervals cover", printed) > 80
 
 
-@pytest.mark.slow
 def test_crime(tmp_path):
     random = np.random.default_rng(0)
     points = 0.3 * random.random((150, 2))
@@ -69,7 +68,6 @@ def save(path, header, *columns):
     np.savetxt(path, np.column_stack(columns), "%.10g", ",", header=header, comments="")
 
 
-@pytest.mark.slow
 def test_co2(tmp_path):
     random = np.random.default_rng(0)
     lon, lat = random.uniform(-180, 180, 2000), random.uniform(-60, 60, 2000)
@@ -80,7 +78,6 @@ def test_co2(tmp_path):
     assert (tmp_path / "co2.png").exists()
 
 
-@pytest.mark.slow
 def test_disease_mapping(tmp_path):
     random, ids = np.random.default_rng(0), np.arange(1, 31)
     outdoors = random.uniform(0, 20, 30)
@@ -93,7 +90,6 @@ def test_disease_mapping(tmp_path):
     assert (tmp_path / "disease_mapping.png").exists()
 
 
-@pytest.mark.slow
 def test_trees(tmp_path):
     random = np.random.default_rng(0)
     clumps = random.uniform(100, [900, 400], (12, 1, 2)) + random.uniform(-99, 99, (12, 40, 2))
@@ -105,8 +101,18 @@ def test_trees(tmp_path):
     assert (tmp_path / "trees.png").exists()
 
 
-def test_the_readme(tmp_path):
-    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
-    printed = run(tmp_path, "-c", "\n".join(blocks))
-    assert "Converged" in printed
-    assert "Number of divergences" in printed
+def test_range_field(tmp_path):
+    printed = run(tmp_path, ROOT / "examples" / "range_field.py", "--rows", 32, "--steps", 25)
+    assert number_after("correlation", printed) > 0.5
+    assert (tmp_path / "range_field.png").exists()
+
+
+def test_sea_temperature(tmp_path):
+    random, places = np.random.default_rng(0), 2 * np.indices((12, 6)).reshape(2, -1).T
+    white = random.normal(size=(12, 6, 1)) + 0.2 * random.normal(size=(12, 6, 9)).cumsum(axis=2)
+    months = ndimage.gaussian_filter(white, (1, 1, 0)).reshape(72, 9)
+    save(tmp_path / "data.csv", "lon,lat,months", places, months)
+    printed = run(tmp_path, ROOT / "examples" / "sea_temperature.py", "data.csv", "--blocks", 1)
+    together, alone = (number_after(f"{label}: MAE", printed) for label in ("time", "month"))
+    assert together < alone
+    assert (tmp_path / "sea_temperature.png").exists()

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 ISOLATE = ["unshare", "--user", "--map-root-user", "--net", "--uts"]
 
 LAUNCH = """

@@ -1,0 +1,76 @@
+"""Write api.md from the docstrings: `python docs/make_api.py`."""
+
+import functools
+import inspect
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import jaxgmrf
+import jaxgmrf.numpyro
+import jaxgmrf.plot
+from jaxgmrf.inference.fitting.result import History
+from jaxgmrf.inference.laplace.chain import Chain
+from jaxgmrf.inference.posterior import Prediction
+from jaxgmrf.inference.scores import Scores
+from jaxgmrf.linalg.records import Estimate, LogDeterminant, Result, Sample, Solution
+
+MODULES = (jaxgmrf, jaxgmrf.numpyro, jaxgmrf.plot)
+#: Users get these back, and never make one.
+RECORDS = (Result, Solution, Sample, Estimate, LogDeterminant, Prediction, Scores, History, Chain)
+#: Their methods are for NumPyro to call.
+ADAPTERS = (jaxgmrf.numpyro.DeterminantFree, jaxgmrf.numpyro.NonCentered)
+
+
+def signature(function: Any) -> str:
+    """The arguments and their defaults, without types."""
+    parameters = [
+        parameter.replace(annotation=inspect.Parameter.empty)
+        for name, parameter in inspect.signature(function).parameters.items()
+        if name != "self"
+    ]
+    return re.sub(r"<function (\w+) at \w+>", r"\1", str(inspect.Signature(parameters)))
+
+
+def entries(name: str, item: Any) -> Iterator[tuple[str, str]]:
+    """The heading and docstring of a function, or of a class and of its members."""
+    made_by_users = item not in (*RECORDS, jaxgmrf.Fit, jaxgmrf.Operator, jaxgmrf.ConvergenceError)
+    yield name + (signature(item) if made_by_users else ""), inspect.getdoc(item) or ""
+    for member, value in vars(item).items() if inspect.isclass(item) else ():
+        if member.startswith("_") or item in ADAPTERS:
+            continue
+        if isinstance(value, property | functools.cached_property):
+            yield f"{name}.{member}", inspect.getdoc(value) or ""
+        elif inspect.isroutine(value):
+            method = getattr(item, member)
+            yield f"{name}.{member}{signature(method)}", inspect.getdoc(method) or ""
+
+
+def sections() -> Iterator[tuple[str, list[tuple[str, str]]]]:
+    """Each module's title and entries."""
+    for module in MODULES:
+        names = sorted(module.__all__, key=str.lower)
+        yield module.__name__, [e for name in names for e in entries(name, getattr(module, name))]
+    yield "Results", [entry for record in RECORDS for entry in entries(record.__name__, record)]
+
+
+def as_markdown(docstring: str) -> str:
+    text = re.sub(r"\n {8,}", " ", docstring)
+    text = re.sub(r"^    (\w+):", r"- `\1`:", text, flags=re.MULTILINE)
+    return re.sub(r"^(Args|Attributes):\n", r"\1:\n\n", text, flags=re.MULTILINE)
+
+
+def page() -> str:
+    lines = ["# API reference", "`python docs/make_api.py` writes this page from the docstrings."]
+    for title, found in sections():
+        lines.append(f"## {title}")
+        for heading, docstring in found:
+            name = heading.partition("(")[0]
+            lines += [f"{'####' if '.' in name else '###'} {name}"]
+            lines += [f"`{heading}`"] * (heading != name) + [as_markdown(docstring)]
+    return "\n\n".join(lines) + "\n"
+
+
+if __name__ == "__main__":
+    Path(__file__).with_name("api.md").write_text(page(), encoding="utf-8")
