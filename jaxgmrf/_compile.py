@@ -19,23 +19,24 @@ _CPU_OPTIONS = {
 }
 
 
-def cpu_options() -> dict[str, Any] | None:
+def cpu_options() -> dict[str, Any]:
     """The settings, for the versions of JAX on which they were measured."""
     suitable = jax.__version__.startswith("0.10.") and jax.default_backend() == "cpu"
-    return _CPU_OPTIONS if suitable else None
+    return _CPU_OPTIONS if suitable else {}
 
 
 def jit(function: Callable[..., Result], **options: Any) -> Callable[..., Result]:
     """Only an outermost program can have settings; inside a user's own, theirs apply."""
     inner = jax.jit(function, **options)
-    outermost = functools.cache(
-        lambda: jax.jit(function, compiler_options=cpu_options(), **options)
-    )
+
+    @functools.cache
+    def outermost(*settings: tuple[str, Any]) -> Callable[..., Result]:
+        return jax.jit(function, compiler_options=dict(settings), **options)
 
     @functools.wraps(function)
     def dispatch(*args: Any, **kwargs: Any) -> Any:
         nested = is_traced(args, kwargs) or is_staging()
-        return (inner if nested else outermost())(*args, **kwargs)
+        return (inner if nested else outermost(*cpu_options().items()))(*args, **kwargs)
 
     return dispatch
 

@@ -9,11 +9,14 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault(
     "XLA_FLAGS",
     "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
+    + " --xla_cpu_parallel_codegen_split_count=1"
     + " --xla_cpu_use_fusion_emitters=false" * version("jax").startswith("0.10."),
 )
 
 import jax
 import pytest
+
+from jaxgmrf import _compile
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
@@ -39,6 +42,13 @@ def compilations():
     return count
 
 
+@pytest.fixture
+def optimised(monkeypatch):
+    """For a test whose time goes on running, and not on compiling."""
+    options = {**_compile.cpu_options(), "xla_backend_optimization_level": 2}
+    monkeypatch.setattr(_compile, "cpu_options", lambda: options)
+
+
 @pytest.fixture(scope="session")
 def data():
     """The folder of real data, which has no licence to be part of the project."""
@@ -53,4 +63,6 @@ def data():
 def _free_compiled_code():
     """Thousands of live programs would exhaust the process's memory mappings."""
     yield
-    jax.clear_caches()
+    maps = Path("/proc/self/maps")
+    if not maps.exists() or maps.read_bytes().count(b"\n") > 30_000:
+        jax.clear_caches()

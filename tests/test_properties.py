@@ -96,7 +96,7 @@ def test_the_verbs_do_not_depend_on_units(dtype):
             jg.solve(Q, b).value * unit**1.5,
             jg.solve_shifted(Q, b, np.array([unit], dtype)).value * unit**1.5,
             jg.matrix_function(Q, "sqrt", b).value,
-            jg.logdet(Q, KEY).value - 1040 * np.log(unit),
+            jg.logdet(Q, KEY).value - 1040 * float(np.log(unit)),
             jg.draw(Q, KEY).value * unit**0.5,
             jg.inverse_diagonal(Q, KEY, probes=8).value * unit,
         )

@@ -39,6 +39,7 @@ def test_the_modis_reference_model(data):
     assert jg.solve(fit.posterior().precision, A.T @ values[train], rtol=1e-8).iterations <= 40
 
 
+@pytest.mark.slow
 def test_the_crime_likelihood(data):
     table = np.genfromtxt(data / "ellam_crime" / "crime.csv.gz", delimiter=",", names=True)
     field = jg.wendland(np.column_stack([table["lon"], table["lat"]]), 0.0551, 0.1310**0.5)

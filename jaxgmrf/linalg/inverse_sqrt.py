@@ -36,7 +36,7 @@ def _batch(operator: Operator, tolerance: Tolerance, z: Array) -> Draws:
 @inverse_sqrt.defjvp
 def _inverse_sqrt_jvp(primals: tuple, tangents: tuple) -> tuple[Draws, Draws]:
     found, limit = inverse_sqrt(*primals), primals[2].max_iterations
-    rtol = 1e-6 if jnp.finfo(found.x.dtype).bits >= 64 else 1e-2
+    rtol = 1e-6 if jnp.finfo(found.x.dtype).bits >= 64 else 1e-3
 
     def rational(operator: Operator, z: Array) -> Array:
         result = apply_function(operator, -0.5, z, rtol, None, limit, direct=False)

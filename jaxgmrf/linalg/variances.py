@@ -19,7 +19,7 @@ from jaxgmrf.operators import patterns
 from jaxgmrf.operators.algebra import Gram
 from jaxgmrf.operators.base import DENSE_LIMIT, Operator, require_square
 from jaxgmrf.operators.convert import as_operator
-from jaxgmrf.operators.elementary import identity
+from jaxgmrf.operators.elementary import Diagonal
 from jaxgmrf.operators.patterns import StencilPattern
 from jaxgmrf.operators.picking import leading_entries, picked_variances, picks_nodes
 from jaxgmrf.operators.sparse import Sparse, take
@@ -153,7 +153,7 @@ def _exact(sampler: Sampler, design: Operator | None) -> Estimate | None:
 
 def _row_products(design: Operator | None, left: Array, right: Array) -> Array:
     """diag(A left rightᵀ Aᵀ), a few columns at a time if A has very many rows."""
-    rows = design or identity(len(left))
+    rows = design or Diagonal(jnp.ones((), left.dtype), len(left))
     width = max(min(_CHUNK // max(rows.shape[0], 1), left.shape[1]), 1)
 
     def add(total: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
@@ -199,7 +199,8 @@ def _smooth_part(
     precision: Operator, design: Operator | None, pivots: _Pivots | None, space: CoarseSpace
 ) -> _Smooth:
     coarse = Coarse.of(precision, space)
-    weights, rows = coarse.weights(), design or identity(precision.shape[0])
+    weights = coarse.weights()
+    rows = design or Diagonal(jnp.ones((), precision.dtype), precision.shape[0])
 
     def add_batch(total: Array, batch: Array) -> tuple[Array, None]:
         left, right = space.basis._apply(weights[batch]), space.coloured(batch, precision.dtype)

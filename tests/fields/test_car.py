@@ -79,6 +79,7 @@ def test_a_large_graph_matches_dense_algebra_for_any_rho(compilations):
     assert_allclose(gradient, -dense_car(graph, 0.9, 3.0) @ draws[0], atol=1e-10)
 
 
+@pytest.mark.usefixtures("optimised")
 def test_the_torus():
     graph = jg.Graph(4 * sp.identity(300**2) - reference.laplacian((300, 300), "periodic"))
     result = jg.logdet(jg.car(graph, 0.9).precision, KEY)

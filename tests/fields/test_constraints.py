@@ -99,6 +99,7 @@ def test_the_likelihood_and_posterior_of_a_constrained_field(side, slack):
     )
 
 
+@pytest.mark.slow
 def test_a_declared_null_space_is_deflated_with_its_derivatives():
     L = reference.shuffled(reference.laplacian((16, 70)))
     operator, squared, size = jg.as_operator(L), jg.gram(L), L.shape[0]

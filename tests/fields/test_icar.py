@@ -66,6 +66,7 @@ def test_density_draws_and_solves(mainland, scaled):
     assert abs(probed.value - jg.logdet(field.precision).value) < 4 * probed.stderr < 10
 
 
+@pytest.mark.slow
 def test_graphs_too_wide_for_the_exact_recursion(monkeypatch):
     monkeypatch.setattr(laplacians, "_MAX_BAND", 0)
     graph = archipelago(1101)

@@ -48,8 +48,8 @@ def test_bad_parameters():
         jg.matern(grid, range=2.0, sigma=-1.0)
     with pytest.raises(ValueError, match="kappa and tau"):
         jg.matern(grid, range=2.0, sigma=1.0, alpha=1)
-    with pytest.raises(TypeError, match="integer"):
-        jg.matern(grid, range=2.0, sigma=1.0, alpha=2.5)
+    with pytest.raises(ValueError, match="alpha must be positive"):
+        jg.matern(grid, range=2.0, sigma=1.0, alpha=-2)
     with pytest.warns(UserWarning, match="below the cell size"):
         jg.matern(grid, range=0.5, sigma=1.0)
     density = jax.value_and_grad(lambda s: jg.matern(grid, 2.0, s).log_prob(np.ones(25)))

@@ -28,7 +28,9 @@ OTHERS = {
 }
 
 
-@pytest.mark.parametrize("other", OTHERS)
+@pytest.mark.parametrize(
+    "other", [pytest.param(n, marks=[pytest.mark.slow] * (n != "independent")) for n in OTHERS]
+)
 def test_a_field_plus_groups_plus_an_intercept(other):
     make, covariance = OTHERS[other]
     model = jg.LinearGaussian({"field": jg.matern(GRID, 4.0, 1.0), "groups": make()}, A, 0.3, ONES)

@@ -70,6 +70,7 @@ def test_a_small_likelihood_is_exact_to_second_order(small):
     assert_allclose(jax.jit(jax.hessian(ours))(THETA), jax.hessian(small.log_density)(THETA), 1e-6)
 
 
+@pytest.mark.slow
 def test_a_large_likelihood_and_its_gradient(large):
     ours = jax.jit(jax.value_and_grad(lambda t, key: large.model(t).log_prob(large.y, key)))
     values, gradients = zip(*(ours(THETA, key) for key in jax.random.split(KEY, 16)), strict=True)
@@ -151,7 +152,7 @@ def test_bad_input_names_its_cause(small):
         (lambda: jg.LinearGaussian(field, np.ones((150, 2)), 1.0), "projector"),
         (lambda: jg.LinearGaussian(field, A, 1.0, np.c_[X, X[:, 0]]), "Column 2.*collinear"),
         (lambda: model.log_prob(y[1:]), "y has shape"),
-        (lambda: model.log_prob(np.r_[y[:-1], np.nan]), r"y\[149\] is NaN"),
+        (lambda: model.log_prob(np.r_[y[:-1], np.inf]), r"y\[149\] is inf"),
         (lambda: model.condition(np.ma.masked_less(y, y.mean())), "masked"),
         (lambda: model.predict(y, A), "has covariates"),
         (lambda: model.predict(y, A, covariates=X, noise=True), "ambiguous"),

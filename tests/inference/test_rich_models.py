@@ -122,7 +122,7 @@ CASES = {
     ),
     "space-time sphere": space_time(jg.Mesh.sphere(4, 5.0)),
 }
-NAMES = [pytest.param(n, marks=[pytest.mark.slow] * ("sphere" in n)) for n in CASES]
+NAMES = [pytest.param(n, marks=[pytest.mark.slow] * ("sphere" in n or n == "sum")) for n in CASES]
 
 
 class Problem:

@@ -43,6 +43,7 @@ def test_every_route_has_the_right_covariance(route, Q, dense, options):
     reference.assert_has_covariance(found.value.T, np.linalg.inv(dense.toarray()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [
@@ -79,6 +80,7 @@ def test_a_factored_preconditioner_serves_draws_solves_and_determinants(name):
     assert_allclose(slope, np.diag(np.linalg.inv(P.toarray())) @ DATA, rtol=0.03)
 
 
+@pytest.mark.slow
 def test_the_papers_matrix():
     Q, counts = paper_matrix(), []
     for drop in (1e-1, 1e-3, 1e-6):

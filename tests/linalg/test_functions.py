@@ -45,6 +45,7 @@ def test_a_spectral_operator_is_exact():
     assert_allclose(jg.matrix_function(Q, 0.5, root.value).value, Q @ x, atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "method"), [("invsqrt", "iterative"), ("log", "iterative"), (0.3, "auto")]
 )

@@ -66,6 +66,7 @@ def test_the_error_bar_holds(operator, method, largest_error):
     assert errors.std() < largest_error
 
 
+@pytest.mark.slow
 def test_derivatives_where_the_change_does_not_commute():
     matrix, mask = shuffled(L), clouds(SHAPE)
     operator, theta = jg.as_operator(matrix), jnp.array([0.7, 1.4])
@@ -92,6 +93,7 @@ def test_a_multiple_of_the_identity_as_a_black_box():
     assert_allclose(jax.value_and_grad(value)(0.5), (1001 * np.log(0.5), 2002))
 
 
+@pytest.mark.usefixtures("optimised")
 def test_published_tori():
     torus = shifted(laplacian((64, 64), "periodic"), 0.01)
     squared = jg.logdet(torus @ torus, KEY)
@@ -110,6 +112,8 @@ def test_factors_are_estimated_apart_and_an_indefinite_one_is_no_obstacle():
     assert abs(whole.value - 2 * dense_logdet(indefinite)) < 3 * whole.stderr
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
 @pytest.mark.parametrize(
     ("name", "exact"), [("lund_a", 2397.220804), ("1138_bus", 4240.821185), ("ani4", -1433.765824)]
 )

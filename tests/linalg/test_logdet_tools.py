@@ -43,11 +43,13 @@ def test_deterministic_probes_give_the_papers_sum():
     assert misses[0] < 5 * misses[1] < 0
 
 
+@pytest.mark.slow
 def test_the_kinds_of_random_probes():
     crude = assess(K, EXACT, probes=jg.Probing(kind="hutchinson"))[0]
     assert assess(K, EXACT, probes=jg.Probing(distance=4))[0] < crude / 2
 
 
+@pytest.mark.slow
 def test_wavelets_on_a_second_order_walk():
     Q = jg.random_walk(512, order=2).precision
     plain, compressed = (
@@ -58,6 +60,7 @@ def test_wavelets_on_a_second_order_walk():
     assert abs(compressed) < abs(plain) / 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("matrix", "options", "error_share", "step_share"),
     [
@@ -128,6 +131,7 @@ def test_the_default_gradient_uses_the_coarse_space():
     assert_allclose(jax.jit(jax.hessian(ours))(theta, KEY), jax.hessian(exact)(theta), rtol=0.02)
 
 
+@pytest.mark.slow
 def test_shared_probes_cancel_in_a_difference():
     P = sp.csr_array(K + sp.diags(0.02 * clouds(SHAPE)))
     exact = EXACT - np.linalg.slogdet(P.toarray())[1]
@@ -135,6 +139,7 @@ def test_shared_probes_cancel_in_a_difference():
     assert_allclose(jg.logdet(3 * jg.identity(5), minus=2 * np.eye(3)).value, np.log(3**5 / 8))
 
 
+@pytest.mark.slow
 def test_accuracy_on_request():
     Q = jg.as_operator(K)
     eager, traced = jg.logdet(Q, KEY, atol=0.5), jax.jit(lambda Q: jg.logdet(Q, KEY, atol=0.5))(Q)

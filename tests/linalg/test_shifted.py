@@ -41,6 +41,7 @@ def test_one_matvec_per_iteration_serves_all_shifts():
     assert result.iterations <= 1.15 * jg.solve(Q, b[:, 0], method="iterative").iterations
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", SHIFTS)
 def test_transformations(kind):
     Q, d, theta = jg.as_operator(shuffled(K)), np.linspace(0, 1, N), jnp.array([0.7, 1.2])

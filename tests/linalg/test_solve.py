@@ -60,6 +60,7 @@ def test_each_route_is_chosen_and_meets_the_tolerance_in_every_column(route):
     assert_allclose(result.residual, residuals, atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("matrix", [L @ L, shuffled(L)], ids=["multigrid", "jacobi"])
 def test_derivatives_where_the_change_does_not_commute(matrix):
     operator, theta = jg.as_operator(matrix), jnp.array([0.7, 0.4])

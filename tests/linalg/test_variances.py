@@ -62,6 +62,7 @@ def test_derivative_under_jit():
     assert_allclose(jax.jit(jax.value_and_grad(ours))(0.1), jax.value_and_grad(dense)(0.1), 0.02)
 
 
+@pytest.mark.slow
 def test_derivative_where_a_term_vanishes():
     def ours(c):
         return jg.inverse_diagonal(matern() + c * jg.diagonal(d), KEY, probes=512).value.mean()
@@ -71,6 +72,7 @@ def test_derivative_where_a_term_vanishes():
     assert_allclose(jax.jit(jax.vmap(jax.grad(ours)))(jnp.array([0.0, 1e-9])), exact, rtol=0.1)
 
 
+@pytest.mark.slow
 def test_long_range_is_taken_exactly_in_a_coarse_space():
     grid, random = jg.Grid(SHAPE), np.random.default_rng(0)
     A, new = (grid.projector(random.uniform(0, 31, (count, 2))) for count in (12, 300))

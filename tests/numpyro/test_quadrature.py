@@ -82,6 +82,7 @@ def test_the_chain_matches_quadrature(way, move, draws):
     assert discrepancies(way, move, draws).max() < 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", WAYS)
 def test_an_auxiliary_draw_with_the_wrong_covariance_would_be_caught(way, monkeypatch):
     right = Workspace.draw_weights

@@ -54,6 +54,7 @@ def test_plain_sparse_matrices(name):
     assert relative_error(found.value, spsolve(sp.csc_array(matrix), b)) < 1e-5
 
 
+@pytest.mark.slow
 def test_the_cycle_follows_the_parameters_and_serves_derivatives(compilations):
     graph = jg.Graph.from_edges(np.vstack([map_edges(400, k) + 399 * k for k in range(12)]))
     b, W = noise(graph.size), graph.adjacency

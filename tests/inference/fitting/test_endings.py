@@ -48,7 +48,7 @@ def test_an_interrupted_fit_hands_back_its_progress_and_can_go_on(monkeypatch):
 @pytest.mark.parametrize(
     ("y", "message"),
     [
-        (WAVE, "do not identify noise:"),
+        (WAVE, "do not identify noise"),
         (np.full(60, 3.0), r"do not identify noise.*y is constant"),
         (np.zeros(60), r"do not identify .*y is constant"),
         (5 + 0.3 * WHITE[::-1] * (-1) ** np.arange(60), "do not identify range"),

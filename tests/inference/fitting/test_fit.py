@@ -90,6 +90,7 @@ def test_it_converges_from_ten_times_off(large, powers):
     assert len(fit.history) < 40
 
 
+@pytest.mark.slow
 def test_the_probes_error_is_as_stated(large):
     image, (theta, stderr) = large
     fits = [jg.fit(image.build, image.y, TRUTH, jax.random.key(k), **POSITIVE) for k in range(10)]
@@ -108,6 +109,7 @@ def test_a_second_fit_with_new_data_and_a_new_closure_compiles_nothing(large, co
     assert_allclose(second.params["sigma"], 2 * first.params["sigma"], rtol=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1e-6, 1e6])
 def test_unconstrained_parameters_in_any_units(small, unit):
     image, (theta, stderr) = small
@@ -311,7 +313,7 @@ def test_bad_input_names_its_cause(small):
     image, _ = small
     for arguments, options, cause in [
         ((image.build, image.y[1:], TRUTH), {}, "y has shape"),
-        ((image.build, image.y * np.nan, TRUTH), {}, "NaN"),
+        ((image.build, image.y * np.nan, TRUTH), {}, "missing"),
         ((image.build, image.y, {**TRUTH, "noise": -1.0}), {}, "noise_sd must be positive"),
         ((image.build, image.y, {**TRUTH, "noise": -1.0}), POSITIVE, r"init\[noise\]"),
         ((image.build, image.y, TRUTH), {"constraints": {"rnage": constraints.positive}}, "rnage"),

@@ -55,6 +55,7 @@ def assert_agree(ours, theirs):
 cox = functools.cache(Cox)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("side", "metric", "thinning"),
     [

@@ -88,6 +88,7 @@ def test_the_value_and_gradient_match_dense_autodiff(name):
     assert_allclose(np.hstack(found), np.r_[value, gradient], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_second_derivatives_through_the_mode():
     y, line = np.array([0, 3, 1, 9, 4, 0]), jg.Grid(6)
 
