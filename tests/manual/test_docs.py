@@ -40,7 +40,7 @@ def test_the_readme(run):
         assert abs(np.mean(samples[name]) - value) < fit.stderr[name]
 
 
-@pytest.mark.parametrize("page", filter(blocks, PAGES[1:]), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(filter(blocks, PAGES[1:])), ids=lambda page: page.name)
 def test_a_page(run, page):
     """Pages assume the README's imports, `key` and `random`."""
     names = run([blocks(PAGES[0])[0].partition("\npoints = ")[0], *blocks(page)])
