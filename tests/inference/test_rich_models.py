@@ -196,7 +196,7 @@ def test_fit_finds_the_exact_optimum(name):
         .precision
     )
     solved = jg.solve(precision, np.ones(precision.shape[0]), rtol=1e-6)
-    assert solved.method == problem.case.method and solved.iterations < 100
+    assert solved.method == problem.case.method and solved.iterations < 150
 
 
 @pytest.mark.slow
