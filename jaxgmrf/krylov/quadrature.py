@@ -34,6 +34,8 @@ class Quadrature(NamedTuple):
 class _State(NamedTuple):
     lanczos: Lanczos
     gaps: Array
+    #: The gap for the shift by minus the floor.
+    floor_gap: Array
     residuals: Array
     value: Array
     iteration: Array
@@ -45,11 +47,13 @@ def log_quadrature(
     allowance: Callable[[Array], Array],
     max_iterations: ArrayLike,
     share: float = 1.0,
+    floor: ArrayLike = 0.0,
 ) -> Quadrature:
     """Iterate until the summed truncation bound is within `allowance(values)`.
 
     The probes' outer products should sum to about the identity, with those of any other batches;
-    `share` is this batch's part of all.
+    `share` is this batch's part of all. A positive `floor`, known to be below every eigenvalue,
+    tightens the bound and saves the search for negative ones.
     """
     eps = float(jnp.finfo(probes.dtype).eps)
     weights = dot(probes, probes)
@@ -57,6 +61,7 @@ def log_quadrature(
     reach = -math.log(eps)
     nodes = np.exp(np.arange(-reach - 2, reach / 2 + 12, _LOG_STEP)).astype(probes.dtype)
     shifts = nodes[:, None] * first.pivot
+    lowering = jnp.where(weights > 0, -jnp.asarray(floor), 0).astype(probes.dtype)
 
     def integrate(values: Array) -> Array:
         return _LOG_STEP * weights * jnp.sum(shifts * values, axis=0)
@@ -69,15 +74,16 @@ def log_quadrature(
     def advance(state: _State) -> _State:
         lanczos = state.lanczos.step(matvec)
         gaps, residuals, gain = absorb(lanczos, state.gaps, state.residuals)
-        return _State(lanczos, gaps, residuals, state.value - gain, state.iteration + 1)
+        floor_gap = lanczos.shifted(lowering, state.floor_gap)[1]
+        return _State(lanczos, gaps, floor_gap, residuals, state.value - gain, state.iteration + 1)
 
     def truncation(state: _State) -> Array:
-        # With a node fixed at zero, Radau's extra pivot is the next gap.
-        return integrate(divide(state.residuals, state.gaps))
+        # With a node fixed at the floor, Radau's extra pivot is a difference of the next gaps.
+        return integrate(divide(state.residuals, state.gaps - jnp.minimum(state.floor_gap, 0)))
 
     def unfinished(state: _State) -> Array:
         allowed = jnp.maximum(allowance(state.value), 10 * eps * weights.sum())
-        hidden = jnp.sum(weights * state.lanczos.unseen_weight)
+        hidden = jnp.sum(weights * state.lanczos.unseen_weight * (lowering == 0))
         return (truncation(state).sum() > allowed) | (hidden > _HIDDEN_EIGENVALUES * share)
 
     def running(state: _State) -> Array:
@@ -86,7 +92,8 @@ def log_quadrature(
 
     # The first step's integral is the logarithm of its pivot; the later ones decay at both ends.
     gaps, residuals, _ = absorb(first, shifts, jnp.ones_like(shifts))
-    start = _State(first, gaps, residuals, weights * jnp.log(first.pivot), jnp.int32(1))
+    floor_gap, value = first.shifted(lowering, lowering)[1], weights * jnp.log(first.pivot)
+    start = _State(first, gaps, floor_gap, residuals, value, jnp.int32(1))
     end = lax.while_loop(running, advance, start)
     status = jnp.maximum(end.lanczos.status, flag(unfinished(end), Status.ITERATION_LIMIT))
     return Quadrature(end.value, truncation(end), jnp.full(status.shape, end.iteration), status)

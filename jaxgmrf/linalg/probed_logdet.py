@@ -23,8 +23,12 @@ from jaxgmrf.linalg.probed_trace import probed_trace
 from jaxgmrf.linalg.records import LogDeterminant
 from jaxgmrf.linalg.sampler import unit_diagonal
 from jaxgmrf.linalg.solver import default_rtol, zero_tangents
+from jaxgmrf.operators.algebra import absolute_row_sums, terms_of, unscaled
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.congruence import Congruence
+from jaxgmrf.operators.elementary import Diagonal
+from jaxgmrf.operators.sparse import Sparse
+from jaxgmrf.operators.stencil import Stencil
 from jaxgmrf.preconditioners.coarse import CoarseSpace, coarse_space, has_smooth_modes
 from jaxgmrf.probing.probes import WIDEST, Probes, pair_differences
 
@@ -35,6 +39,9 @@ _TRUNCATION_SHARE = 0.1
 _TRUNCATION_PER_NODE = 1e-5
 _CACHED_SIZE = 50_000
 _PILOT_PROBES, _PILOT_STEPS = 8, 16
+
+#: From the values of the probes to the truncation that they may have.
+Rule = Callable[[Array], Array]
 
 
 @pytree
@@ -80,6 +87,7 @@ def _estimate(
     terms: tuple[Term, ...], probes: Probes, effort: Effort, rational: bool, strict: bool
 ) -> LogDeterminant:
     matrices, offsets, statuses = zip(*(_prepared(term, effort) for term in terms), strict=True)
+    floors = [_floor(term) for term in terms]
     dtype = jnp.result_type(*(term.operator.dtype for term in terms))
     starts, status = _batches(probes)[0], worst(*statuses)
     limit, powers = (status == 0) * effort.max_iterations, [term.power for term in terms]
@@ -88,7 +96,7 @@ def _estimate(
     ceiling = _TRUNCATION_SHARE * effort.atol / shares / sum(map(abs, powers))
 
     def add_round(totals: _Totals) -> _Totals:
-        shared = matrices, probes, totals.rounds, ceiling, limit
+        shared = matrices, floors, probes, totals.rounds, ceiling, limit
         parts = across(probes.devices, _integrate, shared, starts, fixed=(shares, rational, dtype))
         found = list(zip(powers, parts, strict=True))
         values = jnp.asarray(sum(power * part.value for power, part in found)).T.ravel()
@@ -132,7 +140,7 @@ def _integrate(
     shared: tuple, starts: Array, shares: int, rational: bool, dtype: jnp.dtype
 ) -> list[Quadrature]:
     """For each matrix, the quadratures of the batches at `starts`, as (probe, batch)."""
-    matrices, probes, repeat, ceiling, limit = shared
+    matrices, floors, probes, repeat, ceiling, limit = shared
     every, width = _batches(probes)
 
     def allowance(values: Array) -> Array:
@@ -142,7 +150,7 @@ def _integrate(
         wanted = _TRUNCATION_SHARE * stderr / shares
         return jnp.clip(wanted, jnp.nan_to_num(ceiling / 100, posinf=0), ceiling)
 
-    def rule_for(matrix: Operator) -> Callable[[Array], Array]:
+    def rule_for(matrix: Operator) -> Rule:
         """A lone probe has no partner to show its error, so a short pilot run does."""
         if width > 1 or probes.key is None:
             return allowance
@@ -151,9 +159,9 @@ def _integrate(
         allowed = allowance(pilot.value)
         return lambda _: allowed
 
-    def integrate(matrix: Operator, rule: Callable[[Array], Array], columns: Array) -> Quadrature:
+    def integrate(matrix: Operator, floor: Array, rule: Rule, columns: Array) -> Quadrature:
         if not rational:
-            return log_quadrature(matrix._apply, columns, rule, limit, width / probes.count)
+            return log_quadrature(matrix._apply, columns, rule, limit, width / probes.count, floor)
         rtol = 100 * default_rtol(dtype)[0]
         result = apply_function(matrix, None, columns, rtol, None, limit, direct=False)
         bound = rtol * dot(columns, columns)
@@ -161,9 +169,9 @@ def _integrate(
 
     def of_batch(start: Array) -> list[Quadrature]:
         columns = probes.batch(start, width, dtype, repeat)
-        return [integrate(matrix, rule, columns) for matrix, rule in rules]
+        return [integrate(*task, columns) for task in tasks]
 
-    rules = [(matrix, rule_for(matrix)) for matrix in matrices]
+    tasks = list(zip(matrices, floors, map(rule_for, matrices), strict=True))
     return jax.tree.map(jnp.transpose, lax.map(of_batch, starts))
 
 
@@ -176,6 +184,18 @@ def _prepared(term: Term, effort: Effort) -> tuple[Operator, Array, Array]:
     deflated = Deflated.of(term.operator, term.space, scaling, effort.max_iterations)
     indefinite = flag((status == 0) & jnp.isnan(deflated.removed), Status.NOT_POSITIVE_DEFINITE)
     return Congruence(scaling, deflated), offset + deflated.removed, worst(status, indefinite)
+
+
+def _floor(term: Term) -> Array:
+    """Gershgorin's lower bound on the prepared matrix's eigenvalues, where it is positive."""
+    operator = term.operator
+    stored = all(isinstance(unscaled(t), Stencil | Sparse | Diagonal) for t in terms_of(operator))
+    if term.space is not None or not stored or (entries := operator._diagonal()) is None:
+        return jnp.zeros((), operator.dtype)
+    margin = jnp.min(2 - absolute_row_sums(operator) / entries)
+    # Rounding lets Ritz values stray a little below the spectrum.
+    margin = 0.99 * margin - 1000 * jnp.finfo(operator.dtype).eps
+    return jnp.where((margin > 0) & (entries.min() > 0), margin, 0)
 
 
 @_estimate.defjvp

@@ -54,9 +54,12 @@ class ShiftedLaplacian(Operator):
         for degree, boundary in zip(degrees, self.boundary, strict=True):
             if boundary == "reflecting":
                 np.subtract.at(degree, [0, -1], 1)
-        centre = self._add_along_axes(degrees)[..., None]
-        neighbours = [-coupling for coupling in self._couplings() for _ in (-1, 1)]
-        return apply_stencil([centre, *neighbours], self._offsets(), self.lattice, columns)
+
+        def weights() -> list[Array | float]:
+            neighbours = [-coupling for coupling in self._couplings() for _ in (-1, 1)]
+            return [self._add_along_axes(degrees)[..., None], *neighbours]
+
+        return apply_stencil(weights, self._offsets(), self.lattice, columns)
 
     def _is_symmetric(self) -> bool:
         return True

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -20,6 +20,8 @@ from jaxgmrf.operators.fusion import isolated
 from jaxgmrf.operators.patterns import Lattice, Offset, StencilPattern
 
 _NARROW, _CACHE_BYTES = 9, 6_000_000
+#: Weights are made within the loop that uses them. Made outside, each would be copied to memory.
+Weights = Callable[[], Sequence[Array | float]]
 
 
 def stencil(
@@ -66,33 +68,40 @@ def has_neighbour(lattice: Lattice, offset: Offset) -> np.ndarray:
 
 
 def apply_stencil(
-    weights: Sequence[Array | float], offsets: Sequence[Offset], lattice: Lattice, columns: Array
+    make_weights: Weights, offsets: Sequence[Offset], lattice: Lattice, columns: Array
 ) -> Array:
     """Σ weight * shifted columns; a weight is a scalar or broadcasts to (*shape, 1)."""
     values, halo = columns.reshape(*lattice.shape, -1), max(abs(offset[0]) for offset in offsets)
     if not are_present(lattice.devices) or halo * count_of(lattice.devices) > lattice.shape[0]:
-        return _combine(weights, offsets, lattice.periodic, values, True).reshape(columns.shape)
+        result = _combine(make_weights, offsets, lattice.periodic, values, True)
+        return result.reshape(columns.shape)
+    weights = make_weights()
     varies = [np.ndim(w) == values.ndim and np.shape(w)[0] > 1 for w in weights]
     slabs, shared = ([w for w, v in zip(weights, varies, strict=True) if v == k] for k in (1, 0))
 
     def local(rows: Array, _: Array, slabs: list, shared: list) -> Array:
         sources = iter(shared), iter(slabs)
-        return _combine([next(sources[v]) for v in varies], offsets, lattice.periodic, rows, False)
+        own = [next(sources[v]) for v in varies]
+        return _combine(lambda: own, offsets, lattice.periodic, rows, False)
 
     result = by_slabs(lattice.devices, local, values, halo, lattice.periodic[0], slabs, shared)
     return result.reshape(columns.shape)
 
 
 def _combine(
-    weights: Sequence[Array | float],
+    make_weights: Weights,
     offsets: Sequence[Offset],
     periodic: tuple[bool, ...],
     values: Array,
     pad_first: bool,
 ) -> Array:
     if pad_first and not any(periodic) and _streams(len(offsets), values):
-        pairs = list(zip(weights, offsets, strict=True))
-        return isolated(lambda: jnp.asarray(sum(w * _shifted(values, o) for w, o in pairs)))
+
+        def streamed() -> Array:
+            pairs = zip(make_weights(), offsets, strict=True)
+            return functools.reduce(jnp.add, (w * _shifted(values, o) for w, o in pairs))
+
+        return isolated(streamed)
     reach = np.abs(offsets).max(axis=0)
     for wraps, mode in ((True, "wrap"), (False, "constant")):
         widths = [int(r) * (p == wraps) for r, p in zip(reach, periodic, strict=True)]
@@ -102,7 +111,7 @@ def _combine(
     ends = values.shape[:-1] - reach
     terms = (
         weight * values[tuple(map(slice, reach + offset, ends + offset))]
-        for weight, offset in zip(weights, offsets, strict=True)
+        for weight, offset in zip(make_weights(), offsets, strict=True)
     )
     return functools.reduce(jnp.add, terms)
 
@@ -136,20 +145,24 @@ class Stencil(Operator):
     def _apply(self, columns: Array) -> Array:
         lattice, offsets = self.pattern.lattice, self.pattern.offsets
         if self.coefficients.ndim == 1:
-            return apply_stencil(list(self.coefficients), offsets, lattice, columns)
+            return apply_stencil(lambda: list(self.coefficients), offsets, lattice, columns)
         if not any(lattice.periodic):
             # Zero coefficients guard the edges, so one long row will do, and vectorises better.
             strides = [math.prod(lattice.shape[axis + 1 :]) for axis in range(len(lattice.shape))]
             offsets = tuple((int(np.dot(offset, strides)),) for offset in offsets)
             lattice = Lattice((lattice.size,), (False,), (1.0,), lattice.devices)
-        weights = [self.coefficients[i].reshape(*lattice.shape, 1) for i in range(len(offsets))]
         whole_line = lattice.periodic == (False,) and lattice.devices is None
-        if self.symmetric and whole_line and _streams(len(offsets), columns):
-            # Reading each entry for its mirror image too nearly halves the traffic.
-            for index, (step,) in enumerate(offsets):
-                if step < 0 and offsets.count((step,)) == offsets.count((-step,)) == 1:
-                    weights[index] = _shifted(weights[offsets.index((-step,))], (step,))
-        return apply_stencil(weights, offsets, lattice, columns)
+        mirrors = self.symmetric and whole_line and _streams(len(offsets), columns)
+
+        def weight(index: int) -> Array:
+            step = offsets[index][0]
+            if mirrors and step < 0 and offsets.count((step,)) == offsets.count((-step,)) == 1:
+                # Reading each entry for its mirror image too nearly halves the traffic.
+                return _shifted(weight(offsets.index((-step,))), (step,))
+            return self.coefficients[index].reshape(*lattice.shape, 1)
+
+        indices = range(len(offsets))
+        return apply_stencil(lambda: list(map(weight, indices)), offsets, lattice, columns)
 
     def _is_symmetric(self) -> bool:
         return self.symmetric
