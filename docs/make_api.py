@@ -28,7 +28,7 @@ def signature(function: Any) -> str:
     parameters = [
         parameter.replace(annotation=inspect.Parameter.empty)
         for name, parameter in inspect.signature(function).parameters.items()
-        if name != "self"
+        if name != "self" and not name.startswith("_")
     ]
     return re.sub(r"<function (\w+) at \w+>", r"\1", str(inspect.Signature(parameters)))
 

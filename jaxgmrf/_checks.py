@@ -20,7 +20,7 @@ from jaxgmrf._pytree import is_traced
 
 def as_real(value: Any, name: str) -> Array:
     """Convert to a floating-point array, refusing what would lose information."""
-    if np.ma.is_masked(value):
+    if has_masked(value):
         raise ValueError(f"{name} has masked entries. Drop them, or fill them in.")
     if not is_traced(value) and not isinstance(value, Array | float | int):
         value = as_numbers(value, name)
@@ -30,6 +30,22 @@ def as_real(value: Any, name: str) -> Array:
         if jnp.iscomplexobj(array):
             raise TypeError(f"{name} must be real, but has dtype {array.dtype}.")
         return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
+
+
+def with_masks(value: Any) -> Any:
+    """A list that holds masked arrays as one masked array, since NumPy would drop their masks."""
+    containers = list | tuple | np.ma.MaskedArray
+    if isinstance(value, list | tuple) and any(isinstance(item, containers) for item in value):
+        items = [with_masks(item) for item in value]
+        if any(map(np.ma.isMaskedArray, items)):
+            return np.ma.stack(items)
+    return value
+
+
+def has_masked(value: Any) -> bool:
+    """Whether a masked array, or a list of them, hides any entry."""
+    value = with_masks(value)
+    return np.ma.isMaskedArray(value) and np.ma.is_masked(value)
 
 
 def as_numbers(value: Any, name: str) -> np.ndarray:

@@ -39,7 +39,9 @@ def count_of(devices: Devices) -> int:
 
 
 def _mesh(devices: Devices) -> Mesh | None:
-    """None also for a model that was stored where there were more devices."""
+    """None also within one device's share, and for a model stored where there were more."""
+    if _AXIS in jax.sharding.get_abstract_mesh().manual_axes:
+        return None
     present = {device.id: device for device in jax.devices()}
     if devices is None or not set(devices) <= set(present):
         return None

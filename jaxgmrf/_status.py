@@ -66,8 +66,9 @@ _MESSAGES = {
         "failed: the matrix is not symmetric. Store both triangles, or use 0.5 * (Q + Q.T)"
     ),
     Status.NOT_FINITE: (
-        "failed: the matrix or a vector gave NaN or infinity. Check the data, and that "
-        "the parameters are within their ranges"
+        "failed: the matrix or a vector gave NaN or infinity. Check that the parameters are "
+        "within their ranges, that each field is positive definite, and the data: under jit, "
+        "close over data that have gaps"
     ),
 }
 

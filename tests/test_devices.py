@@ -44,6 +44,14 @@ def test_shared_probes_and_draws_are_those_of_one_device():
         assert_allclose(shared, alone, rtol=1e-6, atol=1e-6)
 
 
+def test_draws_on_a_split_grid_can_be_shared_too():
+    def draws(devices):
+        Q = jg.matern(jg.Grid((48, 24), devices=devices), 7.0, 1.0).precision
+        return jg.draw(Q + jg.diagonal(np.arange(1152) % 2), KEY, 8, devices=devices).value
+
+    assert_allclose(draws(4), draws(None), atol=1e-3)
+
+
 def test_a_shared_fit_and_prediction_are_those_of_one_device():
     start = np.array([3.0, -1.0])
     shared, alone = (jg.fit(on_a_line, Y, start, KEY, devices=d, progress=False) for d in (4, 1))

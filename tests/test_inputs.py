@@ -59,12 +59,26 @@ def test_every_form_gives_the_same_likelihood(hold):
         [int(value) if seen else None for value, seen in zip(Y, SEEN, strict=True)],
         pd.Series(GAPPY).astype("Int64"),
         pd.Series(GAPPY).astype("Int64").astype(object),
+        pd.Series(GAPPY).astype("Float64").array,
     ],
-    ids=["nan", "masked", "none", "nullable", "objects"],
+    ids=["nan", "masked", "none", "nullable", "objects", "extension array"],
 )
 def test_missing_data_are_left_out(y):
     assert_allclose(model().log_prob(y), exact(SEEN))
     assert_allclose(model().condition(y).mean, model(rows=SEEN).condition(Y[SEEN]).mean, atol=1e-9)
+
+
+def test_replicates_in_a_list_keep_their_masks_and_may_be_traced():
+    masked = np.ma.masked_array(Y, ~SEEN)
+    assert_allclose(model().log_prob([masked, masked]), [exact(SEEN)] * 2)
+    traced = jax.jit(lambda row: model().log_prob([row, row]))(Y)
+    assert_allclose(traced, [exact(slice(None))] * 2)
+
+
+def test_dates_and_numerals_serve_as_coordinates():
+    days = np.arange("1970-01-01", "1970-01-05", dtype="datetime64[D]")
+    for points in (days, ["0", "1", "2", "3"]):
+        assert_allclose(jg.Grid(4).projector(points) @ np.arange(4), np.arange(4))
 
 
 def test_missing_counts_are_left_out():
@@ -96,6 +110,17 @@ def test_old_and_new_keys_give_the_same_results():
         (lambda: model(frame(np.c_[GAPPY, Y]).convert_dtypes()), ValueError, "row 0"),
         (lambda: jg.iid(20).log_prob(GAPPY), ValueError, "LinearGaussian"),
         (lambda: jg.identity(20) @ np.ma.masked_invalid(GAPPY), ValueError, "masked"),
+        (lambda: model(covariates=[np.ma.masked_array([1, 2], [0, 1])] * 20), ValueError, "masked"),
+        (lambda: jg.Grid(4).projector(np.array([1, "NaT"], "datetime64[D]")), ValueError, "row 1"),
+        (lambda: jg.indicators(["a", "b", float("nan")]), ValueError, "row 2 is missing"),
+        (lambda: jg.LinearGaussian(np.eye(3), None, 1), TypeError, r"jg\.GMRF"),
+        (
+            lambda: jg.LatentGaussian(
+                jg.iid(20), None, jg.poisson(), np.c_[np.ones(20), ~SEEN]
+            ).log_prob(GAPPY),
+            ValueError,
+            "collinear",
+        ),
         (lambda: jg.draw(jg.identity(3), 0), TypeError, "key"),
     ],
 )

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from jaxgmrf._checks import as_count, is_absent
+from jaxgmrf._checks import as_count, has_masked, is_absent
 from jaxgmrf._pytree import is_traced
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.convert import as_operator, to_scipy
@@ -21,12 +21,13 @@ def indicators(labels: Any, levels: Any = None) -> Operator:
     """
     if is_traced(labels):
         raise TypeError("labels must be fixed, but are traced. Make the design outside the model.")
-    if np.ma.is_masked(labels):
+    if has_masked(labels):
         raise ValueError("labels has masked entries. Drop those rows.")
-    labels = np.asarray(labels)
+    # Among strings, NumPy would turn NaN into the label "nan".
+    given, labels = labels, np.asarray(labels)
     if labels.ndim != 1:
         raise ValueError(f"labels has shape {labels.shape}, but must be a vector.")
-    if absent := [row for row, label in enumerate(labels.tolist()) if is_absent(label)]:
+    if absent := [row for row, label in enumerate(np.asarray(given, object)) if is_absent(label)]:
         raise ValueError(f"The label in row {absent[0]} is missing. Drop that row.")
     if levels is None:
         levels = np.unique(labels)

@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from jax.experimental.sparse import BCOO, BCSR
 from scipy.sparse.csgraph import connected_components
 
-from jaxgmrf._checks import as_count
+from jaxgmrf._checks import as_count, has_masked
 from jaxgmrf._pytree import assign
 
 _MAX_NODES = 2**31 - 1
@@ -227,7 +227,7 @@ def sorted_ids(labels: np.ndarray) -> np.ndarray:
 
 
 def _host(value: Any, name: str) -> np.ndarray:
-    if np.ma.is_masked(value):
+    if has_masked(value):
         raise ValueError(f"{name} has masked entries. Drop them, or fill them in.")
     try:
         return np.asarray(value)

@@ -5,15 +5,19 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgmrf._checks import as_numbers
+from jaxgmrf._checks import has_masked, is_absent
 from jaxgmrf._pytree import is_traced
 
 
 def as_points(points: Any, axes: int | None = None) -> Any:
     """A finite (k, d) array. Concrete points stay on the host, where float64 is always kept."""
-    if np.ma.is_masked(points):
+    if has_masked(points):
         raise ValueError("points has masked entries. Drop those rows.")
-    coordinates: Any = jnp.asarray(points) if is_traced(points) else as_numbers(points, "points")
+    coordinates: Any = jnp.asarray(points) if is_traced(points) else np.asarray(points)
+    if coordinates.dtype == object:
+        coordinates = np.where(np.vectorize(is_absent, [bool])(coordinates), np.nan, coordinates)
+    elif coordinates.dtype.kind in "mM":
+        coordinates = np.where(np.isnat(coordinates), np.nan, coordinates.astype(float))
     if coordinates.dtype not in (np.float32, np.float64):
         coordinates = coordinates.astype(float)
     if coordinates.ndim == 1 and axes in (None, 1):

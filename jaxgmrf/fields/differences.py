@@ -35,11 +35,14 @@ Row = dict[Offset, Any]
 class Circulant(Stencil):
     """A symmetric stencil that is the same at every node of a torus."""
 
+    #: Kept apart, since it may be far smaller than the rounding errors of the coefficients.
+    row_sum: Array = dataclasses.field(kw_only=True)
+
     def _spectrum(self) -> Spectral:
         shape = self.pattern.lattice.shape
         waves = np.ix_(*(2 * np.pi * np.fft.fftfreq(length) for length in shape))
         # Counted from the row sum, since the terms cancel for smooth waves.
-        values = self.coefficients.sum()
+        values = self.row_sum
         for weight, offset in zip(self.coefficients, self.pattern.offsets, strict=True):
             phase = sum(jnp.asarray(w * k, self.dtype) for w, k in zip(waves, offset, strict=True))
             values = values - 2 * weight * jnp.sin(phase / 2) ** 2
@@ -105,7 +108,8 @@ def _uniform(
     rows = jnp.tensordot(weights, np.array(basis, dtype), 1, precision="highest")
     centre = np.array([offset == pattern.centre for offset in pattern.offsets], dtype)
     if all(lattice.periodic) and not reaction.ndim:
-        return Circulant(rows.reshape(len(rows), -1)[:, 0] + centre * reaction, pattern, True)
+        coefficients = rows.reshape(len(rows), -1)[:, 0] + centre * reaction
+        return Circulant(coefficients, pattern, True, row_sum=reaction.astype(dtype))
     for axis, length in enumerate(lattice.shape, 1):
         if length > 3:
             kinds = np.repeat(np.eye(3, dtype=dtype), [1, length - 2, 1], axis=1)

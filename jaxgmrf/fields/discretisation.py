@@ -16,7 +16,13 @@ from jaxgmrf.domains.mesh import Mesh
 from jaxgmrf.fields import differences, finite_elements
 from jaxgmrf.fields.anisotropy import unit_cholesky
 from jaxgmrf.krylov.chebyshev import MAX_DEGREE
-from jaxgmrf.linalg.fractional import MAX_EXPONENT, Fractional, polynomial_degree, whole_power
+from jaxgmrf.linalg.fractional import (
+    MAX_EXPONENT,
+    Fractional,
+    polynomial_degree,
+    survives_rounding,
+    whole_power,
+)
 from jaxgmrf.linalg.solver import spectrum_of
 from jaxgmrf.operators.algebra import Gram, Product
 from jaxgmrf.operators.base import DENSE_LIMIT, Operator
@@ -101,6 +107,11 @@ def _require_affordable(operator: Fractional, alpha: float | Array) -> None:
         raise ValueError(
             f"A fractional alpha may be at most {MAX_EXPONENT} on a mesh, or where the field is "
             f"anisotropic or not stationary, but is {float(alpha):g}. Use a whole number."
+        )
+    if not is_traced(precise := survives_rounding(operator.bounds)) and not precise:
+        raise ValueError(
+            f"The range spans too many cells for a fractional alpha in {operator.dtype}. Use "
+            'float64 (jax.config.update("jax_enable_x64", True)), coarser cells, or a whole alpha.'
         )
     degree = polynomial_degree(operator.bounds)
     if operator.shape[0] > DENSE_LIMIT and not is_traced(degree) and degree > MAX_DEGREE:

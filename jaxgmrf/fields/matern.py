@@ -36,7 +36,8 @@ def matern(
     """The field that solves τ (κ² - ∇·H∇)^(α/2) x = white noise, with smoothness ν = α - d/2.
 
     Give `range` or `kappa`, and `sigma` or `tau`. With ν ≤ 0 only `kappa` and `tau` exist. Each is
-    one number, or one for each node, which should vary slowly beside the range.
+    one number, or one for each node, which should vary slowly beside the range. The equation then
+    holds only locally: a varying κ deforms space, so that `sigma` stays the standard deviation.
 
     Args:
         domain: a `Grid` or a `Mesh`.

@@ -29,11 +29,13 @@ class Components:
     def design(self, designs: Any, name: str, complete: bool) -> Operator:
         """The designs side by side. Unless `complete`, a field may be left out."""
         if isinstance(designs, Operator) or is_sparse(designs) or hasattr(designs, "shape"):
-            if designs.shape[1:] == (sum(self.sizes),):
+            settled = not complete or self.names == tuple(range(len(self.names)))
+            if settled and designs.shape[1:] == (sum(self.sizes),):
                 return as_operator(designs)
             designs = None
-        if isinstance(designs, list | tuple) and len(designs) == len(self.names):
-            designs = dict(zip(self.names, designs, strict=True))
+        # Named fields have no order to go by: JAX sorts a dict that it is passed.
+        if isinstance(designs, list | tuple) and set(self.names) == set(range(len(designs))):
+            designs = dict(enumerate(designs))
         if not isinstance(designs, Mapping) or not designs:
             raise TypeError(
                 f"The model is a sum of the fields {list(self.names)}, so {name} must be a dict "
@@ -63,15 +65,23 @@ class Components:
         return {key: x[..., a:b] for key, (a, b) in zip(self.names, edges, strict=True)}
 
 
-def latent_part(field: Any, A: Any) -> tuple[GMRF, Operator, Components | None]:
-    """One field and one design, from a field or from a dict or list of them."""
+def latent_part(
+    field: Any, A: Any, known: Components | None
+) -> tuple[GMRF, Operator, Components | None]:
+    """One field and one design, from a field or from a dict or list of them.
+
+    `dataclasses.replace` passes fields that are joined already, with their `known` components.
+    """
     if isinstance(field, list | tuple):
         field = dict(enumerate(field))
-    if field == {}:
+    if isinstance(field, Mapping) and not field:
         raise ValueError("field is empty. Give at least one.")
     if not isinstance(field, Mapping):
         require_field(field, "field")
-        return field, as_design(A, field.size, "A"), None
+        if known is None or sum(known.sizes) != field.size:
+            return field, as_design(A, field.size, "A"), None
+        joint = known.design(A, "A", complete=True) if isinstance(A, Mapping) else A
+        return field, as_design(joint, field.size, "A"), known
     for key, part in field.items():
         require_field(part, f"field[{key!r}]")
     components = Components(tuple(field), tuple(part.size for part in field.values()))

@@ -6,21 +6,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxgmrf._checks import as_real
+from jaxgmrf._checks import as_real, with_masks
 from jaxgmrf._pytree import is_traced
 from jaxgmrf.fields.gmrf import as_observations
 from jaxgmrf.operators.sparse import constant
 
 
-def as_data(y: Any, size: int, most_axes: int = 1, name: str = "y") -> Array:
+def as_data(y: Any, size: int, most_axes: int | None = 1, name: str = "y") -> Array:
     """Check data of shape (..., size). What is missing or masked becomes NaN."""
-    if np.ma.isMaskedArray(y):
+    if np.ma.isMaskedArray(y := with_masks(y)):
         y = np.ma.filled(y.astype(y.dtype if y.dtype.kind == "f" else float), np.nan)
     y = as_real(y, name)
     as_observations(
         y if is_traced(y) else np.nan_to_num(y, posinf=np.inf, neginf=np.inf), size, name
     )
-    if y.ndim > most_axes:
+    if most_axes is not None and y.ndim > most_axes:
         wanted = f"one vector of shape ({size},)" + " or a row for each replicate" * (most_axes > 1)
         raise ValueError(f"{name} has shape {y.shape}, but must be {wanted}.")
     return y

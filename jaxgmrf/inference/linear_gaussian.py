@@ -41,7 +41,7 @@ class LinearGaussian:
     Args:
         field: the prior of x; or a dict or list of independent fields, whose effects add up.
         A: the design, with a row per observation, such as `grid.projector(points)`. It may
-            depend on parameters. None observes every node. Several fields take a dict or list.
+            depend on parameters. None observes every node. Several fields take a design each.
         noise_sd: the noise's standard deviation; one number, or one for each observation.
         covariates: X, with a row per observation. No intercept is added.
     """
@@ -52,14 +52,16 @@ class LinearGaussian:
     covariates: Array | None
     _components: Components | None = None
 
-    def __init__(self, field: Any, A: Any, noise_sd: Any, covariates: Any = None) -> None:
-        field, design, components = latent_part(field, A)
+    def __init__(
+        self, field: Any, A: Any, noise_sd: Any, covariates: Any = None, *, _components: Any = None
+    ) -> None:
+        field, design, components = latent_part(field, A, _components)
         count = design.shape[0]
         if not count:
             raise ValueError("A has no rows, so there are no observations.")
         if covariates is not None:
             covariates = _as_covariates(covariates, count)
-        _require_independent(covariates, flat_effects(field, design))
+        require_identified(field, design, covariates, np.ones(count, bool))
         noise_sd = _as_noise(noise_sd, count, "noise_sd")
         assign(self, field=field, A=design, noise_sd=noise_sd, covariates=covariates)
         assign(self, _components=components)
@@ -86,7 +88,7 @@ class LinearGaussian:
         random vectors, which `devices` share. Under `jit`, asking for the gradient alone skips the
         costly value.
         """
-        y = as_data(y, self.size, np.ndim(y))
+        y = as_data(y, self.size, None)
         model, complete = self._complete(y)
         value = log_likelihood(
             observed(model), complete, key, as_probe_count(probes), as_devices(devices)
@@ -135,8 +137,8 @@ class LinearGaussian:
         Args:
             y: the data. With a row for each replicate, the results have one too.
             A_new: a design with a row per prediction, or None for every node. For several fields
-                it is a dict or list of those. A dict may leave fields out, and the covariates
-                with them: `{"coarse": None}` gives that field alone, at its nodes.
+                it is a dict or list of those. A dict may leave fields out, and unless there is
+                `noise` the covariates too: `{"coarse": None}` gives that field alone, at its nodes.
             key: a JAX random key; not needed for a small model.
             covariates: their values at the new points, if the model has covariates.
             noise: True adds the noise of a new observation; a number or array gives its sd.
@@ -149,7 +151,7 @@ class LinearGaussian:
             design = None if A_new is None else as_design(A_new, self.field.size, "A_new")
         count = self.field.size if design is None else design.shape[0]
         alone = self._components is not None and self._components.leaves_out(A_new)
-        if alone and covariates is None and self.covariates is not None:
+        if alone and noise is False and covariates is None and self.covariates is not None:
             covariates = jnp.zeros((count, self.covariates.shape[1]), self.covariates.dtype)
         trend, sd = self._new_covariates(covariates, count), self._new_noise(noise, count)
         trend = join_columns(trend, flat_effects(self.field, design))
@@ -171,8 +173,10 @@ class LinearGaussian:
             else:
                 design = Diagonal(mask, self.size) @ self.A
             covariates = None if self.covariates is None else mask[:, None] * self.covariates
-            sd = jnp.where(seen, self.noise_sd, typical_size(y))
-        _require_independent(covariates, flat_effects(self.field, design))
+            # As a number, the filler would be compiled in, and new data would compile again.
+            filler = jnp.asarray(np.full(self.size, typical_size(y)), self.noise_sd.dtype)
+            sd = jnp.where(seen, self.noise_sd, filler)
+        require_identified(self.field, self.A, self.covariates, seen)
         return LinearGaussian._unchecked(self.field, design, sd, covariates), fill(y, 0)
 
     def _new_covariates(self, covariates: Any, count: int) -> Array | None:
@@ -255,13 +259,16 @@ def join_columns(first: Array | None, second: Array | None) -> Array | None:
     return jnp.hstack([first, second])
 
 
-def _require_independent(covariates: Array | None, flat: Array | None) -> None:
-    parts = [part for part in (covariates, flat) if part is not None]
-    if parts and sum(part.shape[1] for part in parts) >= len(parts[0]):
+def require_identified(
+    field: GMRF, A: Operator, covariates: Array | None, seen: np.ndarray
+) -> None:
+    """Refuse covariates and flat directions that the rows which are `seen` cannot tell apart."""
+    parts = [part for part in (covariates, flat_effects(field, A)) if part is not None]
+    if parts and sum(part.shape[1] for part in parts) >= seen.sum():
         raise ValueError("There must be more observations than covariates and flat directions.")
     if not parts or is_traced(parts):
         return
-    matrix = np.hstack([np.asarray(part, float) for part in parts])
+    matrix = np.hstack([np.asarray(part, float)[seen] for part in parts])
     fresh = np.abs(np.diagonal(np.linalg.qr(matrix, mode="r")))
     eps = max(np.finfo(part.dtype).eps for part in parts)
     dependent = fresh <= 100 * eps * np.linalg.norm(matrix, axis=0)

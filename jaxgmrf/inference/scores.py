@@ -47,7 +47,7 @@ def scores(y: Any, mean: Any, sd: Any, *, level: float = 0.95) -> Scores:
     if not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, such as 0.95, but is {level}.")
     y = y if np.ndim(y) else [y]
-    y = np.asarray(as_data(y, np.shape(y)[-1], np.ndim(y)), float)
+    y = np.asarray(as_data(y, np.shape(y)[-1], None), float)
     mean, sd = np.asarray(as_finite(mean, "mean"), float), np.asarray(as_positive(sd, "sd"), float)
     if not {mean.shape, sd.shape} <= {y.shape, ()}:
         raise ValueError(

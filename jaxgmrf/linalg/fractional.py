@@ -56,11 +56,11 @@ class Fractional(Approximated):
     ) -> Fractional:
         """For K - `lower` × C positive semidefinite."""
         upper, dense = _largest(mass, matrix), None
+        bounds = lax.stop_gradient((lower.astype(upper.dtype), jnp.maximum(upper, 2 * lower)))
         if not knows(spectrum_of, matrix):
-            exponent = nan_unless(exponent <= MAX_EXPONENT, exponent)
+            exponent = nan_unless((exponent <= MAX_EXPONENT) & survives_rounding(bounds), exponent)
             if matrix.shape[0] <= DENSE_LIMIT:
                 dense = _dense_power(_normalised(mass, matrix)._dense(), exponent)
-        bounds = lax.stop_gradient((lower.astype(upper.dtype), jnp.maximum(upper, 2 * lower)))
         return cls(mass, matrix, exponent, bounds, dense, degree)
 
     @property
@@ -127,6 +127,12 @@ def _normalised(mass: Array, matrix: Operator) -> Operator:
 def _largest(mass: Array, matrix: Operator) -> Array:
     spectrum = matrix._spectrum()
     return jnp.max((absolute_row_sums(matrix) if spectrum is None else spectrum.eigenvalues) / mass)
+
+
+def survives_rounding(bounds: tuple[Array, Array]) -> Array:
+    """No residual checks a power, whose error is about a third of eps × the condition number."""
+    dtype = bounds[0].dtype
+    return jnp.finfo(dtype).eps * bounds[1] / bounds[0] <= 3 * default_rtol(dtype)[1]
 
 
 def polynomial_degree(bounds: tuple[Array, Array]) -> Array:

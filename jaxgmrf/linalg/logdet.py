@@ -236,8 +236,9 @@ def _real_power(factor: Factor, key: Array | None, options: Options) -> LogDeter
     atol = options.atol / (1.1 * abs(factor.power) * weight) if options.max_probes else math.inf
     base = _evaluate([factor.operator], key, dataclasses.replace(options, atol=atol))
     value, stderr = factor.exponent * base.value, weight * base.stderr
+    status = worst(base.status, flag(~jnp.isfinite(weight), Status.NOT_FINITE))
     return dataclasses.replace(
-        base, value=value, stderr=stderr, truncation=weight * base.truncation
+        base, value=value, status=status, stderr=stderr, truncation=weight * base.truncation
     )
 
 

@@ -37,9 +37,9 @@ from jaxgmrf.operators.algebra import unscaled
 from jaxgmrf.operators.base import DENSE_LIMIT, Operator
 from jaxgmrf.operators.congruence import Congruence
 from jaxgmrf.operators.elementary import Dense, Diagonal
+from jaxgmrf.operators.factorisation import cholesky
 from jaxgmrf.operators.structured import plain
 from jaxgmrf.operators.subspace import Completed, project, unrestricted
-from jaxgmrf.preconditioners.cholesky import cholesky
 from jaxgmrf.preconditioners.factored import Preconditioner, factored, whitened
 from jaxgmrf.probing.recovery import completed, find_diagonal
 
@@ -69,7 +69,9 @@ class Sampler:
         if is_given_by_covariance(precision):
             return cls(precision, None, None, jnp.int32(0), "covariance")
         if direct and knows(inverse_root_of, precision):
-            return cls(precision, _inverse_root(precision), None, jnp.int32(0), "factor")
+            return cls(
+                precision, _inverse_root(precision), None, symmetry_status(precision), "factor"
+            )
         if direct and precision.shape[0] <= DENSE_LIMIT:
             return _dense(precision)
         if is_given_by_covariance(unrestricted(precision)):

@@ -177,6 +177,8 @@ def _solve_directly(operator: Operator, b: Array) -> Outcome:
         root = operator._inverse_root()
         x = inverse_of(operator)._apply(b) if root is None else root._apply(root.T._apply(b))
         status = flag(~jnp.isfinite(x).all(axis=0), Status.NOT_FINITE)
+        if root is not None:
+            status = jnp.maximum(status, symmetry_status(operator))
     else:
         x = spectrum.map(jnp.reciprocal)._apply(b)
         broken = flag(~jnp.isfinite(b).all(axis=0), Status.NOT_FINITE)

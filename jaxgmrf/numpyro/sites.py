@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 from numpyro.infer.util import potential_energy
@@ -147,9 +146,7 @@ class without_gaussians(Messenger):
             if isinstance(model, GMRF):
                 values = as_observations(values, size, message["name"])
             else:
-                model, values = model._complete(
-                    as_data(values, size, np.ndim(values), message["name"])
-                )
+                model, values = model._complete(as_data(values, size, None, message["name"]))
             values = jnp.broadcast_to(values, jnp.broadcast_shapes(values.shape, outer.shape()))
             self.found[message["name"]] = Site(observed(model), values.reshape(-1, size))
 

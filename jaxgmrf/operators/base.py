@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxgmrf._checks import as_finite, as_numbers
+from jaxgmrf._checks import as_finite, as_numbers, has_masked
 from jaxgmrf._compile import jit
 from jaxgmrf._pytree import is_traced
 
@@ -175,7 +175,7 @@ def require_square(operator: Operator, name: str) -> None:
 
 
 def _as_vectors(values: Any) -> Array:
-    if np.ma.is_masked(values):
+    if has_masked(values):
         raise ValueError("The vector has masked entries. Fill them in first.")
     on_host = not (isinstance(values, Array) or is_traced(values))
     return jnp.asarray(as_numbers(values, "the vector") if on_host else values)

@@ -8,10 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import block_diag, solve_triangular
 
+from jaxgmrf._checks import nan_unless
 from jaxgmrf._pytree import pytree
 from jaxgmrf.operators.algebra import Kronecker, all_known, split_rows
 from jaxgmrf.operators.base import DENSE_LIMIT, Operator
 from jaxgmrf.operators.elementary import Dense
+from jaxgmrf.operators.factorisation import cholesky
 from jaxgmrf.operators.fusion import isolated
 from jaxgmrf.operators.patterns import BlockPattern, Pattern
 from jaxgmrf.operators.spectral import direct_inverse_root
@@ -88,6 +90,6 @@ def _inverse_root(part: Operator) -> Operator | None:
     root = direct_inverse_root(part)
     if root is not None or part.shape[0] > DENSE_LIMIT or part._null_space() is not None:
         return root
-    lower = jnp.linalg.cholesky(part._dense())
+    lower, definite = cholesky(part)
     identity = jnp.eye(len(lower), dtype=lower.dtype)
-    return Dense(solve_triangular(lower, identity, trans="T", lower=True))
+    return Dense(nan_unless(definite, solve_triangular(lower, identity, trans="T", lower=True)))

@@ -16,6 +16,7 @@ from jaxgmrf.operators.algebra import Gram, Kronecker, add, terms_of, unscaled
 from jaxgmrf.operators.base import DENSE_LIMIT, Operator
 from jaxgmrf.operators.blocks import BlockDiagonal
 from jaxgmrf.operators.elementary import Diagonal, identity
+from jaxgmrf.operators.factorisation import cholesky
 from jaxgmrf.operators.patterns import StencilPattern
 from jaxgmrf.operators.spectral import Spectral, combine_spectra
 from jaxgmrf.operators.stencil import Stencil
@@ -23,7 +24,7 @@ from jaxgmrf.operators.structured import plain
 from jaxgmrf.operators.subspace import Completed, Restricted, uncompleted
 from jaxgmrf.preconditioners.algebraic import graph_levels, plan_for
 from jaxgmrf.preconditioners.block import Blocks, block_inverse, split_blocks
-from jaxgmrf.preconditioners.cholesky import CholeskyInverse, cholesky
+from jaxgmrf.preconditioners.cholesky import CholeskyInverse
 from jaxgmrf.preconditioners.cycle import Hierarchy, Multigrid
 from jaxgmrf.preconditioners.geometric import geometric_multigrid, lattice_levels
 from jaxgmrf.preconditioners.hierarchy import Coarsening

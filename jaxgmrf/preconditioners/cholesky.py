@@ -1,28 +1,10 @@
-"""Dense Cholesky factors, for small matrices."""
+"""The exact inverse of a small matrix, from its Cholesky factor."""
 
-import math
-
-import jax.numpy as jnp
 import jax.scipy.linalg
 from jax import Array
 
-from jaxgmrf._checks import require_memory
 from jaxgmrf._pytree import pytree
 from jaxgmrf.operators.base import Operator
-
-
-def cholesky(operator: Operator) -> tuple[Array, Array]:
-    """The lower factor, and whether the matrix is positive definite to working precision."""
-    remedy = 'Use preconditioner="auto".'
-    require_memory(3 * operator.shape[0] ** 2, operator.dtype, "A dense factorisation", remedy)
-    matrix = operator._dense()
-    # LAPACK reads columns, so the transpose saves it a copy.
-    lower = jnp.linalg.cholesky(matrix.T, symmetrize_input=not operator._is_symmetric())
-    # Rounding can leave a singular matrix with a last pivot just above zero.
-    rounding = 4 * math.sqrt(len(matrix)) * jnp.finfo(matrix.dtype).eps
-    entries = operator._diagonal()
-    entries = jnp.diagonal(matrix) if entries is None else entries
-    return lower, jnp.all(jnp.diagonal(lower) ** 2 > rounding * entries)
 
 
 @pytree

@@ -17,6 +17,7 @@ from jaxgmrf._compile import jit
 from jaxgmrf._pytree import pytree
 from jaxgmrf.operators.algebra import Kronecker, Scaled, scale_of, unscaled
 from jaxgmrf.operators.base import Operator
+from jaxgmrf.operators.blocks import Separable
 from jaxgmrf.operators.elementary import Dense, matmul
 from jaxgmrf.operators.fusion import isolated
 from jaxgmrf.operators.patterns import DiagonalPattern, Lattice, StencilPattern
@@ -37,9 +38,9 @@ _SATURATION = 0.5
 
 
 def is_separable(term: Operator) -> bool:
-    """Whether a term is T ⊗ S, for a tridiagonal T."""
+    """Whether a term is T ⊗ S, for a tridiagonal T and factors that are known to be definite."""
     product = unscaled(term)
-    if not isinstance(product, Kronecker) or not product.has_square_factors:
+    if not isinstance(product, Separable):
         return False
     pattern = product.outer._pattern()
     if isinstance(pattern, StencilPattern):
@@ -160,7 +161,8 @@ class _SeparableLevel(Level):
         stiffness = 1 / space.smoother[:, 0]
         # The geometric middle of the range of T's eigenvalues.
         ties = jnp.abs(bands[0]) + jnp.abs(bands[2])
-        middle = jnp.sqrt(jnp.mean(bands[1] + ties) * jnp.abs(jnp.mean(bands[1] - ties)))
+        top, bottom = jnp.mean(bands[1] + ties), jnp.abs(jnp.mean(bands[1] - ties))
+        middle = jnp.sqrt(top * jnp.maximum(bottom, jnp.finfo(top.dtype).eps * top))
         freedom = 1 / (1 + weights / (_SATURATION * middle * stiffness))
         lines = _Lines.of(bands, stiffness, weights)
         return cls(space, _System(bands, space.matrix, weights), lines, freedom[..., None])

@@ -36,3 +36,34 @@ def test_a_separable_field_has_an_exact_density_and_the_right_draws(space):
 def test_intrinsic_factors_are_refused():
     with pytest.raises(ValueError, match=r"jg\.ar1"):
         jg.separable(jg.random_walk(5), jg.iid(3))
+
+
+PATH = np.eye(30, k=1) + np.eye(30, k=-1)
+
+
+@pytest.mark.parametrize(
+    ("matrix", "message"),
+    [
+        (np.eye(30) - 0.9 * PATH / PATH.sum(axis=1, keepdims=True), "not symmetric"),
+        (0.3 * (np.diag(PATH.sum(axis=1)) - PATH), "positive definite"),
+    ],
+)
+def test_a_faulty_factor_is_refused(matrix, message):
+    field = jg.separable(jg.ar1(10, 0.5), jg.GMRF(matrix))
+    for call in (
+        lambda: field.sample(KEY),
+        field.variances,
+        lambda: jg.solve(field.precision, np.ones(300)),
+    ):
+        with pytest.raises(ValueError, match=message):
+            call()
+
+
+def test_a_definite_sum_may_have_kronecker_factors_that_are_not():
+    line, seen = jg.as_operator(ref.laplacian((35,))), 1.0 * (np.arange(1225) % 7 > 0)
+    links = jg.stencil({(1,): 1.0, (-1,): 1.0}, (35,))
+    for Q in (
+        jg.kron(line, line + jg.identity(35)) + jg.diagonal(seen + (np.arange(1225) < 35)),
+        5.0 * jg.identity(1225) - jg.kron(links, links),
+    ):
+        assert_allclose(jg.solve(Q, seen).value, np.linalg.solve(ref.dense(Q), seen), atol=1e-6)

@@ -140,3 +140,20 @@ def test_large_fractional_products_and_their_derivatives_hold_for_every_exponent
 def test_bad_arguments_are_named(arguments, message):
     with pytest.raises(ValueError, match=message):
         jg.matern(jg.Grid((40, 30)), **{"range": 3.0, "sigma": 1.0, **arguments})
+
+
+def test_single_precision_at_long_range_is_right_or_refused():
+    with jax.enable_x64(False):
+        torus = jg.Grid((8, 8), boundary="periodic")
+        plain, sheared = (jg.matern(torus, 2000.0, 1.0, anisotropy=H) for H in (None, np.eye(2)))
+        np.testing.assert_allclose(sheared.variances(), plain.variances(), 1e-4)
+        with pytest.raises(ValueError, match="Use float64"):
+            jg.matern(jg.Grid(3000), 1000.0, 1.0, alpha=1.5, anisotropy=np.eye(1))
+
+
+def test_a_traced_alpha_beyond_the_limit_fails():
+    def logdet(alpha):
+        return jg.logdet(jg.matern(jg.Grid(30), np.full(30, 5.0), 1.0, alpha=alpha).precision)
+
+    result = jax.jit(logdet)(4.5)
+    assert np.isnan(result.value) and not result.converged

@@ -1,3 +1,5 @@
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -146,3 +148,26 @@ def test_replicates_share_parameters_and_have_coefficients_of_their_own():
 def test_bad_designs_are_named(designs, message):
     with pytest.raises((TypeError, ValueError), match=message):
         jg.LinearGaussian({"field": jg.iid(100), "groups": jg.iid(6)}, designs, 1.0)
+
+
+def field_and_groups(designs=A):
+    fields = {"field": jg.matern(GRID, 4.0, 1.0), "groups": jg.iid(6, 0.7)}
+    return jg.LinearGaussian(fields, designs, 0.3, covariates=ONES)
+
+
+def test_named_fields_are_never_matched_by_position():
+    for designs in (list(A.values()), field_and_groups().A):
+        with pytest.raises(TypeError, match="must be a dict"):
+            field_and_groups(designs)
+
+
+def test_new_observations_cannot_lose_the_covariates():
+    with pytest.raises(ValueError, match="pass covariates="):
+        field_and_groups().predict(Y, {"field": None}, noise=True)
+
+
+def test_a_model_is_a_dataclass_that_can_be_replaced():
+    changed = dataclasses.replace(field_and_groups(), noise_sd=0.5)
+    assert changed.noise_sd == 0.5 and list(changed.split(np.zeros(106))) == ["field", "groups"]
+    counts = jg.LatentGaussian(jg.iid(6), None, jg.poisson())
+    assert dataclasses.replace(counts, A=A["groups"]).size == 100

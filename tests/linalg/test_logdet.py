@@ -159,3 +159,15 @@ def test_new_values_do_not_recompile(compilations):
         second = jg.logdet(2 * shuffled(K), KEY)
     assert not found
     assert_allclose(second.value - first.value, N * np.log(2))
+
+
+@pytest.mark.parametrize(
+    "matrix", [K, shuffled(K), K @ K], ids=["stencil", "sparse", "not dominant"]
+)
+def test_the_truncation_bound_holds_with_and_without_a_floor(matrix):
+    """Deterministic probes leave only the truncation to differ from the rational rule."""
+    Q, probes = jg.as_operator(matrix), jg.Probing(kind="deterministic", distance=1)
+    found, exact = (jg.logdet(Q, probes=probes, method=m) for m in ("iterative", "rational"))
+    assert (
+        0 <= found.value - exact.value + exact.truncation <= found.truncation + 2 * exact.truncation
+    )

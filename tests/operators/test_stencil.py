@@ -1,8 +1,11 @@
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import jaxgmrf as jg
+from tests.reference import laplacian, shifted
 
 random = np.random.default_rng(0)
 
@@ -30,3 +33,10 @@ def test_bad_weights_are_refused():
         jg.stencil({1: 1.0}, (4, 4))
     with pytest.raises(ValueError, match="has shape"):
         jg.stencil({(0, 0): np.ones(16)}, (4, 4))
+
+
+def test_a_large_product_copies_no_coefficients():
+    Q, x = jg.as_operator(shifted(laplacian((900, 900)), 0.1)), jnp.ones(810_000)
+    memory = jax.jit(lambda Q, x: Q @ x).lower(Q, x).compile().memory_analysis()
+    assert memory.temp_size_in_bytes <= 1.1 * x.nbytes
+    assert_allclose(Q @ x, 0.1)

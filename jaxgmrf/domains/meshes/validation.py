@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxgmrf._checks import has_masked
 from jaxgmrf._pytree import is_traced
 from jaxgmrf.domains.meshes.simplices import batches, corners_of, orientations
 from jaxgmrf.domains.meshes.topology import find_fold, find_repeat
@@ -98,7 +99,7 @@ def warn_of_folds(vertices: np.ndarray, cells: np.ndarray) -> None:
 def _as_numbers(value: Any, name: str) -> np.ndarray:
     if is_traced(value):
         raise TypeError(f"{name} must be fixed, but is traced. Make the mesh outside the model.")
-    if np.ma.is_masked(value):
+    if has_masked(value):
         raise ValueError(f"{name} has masked entries. Drop those rows.")
     array = np.asarray(value)
     if array.dtype.kind not in "iuf":

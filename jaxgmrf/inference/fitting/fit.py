@@ -129,13 +129,15 @@ def _first_model(build: Callable[[Any], Model], parameters: Parameters) -> Model
     return model
 
 
-def _doubt(weak: np.ndarray, names: list[str], y: Array) -> str:
+def _doubt(weak: np.ndarray, names: list[str], y: Array, cut_short: bool) -> str:
     """A sentence on the parameters that the data cannot decide, if there are any."""
     if not (named := [name for name, flagged in zip(names, weak, strict=True) if flagged]):
         return ""
     cause = "the likelihood is flat there, or greatest at a boundary"
     if np.nanmin(y) == np.nanmax(y):
         cause = "y is constant"
+    elif cut_short:
+        return ""
     listed = ", ".join(named[:10]) + ", ..." * (len(named) > 10)
     return f" The data do not identify {listed}: {cause}. Fix such a value, or add a prior."
 
@@ -145,7 +147,7 @@ def _conclude(
 ) -> Fit:
     point, steps = search.point, search.steps
     uncertainty = Uncertainty.of(point, search.curvature)
-    doubt = _doubt(uncertainty.weak | search.runaways(), parameters.names, y)
+    doubt = _doubt(uncertainty.weak | search.runaways(), parameters.names, y, search.cut_short)
     if search.trouble:
         message = f"The fit did NOT converge: {search.trouble}.{doubt}"
     else:

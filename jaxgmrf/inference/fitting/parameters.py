@@ -12,6 +12,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxgmrf._checks import as_finite
+from jaxgmrf.inference.fitting.model_map import Program
 
 
 def leaf_names(tree: Any) -> list[str]:
@@ -59,7 +60,7 @@ class Parameters:
         flat, unravel = ravel_pytree(self.constrain(self.cast(theta)))
         jacobian = np.eye(len(theta))
         if any(transform is not None for transform in self._transforms):
-            slopes = jax.jit(jax.jacfwd(lambda t: ravel_pytree(self.constrain(t))[0]))
+            slopes = Program(jax.jacfwd(lambda t: ravel_pytree(self.constrain(t))[0]), self.start)
             jacobian = np.asarray(slopes(self.cast(theta)), float)
         errors = np.sqrt(np.maximum(np.sum(jacobian @ covariance * jacobian, axis=1), 0))
         return unravel(jnp.asarray(np.where((jacobian != 0) @ unknown, np.inf, errors), flat.dtype))

@@ -90,7 +90,12 @@ class Fit:
 
     def posterior(self) -> GMRF:
         """The field given the data, at the estimates. Its `sample` gives posterior draws."""
-        return self._noisy_model().condition(self.y)
+        model = self._noisy_model()
+        if self.y.ndim > 1:
+            raise ValueError(
+                "Each replicate has a field of its own. Use fit.model.condition(fit.y[row])."
+            )
+        return model.condition(self.y)
 
     def _noisy_model(self) -> LinearGaussian | LatentGaussian:
         if isinstance(self.model, GMRF):

@@ -30,6 +30,8 @@ _LEAST_ERROR = 0.005
 _POLISHING_STEPS = 3
 #: So many of a parameter's longest steps change a variance about 10,000 times.
 _RUNAWAY = 3
+#: Within so many standard errors of the optimum, a slope may be that of a plateau.
+_PLATEAU = 3
 #: The largest change of a gauge in one step of the default optimiser.
 _MAX_DISTANCE = 7.0
 #: Changes of a gauge: over which slowly changing terms are kept; and that suggest the end is near.
@@ -77,6 +79,8 @@ class Search:
         self._error = 0.1
         #: Where the information was last taken accurately.
         self._informed: np.ndarray | None = None
+        #: Whether it was stopped on its way, so that where it stands says nothing of the data.
+        self.cut_short = False
 
     def run(self, max_steps: int, report: Callable[[Step], None]) -> None:
         """Leave the last `point` and its `curvature`; `trouble` says why if it did not converge."""
@@ -96,6 +100,7 @@ class Search:
             if probes == self.probes and self._has_settled(remaining):
                 return
             if len(self.steps) > max_steps:
+                self.cut_short = remaining > _PLATEAU
                 self.trouble = (
                     f"after {max_steps} steps it was still {remaining:.2g} standard errors from "
                     "the optimum. Raise max_steps, or start again from the last estimates"
@@ -189,6 +194,7 @@ class Search:
     def interrupt(self) -> None:
         """Stop where the search has got to."""
         self.trouble = "it was interrupted. To go on, pass the result's params as init"
+        self.cut_short = True
         if self.steps[-1].theta is not self.point.theta:
             self._note(self._remaining(), lambda _: None)
 
@@ -211,7 +217,7 @@ class Search:
         """A tiny slope that keeps growing is the edge of a plateau, and no optimum."""
         limits, score = self.curvature.limits, self.point.score
         capped = np.abs(box_step(score, step_metric(self.curvature), limits)) >= 0.99 * limits
-        self._on_plateau = remaining < 3 and bool(capped.any())
+        self._on_plateau = remaining < _PLATEAU and bool(capped.any())
         previous, self._gains = (
             self._gains,
             np.abs(score) * np.where(np.isfinite(limits), limits, 0),

@@ -22,7 +22,7 @@ from jaxgmrf.inference.data import as_data, fill, seen_in
 from jaxgmrf.inference.laplace.likelihoods import Likelihood, Masked
 from jaxgmrf.inference.laplace.mode import Problem, mode_of
 from jaxgmrf.inference.likelihood import log_likelihood
-from jaxgmrf.inference.linear_gaussian import LinearGaussian
+from jaxgmrf.inference.linear_gaussian import LinearGaussian, require_identified
 from jaxgmrf.inference.posterior import Prediction
 from jaxgmrf.linalg.variances import DEFAULT_DRAWS
 from jaxgmrf.operators.base import Operator
@@ -50,13 +50,21 @@ class LatentGaussian:
     covariates: Array | None
     _components: Components | None = None
 
-    def __init__(self, field: Any, A: Any, likelihood: Likelihood, covariates: Any = None) -> None:
+    def __init__(
+        self,
+        field: Any,
+        A: Any,
+        likelihood: Likelihood,
+        covariates: Any = None,
+        *,
+        _components: Any = None,
+    ) -> None:
         if not isinstance(likelihood, Likelihood):
             raise TypeError(
                 "likelihood must come from jg.poisson(), jg.binomial(), jg.negative_binomial() or "
                 f"jg.likelihood(), but is a {type(likelihood).__name__}."
             )
-        linear = LinearGaussian(field, A, 1.0, covariates)
+        linear = LinearGaussian(field, A, 1.0, covariates, _components=_components)
         likelihood = likelihood._sized(linear.size, jnp.result_type(float, linear.field.mean))
         assign(self, field=linear.field, A=linear.A, likelihood=likelihood)
         assign(self, covariates=linear.covariates, _components=linear._components)
@@ -124,6 +132,7 @@ class LatentGaussian:
         """A model whose likelihood ignores missing data, and checked data without gaps."""
         model = self
         if (seen := seen_in(y)) is not None:
+            require_identified(self.field, self.A, self.covariates, seen)
             model = assign(copy.copy(self), likelihood=Masked(self.likelihood, constant(seen)))
             y = fill(y, self.likelihood._stand_in(np.asarray(y)[seen]))
         y = self.likelihood._checked(y)

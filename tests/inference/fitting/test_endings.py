@@ -16,11 +16,11 @@ WHITE = np.random.default_rng(0).normal(size=60)
 WAVE = np.sin(np.arange(60) / 4)
 
 
-def fit_to(y, init=GUESS):
+def fit_to(y, init=GUESS, **options):
     def build(p):
         return jg.LinearGaussian(jg.matern(GRID, p["range"], p["sigma"]), None, p["noise"])
 
-    return jg.fit(build, y, init, constraints=constraints.positive, progress=False)
+    return jg.fit(build, y, init, constraints=constraints.positive, progress=False, **options)
 
 
 def test_an_interrupted_fit_hands_back_its_progress_and_can_go_on(monkeypatch):
@@ -58,3 +58,21 @@ def test_an_interrupted_fit_hands_back_its_progress_and_can_go_on(monkeypatch):
 def test_what_the_data_cannot_decide_is_named(y, message):
     with pytest.warns(RuntimeWarning, match=message):
         fit_to(y)
+
+
+def test_a_fit_that_is_cut_short_does_not_blame_the_data():
+    with pytest.warns(RuntimeWarning, match="Raise max_steps"):
+        assert "identify" not in fit_to(1e6 * (WAVE + 0.2 * WHITE), max_steps=5).message
+
+
+def test_other_data_with_other_gaps_compile_nothing(compilations):
+    y, gaps = WAVE + 0.2 * WHITE, np.arange(60) % 7 == 0
+    fit_to(np.where(gaps, np.nan, y))
+    with compilations() as found:
+        fit_to(np.where(np.roll(gaps, 1), np.nan, 2 * y))
+    assert not found
+
+
+def test_replicates_have_no_single_posterior():
+    with pytest.raises(ValueError, match=r"fit\.y\[row\]"):
+        fit_to(WAVE + 0.2 * np.stack([WHITE, WHITE[::-1]])).posterior()
