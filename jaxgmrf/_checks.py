@@ -34,7 +34,7 @@ def as_real(value: Any, name: str) -> Array:
 
 def with_masks(value: Any) -> Any:
     """A list that holds masked arrays as one masked array, since NumPy would drop their masks."""
-    containers = list | tuple | np.ma.MaskedArray
+    containers = (list, tuple, np.ma.MaskedArray)
     if isinstance(value, list | tuple) and any(isinstance(item, containers) for item in value):
         items = [with_masks(item) for item in value]
         if any(map(np.ma.isMaskedArray, items)):

@@ -108,14 +108,14 @@ def _require_affordable(operator: Fractional, alpha: float | Array) -> None:
             f"A fractional alpha may be at most {MAX_EXPONENT} on a mesh, or where the field is "
             f"anisotropic or not stationary, but is {float(alpha):g}. Use a whole number."
         )
-    if not is_traced(precise := survives_rounding(operator.bounds)) and not precise:
-        raise ValueError(
-            f"The range spans too many cells for a fractional alpha in {operator.dtype}. Use "
-            'float64 (jax.config.update("jax_enable_x64", True)), coarser cells, or a whole alpha.'
-        )
     degree = polynomial_degree(operator.bounds)
     if operator.shape[0] > DENSE_LIMIT and not is_traced(degree) and degree > MAX_DEGREE:
         raise ValueError(
             "The range is thousands of times the smallest cell, which is too long for a "
             "fractional alpha. Use coarser cells, or a whole alpha."
+        )
+    if not is_traced(precise := survives_rounding(operator.bounds)) and not precise:
+        raise ValueError(
+            f"The range is too long beside the cells for a fractional alpha in {operator.dtype}. "
+            "Use coarser cells or a whole alpha, or in place of float32 use float64."
         )

@@ -147,7 +147,7 @@ def test_single_precision_at_long_range_is_right_or_refused():
         torus = jg.Grid((8, 8), boundary="periodic")
         plain, sheared = (jg.matern(torus, 2000.0, 1.0, anisotropy=H) for H in (None, np.eye(2)))
         np.testing.assert_allclose(sheared.variances(), plain.variances(), 1e-4)
-        with pytest.raises(ValueError, match="Use float64"):
+        with pytest.raises(ValueError, match="use float64"):
             jg.matern(jg.Grid(3000), 1000.0, 1.0, alpha=1.5, anisotropy=np.eye(1))
 
 

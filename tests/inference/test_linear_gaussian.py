@@ -153,7 +153,7 @@ def test_bad_input_names_its_cause(small):
         (lambda: jg.LinearGaussian(field, A, 1.0, np.c_[X, X[:, 0]]), "Column 2.*collinear"),
         (lambda: model.log_prob(y[1:]), "y has shape"),
         (lambda: model.log_prob(np.r_[y[:-1], np.inf]), r"y\[149\] is inf"),
-        (lambda: model.condition(np.ma.masked_less(y, y.mean())), "masked"),
+        (lambda: jg.LinearGaussian(field, A, 1.0, np.ma.masked_less(X, X.mean())), "masked"),
         (lambda: model.predict(y, A), "has covariates"),
         (lambda: model.predict(y, A, covariates=X, noise=True), "ambiguous"),
     ]:
