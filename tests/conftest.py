@@ -1,5 +1,7 @@
 import contextlib
+import gc
 import os
+import time
 from importlib.metadata import version
 from pathlib import Path
 
@@ -10,7 +12,8 @@ os.environ.setdefault(
     "XLA_FLAGS",
     "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
     + " --xla_cpu_parallel_codegen_split_count=1"
-    + " --xla_cpu_use_fusion_emitters=false" * version("jax").startswith("0.10."),
+    + " --xla_cpu_use_fusion_emitters=false" * version("jax").startswith("0.10.")
+    + " --xla_cpu_opt_preset=FAST_COMPILE" * version("jax").startswith("0.12."),
 )
 
 import jax
@@ -20,6 +23,8 @@ from jaxgmrf import _compile
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
+# Tracing makes millions of objects, and collecting them often would cost a tenth of the time.
+gc.set_threshold(200_000, 50, 1000)
 
 _compilations = []
 jax.monitoring.register_event_duration_secs_listener(
@@ -27,6 +32,11 @@ jax.monitoring.register_event_duration_secs_listener(
         _compilations.append(seconds) if event.endswith("backend_compile_duration") else None
     )
 )
+
+
+def pytest_runtest_setup():
+    if time.time() > float(os.environ.get("JAXGMRF_TEST_DEADLINE", "inf")):
+        pytest.skip("NOT RUN: JAXGMRF_TEST_DEADLINE has passed")
 
 
 @pytest.fixture

@@ -77,7 +77,9 @@ def test_graphs_too_wide_for_the_exact_recursion(monkeypatch):
     assert 0 < abs(result.value - exact) < 4 * result.stderr + result.truncation < 5
 
 
-@pytest.mark.parametrize(("mainland", "slack"), [(30, 1e-6), (1100, 1.0)])
+@pytest.mark.parametrize(
+    ("mainland", "slack"), [(30, 1e-6), pytest.param(1100, 1.0, marks=pytest.mark.slow)]
+)
 def test_bym2(mainland, slack):
     graph = archipelago(mainland)
     spatial = dense_covariance(graph, True)[0]

@@ -76,6 +76,7 @@ def test_smoothing_follows_the_level_and_slope_of_the_data(size):
     assert abs(model.log_prob(y, KEY) - exact) < (1e-6 if size < 1000 else 6)
 
 
+@pytest.mark.slow
 def test_an_intercept_needs_a_sum_to_zero():
     random = np.random.default_rng(0)
     y, ones = 5 + np.cumsum(random.normal(size=60)) + random.normal(size=60), np.ones(60)

@@ -55,7 +55,8 @@ def test_a_field_plus_groups_plus_an_intercept(other):
     assert_allclose([groups.mean, groups.sd, from_joint], [*expected, expected[0]], 1e-5)
 
 
-@pytest.mark.parametrize("kind", ["flat", pytest.param("sum to zero", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["flat", "sum to zero"])
 def test_intrinsic_components_on_the_iterative_path(kind):
     size, steps = 1010, random.integers(6, size=1010)
     y = np.sin(np.arange(size) / 20) + steps + 0.3 * random.normal(size=size)

@@ -111,6 +111,7 @@ def test_the_coarse_inverse_is_exact(matrix):
     )
 
 
+@pytest.mark.slow
 def test_the_default_gradient_uses_the_coarse_space():
     shape = (110, 12)
     L, values = jg.as_operator(laplacian(shape)), np.linalg.eigvalsh(laplacian(shape).toarray())

@@ -49,6 +49,7 @@ def test_noise_over_six_orders_of_magnitude():
     assert_allclose(result.value, np.diag(np.linalg.inv(P.toarray())), rtol=0.05)
 
 
+@pytest.mark.slow
 def test_derivative_under_jit():
     B = shuffled(K)
     factor = jg.as_operator(B)

@@ -75,7 +75,7 @@ def discrepancies(way, move, draws):
         ("covariance", "hmc", 6000),
         ("whitening", "hmc", 6000),
         ("precision", "nuts", 6000),
-        ("whitening", "random_walk", 40_000),
+        pytest.param("whitening", "random_walk", 40_000, marks=pytest.mark.slow),
     ],
 )
 def test_the_chain_matches_quadrature(way, move, draws):

@@ -262,6 +262,7 @@ def test_a_gain_in_the_design_from_ten_times_off(small, start):
     assert len(fit.history) < 20
 
 
+@pytest.mark.slow
 def test_a_nonlinear_mean_in_a_dataclass(small):
     @jax.tree_util.register_dataclass
     @dataclasses.dataclass
@@ -284,6 +285,7 @@ def test_a_nonlinear_mean_in_a_dataclass(small):
     assert np.abs(misses).max() < 3
 
 
+@pytest.mark.slow
 def test_constant_data_give_a_warning_and_no_crash(small):
     image, _ = small
     with pytest.warns(RuntimeWarning, match="NOT converge|do not identify"):

@@ -101,8 +101,9 @@ def test_second_derivatives_through_the_mode():
 
 @pytest.mark.parametrize(
     ("shape", "count", "slack"),
-    [((12, 10), 400, 0.06), pytest.param((34, 31), 1500, 0.7, marks=pytest.mark.slow)],
+    [((12, 10), 400, 0.06), ((34, 31), 1500, 0.7)],
 )
+@pytest.mark.slow
 def test_fit_and_predict(shape, count, slack):
     case = Case(shape, count, "negative binomial")
     fit = jg.fit(case.build, case.y, case.truth + np.log([4, 0.3, 5]), KEY, progress=False)
