@@ -71,8 +71,9 @@ def observed_curvature(
     lengths = 1 / np.maximum(
         np.max(np.abs(directions) / curvature.limits, axis=1) / _LINEAR_STEP, 1
     )
-    # A few probes will do, unless some direction is so weakly informed that they would blur it.
-    probes = BATCH if lengths.min() > _WELL_INFORMED else probes
+    # The probes blur a direction by about 1 / (length × √probes), so a weak one needs more.
+    needed = max(_WELL_INFORMED / lengths.min(), 1) ** 2
+    probes = int(min(BATCH * 2 ** np.ceil(np.log2(needed)), probes))
     base, *ends = (
         objective.sound_score(point.theta + step, probes, 0.03 * lengths.min())
         for step in (0.0, *(lengths[:, None] * directions))
