@@ -1,6 +1,7 @@
 """Immutable dataclasses that JAX can trace."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar, dataclass_transform
 
@@ -52,7 +53,18 @@ def is_staging() -> bool:
 
 def knows(question: Callable[[Any], Any], subject: Any) -> bool:
     """Whether `question(subject)` would give an answer and not None, without computing it."""
-    return jax.eval_shape(question, subject) is not None
+    leaves, structure = jax.tree.flatten(subject)
+    return _knows(question, structure, tuple(map(_blank, leaves)))
+
+
+def _blank(leaf: Any) -> jax.ShapeDtypeStruct:
+    kind = jax.typeof(leaf)
+    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
+
+
+@functools.lru_cache(maxsize=64)  # even a cached trace takes longer than a small problem's algebra
+def _knows(question: Callable[[Any], Any], structure: Any, leaves: tuple) -> bool:
+    return jax.eval_shape(question, structure.unflatten(leaves)) is not None
 
 
 def with_closure_as_leaves(function: Callable, traced: Any, params: Any) -> tuple[Callable, Any]:

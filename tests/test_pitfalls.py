@@ -63,4 +63,6 @@ def test_a_large_operator_in_a_numpyro_model_is_not_folded_into_the_program(size
     large = [
         line for line in text.splitlines() if "constant({...})" in line and f"{len(y)}]" in line
     ]
-    assert 1 <= len(large) <= 4
+    # Later versions of JAX pass closed-over arrays as arguments.
+    embedded = not getattr(jax.config, "jax_use_simplified_jaxpr_constants", False)
+    assert embedded <= len(large) <= 4

@@ -297,7 +297,7 @@ def _exact(operator: Operator, route: str) -> tuple[LogDeterminant, Array]:
     else:
         sign = definite_sign(operator)
         lower, status = dense_factor(Scaled(sign, operator))
-        value = 2 * jnp.log(jnp.diagonal(lower)).sum()
+        value = nan_unless(status == 0, 2 * jnp.log(jnp.diagonal(lower)).sum())
     return exact_logdet(value, status, route), sign
 
 

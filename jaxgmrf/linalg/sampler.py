@@ -200,10 +200,10 @@ def unit_diagonal(operator: Operator) -> tuple[Diagonal, Operator, Array]:
 
 @jit
 def dense_factor(operator: Operator) -> tuple[Array, Array]:
-    """The Cholesky factor of a small operator, which is NaN on failure; and a status."""
+    """The Cholesky factor of a small operator, and a status."""
     lower, definite = cholesky(operator)
     sums = jax.lax.stop_gradient(operator)._apply(jnp.ones((len(lower), 1), operator.dtype))
-    return nan_unless(definite, lower), worst(
+    return lower, worst(
         symmetry_status(operator),
         flag(~jnp.isfinite(sums), Status.NOT_FINITE),
         flag(~definite, Status.NOT_POSITIVE_DEFINITE),
@@ -227,7 +227,7 @@ def _spectral(precision: Operator) -> Sampler:
 @jit
 def _dense(precision: Operator) -> Sampler:
     lower, status = dense_factor(completed(precision))
-    identity = jnp.eye(len(lower), dtype=lower.dtype)
+    lower, identity = nan_unless(status == 0, lower), jnp.eye(len(lower), dtype=lower.dtype)
     root = jax.scipy.linalg.solve_triangular(lower, identity, trans="T", lower=True)
     return Sampler(precision, Dense(project(precision, root)), None, status, "cholesky")
 

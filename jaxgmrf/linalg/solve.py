@@ -71,7 +71,7 @@ def solve(
             detail = f" After {iterations.max()} iterations the residual is {residual.max():.2g}."
         x = enforce(x, status, "The solve", detail)
     if b.ndim == 1:
-        x, residual = x[:, 0], residual[0]
+        x, residual = x.reshape(-1), residual.reshape(())
     return Solution(x, status, iterations.max(initial=0), solver.method, residual)
 
 
