@@ -31,7 +31,7 @@ trend = np.column_stack([np.ones(pixels.size), pixels.points / pixels.shape - 0.
 
 
 def build(p: dict) -> jg.LinearGaussian:
-    # The finest texture runs in streaks. Any ratio above 10 fits them equally well.
+    # The finest texture runs in streaks. The grid cannot resolve their width, so that is fixed.
     ellipse = jg.ellipse(3 * jnp.cos(2 * p["angle"]), 3 * jnp.sin(2 * p["angle"]))
     fields = {
         "streaks": jg.matern(pixels, **p["streaks"], anisotropy=ellipse),
