@@ -1,12 +1,17 @@
 """Data as people hold them."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from numpyro.infer import MCMC
 
 import jaxgmrf as jg
+from jaxgmrf.numpyro import DeterminantFree, distribution
 from tests import reference as ref
 
 GRID = jg.Grid((5, 6))
@@ -87,6 +92,46 @@ def test_missing_counts_are_left_out():
         return jg.LatentGaussian(jg.matern(GRID, 3, 2), A, jg.negative_binomial(3.0))
 
     assert_allclose(counts(slice(None)).log_prob(GAPPY), counts(SEEN).log_prob(Y[SEEN]), 1e-7)
+
+
+def observing(rows, sigma, counts):
+    field, A = jg.matern(GRID, 3, sigma), GRID.projector(POINTS[rows])
+    if counts:
+        return jg.LatentGaussian(field, A, jg.poisson(), X[rows, :1])
+    return jg.LinearGaussian(field, A, 1, X[rows, :1])
+
+
+@pytest.mark.parametrize("counts", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_fit_with_gaps_is_that_of_the_rows_that_are_left(counts):
+    gappy, short = (
+        jg.fit(lambda t, r=rows: observing(r, jnp.exp(t), counts), GAPPY[rows], 0.0, progress=False)
+        for rows in (slice(None), SEEN)
+    )
+    assert abs(gappy.params - short.params) < 0.1 * short.stderr
+    assert_allclose(gappy.stderr, short.stderr, 0.05)
+
+
+@pytest.mark.slow
+def test_chains_with_gaps_are_those_of_the_rows_that_are_left():
+    def log_sigmas(rows):
+        def program():
+            sigma = numpyro.sample("sigma", dist.LogNormal())
+            numpyro.sample("y", distribution(observing(rows, sigma, False)), obs=GAPPY[rows])
+
+        mcmc = MCMC(DeterminantFree(program), num_warmup=200, num_samples=3000, progress_bar=False)
+        mcmc.run(jax.random.key(0))
+        return np.log(mcmc.get_samples()["sigma"])
+
+    def fields(rows):
+        counts = observing(rows, 0.7, True)
+        return jg.sample_posterior(
+            counts, GAPPY[rows], jax.random.key(0), num_samples=3000, progress=False
+        ).field
+
+    for draws in (log_sigmas, fields):
+        gappy, short = draws(slice(None)), draws(SEEN)
+        assert np.all(abs(gappy.mean(0) - short.mean(0)) < 0.25 * short.std(0))
+        assert_allclose(gappy.std(0), short.std(0), 0.15)
 
 
 def test_old_and_new_keys_give_the_same_results():
