@@ -12,6 +12,7 @@ from jaxgmrf._pytree import is_traced, pytree, static
 from jaxgmrf.domains.grid import Grid
 from jaxgmrf.fields.gmrf import GMRF
 from jaxgmrf.operators.base import Operator
+from jaxgmrf.operators.elementary import at_least
 from jaxgmrf.operators.spectral import Spectral
 from jaxgmrf.operators.structured import Approximated
 
@@ -64,7 +65,7 @@ def stationary(
             f"{enlarge} or use jg.matern. Otherwise check that the covariance is valid."
         )
     if all(wraps):  # the torus is the field, so what rounding made negative must be raised
-        eigenvalues = jnp.maximum(eigenvalues, jnp.finfo(values.dtype).eps * eigenvalues.max())
+        eigenvalues = at_least(eigenvalues, jnp.finfo(values.dtype).eps * eigenvalues.max())
     eigenvalues = nan_unless(valid, eigenvalues)
     circulant = Spectral(eigenvalues, tuple(torus), ("fft",) * grid.ndim)
     return GMRF.from_covariance(circulant if all(wraps) else Toeplitz(circulant, grid.shape), mean)
@@ -95,7 +96,7 @@ class Toeplitz(Approximated):
         return jnp.full(self.shape[0], self.circulant.eigenvalues.mean())
 
     def _root(self) -> Operator:
-        return self._window @ self.circulant.map(lambda values: jnp.maximum(values, 0))._root()
+        return self._window @ self.circulant.map(lambda values: at_least(values, 0.0))._root()
 
     def _plain(self) -> Operator:
         """The covariance with mirror images at the edges, which a cosine basis diagonalises."""
@@ -106,7 +107,7 @@ class Toeplitz(Approximated):
                 waves = np.arange(length) * (whole // (2 * length))
                 values = (values.take(waves, axis) + values.take(-waves % whole, axis)) / 2
         floor = jnp.finfo(values.dtype).eps * values.max()
-        return Spectral(jnp.maximum(values, floor), self.grid, tuple(bases))
+        return Spectral(at_least(values, floor), self.grid, tuple(bases))
 
 
 @pytree

@@ -103,7 +103,8 @@ def _band(closeness: Band, top: float, reach: Array) -> Band:
 
 def _distances(closeness: Array, reach: Array) -> Array:
     # Every operation involves `reach`, so the compiler has no large constant to fold.
-    return jnp.minimum(1 / reach - closeness * (1 / reach), 1)
+    scaled = 1 / reach - closeness * (1 / reach)
+    return jnp.where(scaled > 1, 1, scaled)
 
 
 @jax.custom_jvp

@@ -1,7 +1,7 @@
 """Cheap measures of a model, which tell how far a step goes whatever the parameters mean."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxgmrf._compile import jit
 from jaxgmrf.inference.marginal import Marginal
@@ -31,7 +31,7 @@ def gauges(marginal: Marginal, local: bool = False) -> list[Array]:
     rough = sum(found[::2])
     if local and size >= 2 * _POOL:
         pools = jnp.abs(images[: size - size % _POOL, 0]).reshape(-1, _POOL).sum(axis=1)
-        found.append(pools + eps * pools.max())
+        found.append(pools + eps * lax.stop_gradient(pools).max())
     if (sd := marginal.noise_sd()) is not None:
         # The design counts only beside the noise, since it may pass through zero.
         signal = jnp.mean(marginal.observe(vectors[:, :1]) ** 2) * len(vectors) / rough

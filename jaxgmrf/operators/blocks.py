@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.scipy.linalg import block_diag, solve_triangular
 
 from jaxgmrf._checks import nan_unless
@@ -82,7 +82,8 @@ def _root(part: Operator) -> Operator | None:
         return root
     matrix = part._dense()
     # A lift at the level of rounding lets a semidefinite part be factorised.
-    lift = (part._null_space() is not None) * 100 * jnp.finfo(matrix.dtype).eps * matrix.max()
+    largest = lax.stop_gradient(matrix).max()
+    lift = (part._null_space() is not None) * 100 * jnp.finfo(matrix.dtype).eps * largest
     return Dense(jnp.linalg.cholesky(matrix + lift * jnp.eye(len(matrix), dtype=matrix.dtype)))
 
 

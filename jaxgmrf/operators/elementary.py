@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxgmrf._checks import as_count, as_finite
 from jaxgmrf._pytree import pytree, static
@@ -35,6 +35,16 @@ def identity(size: int) -> Operator:
 def matmul(left: Array, right: Array) -> Array:
     """A product at full precision, which accelerators do not use by default."""
     return jnp.matmul(left, right, precision="highest")
+
+
+def at_least(values: Array, floor: Array | float) -> Array:
+    """Values raised to a floor that has no derivative.
+
+    The derivatives of `maximum` and `max` look for equal values. Where XLA works one out twice and
+    rounds differently, they are zero or NaN.
+    """
+    floor = lax.stop_gradient(floor)
+    return jnp.where(values < floor, floor, values)
 
 
 def safe_sqrt(values: Array) -> Array:

@@ -15,7 +15,7 @@ from jaxgmrf._pytree import assign, is_traced, pytree
 from jaxgmrf.operators.algebra import Product, add, terms_of
 from jaxgmrf.operators.base import Operator, require_square
 from jaxgmrf.operators.convert import as_operator
-from jaxgmrf.operators.elementary import Diagonal
+from jaxgmrf.operators.elementary import Diagonal, at_least
 from jaxgmrf.operators.spectral import Synthesis
 from jaxgmrf.operators.structured import plain
 from jaxgmrf.operators.subspace import Completed
@@ -126,7 +126,7 @@ def _by_name(operator: Operator, name: str) -> Preconditioner:
     if name in ("auto", "spectral"):
         if (spectrum := spectral_part(matrix)) is not None:
             floor = jnp.finfo(operator.dtype).eps * jnp.abs(spectrum.eigenvalues).max()
-            return Preconditioner.spectral(spectrum.map(lambda x: jnp.maximum(x, floor)))
+            return Preconditioner.spectral(spectrum.map(lambda x: at_least(x, floor)))
         if name == "spectral":
             raise ValueError("The spectral preconditioner needs a sum with a spectral term in it.")
     entries = None if name == "none" else find_diagonal(matrix)

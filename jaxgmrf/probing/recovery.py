@@ -51,8 +51,10 @@ def find_diagonal(operator: Operator) -> Array | None:
 def lumped(term: Operator) -> Diagonal:
     """Row sums on the diagonal: an upper bound for a term with no negative entry."""
     sums = term._apply(jnp.ones((term.shape[0], 1), term.dtype))[:, 0]
-    entries = find_diagonal(term)
-    return Diagonal(jnp.maximum(jnp.abs(sums), 0 if entries is None else entries), len(sums))
+    sums, entries = jnp.abs(sums), find_diagonal(term)
+    return Diagonal(
+        sums if entries is None else jnp.where(sums < entries, entries, sums), len(sums)
+    )
 
 
 @jit

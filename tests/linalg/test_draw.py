@@ -103,8 +103,10 @@ def test_circulant_preconditioning_does_not_feel_the_resolution():
     assert abs(counts[1] - counts[0]) <= 2 and counts[0] < 15
 
 
-@pytest.mark.parametrize("choice", ["jacobi", "spectral", "incomplete"])
-@pytest.mark.slow
+@pytest.mark.parametrize(
+    "choice",
+    ["spectral", *(pytest.param(n, marks=pytest.mark.slow) for n in ("jacobi", "incomplete"))],
+)
 def test_a_draw_is_differentiable(choice):
     M = FACTORED[choice]() if choice == "incomplete" else choice
 

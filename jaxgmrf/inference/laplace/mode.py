@@ -27,7 +27,7 @@ from jaxgmrf.inference.workspace import Workspace
 from jaxgmrf.krylov.cg import Tolerance
 from jaxgmrf.linalg.solver import precise_tolerance, zero_tangents
 from jaxgmrf.operators.base import Operator
-from jaxgmrf.operators.elementary import matmul
+from jaxgmrf.operators.elementary import at_least, matmul
 
 _MAX_STEPS, _MAX_HALVINGS = 100, 60
 #: At the mode, the last step changed no curvature by more than this share.
@@ -58,8 +58,7 @@ class Problem:
         eps, largest = jnp.finfo(eta.dtype).eps, curvature.max()
         # The floor biases the result, but without it g² / W could drown the rest in rounding.
         floor = jnp.clip(eps**0.5 * slope**2, eps**1.5 * largest, eps**0.7 * largest)
-        floor = lax.stop_gradient(floor)
-        return slope.astype(eta.dtype), jnp.maximum(curvature, floor).astype(eta.dtype)
+        return slope.astype(eta.dtype), at_least(curvature, floor).astype(eta.dtype)
 
     def gaussian(self, eta: Array) -> tuple[LinearGaussian, Array]:
         """The matching Gaussian model, and its pseudo-data."""
