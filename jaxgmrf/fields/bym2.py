@@ -91,14 +91,19 @@ class Mixture(Approximated):
     def _determinant_method(self) -> str:
         return spectrum_method(self.structure.graph)
 
-    def _determinant(self) -> tuple[Array, Array, Array]:
-        rho, density = self.rho, _scaled_spectrum(self.structure.graph)
-        whole, *own = self.structure._determinant()
-        blend, stderr, truncation = density.trace(
-            lambda x: jnp.log(rho + (1 - rho) * x), self.dtype
-        )
-        value = whole - blend - self.structure.null.dimension * jnp.log1p(-rho)
-        return value, jnp.hypot(stderr, own[0]), truncation + own[1]
+    def _determinant(self) -> Array:
+        blend = _scaled_spectrum(self.structure.graph).trace(self._log_blend, self.dtype)
+        constants = self.structure.null.dimension * jnp.log1p(-self.rho)
+        return self.structure._determinant() - blend - constants
+
+    def _determinant_errors(self) -> Array | None:
+        blend = _scaled_spectrum(self.structure.graph).errors(self._log_blend, self.dtype)
+        own = self.structure._determinant_errors()
+        # Both come from the same probes. A graph whose spectrum is exact has exact facts too.
+        return None if blend is None else (0 if own is None else own) - blend
+
+    def _log_blend(self, eigenvalues: Array) -> Array:
+        return jnp.log(self.rho + (1 - self.rho) * eigenvalues)
 
 
 @functools.lru_cache(maxsize=16)

@@ -85,10 +85,15 @@ class Autoregression(Structured):
     def _determinant_method(self) -> str:
         return spectrum_method(self.graph)
 
-    def _determinant(self) -> tuple[Array, Array, Array]:
+    def _determinant(self) -> Array:
         density, components, scale = normalised_spectrum(self.graph)
-        value, *errors = density.trace(lambda x: jnp.log1p(self.rho * (x - 1)), self.dtype)
-        return value + components * jnp.log1p(-self.rho) + scale, *errors  # type: ignore[return-value]
+        return density.trace(self._log, self.dtype) + components * jnp.log1p(-self.rho) + scale
+
+    def _determinant_errors(self) -> Array | None:
+        return normalised_spectrum(self.graph)[0].errors(self._log, self.dtype)
+
+    def _log(self, eigenvalues: Array) -> Array:
+        return jnp.log1p(self.rho * (eigenvalues - 1))
 
 
 def spectrum_method(graph: Graph) -> str:

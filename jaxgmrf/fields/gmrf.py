@@ -11,19 +11,19 @@ from jax import Array
 
 from jaxgmrf._checks import as_count, as_finite, require_memory
 from jaxgmrf._compile import jit
-from jaxgmrf._devices import as_devices
-from jaxgmrf._pytree import assign, is_traced, pytree
-from jaxgmrf._status import Status, enforce, flag, raise_on_failure
+from jaxgmrf._pytree import assign, pytree
+from jaxgmrf._status import Status, flag
 from jaxgmrf.fields.constraints import constrain, declare_null_space
 from jaxgmrf.krylov.columns import dot, norm
 from jaxgmrf.linalg.covariance import Inverse
 from jaxgmrf.linalg.draw import draw
-from jaxgmrf.linalg.logdet import log_determinant
+from jaxgmrf.linalg.logdet import MAX_PROBES, Options, density_record, log_determinants
+from jaxgmrf.linalg.records import Estimate
 from jaxgmrf.linalg.variances import DEFAULT_DRAWS, inverse_diagonal
 from jaxgmrf.operators.base import Operator, require_square
 from jaxgmrf.operators.convert import as_operator
 from jaxgmrf.operators.subspace import NullSpace, Restricted, rank_of
-from jaxgmrf.probing.probes import DEFAULT_PROBES, as_probe_count
+from jaxgmrf.probing.probes import DEFAULT_PROBES
 
 LOG_TWO_PI = math.log(2 * math.pi)
 
@@ -106,26 +106,37 @@ class GMRF:
     def log_prob(
         self, x: Any, key: Array | None = None, *, probes: int = DEFAULT_PROBES, devices: Any = None
     ) -> Array:
-        """The log density at x, of shape (..., size). The other arguments are for `logdet`.
+        """The log density at x, of shape (..., size): the value of `log_likelihood`.
 
         Under constraints it is the density on their subspace, and -inf elsewhere. It never depends
         on the part of x in an intrinsic field's null space.
         """
+        return self.log_likelihood(x, key, probes=probes, devices=devices).value
+
+    def log_likelihood(
+        self,
+        x: Any,
+        key: Array | None = None,
+        atol: float | None = None,
+        *,
+        probes: int = DEFAULT_PROBES,
+        max_probes: int = MAX_PROBES,
+        strict: bool = True,
+        devices: Any = None,
+    ) -> Estimate:
+        """`log_prob` with its standard error. The arguments are as for a `LinearGaussian`."""
         x = as_observations(x, self.size, "x")
-        determinant = log_determinant(
-            self.precision, key, as_probe_count(probes), devices=as_devices(devices)
-        )
-        if not is_traced(determinant):
-            raise_on_failure(determinant.status, "The log-determinant of the precision")
+        options = Options.for_density(atol, probes, max_probes, strict, devices)
+        determinant = log_determinants([(1, self.precision)], key, options)
         deviations = (x - self.mean).reshape(-1, self.size).T
         energy = _energy(self.precision, deviations).reshape(x.shape[:-1])
-        # Only a product that is itself a solve, with a given covariance, can fail here.
-        energy = enforce(energy, flag(jnp.isnan(energy).any(), Status.STAGNATED), "The density")
         density = 0.5 * (determinant.value - energy - rank_of(self.precision) * LOG_TWO_PI)
         if isinstance(self.precision, Restricted):
             possible = meets_constraints(self.precision.null, self.mean, x)
-            return density + jnp.where(possible, 0.0, -jnp.inf)
-        return density
+            density += jnp.where(possible, 0.0, -jnp.inf)
+        # Only a product that is itself a solve, with a given covariance, can fail here.
+        failed = flag(jnp.isnan(energy).any() & determinant.converged, Status.STAGNATED)
+        return density_record(density, determinant, failed, strict)
 
     def variances(
         self, key: Array | None = None, *, probes: int = DEFAULT_DRAWS, devices: Any = None

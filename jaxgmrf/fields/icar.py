@@ -83,21 +83,21 @@ class GraphLaplacian(Intrinsic):
     def _determinant_method(self) -> str:
         return "the graph's determinant"
 
-    def _determinant(self) -> tuple[Array, Array, Array]:
+    def _determinant(self) -> Array:
         graph = self.graph
         basis, logs = laplacians.component_basis(graph), np.log(node_scales(graph, self.scaled))
         offset = float(logs.sum() - logs[laplacians.first_nodes(basis)].sum())
         if (facts := laplacians.exact_facts(graph)) is not None:
-            zero = jnp.zeros((), self.dtype)
-            return zero + (offset + float(facts.logdet)), zero, zero
+            return jnp.asarray(offset + float(facts.logdet), self.dtype)
         density, _, log_degrees = normalised_spectrum(graph)
         mean_degrees = (basis**2).T @ laplacians.degrees(graph)
-        value, stderr, truncation = density.trace(jnp.log, self.dtype)
-        return (
-            value + (offset + log_degrees - float(np.log(mean_degrees).sum())),
-            stderr,
-            truncation,
-        )
+        offset += log_degrees - float(np.log(mean_degrees).sum())
+        return density.trace(jnp.log, self.dtype) + offset
+
+    def _determinant_errors(self) -> Array | None:
+        if laplacians.exact_facts(self.graph) is not None:
+            return None
+        return normalised_spectrum(self.graph)[0].errors(jnp.log, self.dtype)
 
 
 @functools.lru_cache(maxsize=4)

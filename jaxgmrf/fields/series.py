@@ -92,9 +92,8 @@ class Stationary(Structured):
     def _determinant_method(self) -> str:
         return "closed form"
 
-    def _determinant(self) -> tuple[Array, Array, Array]:
-        value = (1 - self.size) * (jnp.log1p(-self.rho) + jnp.log1p(self.rho))
-        return value, jnp.zeros_like(value), jnp.zeros_like(value)
+    def _determinant(self) -> Array:
+        return (1 - self.size) * (jnp.log1p(-self.rho) + jnp.log1p(self.rho))
 
 
 @pytree
@@ -129,13 +128,10 @@ class Differences(Intrinsic):
     def _determinant_method(self) -> str:
         return "closed form"
 
-    def _determinant(self) -> tuple[Array, Array, Array]:
-        size, zero = self.shape[0], jnp.zeros((), self.dtype)
-        return (
-            zero + math.log(size if self.order == 1 else size**2 * (size**2 - 1) / 12),
-            zero,
-            zero,
-        )
+    def _determinant(self) -> Array:
+        size = self.shape[0]
+        product = size if self.order == 1 else size**2 * (size**2 - 1) / 12
+        return jnp.asarray(math.log(product), self.dtype)
 
 
 @pytree

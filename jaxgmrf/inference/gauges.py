@@ -1,5 +1,7 @@
 """Cheap measures of a model, which tell how far a step goes whatever the parameters mean."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -12,6 +14,8 @@ from jaxgmrf.operators.subspace import unrestricted
 
 #: Local gauges pool so many consecutive nodes.
 _POOL = 256
+#: Pilot runs are trusted until a gauge has changed by this much.
+STALE_PILOT = 1.0
 
 
 def gauges(marginal: Marginal, local: bool = False) -> list[Array]:
@@ -44,3 +48,20 @@ def gauge_distance(first: list[Array], second: list[Array]) -> Array:
     """The largest change of any gauge; infinite if one is invalid."""
     change = jnp.stack([jnp.abs(a - b).max() for a, b in zip(first, second, strict=True)]).max()
     return jnp.where(jnp.isnan(change), jnp.inf, change)
+
+
+class Pilots(NamedTuple):
+    """The amplifications that the solvers' pilot runs found, and the model's gauges there."""
+
+    gauges: list[Array]
+    amplifications: dict[str, Array]
+
+    @jit
+    def near(self, current: list[Array]) -> dict[str, Array]:
+        """Those for a nearby model, whose eigenvalues may have fallen as far as its gauges moved.
+
+        Further off they are zero, so that they are measured again.
+        """
+        distance = gauge_distance(self.gauges, current)
+        growth = jnp.where(distance < STALE_PILOT, jnp.exp(distance), 0)
+        return {name: (growth * x).astype(x.dtype) for name, x in self.amplifications.items()}

@@ -1,6 +1,8 @@
 """The marginal likelihood of Gaussian data, with derivative rules that need few solves."""
 
+import dataclasses
 import functools
+import math
 
 import jax
 import jax.numpy as jnp
@@ -8,15 +10,14 @@ from jax import Array
 
 from jaxgmrf._checks import nan_unless, require_key
 from jaxgmrf._compile import jit
-from jaxgmrf._devices import Devices
-from jaxgmrf._pytree import is_traced, pytree
-from jaxgmrf._status import raise_on_failure, worst
+from jaxgmrf._pytree import pytree
 from jaxgmrf.fields.gmrf import LOG_TWO_PI
 from jaxgmrf.inference.marginal import Marginal, State
 from jaxgmrf.inference.regression import Estimates, Regression
 from jaxgmrf.inference.workspace import Workspace, has_exact_determinant
 from jaxgmrf.krylov.cg import Tolerance
-from jaxgmrf.linalg.logdet import log_determinant
+from jaxgmrf.linalg.logdet import Options, density_record, log_determinants
+from jaxgmrf.linalg.records import Estimate, LogDeterminant
 from jaxgmrf.linalg.solver import precise_tolerance, statistical_tolerance, zero_tangents
 
 #: The error of the solves for all the probes together, in standard deviations.
@@ -51,35 +52,36 @@ class Observed:
 
 
 def log_likelihood(
-    observed: Observed, y: Array, key: Array | None, probes: int, devices: Devices
-) -> Array:
-    """log p(y) for data of shape (..., size)."""
+    observed: Observed,
+    y: Array,
+    key: Array | None,
+    options: Options,
+    offset: Array | float = 0.0,
+    status: Array | int = 0,
+) -> Estimate:
+    """log p(y) + offset for data of shape (..., size), after earlier work that had this status."""
     regression, columns = observed.columns(y)
     gram, solve_status = inverse_gram(observed.marginal, columns)
     if has_exact_determinant(observed.marginal):
-        determinant, status = determinant_terms(observed.marginal, None, probes)
+        determinant = determinant_of(observed.marginal, None, options)
     else:
         key = require_key(key, "The likelihood of a large model")
-        determinant, status = _probed_determinant(observed.marginal, key, probes, devices)
-    if not is_traced(gram, determinant):
-        raise_on_failure(worst(solve_status, status), "The likelihood")
-    estimates = regression.estimate(nan_unless(solve_status == 0, gram))
+        fixed = dataclasses.replace(options, atol=math.inf)  # a tolerance may be traced
+        determinant = _probed_determinant(observed.marginal, key, options.atol, fixed)
+    estimates = regression.estimate(nan_unless(solve_status == 0, gram) if options.strict else gram)
     constant = (observed.marginal.rank - observed.covariates.shape[1]) * LOG_TWO_PI
-    return -0.5 * (constant + determinant + estimates.volume + estimates.energy).reshape(
-        y.shape[:-1]
+    total = constant + determinant.value + estimates.volume + estimates.energy
+    status = jnp.where(status == 0, solve_status, status)
+    return density_record(
+        offset - total.reshape(y.shape[:-1]) / 2, determinant, status, options.strict
     )
 
 
-def determinant_terms(
-    marginal: Marginal, key: Array | None, probes: int, devices: Devices = None
-) -> tuple[Array, Array]:
-    """log det S, which is NaN on failure, and a status. One key makes the probes shared."""
+def determinant_of(marginal: Marginal, key: Array | None, options: Options) -> LogDeterminant:
+    """log det S. Its terms share their probes, and so does their standard error."""
     terms, offset = marginal.determinants()
-    results = [
-        (sign, log_determinant(operator, key, probes, devices=devices)) for sign, operator in terms
-    ]
-    value = sum((sign * result.value for sign, result in results), jnp.asarray(offset))
-    return value, worst(*(result.status for _, result in results))
+    found = log_determinants(terms, key, options)
+    return dataclasses.replace(found, value=found.value + offset)
 
 
 def _weigh(marginal: Marginal, columns: Array) -> tuple[State, Array]:
@@ -107,22 +109,22 @@ def _inverse_gram_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     return (gram, status), (change, zero_tangents(status))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(2, 3))
+@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
 def _probed_determinant(
-    marginal: Marginal, key: Array, probes: int, devices: Devices
-) -> tuple[Array, Array]:
-    return determinant_terms(marginal, key, probes, devices)
+    marginal: Marginal, key: Array, atol: Array | float, options: Options
+) -> LogDeterminant:
+    return determinant_of(marginal, key, dataclasses.replace(options, atol=atol))
 
 
 @_probed_determinant.defjvp
 def _probed_determinant_jvp(
-    probes: int, devices: Devices, primals: tuple, tangents: tuple
-) -> tuple[tuple, tuple]:
-    marginal, key = primals
-    value, status = _probed_determinant(marginal, key, probes, devices)
-    workspace = Workspace(marginal, devices=devices)
+    options: Options, primals: tuple, tangents: tuple
+) -> tuple[LogDeterminant, LogDeterminant]:
+    marginal, key, atol = primals
+    found, probes = _probed_determinant(marginal, key, atol, options), options.probing.count
+    workspace = Workspace(marginal, devices=options.devices)
     tolerance = statistical_tolerance(_PROBE_ERROR / probes**0.5, marginal.size)
     left, right = workspace.probe(key, probes, range(0, probes, probes), tolerance)
     _, trace = jax.jvp(lambda m: m.pairing(left, right).sum(), (marginal,), tangents[:1])
-    trace = nan_unless(workspace.status == 0, trace).astype(value.dtype)
-    return (value, status), (trace, zero_tangents(status))
+    trace = nan_unless(workspace.status == 0, trace).astype(found.value.dtype)
+    return found, dataclasses.replace(zero_tangents(found), value=trace)

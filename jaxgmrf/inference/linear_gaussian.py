@@ -11,21 +11,30 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxgmrf._checks import as_finite, as_positive
+from jaxgmrf._checks import as_positive
 from jaxgmrf._devices import as_devices
-from jaxgmrf._pytree import assign, is_traced, pytree
+from jaxgmrf._pytree import assign, pytree
 from jaxgmrf.fields.gmrf import GMRF, LOG_TWO_PI, as_sample_shape
 from jaxgmrf.inference.components import Components, as_design, latent_part, split
+from jaxgmrf.inference.covariates import (
+    ColumnNames,
+    Trend,
+    as_covariates,
+    flat_effects,
+    join_columns,
+)
 from jaxgmrf.inference.data import as_data, fill, seen_in, typical_size
 from jaxgmrf.inference.likelihood import Observed, log_likelihood
 from jaxgmrf.inference.marginal import Covariance, Direct, Latent, Marginal
 from jaxgmrf.inference.posterior import Posterior, Prediction
+from jaxgmrf.linalg.logdet import MAX_PROBES, Options
+from jaxgmrf.linalg.records import Estimate
 from jaxgmrf.linalg.solver import inverse_of, is_given_by_covariance
 from jaxgmrf.linalg.variances import DEFAULT_DRAWS
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.congruence import Congruence
 from jaxgmrf.operators.elementary import Diagonal
-from jaxgmrf.probing.probes import DEFAULT_PROBES, as_probe_count
+from jaxgmrf.probing.probes import DEFAULT_PROBES
 
 
 @pytree
@@ -43,7 +52,8 @@ class LinearGaussian:
         A: the design, with a row per observation, such as `grid.projector(points)`. It may
             depend on parameters. None observes every node. Several fields take a design each.
         noise_sd: the noise's standard deviation; one number, or one for each observation.
-        covariates: X, with a row per observation. No intercept is added.
+        covariates: X, with a row per observation. No intercept is added. The columns of a
+            DataFrame are matched by name in `predict`.
     """
 
     field: GMRF
@@ -51,20 +61,31 @@ class LinearGaussian:
     noise_sd: Array
     covariates: Array | None
     _components: Components | None = None
+    _header: ColumnNames | None = None
 
     def __init__(
-        self, field: Any, A: Any, noise_sd: Any, covariates: Any = None, *, _components: Any = None
+        self,
+        field: Any,
+        A: Any,
+        noise_sd: Any,
+        covariates: Any = None,
+        *,
+        _components: Any = None,
+        _header: Any = None,
     ) -> None:
         field, design, components = latent_part(field, A, _components)
-        count = design.shape[0]
+        count, header = design.shape[0], ColumnNames.of(covariates)
         if not count:
             raise ValueError("A has no rows, so there are no observations.")
         if covariates is not None:
-            covariates = _as_covariates(covariates, count)
-        require_identified(field, design, covariates, np.ones(count, bool))
+            covariates = as_covariates(covariates, count)
+            if header is None and _header and len(_header.names) == covariates.shape[1]:
+                header = _header  # `dataclasses.replace` passes the bare array
+        if trend := Trend.of(field, design, covariates, header):
+            trend.require_identified()
         noise_sd = _as_noise(noise_sd, count, "noise_sd")
         assign(self, field=field, A=design, noise_sd=noise_sd, covariates=covariates)
-        assign(self, _components=components)
+        assign(self, _components=components, _header=header)
 
     @classmethod
     def _unchecked(
@@ -82,20 +103,47 @@ class LinearGaussian:
     def log_prob(
         self, y: Any, key: Array | None = None, *, probes: int = DEFAULT_PROBES, devices: Any = None
     ) -> Array:
-        """The log marginal likelihood of y, of shape (..., size).
+        """The log marginal likelihood of y, of shape (..., size): the value of `log_likelihood`.
 
-        For a large model its value and its derivatives are unbiased estimates from `probes`
-        random vectors, which `devices` share. Under `jit`, asking for the gradient alone skips the
-        costly value.
+        For a large model it and its derivatives are random estimates, so compare values by
+        `log_likelihood`, which states their error. Under `jit`, asking for the gradient alone
+        skips the costly value.
         """
+        return self.log_likelihood(y, key, probes=probes, devices=devices).value
+
+    def log_likelihood(
+        self,
+        y: Any,
+        key: Array | None = None,
+        atol: float | None = None,
+        *,
+        probes: int = DEFAULT_PROBES,
+        max_probes: int = MAX_PROBES,
+        strict: bool = True,
+        devices: Any = None,
+    ) -> Estimate:
+        """The log marginal likelihood of y, as an `Estimate` with its standard error.
+
+        That is zero where the value is exact. The rows of y share one estimate, and so its error.
+
+        Args:
+            y: the data, of shape (..., size).
+            key: a JAX random key; not needed where the value is exact.
+            atol: if given, probes are added until 2 × `stderr` is within it. Not getting there
+                with `max_probes` is a failure.
+            probes: the number of random vectors to start with, and the number for derivatives.
+            max_probes: the most probes to use for the sake of `atol`.
+            strict: on failure, raise, or under a JAX transformation give NaN. If False, return the
+                best value, with `converged` False.
+            devices: JAX devices to share the probes among, or their number.
+        """
+        options = Options.for_density(atol, probes, max_probes, strict, devices)
         y = as_data(y, self.size, None)
         model, complete = self._complete(y)
-        value = log_likelihood(
-            observed(model), complete, key, as_probe_count(probes), as_devices(devices)
-        )
-        if (seen := seen_in(y)) is None:
-            return value
-        return value + int((~seen).sum()) * (math.log(typical_size(y)) + LOG_TWO_PI / 2)
+        fillers = 0.0  # takes out the density of the noise that stands in for missing data
+        if (seen := seen_in(y)) is not None:
+            fillers = int((~seen).sum()) * (math.log(typical_size(y)) + LOG_TWO_PI / 2)
+        return log_likelihood(observed(model), complete, key, options, fillers)
 
     def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
         """Simulated data of shape (*shape, size)."""
@@ -176,7 +224,8 @@ class LinearGaussian:
             # As a number, the filler would be compiled in, and new data would compile again.
             filler = jnp.asarray(np.full(self.size, typical_size(y)), self.noise_sd.dtype)
             sd = jnp.where(seen, self.noise_sd, filler)
-        require_identified(self.field, self.A, self.covariates, seen)
+        if trend := Trend.of(self.field, self.A, self.covariates, self._header):
+            trend.require_identified(seen)
         return LinearGaussian._unchecked(self.field, design, sd, covariates), fill(y, 0)
 
     def _new_covariates(self, covariates: Any, count: int) -> Array | None:
@@ -189,7 +238,9 @@ class LinearGaussian:
                 "The model has covariates, so pass covariates= with their values at the new "
                 "points. Zeros give the field alone."
             )
-        covariates = _as_covariates(covariates, count)
+        if self._header is not None:
+            covariates = self._header.select(covariates)
+        covariates = as_covariates(covariates, count)
         if covariates.shape[1] != self.covariates.shape[1]:
             raise ValueError(
                 f"covariates has {covariates.shape[1]} columns, but the model has "
@@ -233,53 +284,3 @@ def _as_noise(sd: Any, count: int, name: str) -> Array:
     if sd.shape not in ((), (count,)):
         raise ValueError(f"{name} has shape {sd.shape}, but must be a number or have ({count},).")
     return sd
-
-
-def _as_covariates(values: Any, count: int) -> Array:
-    matrix = as_finite(values, "covariates")
-    if matrix.ndim not in (1, 2) or len(matrix) != count:
-        raise ValueError(f"covariates has shape {matrix.shape}, but needs ({count}, k).")
-    with jax.ensure_compile_time_eval():
-        return jnp.reshape(matrix, (count, -1))
-
-
-def flat_effects(field: GMRF, design: Operator | None) -> Array | None:
-    """What the design sees of the directions in which an intrinsic field's density is flat."""
-    null = field.precision._null_space()
-    if null is None or not null.flat.shape[1]:
-        return None
-    with jax.ensure_compile_time_eval():
-        return null.flat if design is None else design._apply(null.flat)
-
-
-def join_columns(first: Array | None, second: Array | None) -> Array | None:
-    """Both arrays side by side, or whichever exists."""
-    if first is None or second is None:
-        return second if first is None else first
-    return jnp.hstack([first, second])
-
-
-def require_identified(
-    field: GMRF, A: Operator, covariates: Array | None, seen: np.ndarray
-) -> None:
-    """Refuse covariates and flat directions that the rows which are `seen` cannot tell apart."""
-    parts = [part for part in (covariates, flat_effects(field, A)) if part is not None]
-    if parts and sum(part.shape[1] for part in parts) >= seen.sum():
-        raise ValueError("There must be more observations than covariates and flat directions.")
-    if not parts or is_traced(parts):
-        return
-    matrix = np.hstack([np.asarray(part, float)[seen] for part in parts])
-    fresh = np.abs(np.diagonal(np.linalg.qr(matrix, mode="r")))
-    eps = max(np.finfo(part.dtype).eps for part in parts)
-    dependent = fresh <= 100 * eps * np.linalg.norm(matrix, axis=0)
-    if covariates is not None and dependent[: covariates.shape[1]].any():
-        raise ValueError(
-            f"Column {dependent.argmax()} of covariates is collinear with those before it, to "
-            "working precision. Drop it, or centre it if it has a large offset."
-        )
-    if dependent.any():
-        raise ValueError(
-            "The data cannot decide the intrinsic field's null space: A does not see all of it, "
-            "or a covariate such as an intercept mimics it. Drop that covariate, or fix that "
-            "direction, as with field.constrain(np.ones(field.size))."
-        )

@@ -9,7 +9,12 @@ import jax.numpy as jnp
 import jax.scipy.linalg
 from jax import Array
 
+from jaxgmrf._checks import nan_unless
+from jaxgmrf.krylov.columns import norm
 from jaxgmrf.operators.elementary import matmul
+
+#: Unit columns are collinear if a unit combination of them is within so many rounding errors of 0.
+COLLINEAR = 100
 
 
 class Regression(NamedTuple):
@@ -34,6 +39,9 @@ class Regression(NamedTuple):
         left_over = residuals - matmul(orthogonal, projections)
         length = jnp.linalg.norm(left_over) / residuals.shape[1] ** 0.5
         inverse = jax.scipy.linalg.solve_triangular(triangle, jnp.eye(count, dtype=triangle.dtype))
+        # Concrete columns were refused by name already. This norm is at most their 1 / σ_min.
+        growth = jnp.abs(norm(triangle)[:, None] * inverse).max()
+        inverse = nan_unless(COLLINEAR * jnp.finfo(inverse.dtype).eps * growth < 1, inverse)
         return Regression(matmul(inverse, projections), inverse * jnp.where(length > 0, length, 1))
 
     def columns(self, residuals: Array, covariates: Array) -> Array:

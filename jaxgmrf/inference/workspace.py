@@ -21,6 +21,7 @@ from jaxgmrf._status import worst
 from jaxgmrf.inference.marginal import Marginal, State
 from jaxgmrf.krylov.cg import Tolerance
 from jaxgmrf.krylov.columns import pad_columns
+from jaxgmrf.krylov.sampling import Draws
 from jaxgmrf.linalg.factors import is_exact
 from jaxgmrf.linalg.sampler import Sampler
 from jaxgmrf.linalg.solver import Solver, inverse_root_of, root_of
@@ -43,6 +44,7 @@ class Workspace:
         nearby: the `costly()` preconditioners of similar parameters, to reuse.
         pad: whether to widen narrow solves to a full batch, to share its compilation.
         devices: those that share wide solves and draws.
+        amplifications: those of the solvers that are known, which saves their pilot runs.
     """
 
     def __init__(
@@ -52,7 +54,9 @@ class Workspace:
         nearby: dict[str, Operator] | None = None,
         pad: bool = False,
         devices: Devices = None,
+        amplifications: dict[str, Any] | None = None,
     ) -> None:
+        self.amplifications, self._used = dict(amplifications or {}), set[str]()
         self.marginal, self._guesses, self._pad = marginal, guesses, pad
         self._nearby, self._devices = nearby or {}, devices
         self._solvers: dict[str, Solver] = {}
@@ -77,9 +81,22 @@ class Workspace:
             if s.preconditioner and s.method in _COSTLY
         }
 
+    def iterative(self) -> list[str]:
+        """The names of the solvers that iterate."""
+        solvers = {name: self.solver(name) for name in ("system", "precision")}
+        return [name for name, s in solvers.items() if s and s.method.startswith("cg")]
+
+    def measure(self, tolerance: Tolerance, dtype: jnp.dtype) -> dict[str, Array]:
+        """The amplification of each solver that iterates, with a pilot run if it is yet unused."""
+        for name in self.iterative():
+            if name not in self._used:
+                size = self._solvers[name].operator.shape[0]
+                self.solve(name, jnp.zeros((size, 1), dtype), tolerance)
+        return {name: self.amplifications[name].astype(dtype) for name in self.iterative()}
+
     def release(self) -> None:
         """Drop the solvers, to make room. They are made again if they are needed."""
-        self._solvers, self._nearby = {}, {}
+        self._solvers, self._nearby, self.amplifications = {}, {}, {}
         vars(self).pop("sampler", None)
 
     def solve(self, name: str, b: Array, tolerance: Tolerance, tag: Hashable = None) -> Array:
@@ -91,10 +108,25 @@ class Workspace:
         guesses = {} if self._guesses is None or tag is None else self._guesses
         if solver.method in _COSTLY:
             tolerance = tolerance._replace(max_iterations=_MULTIGRID_PATIENCE)
-        outcome = solver.solve(columns, tolerance, guesses.get((name, tag)), self._devices)
+        guess = guesses.get((name, tag))
+        outcome = solver.solve(columns, self._informed(name, tolerance), guess, self._devices)
         self.note(outcome.status, outcome.iterations)
+        self._learn(name, outcome.amplification)
         guesses[name, tag] = outcome.x
         return outcome.x if columns is b else _first_columns(outcome.x, b.shape[1])
+
+    def _informed(self, name: str, tolerance: Tolerance) -> Tolerance:
+        return tolerance._replace(amplification=self.amplifications.get(name, 0.0))
+
+    def _drawn(self, name: str, found: Draws) -> Array:
+        self.note(found.status, found.iterations)
+        if found.amplification is not None:
+            self._learn(name, found.amplification)
+        return found.x
+
+    def _learn(self, name: str, amplification: Array) -> None:
+        self.amplifications[name] = amplification
+        self._used.add(name)
 
     def _pads(self, solver: Solver) -> bool:
         return self._pad and solver.method.startswith("cg")
@@ -129,10 +161,9 @@ class Workspace:
         self, field_noise: Array, data_noise: Array, tolerance: Tolerance, rtol: float | None = None
     ) -> Array:
         """Columns with covariance S, from white noise for `sampler` and for the data."""
+        tolerance = self._informed("precision", tolerance)
         found = self.sampler.draw_to_average(field_noise, tolerance, rtol, self._devices)
-        latent, _, iterations, status = found
-        self.note(status, iterations)
-        return _add_noise(self.marginal, latent, data_noise)
+        return _add_noise(self.marginal, self._drawn("precision", found), data_noise)
 
     def draw_weights(self, key: Array, count: int, tolerance: Tolerance, rtol: float) -> Array:
         """Independent draws from N(0, S⁻¹), as columns. `rtol` is for a covariance's root."""
@@ -142,9 +173,8 @@ class Workspace:
             assert system is not None
             sampler = Sampler.of(system, solver=self.solver("system"))
             noise = jax.random.normal(key, (sampler.noise_size, count), marginal.dtype)
-            weights, _, iterations, status = sampler.draw(noise, tolerance, rtol)
-            self.note(status, iterations)
-            return weights
+            found = sampler.draw(noise, self._informed("system", tolerance), rtol)
+            return self._drawn("system", found)
         rows = self.sampler.noise_size
         shape = (rows + marginal.size * (marginal.noise_sd() is not None), count)
         noise = jax.random.normal(key, shape, marginal.dtype)

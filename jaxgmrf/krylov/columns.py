@@ -58,16 +58,24 @@ def map_batches(function: Callable[..., Any], *arrays: Array) -> Any:
 
     Outside `jit` the loop runs in Python, so that every width shares one compiled batch.
     """
+    return scan_batches(lambda _, *batch: (None, function(*batch)), None, *arrays)[1]
+
+
+def scan_batches(function: Callable[..., tuple], carry: Any, *arrays: Array) -> tuple[Any, Any]:
+    """As `map_batches`, for a `function(carry, *batch)` that returns the next carry too."""
     count = arrays[0].shape[-1]
     if count <= BATCH:
-        return function(*arrays)
+        return function(carry, *arrays)
     padded = [pad_columns(array) for array in arrays]
     if not is_staging():
-        batches = zip(*(jnp.split(a, a.shape[-1] // BATCH, axis=-1) for a in padded), strict=True)
-        results = [function(*batch) for batch in batches]
-        return jax.tree.map(lambda *parts: jnp.concatenate(parts, -1)[..., :count], *results)
+        results = []
+        for batch in zip(*(jnp.split(a, a.shape[-1] // BATCH, -1) for a in padded), strict=True):
+            carry, result = function(carry, *batch)
+            results.append(result)
+        return carry, jax.tree.map(lambda *x: jnp.concatenate(x, -1)[..., :count], *results)
     stacks = [jnp.moveaxis(a.reshape(*a.shape[:-1], -1, BATCH), -2, 0) for a in padded]
-    return jax.tree.map(
+    carry, stacked = lax.scan(lambda carry, batch: function(carry, *batch), carry, stacks)
+    return carry, jax.tree.map(
         lambda stack: jnp.moveaxis(stack, 0, -2).reshape(*stack.shape[1:-1], -1)[..., :count],
-        lax.map(lambda batch: function(*batch), stacks),
+        stacked,
     )

@@ -13,13 +13,12 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxgmrf._status import Status, flag
+from jaxgmrf.krylov.cg import ROUNDING_LIMIT
 from jaxgmrf.krylov.columns import Matvec, norm
 from jaxgmrf.krylov.lanczos import Lanczos
 from jaxgmrf.krylov.rational import power_rule
 
 _BLOCK = 32
-#: Rounding moves the smallest eigenvalue by eps times the largest; this share of it is too much.
-_ROUNDING_LIMIT = 0.05
 
 
 class Draws(NamedTuple):
@@ -29,6 +28,8 @@ class Draws(NamedTuple):
     error: Array
     iterations: Array
     status: Array
+    #: That of the solve behind the draws, if they took one.
+    amplification: Array | None = None
 
 
 class _Pass(NamedTuple):
@@ -73,7 +74,7 @@ def lanczos_draws(
     end = lax.fori_loop(0, 2, one_pass, (jnp.zeros(shape, z.dtype), start))[1]
     condition = end.lanczos.largest / end.smallest
     status = jnp.maximum(end.lanczos.status, flag(bound(end) > target, Status.ITERATION_LIMIT))
-    status = jnp.maximum(status, flag(eps * condition > _ROUNDING_LIMIT, Status.STAGNATED))
+    status = jnp.maximum(status, flag(eps * condition > ROUNDING_LIMIT, Status.STAGNATED))
     rounding = 100 * eps * jnp.sqrt(condition) * lengths
     return Draws(end.x * lengths, bound(end) + rounding, jnp.full(status.shape, end.steps), status)
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxgmrf._pytree import knows
@@ -44,6 +45,19 @@ class Factor(NamedTuple):
 def is_exact(operator: Operator) -> bool:
     """Whether the log-determinant needs no probes."""
     return all(factor.is_exact for factor in factors_of(operator))
+
+
+def fixed_errors(terms: list[tuple[int, Operator]]) -> Array | None:
+    """The `_determinant_errors` of Σ sign × log det, from estimates made once for a graph."""
+    found = [
+        sign * factor.power * errors
+        for sign, operator in terms
+        for factor in factors_of(operator)
+        if factor.route == "own" and (errors := factor.operator._determinant_errors()) is not None
+    ]
+    # Adding them term by term is right for independent estimates, and for one that is used twice.
+    length = max(map(len, found), default=0)
+    return sum(jnp.pad(errors, (0, length - len(errors))) for errors in found) if found else None
 
 
 def factors_of(operator: Operator) -> list[Factor]:

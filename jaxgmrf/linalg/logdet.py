@@ -22,7 +22,7 @@ from jaxgmrf.linalg.dissection import dissect as cut_separators
 from jaxgmrf.linalg.factors import Factor, factors_of, preconditioned_factors, whole_factors
 from jaxgmrf.linalg.probed_logdet import Effort, Term, probed_logdet
 from jaxgmrf.linalg.probing import Probing, as_probing
-from jaxgmrf.linalg.records import LogDeterminant, exact_logdet
+from jaxgmrf.linalg.records import Estimate, LogDeterminant, exact_logdet
 from jaxgmrf.linalg.sampler import dense_factor
 from jaxgmrf.linalg.solver import iteration_limit, spectrum_status, symmetry_status
 from jaxgmrf.operators import patterns
@@ -31,11 +31,12 @@ from jaxgmrf.operators.base import Operator, require_square
 from jaxgmrf.operators.convert import as_operator
 from jaxgmrf.operators.patterns import Pattern
 from jaxgmrf.operators.structured import plain
-from jaxgmrf.probing.probes import DEFAULT_PROBES
+from jaxgmrf.probing.probes import DEFAULT_PROBES, as_probe_count
 from jaxgmrf.probing.recovery import definite_sign
 
 #: On the way to `atol`, the number of colours grows by this factor at a time.
 _GROWTH = 4
+MAX_PROBES = 4096
 
 
 def logdet(
@@ -44,7 +45,7 @@ def logdet(
     *,
     probes: int | Probing = DEFAULT_PROBES,
     atol: float | None = None,
-    max_probes: int = 4096,
+    max_probes: int = MAX_PROBES,
     minus: Any = None,
     preconditioner: Any = "auto",
     deflate: Any = "auto",
@@ -109,13 +110,16 @@ def logdet(
             'A preconditioned matrix has no pattern, which dissect and deflate="coarse" need. Use '
             "one or the other."
         )
-    result = _evaluate(operators, key, options)
+    result = log_determinants(list(zip((1, -1), operators, strict=False)), key, options)
     if strict and not is_traced(result):
-        detail = ""
-        if result.status == Status.TOO_NOISY:
-            detail = f" With {result.probes:,} probes the standard error is {result.stderr:.2g}."
-        raise_on_failure(result.status, "logdet", detail)
+        raise_on_failure(result.status, "logdet", noise_detail(result))
     return result
+
+
+def noise_detail(result: Estimate) -> str:
+    """For the message of a concrete result that is too noisy."""
+    noisy = result.status == Status.TOO_NOISY
+    return f" The standard error is still {result.stderr.max():.2g}." if noisy else ""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -133,17 +137,33 @@ class Options:
     strict: bool = True
     devices: Devices = None
 
+    @classmethod
+    def for_density(
+        cls, atol: Any, probes: int, max_probes: int, strict: bool, devices: Any
+    ) -> Options:
+        """From the arguments of a `log_likelihood`, which holds half of a log-determinant."""
+        return cls(
+            Probing(as_probe_count(probes)),
+            atol=math.inf if atol is None else 2 * as_positive_scalar(atol, "atol"),
+            max_probes=0 if atol is None else as_count(max_probes, "max_probes"),
+            strict=strict,
+            devices=as_devices(devices),
+        )
 
-def log_determinant(
-    operator: Operator,
-    key: Array | None,
-    probes: int,
-    preconditioner: Any = None,
-    devices: Devices = None,
-) -> LogDeterminant:
-    """`logdet` for the package's own use. A failure gives NaN, and does not raise."""
-    options = Options(Probing(probes), preconditioner=preconditioner, devices=devices)
-    return _evaluate([operator], key, options)
+
+def density_record(
+    value: Array, determinant: LogDeterminant, status: Array, strict: bool
+) -> Estimate:
+    """The record of a log density that holds half this determinant; `status` is for the rest."""
+    status = jnp.where(status == 0, determinant.status, status)
+    # The truncation is a bound, and so counts as two standard errors.
+    stderr = jnp.broadcast_to(
+        jnp.hypot(determinant.stderr, determinant.truncation / 2) / 2, value.shape
+    )
+    result = Estimate(value, status, determinant.iterations, determinant.method, stderr)
+    if strict and not is_traced(result):
+        raise_on_failure(status, "The likelihood", noise_detail(result))
+    return result
 
 
 def _is_named(choice: Any, name: str) -> bool:
@@ -208,10 +228,13 @@ class _Tally:
             self.parts.append((1, _probe(members, own_key, effort, options)))
 
 
-def _evaluate(operators: list[Operator], key: Array | None, options: Options) -> LogDeterminant:
-    """The first operator's log-determinant, less that of any second."""
+def log_determinants(
+    terms: list[tuple[int, Operator]], key: Array | None, options: Options
+) -> LogDeterminant:
+    """Σ sign × log det operator, for the package's own use. A failure does not raise."""
+    operators = [operator for _, operator in terms]
     tally, split = _Tally(worst(*map(symmetry_status, operators))), False
-    for side, operator in zip((1, -1), operators, strict=False):
+    for side, operator in terms:
         factors, sign = _plan(operator, options), jnp.ones((), int)
         split |= factors[0].operator is not operator
         for number, factor in enumerate(factors):
@@ -226,7 +249,7 @@ def _evaluate(operators: list[Operator], key: Array | None, options: Options) ->
     indefinite = not is_traced(result.status) and result.status == Status.NOT_POSITIVE_DEFINITE
     if indefinite and split and options.method == "auto" and key is not None:
         # Indefinite factors can still have a positive definite product.
-        return _evaluate(operators, key, dataclasses.replace(options, method="iterative"))
+        return log_determinants(terms, key, dataclasses.replace(options, method="iterative"))
     return result
 
 
@@ -234,7 +257,7 @@ def _real_power(factor: Factor, key: Array | None, options: Options) -> LogDeter
     assert factor.exponent is not None
     weight = jnp.abs(jax.lax.stop_gradient(factor.exponent))
     atol = options.atol / (1.1 * abs(factor.power) * weight) if options.max_probes else math.inf
-    base = _evaluate([factor.operator], key, dataclasses.replace(options, atol=atol))
+    base = log_determinants([(1, factor.operator)], key, dataclasses.replace(options, atol=atol))
     value, stderr = factor.exponent * base.value, weight * base.stderr
     status = worst(base.status, flag(~jnp.isfinite(weight), Status.NOT_FINITE))
     return dataclasses.replace(
@@ -281,12 +304,13 @@ def _probe(
 def _exact(operator: Operator, route: str) -> tuple[LogDeterminant, Array]:
     """log |det|, and the sign of all the eigenvalues, or zero if they differ."""
     if route == "own":
-        value, stderr, truncation = operator._determinant()
+        value = operator._determinant()
         status = flag(~jnp.isfinite(value), Status.NOT_FINITE)
-        method = str(operator._determinant_method())
-        return LogDeterminant(
-            value, status, jnp.int32(0), method, stderr, truncation, jnp.int32(0)
-        ), jnp.int32(1)
+        found = exact_logdet(value, status, str(operator._determinant_method()))
+        if (errors := jax.lax.stop_gradient(operator)._determinant_errors()) is not None:
+            stderr, truncation = jnp.linalg.norm(errors[1:]), jnp.abs(errors[0])
+            found = dataclasses.replace(found, stderr=stderr, truncation=truncation)
+        return found, jnp.int32(1)
     if route == "spectral":
         spectrum = operator._spectrum()
         assert spectrum is not None

@@ -133,9 +133,8 @@ class Sampler:
             broken = flag((status == 0) & ~jnp.isfinite(columns), Status.NOT_FINITE)
             return Draws(columns, 0 * error, jnp.int32(0), worst(status, broken))
         outcome = self.solver.solve(columns, tolerance)
-        return Draws(
-            outcome.x, error, outcome.iterations.max(initial=0), worst(status, outcome.status)
-        )
+        iterations, status = outcome.iterations.max(initial=0), worst(status, outcome.status)
+        return Draws(outcome.x, error, iterations, status, outcome.amplification)
 
     def draw_to_average(
         self, noise: Array, tolerance: Tolerance, rtol: float | None = None, devices: Devices = None

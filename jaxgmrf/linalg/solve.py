@@ -61,7 +61,7 @@ def solve(
             raise ValueError(f"x0 has shape {x0.shape}, but b has {b.shape}.")
         x0 = x0.reshape(columns.shape).astype(columns.dtype)
     solver = _choose_solver(operator, preconditioner, method, refine=rtol is not None)
-    x, iterations, residual, statuses = solver.solve(columns, tolerance, x0)
+    x, iterations, residual, statuses, _ = solver.solve(columns, tolerance, x0)
     if solver.preconditioner is None:
         residual = relative_residual(operator, x, columns)
     status, residual = worst(statuses), jax.lax.stop_gradient(residual)

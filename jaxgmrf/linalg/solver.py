@@ -16,7 +16,7 @@ from jaxgmrf._devices import Devices, across
 from jaxgmrf._pytree import is_traced, knows, pytree, static
 from jaxgmrf._status import Status, flag
 from jaxgmrf.krylov.cg import Outcome, Tolerance, conjugate_gradients
-from jaxgmrf.krylov.columns import BATCH, divide, fixed_noise, map_batches, norm
+from jaxgmrf.krylov.columns import BATCH, divide, fixed_noise, norm, scan_batches
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.spectral import Spectral
 from jaxgmrf.operators.subspace import project
@@ -154,14 +154,24 @@ class Solver:
         return _solve_implicitly(self, b, x0, tolerance)
 
     def _iterate(self, b: Array, x0: Array, tolerance: Tolerance) -> Outcome:
-        assert self.preconditioner is not None
-        return _iterate(self.operator, self.preconditioner, b, x0, tolerance)
+        """Solve a batch at a time. The first one's pilot run serves the rest."""
+
+        def solve_batch(known: Array, b: Array, x0: Array) -> tuple[Array, tuple]:
+            informed = tolerance._replace(amplification=known)
+            found = _iterate(self.operator, self.preconditioner, b, x0, informed)
+            return found.amplification, found[:-1]
+
+        # One type for a number that is given and one that is measured, or they would compile twice.
+        known = tolerance.amplification
+        known = (jnp if isinstance(known, Array) else np).asarray(known, b.dtype)
+        known, parts = scan_batches(solve_batch, known, b, x0)
+        return Outcome._make((*parts, known))
 
     def solve_tangent(self, b: Array, tolerance: Tolerance) -> Array:
         """An iterative solve that JAX can transpose, for derivative rules; NaN if it fails."""
 
         def invert(_: Any, columns: Array) -> Array:
-            found = map_batches(lambda c: self._iterate(c, jnp.zeros_like(c), tolerance), columns)
+            found = self._iterate(columns, jnp.zeros_like(columns), tolerance)
             return nan_unless(found.status == 0, found.x)
 
         return lax.custom_linear_solve(self.operator._apply, b, invert, symmetric=True)
@@ -183,7 +193,7 @@ def _solve_directly(operator: Operator, b: Array) -> Outcome:
         x = spectrum.map(jnp.reciprocal)._apply(b)
         broken = flag(~jnp.isfinite(b).all(axis=0), Status.NOT_FINITE)
         status = jnp.maximum(spectrum_status(spectrum.eigenvalues), broken)
-    return Outcome(x, jnp.zeros_like(status), jnp.zeros_like(x[0]), status)
+    return Outcome(x, jnp.zeros_like(status), jnp.zeros_like(x[0]), status, jnp.zeros((), b.dtype))
 
 
 @jit
@@ -208,7 +218,7 @@ def _iterate(
 
 @jax.custom_jvp
 def _solve_implicitly(solver: Solver, b: Array, x0: Array, tolerance: Tolerance) -> Outcome:
-    return map_batches(lambda b, x0: solver._iterate(b, x0, tolerance), b, x0)
+    return solver._iterate(b, x0, tolerance)
 
 
 @_solve_implicitly.defjvp

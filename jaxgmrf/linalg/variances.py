@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxgmrf._checks import as_count, require_choice, require_key
@@ -108,17 +109,21 @@ def variances_of(
     pivots, space = _pivots(precision, design), _coarse_space(sampler, design)
     smooth = None if space is None else _smooth_part(precision, design, pivots, space)
 
-    def add_batch(batch: Array | int, totals: tuple) -> tuple:
+    def add_batch(batch: Array | int, state: tuple) -> tuple:
+        totals, known = state
         noise = _signs(key, batch, batches, count_of(devices), sampler.noise_size, precision.dtype)
-        found = sampler.draw_to_average(noise, tolerance, _RATIONAL_ERROR, devices)
-        draws, _, iterations, status = found
-        return _accumulate(totals, precision, design, pivots, smooth, draws, status, iterations)
+        informed = tolerance._replace(amplification=known)
+        draws, _, iterations, status, measured = sampler.draw_to_average(
+            noise, informed, _RATIONAL_ERROR, devices
+        )
+        totals = _accumulate(totals, precision, design, pivots, smooth, draws, status, iterations)
+        return totals, known if measured is None else measured.astype(known.dtype)
 
     rows = design or precision
     zero = jnp.zeros(rows.shape[0], jnp.result_type(precision.dtype, rows.dtype))
     rounds = -(-batches // count_of(devices))
-    start = (zero, zero, jnp.int32(0), jnp.int32(0))
-    squares, spread, status, iterations = repeat(add_batch, start, rounds, "variances")
+    start = (zero, zero, jnp.int32(0), jnp.int32(0)), np.zeros((), precision.dtype)
+    squares, spread, status, iterations = repeat(add_batch, start, rounds, "variances")[0]
     known = 0 if pivots is None else pivots.variances
     value = squares / count + (
         known if smooth is None else jnp.where(smooth.chosen, smooth.variances, known)

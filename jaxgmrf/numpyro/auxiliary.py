@@ -14,15 +14,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxgmrf.inference.gauges import gauge_distance, gauges
+from jaxgmrf.inference.gauges import Pilots, gauge_distance, gauges
 from jaxgmrf.inference.workspace import Workspace
 from jaxgmrf.krylov.cg import Tolerance
 from jaxgmrf.linalg.solver import Solver, statistical_tolerance
+from jaxgmrf.numpyro.moves import choose
 from jaxgmrf.numpyro.sites import Site
 from jaxgmrf.operators.base import Operator
 
 #: The error of a solve, in standard deviations. The energy's is half its square.
 _ERROR = 0.02
+#: The share of iterations that repeat their pilot runs, since gauges can miss a falling eigenvalue.
+_RECHECK = 0.125
 
 
 class Anchor(NamedTuple):
@@ -33,13 +36,16 @@ class Anchor(NamedTuple):
     #: The leaves of the precision, if it has a preconditioner here.
     precision: list[Array]
     solutions: Array
+    #: None in a chain stored by an earlier release, which repeats them in every iteration.
+    pilots: Pilots | None = None
 
 
 class Auxiliary(NamedTuple):
-    """The draw z, and a first guess at Q⁻¹Aᵀz."""
+    """The draw z, a first guess at Q⁻¹Aᵀz, and the pilot runs that hold where it was drawn."""
 
     weights: Array
     guess: Array | None
+    pilots: Pilots
 
 
 def _tolerance(site: Site) -> Tolerance:
@@ -49,10 +55,10 @@ def _tolerance(site: Site) -> Tolerance:
 def _anchor(site: Site, solutions: Array) -> Anchor:
     marginal = site.observed.marginal
     workspace = Workspace(marginal)
-    workspace.solver("system"), workspace.solver("precision")
-    kept = workspace.costly()
+    unmeasured = dict.fromkeys(workspace.iterative(), jnp.zeros((), solutions.dtype))
+    kept, here = workspace.costly(), gauges(marginal)
     precision = jax.tree.leaves(marginal.precision) if "precision" in kept else []
-    return Anchor(gauges(marginal), kept, precision, solutions)
+    return Anchor(here, kept, precision, solutions, Pilots(here, unmeasured))
 
 
 def blank_anchor(site: Site) -> Anchor:
@@ -72,6 +78,7 @@ def renew_anchor(anchor: Anchor, site: Site, solutions: Array, distance: Array) 
 
     def move(_: Any) -> tuple[Anchor, Array]:
         fresh = _anchor(site, solutions)
+        fresh = fresh if anchor.pilots is not None else fresh._replace(pilots=None)
         if _layout(fresh) != _layout(anchor):
             # A chain stored by an earlier release keeps its preconditioners, which stay valid.
             fresh = anchor._replace(solutions=solutions)
@@ -87,20 +94,30 @@ def _layout(anchor: Anchor) -> tuple:
     return jax.tree.structure(anchor), [leaf.shape for leaf in jax.tree.leaves(anchor)]
 
 
-def draw_auxiliary(site: Site, anchor: Anchor, key: Array) -> tuple[Auxiliary, Array]:
-    """Redraw z given the parameters; also give a status."""
+def draw_auxiliary(site: Site, anchor: Anchor, key: Array) -> tuple[Auxiliary, Anchor, Array]:
+    """Redraw z given the parameters; also give the anchor with any new pilot runs, and a status."""
     marginal, tolerance = site.observed.marginal, _tolerance(site)
-    workspace = Workspace(marginal, nearby=anchor.preconditioners)
+    here, known = gauges(marginal), {}
+    if anchor.pilots is not None:
+        trusted = jax.random.uniform(jax.random.fold_in(key, 1)) > _RECHECK
+        known = {name: trusted * value for name, value in anchor.pilots.near(here).items()}
+    workspace = Workspace(marginal, nearby=anchor.preconditioners, amplifications=known)
     # A relative error in z's variance shifts a posterior by about √size standard deviations.
     rtol = max(_ERROR / math.sqrt(site.values.size), 100 * float(jnp.finfo(marginal.dtype).eps))
     weights = workspace.draw_weights(key, len(site.values), tolerance, rtol)
-    guess = None
+    measured, guess = workspace.measure(tolerance, anchor.solutions.dtype), None
     if anchor.precision:
         # Where parameters only scale the precision, this one solve serves the whole trajectory.
         precision = jax.tree.unflatten(jax.tree.structure(marginal.precision), anchor.precision)
         solver = Solver(precision, anchor.preconditioners["precision"], "anchor")
-        guess = solver.solve(marginal.lift(weights), tolerance._replace(energy=_ERROR / 4)).x
-    return Auxiliary(weights, guess), workspace.status
+        tighter = tolerance._replace(energy=_ERROR / 4, amplification=measured["precision"])
+        guess = solver.solve(marginal.lift(weights), tighter).x
+    pilots = Pilots(here, measured)
+    if anchor.pilots is not None:
+        # Allowances for distance would pile up, so only new measurements are kept.
+        fresh = jnp.any(jnp.array([value == 0 for value in known.values()], bool))
+        anchor = anchor._replace(pilots=choose(fresh, pilots, anchor.pilots))
+    return Auxiliary(weights, guess, pilots), anchor, workspace.status
 
 
 def site_energy(
@@ -113,7 +130,9 @@ def site_energy(
     fixed, tolerance = lax.stop_gradient(site), _tolerance(site)
     guesses: dict = {("system", "data"): jnp.where(is_known, known, anchor.solutions)}
     guesses["precision", "auxiliary"] = auxiliary.guess
-    workspace = Workspace(fixed.observed.marginal, guesses, anchor.preconditioners)
+    marginal = fixed.observed.marginal
+    nearby = auxiliary.pilots.near(gauges(marginal)) if auxiliary.pilots.amplifications else None
+    workspace = Workspace(marginal, guesses, anchor.preconditioners, amplifications=nearby)
     regression, columns = fixed.observed.columns(fixed.values)
     for_data = tolerance._replace(energy=jnp.where(is_known, jnp.inf, tolerance.energy))
     data = workspace.weigh(columns, for_data, "data")

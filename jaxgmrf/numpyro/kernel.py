@@ -199,7 +199,7 @@ class DeterminantFree(MCMCKernel):
         for number, (name, site) in enumerate(split(theta)[1].items()):
             anchors[name] = renew_anchor(state.anchors[name], site, state.solutions[name], tether)
             site_key = jax.random.fold_in(draw_key, number)
-            auxiliaries[name], status = draw_auxiliary(site, anchors[name], site_key)
+            auxiliaries[name], anchors[name], status = draw_auxiliary(site, anchors[name], site_key)
             draw_status = worst(draw_status, status)
 
         def energy(theta: Array, is_current: Array) -> tuple[Array, tuple[Array, dict]]:

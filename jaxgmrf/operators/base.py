@@ -85,9 +85,16 @@ class Operator(abc.ABC):
         """The name of the method behind `_determinant`, for an operator that has its own."""
         return None
 
-    def _determinant(self) -> tuple[Array, Array, Array]:
-        """The log-determinant, its standard error, and its truncation error."""
+    def _determinant(self) -> Array:
+        """The log-determinant."""
         raise NotImplementedError
+
+    def _determinant_errors(self) -> Array | None:
+        """If that is an estimate: its truncation, then terms whose squares sum to its variance.
+
+        Their derivatives are the same for its derivative.
+        """
+        return None
 
     def _dense(self) -> Array:
         return self._apply(jnp.eye(self.shape[1], dtype=self.dtype))

@@ -101,9 +101,9 @@ class Preconditioner(Operator):
     def _determinant_method(self) -> str | None:
         return None if self.logdet is None else "preconditioner"
 
-    def _determinant(self) -> tuple[Array, Array, Array]:
+    def _determinant(self) -> Array:
         assert self.logdet is not None
-        return -self.logdet, jnp.zeros_like(self.logdet), jnp.zeros_like(self.logdet)
+        return -self.logdet
 
 
 def factored(operator: Operator, choice: Any) -> Preconditioner:

@@ -44,11 +44,16 @@ class Density(NamedTuple):
     nodes: np.ndarray
     weights: np.ndarray
 
-    def trace(self, function: Callable[[Array], Array], dtype: Any) -> tuple[Array, Array, Array]:
-        """The sum of the function over the eigenvalues, its standard error and its truncation."""
-        sums = matmul(jnp.asarray(self.weights, dtype), function(jnp.asarray(self.nodes, dtype)))
-        errors = lax.stop_gradient(sums[1:])
-        return sums[0], jnp.linalg.norm(errors[1:]), jnp.abs(errors[:1]).sum()
+    def trace(self, function: Callable[[Array], Array], dtype: Any) -> Array:
+        """The sum of the function over the eigenvalues."""
+        return self._sums(self.weights[0], function, dtype)
+
+    def errors(self, function: Callable[[Array], Array], dtype: Any) -> Array | None:
+        """The other rows' sums; None if the eigenvalues are exact."""
+        return self._sums(self.weights[1:], function, dtype) if len(self.weights) > 1 else None
+
+    def _sums(self, weights: np.ndarray, function: Callable[[Array], Array], dtype: Any) -> Array:
+        return matmul(jnp.asarray(weights, dtype), function(jnp.asarray(self.nodes, dtype)))
 
 
 def spectral_density(matrix: sp.csr_array, null: sp.csr_array) -> Density:

@@ -61,6 +61,7 @@ def fit(
         optimizer: any optax optimiser, which gets the gradient of the total negative log
             density. The default takes Newton-like steps and needs no learning rate, but makes
             a solve per parameter and step; with hundreds of parameters, try `optax.adam`.
+            Parameters that it freezes count as constants, and get a standard error of zero.
         probes: the number of probes, rounded up to a multiple of 4. By default 32, and more if
             they would move an estimate by over 0.3 standard errors.
         max_steps: when to give up; 100 by default, or 2,000 with an `optimizer`.
@@ -129,16 +130,16 @@ def _first_model(build: Callable[[Any], Model], parameters: Parameters) -> Model
     return model
 
 
-def _doubt(weak: np.ndarray, names: list[str], y: Array, cut_short: bool) -> str:
+def _doubt(weak: np.ndarray, parameters: Parameters, y: Array, cut_short: bool) -> str:
     """A sentence on the parameters that the data cannot decide, if there are any."""
-    if not (named := [name for name, flagged in zip(names, weak, strict=True) if flagged]):
+    if not weak.any():
         return ""
     cause = "the likelihood is flat there, or greatest at a boundary"
     if np.nanmin(y) == np.nanmax(y):
         cause = "y is constant"
     elif cut_short:
         return ""
-    listed = ", ".join(named[:10]) + ", ..." * (len(named) > 10)
+    listed = parameters.listed(weak)
     return f" The data do not identify {listed}: {cause}. Fix such a value, or add a prior."
 
 
@@ -147,13 +148,17 @@ def _conclude(
 ) -> Fit:
     point, steps = search.point, search.steps
     uncertainty = Uncertainty.of(point, search.curvature)
-    doubt = _doubt(uncertainty.weak | search.runaways(), parameters.names, y, search.cut_short)
+    doubt = _doubt(uncertainty.weak | search.runaways(), parameters, y, search.cut_short)
+    if search.caveat:
+        doubt += f" The standard errors are rough, from the average information: {search.caveat}."
     if search.trouble:
         message = f"The fit did NOT converge: {search.trouble}.{doubt}"
     else:
         message = f"Converged in {len(steps) - 1} steps.{doubt}"
     if search.trouble or doubt:
         warnings.warn(message, RuntimeWarning, stacklevel=3)
+    if (held := search.curvature.held).any():
+        message += f" The optimizer held {parameters.listed(held)} fixed."
     path = [parameters.constrain(parameters.cast(step.theta)) for step in steps]
     model = build(path[-1])
     # An intrinsic field's flat directions follow the user's covariates.

@@ -16,16 +16,18 @@ from jax import Array, lax
 from jaxgmrf._checks import require_key
 from jaxgmrf._compile import jit, jit_with
 from jaxgmrf._devices import Devices, count_of
-from jaxgmrf._status import worst
 from jaxgmrf.inference.data import count_replicates
 from jaxgmrf.inference.fitting.model_map import ModelMap, Program, SplitModel
 from jaxgmrf.inference.fitting.parameters import Parameters
-from jaxgmrf.inference.gauges import gauge_distance, gauges
-from jaxgmrf.inference.likelihood import determinant_terms
+from jaxgmrf.inference.gauges import STALE_PILOT, Pilots, gauge_distance, gauges
+from jaxgmrf.inference.likelihood import determinant_of
 from jaxgmrf.inference.marginal import Marginal, State
 from jaxgmrf.inference.regression import Estimates, Regression
 from jaxgmrf.inference.workspace import Workspace, has_exact_determinant
 from jaxgmrf.krylov.columns import BATCH
+from jaxgmrf.linalg.factors import fixed_errors
+from jaxgmrf.linalg.logdet import Options
+from jaxgmrf.linalg.probing import Probing
 from jaxgmrf.linalg.solver import statistical_tolerance
 from jaxgmrf.operators.elementary import matmul
 from jaxgmrf.probing.probes import pair_differences
@@ -90,6 +92,8 @@ class Curvature:
     limits: np.ndarray
     #: Whether some parameter acts on the mean alone, and not linearly.
     bends_mean: bool
+    #: The parameters that count as constants, whose rows and columns are zero.
+    held: np.ndarray
 
 
 class Objective:
@@ -106,6 +110,8 @@ class Objective:
         devices: Devices,
     ) -> None:
         self._devices = devices
+        #: The parameters that the optimiser holds still. They have no score and no information.
+        self.held = np.zeros(len(parameters.start), bool)
         self._missing, self._replicates = missing, count_replicates(y)
         self._parameters, self._y, self._key = parameters, y, key
         self._map = ModelMap(lambda theta: build(parameters.constrain(theta)), parameters.start)
@@ -114,6 +120,7 @@ class Objective:
         self.exact = has_exact_determinant(self._at(parameters.start).observed().marginal)
         self._guesses: dict[Hashable, Array] = {}
         self._reference: tuple[Workspace, Any] | None = None
+        self._pilots = Pilots([], {})
         self._workspaces: weakref.WeakSet[Workspace] = weakref.WeakSet()
         self._prior = None
         if log_prior is not None:
@@ -138,12 +145,19 @@ class Objective:
         there = self._at(self._parameters.cast(theta), point.solved.model)
         return float(gauge_distance(_gauges(point.solved.model), _gauges(there)))
 
-    def evaluate(self, theta: np.ndarray, probes: int, error: float) -> Point:
-        """The score, with solves good to about `error` standard errors."""
+    def evaluate(
+        self, theta: np.ndarray, probes: int, error: float, recheck: bool = False
+    ) -> Point:
+        """The score, with solves good to about `error` standard errors.
+
+        With `recheck` no earlier pilot run is trusted, since gauges can miss a falling eigenvalue.
+        """
         values = self._parameters.cast(theta)
         model, y, status = self._settled(values, error)
         data = model.observed()
-        workspace = self._workspace(model, data.marginal)
+        current = _gauges(model)
+        workspace = self._workspace(data.marginal, current, recheck)
+        measuring = not workspace.amplifications
         workspace.note(status, status * 0)
         size, replicates = data.marginal.size, self._replicates
         error /= math.sqrt(replicates)
@@ -156,7 +170,9 @@ class Objective:
         if self.exact:
             cotangents, status = _exact_gradient(model)
             workspace.note(status, status * 0)
-            score += replicates * self._pull_back(at, cotangents, "determinant")[0]
+            gradient, *errors = replicates * self._pull_back(at, cotangents, "determinant")
+            score += gradient
+            noise += sum(np.outer(error, error) for error in errors)
         width = BATCH * count_of(self._devices)
         for start in range(0, 0 if self.exact else probes, width):
             tolerance = statistical_tolerance(error / math.sqrt(probes), size)
@@ -170,7 +186,10 @@ class Objective:
             differences = pair_differences(shares.T)
             noise += differences @ differences.T
         free = replicates * (data.marginal.rank - self._missing - len(estimates.stderr))
-        point = Point(theta, score, noise, at, self._energy(at, free), free)
+        point = Point(theta, score * ~self.held, noise, at, self._energy(at, free), free)
+        if measuring:  # a cheap preconditioner is made anew each time, and so is its pilot
+            kept = {k: v for k, v in workspace.amplifications.items() if k in workspace.costly()}
+            self._pilots = Pilots(current, kept)
         if not point.sound:
             self._guesses.clear()
             self._reference = None
@@ -198,11 +217,12 @@ class Objective:
         point = self.evaluate(theta, probes, error)
         return point.score if point.sound else np.full_like(theta, np.nan)
 
-    def _workspace(self, model: SplitModel, marginal: Marginal) -> Workspace:
-        current = _gauges(model)
+    def _workspace(self, marginal: Marginal, current: list[Array], recheck: bool) -> Workspace:
         if self._reference and gauge_distance(self._reference[1], current) < _STALE_PRECONDITIONER:
             nearby = self._reference[0].costly()
-            workspace = Workspace(marginal, self._guesses, nearby, True, self._devices)
+            fresh = gauge_distance(self._pilots.gauges, current) < STALE_PILOT
+            known = self._pilots.near(current) if fresh and not recheck else None
+            workspace = Workspace(marginal, self._guesses, nearby, True, self._devices, known)
         else:
             for stale in self._workspaces:  # a new hierarchy is the peak of memory
                 stale.release()
@@ -260,9 +280,9 @@ class Objective:
             )
         mean_only = np.array([moves[1] and not moves[0] for _, moves in changes])
         bends_mean = bool(np.isfinite(limits[mean_only]).any())
-        return Curvature(
-            parts.sum(axis=0), parts[1], -self.prior(point.theta)[2], limits, bends_mean
-        )
+        free = np.outer(~self.held, ~self.held)
+        matrices = parts.sum(axis=0) * free, parts[1] * free, -self.prior(point.theta)[2] * free
+        return Curvature(*matrices, limits, bends_mean, self.held)
 
 
 @jit
@@ -290,12 +310,21 @@ def _data_gradient(
 
 @jit
 def _exact_gradient(model: SplitModel) -> tuple[list[Array], Array]:
+    """A row for the determinant's gradient, and one for each error of a graph's own estimate."""
+
     def determinant(moving: list[Array]) -> tuple[Array, Array]:
-        value, status = determinant_terms(model.observed(moving).marginal, None, 2)
-        return -0.5 * value, worst(status)
+        found = determinant_of(model.observed(moving).marginal, None, Options(Probing()))
+        return -0.5 * found.value, found.status
+
+    def errors(moving: list[Array]) -> Array | None:
+        found = fixed_errors(model.observed(moving).marginal.determinants()[0])
+        return None if found is None else found / 2
 
     gradients, status = jax.grad(determinant, has_aux=True)(model.moving)
-    return _as_row(gradients), status
+    if jax.eval_shape(errors, model.moving) is None:
+        return _as_row(gradients), status
+    rows = zip(_as_row(gradients), jax.jacrev(errors)(model.moving), strict=True)
+    return [jnp.concatenate(pair) for pair in rows], status
 
 
 @jit

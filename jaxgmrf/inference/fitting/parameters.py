@@ -46,6 +46,11 @@ class Parameters:
             for index in np.ndindex(value.shape)
         ]
 
+    def listed(self, chosen: np.ndarray) -> str:
+        """The names of some entries, for a message."""
+        named = [name for name, flagged in zip(self.names, chosen, strict=True) if flagged]
+        return ", ".join(named[:10]) + ", ..." * (len(named) > 10)
+
     def cast(self, theta: np.ndarray) -> Array:
         """Host values in the parameters' own type."""
         return jnp.asarray(np.asarray(theta, self.start.dtype))

@@ -10,11 +10,15 @@ import numpy as np
 from jax import Array
 
 from jaxgmrf.fields.gmrf import GMRF
+from jaxgmrf.inference.data import count_replicates
 from jaxgmrf.inference.fitting.parameters import leaf_names
 from jaxgmrf.inference.laplace.latent_gaussian import LatentGaussian, Model
 from jaxgmrf.inference.linear_gaussian import LinearGaussian
 from jaxgmrf.inference.posterior import Prediction
+from jaxgmrf.linalg.logdet import MAX_PROBES
+from jaxgmrf.linalg.records import Estimate
 from jaxgmrf.linalg.variances import DEFAULT_DRAWS
+from jaxgmrf.probing.probes import DEFAULT_PROBES
 
 _MAX_ROWS_PER_LEAF = 12
 
@@ -88,6 +92,27 @@ class Fit:
             raise ValueError("A LatentGaussian predicts its linear predictor, which has no noise.")
         return model.predict(self.y, A_new, key, **options)
 
+    def log_likelihood(
+        self,
+        key: Array | None = None,
+        atol: float | None = None,
+        *,
+        probes: int = DEFAULT_PROBES,
+        max_probes: int = MAX_PROBES,
+        strict: bool = True,
+        devices: Any = None,
+    ) -> Estimate:
+        """The model's `log_likelihood` at the estimates, summed over any replicates.
+
+        It holds no prior. With covariates it is the restricted likelihood, which cannot compare
+        models whose covariates differ.
+        """
+        rows = count_replicates(self.y)
+        options = {"probes": probes, "max_probes": max_probes, "devices": devices}
+        share = None if atol is None else atol / rows
+        found = self.model.log_likelihood(self.y, key, share, strict=strict, **options)
+        return dataclasses.replace(found, value=found.value.sum(), stderr=found.stderr.sum())
+
     def posterior(self) -> GMRF:
         """The field given the data, at the estimates. Its `sample` gives posterior draws."""
         model = self._noisy_model()
@@ -115,10 +140,10 @@ class Fit:
         width = max(len(row[0]) for row in rows)
         lines = [f"{name:<{width}}  {value:>12}  {error:>10}" for name, value, error in rows]
         notes = [self.message]
-        if self.history.probes[-1]:
+        if (probes := self.history.probes[-1]) or self.probe_error:
+            source = f"{probes} probes" if probes else "The graph's estimated determinant"
             notes.append(
-                f"{self.history.probes[-1]} probes moved the estimates by about "
-                f"{self.probe_error:.2f} standard errors."
+                f"{source} moved the estimates by about {self.probe_error:.2f} standard errors."
             )
         if self.failures:
             notes.append(f"{self.failures} steps were shortened after a failed solve.")

@@ -27,7 +27,7 @@ _STOP, _REFINE, _FAR = 0.05, 5.0, 30.0
 _MAX_PROBE_ERROR = 0.3
 _MAX_PROBES = 512
 _LEAST_ERROR = 0.005
-_POLISHING_STEPS = 3
+_POLISHING_STEPS = 12
 #: So many of a parameter's longest steps change a variance about 10,000 times.
 _RUNAWAY = 3
 #: Within so many standard errors of the optimum, a slope may be that of a plateau.
@@ -72,7 +72,9 @@ class Search:
         self.steps: list[Step] = []
         self.failures = 0
         self.trouble: str | None = None
-        self._value, self._on_plateau = 0.0, False
+        #: Why the standard errors could not come from the observed information.
+        self.caveat: str | None = None
+        self._on_plateau = False
         self._gains: np.ndarray | None = None
         self._full: _Full | None = None
         #: The error of the solves near the optimum, in standard errors.
@@ -89,6 +91,8 @@ class Search:
         if not self.point.sound:
             raise ValueError("The gradient at init is NaN or infinite. Check build and log_prior.")
         state = self._optimizer.init(self._tree(self.point.theta))
+        if self._custom:
+            self._hold_frozen(state)
         while True:
             remaining = self._assess(last=len(self.steps) >= max_steps)
             if not self._custom and self._is_thrown_back(remaining):
@@ -103,10 +107,10 @@ class Search:
                 self.cut_short = remaining > _PLATEAU
                 self.trouble = (
                     f"after {max_steps} steps it was still {remaining:.2g} standard errors from "
-                    "the optimum. Raise max_steps, or start again from the last estimates"
+                    f"the optimum. {self._advice()}"
                 )
                 return
-            change, state = self._propose(state)
+            change, state = self._propose(state, remaining)
             if probes != self.probes and not self._custom:
                 state = self._optimizer.init(self.point.theta)  # new probes, new objective
             self.probes = probes
@@ -118,7 +122,7 @@ class Search:
         error = 0.03 * remaining if self._on_plateau else max(0.01 * remaining, self._error)
         error, evaluate = float(np.clip(error, 1e-4, 3.0)), self._objective.evaluate
         if self._custom or self._objective.exact or self.probes == BATCH:
-            return evaluate(theta, self.probes, error)
+            return evaluate(theta, self.probes, error, recheck=self.probes >= self._full_probes)
         # The probes' error changes slowly, so near a full evaluation a few tell the difference.
         full = self._full
         if full and full.probes == self.probes and (gap := self._gap(theta, full.theta)) <= _NEAR:
@@ -126,11 +130,9 @@ class Search:
             noise = full.noise + gap**2 * point.noise
             return dataclasses.replace(point, score=point.score + full.offset, noise=noise)
         if self._gap(theta, self.point.theta) > _SLOWING:
-            return evaluate(theta, self.probes, error)
-        few, point = (
-            self._objective.sound_score(theta, BATCH, error),
-            evaluate(theta, self.probes, error),
-        )
+            return evaluate(theta, self.probes, error, recheck=True)
+        few = self._objective.sound_score(theta, BATCH, error)
+        point = evaluate(theta, self.probes, error, recheck=True)
         if point.sound and np.isfinite(few).all():
             self._full = _Full(theta, self.probes, point.score - few, point.noise)
         return point
@@ -179,17 +181,34 @@ class Search:
         return self._remaining()
 
     def polish(self, report: Callable[[Step], None]) -> None:
-        """Take the observed information, and a Newton step or two if it finds some way to go."""
-        self.curvature = observed_curvature(
+        """Take the observed information, and Newton's steps if it finds some way to go."""
+        self.curvature, self.caveat, saddle = observed_curvature(
             self._objective, self.point, self.curvature, self.probes
         )
-        for _ in range(_POLISHING_STEPS):
-            if (remaining := self._remaining()) <= 2 * _STOP:
+        if saddle:
+            self.trouble = "it stopped at a saddle point or a minimum. Start from other values"
+            return
+        newton, remaining, first = scoring(), self._remaining(), len(self.steps)
+        state = newton.init(self.point.theta)
+        while remaining > _STOP:
+            if len(self.steps) - first == _POLISHING_STEPS:
+                self.trouble = (
+                    f"its last steps did not settle, and left it {remaining:.2g} standard errors "
+                    "from the optimum. Use more probes, or start again from the last estimates"
+                )
                 return
-            change = box_step(self.point.score, step_metric(self.curvature), self.curvature.limits)
-            if not self._advance(change, remaining):
+            extra = {
+                "curvature": self.curvature,
+                "energy": self.point.size,
+                "size": self.point.size,
+            }
+            change, state = newton.update(-self.point.score, state, self.point.theta, **extra)
+            if not self._advance(np.asarray(change) * ~self.curvature.held, remaining):
                 return
-            self._note(self._remaining(), report)
+            before, remaining = remaining, self._remaining()
+            if remaining > before / 2:
+                self._error = max(self._error / 4, _LEAST_ERROR)
+            self._note(remaining, report)
 
     def interrupt(self) -> None:
         """Stop where the search has got to."""
@@ -238,31 +257,62 @@ class Search:
     def _tree(self, flat: np.ndarray) -> Any:
         return self._parameters.unravel(self._parameters.cast(flat)) if self._custom else flat
 
-    def _propose(self, state: Any) -> tuple[np.ndarray, Any]:
+    def _propose(self, state: Any, remaining: float) -> tuple[np.ndarray, Any]:
         point = self.point
-        gradient, params = self._tree(-point.score), self._tree(point.theta)
-        if not self._custom:
-            extra = {"curvature": self.curvature, "energy": point.energy, "size": point.size}
-            return self._optimizer.update(gradient, state, params, **extra)  # type: ignore[return-value]
+        if self._custom:
+            # The loss is known up to a constant. This one puts its minimum near zero, as Polyak's
+            # steps expect.
+            loss = remaining**2 / 2
+            return self._update(state, -point.score, loss, self._line_value(loss))
+        extra = {"curvature": self.curvature, "energy": point.energy, "size": point.size}
+        return self._optimizer.update(-point.score, state, point.theta, **extra)  # type: ignore[return-value]
+
+    def _update(
+        self, state: Any, gradient: np.ndarray, loss: float, value_fn: Callable[[Any], Any]
+    ) -> tuple[np.ndarray, Any]:
+        """One update of the user's optimiser."""
+        tree, value = self._tree(gradient), self._parameters.cast(np.array(loss))
         # Line searches call back into the objective, which needs concrete parameters.
         with jax.disable_jit():
-            value = self._parameters.cast(np.array(self._value))
-            extra = {"value": value, "grad": gradient, "value_fn": self._line_value()}
-            updates, state = self._optimizer.update(gradient, state, params, **extra)
+            extra = {"value": value, "grad": tree, "value_fn": value_fn}
+            updates, state = self._optimizer.update(
+                tree, state, self._tree(self.point.theta), **extra
+            )
         return np.asarray(ravel_pytree(updates)[0], float), state
 
-    def _loss_at(self, point: Point) -> float:
-        """The loss by the trapezoid rule from the current point, which agrees with its gradient."""
-        return self._value - (point.theta - self.point.theta) @ (point.score + self.point.score) / 2
+    def _hold_frozen(self, state: Any) -> None:
+        """Treat as constants the parameters whose updates ignore their gradients.
 
-    def _line_value(self) -> Callable[[Any], Array]:
+        Theirs are zero even for a gradient of NaN, which a learning rate of zero would pass on.
+        """
+        with jax.debug_nans(False):
+            unknown = np.full_like(self.point.theta, np.nan)
+            frozen = self._update(state, unknown, 1.0, lambda p: ravel_pytree(p)[0].sum())[0] == 0
+        if frozen.any() and not frozen.all():  # an optimiser may skip a bad step as a whole
+            self._objective.held = frozen
+            self.point.score = self.point.score * ~frozen
+
+    def _advice(self) -> str:
+        """What to do after running out of steps."""
+        still = (self.point.theta == self.steps[0].theta) & (self.point.score != 0)
+        if not self._custom or len(self.steps) < 2 or not still.any():
+            return "Raise max_steps, or start again from the last estimates"
+        return (
+            f"The optimizer never moved {self._parameters.listed(still)}. Check its learning rate "
+            "and its masks. To fix a parameter, leave it out of init"
+        )
+
+    def _line_value(self, here: float) -> Callable[[Any], Array]:
+        """The loss by the trapezoid rule from the current point, which agrees with its gradient."""
+
         def visit(theta: Array) -> tuple[Array, Array]:
             with jax.disable_jit(False), jax.core.eval_context():
                 values = np.asarray(theta, float)
                 if self._objective.distance(self.point, values) <= 2 * _MAX_DISTANCE:
                     trial = self._evaluate(values, self.steps[-1].remaining)
                     if trial.sound:
-                        loss = np.array(self._loss_at(trial))
+                        slope = (trial.score + self.point.score) / 2
+                        loss = np.array(here - (values - self.point.theta) @ slope)
                         return self._parameters.cast(loss), self._parameters.cast(-trial.score)
                 return jnp.array(jnp.inf, theta.dtype), jnp.zeros_like(theta)
 
@@ -289,7 +339,7 @@ class Search:
             if guarded and point.energy > ceiling:
                 continue  # the covariance cannot explain that rise, so a nonlinear mean overshot
             if point.sound:
-                self._value, self.point = self._loss_at(point), point
+                self.point = point
                 return True
             self.failures, failures = self.failures + 1, failures + 1
             status = point.status

@@ -17,10 +17,10 @@ from jaxgmrf._checks import as_count, require_choice
 from jaxgmrf._compile import jit, jit_with
 from jaxgmrf._pytree import is_staging, is_traced, knows
 from jaxgmrf._status import describe, raise_on_failure, worst
+from jaxgmrf.inference.covariates import flat_effects, join_columns
 from jaxgmrf.inference.laplace.langevin import Metric, Point, Target, evaluate, transition
 from jaxgmrf.inference.laplace.latent_gaussian import LatentGaussian
 from jaxgmrf.inference.laplace.likelihoods import Likelihood
-from jaxgmrf.inference.linear_gaussian import flat_effects, join_columns
 from jaxgmrf.linalg.solver import inverse_of, is_given_by_covariance, precise_tolerance, root_of
 from jaxgmrf.operators.base import DENSE_LIMIT, Operator
 from jaxgmrf.operators.elementary import Dense, Diagonal, matmul
@@ -96,7 +96,7 @@ def sample_posterior(
         raise ValueError(
             f"{count:,} draws would not fit in memory. Keep fewer, and raise thinning."
         )
-    problem, eta = model._at_mode(y)
+    problem, eta, _ = model._at_mode(y)
     target, root = _as_target(model, problem.likelihood, problem.y)
     start_key, key = jax.random.split(key)
     geometry, state = _begin(target, eta, start_key, metric)
@@ -171,6 +171,8 @@ class _State(NamedTuple):
     total: Array
     failures: Array
     status: Array
+    #: That of the metric's solves; zero until they have measured it.
+    amplification: Array
 
 
 _metric = jit(Metric.of, static_argnames="kind")
@@ -188,14 +190,14 @@ def _begin(target: Target, eta: Array, key: Array, kind: str) -> tuple[Metric, _
     centre = laplace.solver.solve(lifted, precise_tolerance(eta.dtype, len(origin))).x
     on_beta = matmul(target.covariates.T, pull) - matmul(laplace.mimics.T, lifted)
     u, beta = laplace.join(centre, jax.scipy.linalg.cho_solve((laplace.lower, True), on_beta))
-    (du, dbeta), status = laplace.noise(key)
+    (du, dbeta), drawn = laplace.noise(key)
     metric = dataclasses.replace(laplace, centre=centre, kind=kind)
     metric = Metric.of(target, curvature, centre, kind) if kind == "prior" else metric
     shapes = jax.eval_shape(lambda: evaluate(target, metric, u, beta)[0])
     point = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
-    point = point._replace(u=u + du, beta=beta + dbeta, status=status)
+    point = point._replace(u=u + du, beta=beta + dbeta, status=drawn.status)
     zero, count = jnp.zeros((), eta.dtype), jnp.int32(0)
-    return metric, _State(point, key, zero + 0.01, count, zero, 0 * eta, origin, count, count)
+    return metric, _State(point, key, zero + 0.01, count, zero, 0 * eta, origin, count, count, zero)
 
 
 @jit
@@ -208,7 +210,9 @@ def _restart(target: Target, metric: Metric, state: _State) -> _State:
 def _advance(target: Target, metric: Metric, state: _State, steps: int, tuning: bool) -> _State:
     def advance(_: Array, state: _State) -> _State:
         key, own = jax.random.split(state.key)
-        point, chance, status = transition(target, metric, state.point, state.step, own)
+        point, chance, status, amplification = transition(
+            target, metric, state.point, state.step, state.amplification, own
+        )
         gain = tuning * 2 / (state.steps + 5) ** 0.7
         return _State(
             point=point,
@@ -222,6 +226,7 @@ def _advance(target: Target, metric: Metric, state: _State, steps: int, tuning: 
             total=state.total + point.u + matmul(metric.mimics, point.beta),
             failures=state.failures + (status != 0),
             status=worst(state.status, status),
+            amplification=amplification,
         )
 
     return lax.fori_loop(0, steps, advance, state)

@@ -7,7 +7,7 @@ not shrink as the grid is refined.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,9 @@ from jaxgmrf._pytree import knows, pytree, static
 from jaxgmrf._status import worst
 from jaxgmrf.inference.laplace.likelihoods import Likelihood
 from jaxgmrf.inference.marginal import Latent
-from jaxgmrf.linalg.logdet import log_determinant
+from jaxgmrf.krylov.sampling import Draws
+from jaxgmrf.linalg.logdet import Options, log_determinants
+from jaxgmrf.linalg.probing import Probing
 from jaxgmrf.linalg.sampler import Sampler
 from jaxgmrf.linalg.solver import Solver, statistical_tolerance
 from jaxgmrf.operators.base import Operator
@@ -101,12 +103,14 @@ class Metric:
             matmul(self.lower.T, beta) ** 2
         )
 
-    def noise(self, key: Array) -> tuple[tuple[Array, Array], Array]:
+    def noise(self, key: Array, amplification: Any = 0.0) -> tuple[tuple[Array, Array], Draws]:
+        """A draw with the inverse metric as its covariance, and the record of its field's part."""
         size, dtype = self.sampler.noise_size, self.centre.dtype
         white = jax.random.normal(key, (size + len(self.lower), 1), dtype)
-        found = self.sampler.draw(white[:size], statistical_tolerance(_DRAW_ERROR, size))
+        tolerance = statistical_tolerance(_DRAW_ERROR, size)._replace(amplification=amplification)
+        found = self.sampler.draw(white[:size], tolerance)
         beta = jax.scipy.linalg.solve_triangular(self.lower, white[size:], trans="T", lower=True)
-        return self.join(found.x, beta), found.status
+        return self.join(found.x, beta), found
 
 
 class Point(NamedTuple):
@@ -128,7 +132,10 @@ def evaluate(target: Target, metric: Metric, u: Array, beta: Array) -> tuple[Poi
     density = target.likelihood.log_prob(target.y, eta).sum() - jnp.sum(u * pull) / 2
     slope = target.likelihood._slopes(target.y, eta)[0][:, None]
     gradient, metric = target.design.T._apply(slope) - pull, metric.at(target, eta)
-    tolerance = statistical_tolerance(_DRIFT_ERROR, len(u))._replace(relative=1.0, acceptable=1.0)
+    # Any drift gives an exact chain, so a nominal amplification saves the pilot run.
+    tolerance = statistical_tolerance(_DRIFT_ERROR, len(u))._replace(
+        relative=1.0, acceptable=1.0, amplification=jnp.finfo(u.dtype).eps
+    )
     found = metric.solver.solve(
         gradient, tolerance, metric.centre - u - matmul(metric.mimics, beta)
     )
@@ -138,20 +145,23 @@ def evaluate(target: Target, metric: Metric, u: Array, beta: Array) -> tuple[Poi
     if metric.kind == "position":
         system = metric.solver.operator
         choice = "spectral" if knows(lambda op: spectral_part(plain(op)), system) else None
-        result = log_determinant(system, jax.random.key(0), DEFAULT_PROBES, preconditioner=choice)
+        options = Options(Probing(DEFAULT_PROBES), preconditioner=choice)
+        result = log_determinants([(1, system)], jax.random.key(0), options)
         status, volume = worst(status, result.status), result.value / 2
     # A point that the likelihood rules out is an ordinary rejection.
     return Point(u, beta, eta, density, volume, drift, status * jnp.isfinite(density)), metric
 
 
 def transition(
-    target: Target, metric: Metric, point: Point, step: Array, key: Array
-) -> tuple[Point, Array, Array]:
-    """The next point, the probability that the move had, and a status."""
+    target: Target, metric: Metric, point: Point, step: Array, amplification: Array, key: Array
+) -> tuple[Point, Array, Array, Array]:
+    """The next point, the probability that the move had, a status, and the next amplification."""
     noise_key, coin_key = jax.random.split(key)
     variance = 2 * step if metric.kind == "prior" else step * (2 - step)
     here = metric.at(target, point.eta)
-    noise, status = here.noise(noise_key)
+    noise, drawn = here.noise(noise_key, amplification)
+    if metric.kind != "position" and drawn.amplification is not None:
+        amplification = drawn.amplification.astype(amplification.dtype)
     moved = (
         x + step * drift + jnp.sqrt(variance) * xi
         for x, drift, xi in zip(point[:2], point.drift, noise, strict=True)
@@ -163,7 +173,8 @@ def transition(
     )
     lengths = here.squared_length(*noise) - there.squared_length(*back) / variance
     ratio = proposal.log_density - point.log_density + proposal.volume - point.volume + lengths / 2
-    status = worst(status, proposal.status)
+    status = worst(drawn.status, proposal.status)
     chance = jnp.where(jnp.isnan(ratio) | (status != 0), 0, jnp.exp(jnp.minimum(ratio, 0)))
     accepted = jax.random.uniform(coin_key, dtype=chance.dtype) < chance
-    return jax.tree.map(lambda a, b: jnp.where(accepted, a, b), proposal, point), chance, status
+    point = jax.tree.map(lambda a, b: jnp.where(accepted, a, b), proposal, point)
+    return point, chance, status, amplification

@@ -13,21 +13,24 @@ import numpy as np
 from jax import Array
 
 from jaxgmrf._compile import jit
-from jaxgmrf._devices import as_devices
-from jaxgmrf._pytree import assign, pytree
+from jaxgmrf._pytree import assign, is_traced, pytree
 from jaxgmrf._status import enforce
 from jaxgmrf.fields.gmrf import GMRF, as_sample_shape
 from jaxgmrf.inference.components import Components, split
+from jaxgmrf.inference.covariates import ColumnNames, Trend
 from jaxgmrf.inference.data import as_data, fill, seen_in
 from jaxgmrf.inference.laplace.likelihoods import Likelihood, Masked
 from jaxgmrf.inference.laplace.mode import Problem, mode_of
+from jaxgmrf.inference.laplace.separation import require_finite_mode
 from jaxgmrf.inference.likelihood import log_likelihood
-from jaxgmrf.inference.linear_gaussian import LinearGaussian, require_identified
+from jaxgmrf.inference.linear_gaussian import LinearGaussian
 from jaxgmrf.inference.posterior import Prediction
+from jaxgmrf.linalg.logdet import MAX_PROBES, Options
+from jaxgmrf.linalg.records import Estimate
 from jaxgmrf.linalg.variances import DEFAULT_DRAWS
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.sparse import constant
-from jaxgmrf.probing.probes import DEFAULT_PROBES, as_probe_count
+from jaxgmrf.probing.probes import DEFAULT_PROBES
 
 
 @pytree
@@ -49,6 +52,7 @@ class LatentGaussian:
     likelihood: Likelihood
     covariates: Array | None
     _components: Components | None = None
+    _header: ColumnNames | None = None
 
     def __init__(
         self,
@@ -58,16 +62,22 @@ class LatentGaussian:
         covariates: Any = None,
         *,
         _components: Any = None,
+        _header: Any = None,
     ) -> None:
         if not isinstance(likelihood, Likelihood):
             raise TypeError(
                 "likelihood must come from jg.poisson(), jg.binomial(), jg.negative_binomial() or "
                 f"jg.likelihood(), but is a {type(likelihood).__name__}."
             )
-        linear = LinearGaussian(field, A, 1.0, covariates, _components=_components)
+        linear = LinearGaussian(field, A, 1.0, covariates, _components=_components, _header=_header)
         likelihood = likelihood._sized(linear.size, jnp.result_type(float, linear.field.mean))
         assign(self, field=linear.field, A=linear.A, likelihood=likelihood)
-        assign(self, covariates=linear.covariates, _components=linear._components)
+        assign(
+            self,
+            covariates=linear.covariates,
+            _components=linear._components,
+            _header=linear._header,
+        )
 
     @property
     def size(self) -> int:
@@ -79,12 +89,29 @@ class LatentGaussian:
     ) -> Array:
         """Laplace's approximate log marginal likelihood, differentiable through the mode.
 
-        The other arguments are as in `LinearGaussian.log_prob`.
+        It is the value of `log_likelihood`.
         """
-        problem, eta = self._at_mode(y)
+        return self.log_likelihood(y, key, probes=probes, devices=devices).value
+
+    def log_likelihood(
+        self,
+        y: Any,
+        key: Array | None = None,
+        atol: float | None = None,
+        *,
+        probes: int = DEFAULT_PROBES,
+        max_probes: int = MAX_PROBES,
+        strict: bool = True,
+        devices: Any = None,
+    ) -> Estimate:
+        """`log_prob` with its standard error. The arguments are as for a `LinearGaussian`.
+
+        The error is that of the probes, and leaves out that of Laplace's approximation.
+        """
+        options = Options.for_density(atol, probes, max_probes, strict, devices)
+        problem, eta, status = self._at_mode(y, strict)
         data, correction = _expand(problem, eta)
-        effort = as_probe_count(probes), as_devices(devices)
-        return correction + log_likelihood(data, jnp.zeros_like(eta), key, *effort)
+        return log_likelihood(data, jnp.zeros_like(eta), key, options, correction, status)
 
     def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
         """Simulated data of shape (*shape, size)."""
@@ -132,22 +159,27 @@ class LatentGaussian:
         """A model whose likelihood ignores missing data, and checked data without gaps."""
         model = self
         if (seen := seen_in(y)) is not None:
-            require_identified(self.field, self.A, self.covariates, seen)
             model = assign(copy.copy(self), likelihood=Masked(self.likelihood, constant(seen)))
             y = fill(y, self.likelihood._stand_in(np.asarray(y)[seen]))
         y = self.likelihood._checked(y)
         with jax.ensure_compile_time_eval():
-            return model, y.astype(self._problem(y).dtype)
+            y = y.astype(self._problem(y).dtype)
+        trend = Trend.of(self.field, self.A, self.covariates, self._header)
+        if trend is not None and not is_traced(model.likelihood, y):
+            require_finite_mode(trend, model.likelihood, y)
+        elif trend is not None:
+            trend.require_identified(seen)
+        return model, y
 
-    def _at_mode(self, y: Any) -> tuple[Problem, Array]:
+    def _at_mode(self, y: Any, strict: bool = True) -> tuple[Problem, Array, Array]:
         model, y = self._complete(as_data(y, self.size))
         problem = model._problem(y)
         eta, status = mode_of(problem)
-        return problem, enforce(eta, status, "The search for the mode")
+        return problem, enforce(eta, status, "The search for the mode") if strict else eta, status
 
     def _gaussian(self, y: Any) -> tuple[LinearGaussian, Array]:
-        model, pseudo = _gaussian(*self._at_mode(y))
-        return assign(model, _components=self._components), pseudo
+        model, pseudo = _gaussian(*self._at_mode(y)[:2])
+        return assign(model, _components=self._components, _header=self._header), pseudo
 
     def __repr__(self) -> str:
         name = type(self.likelihood).__name__

@@ -8,6 +8,7 @@ Gaussian marginal likelihood plus a correction.
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Hashable
 from typing import NamedTuple
 
 import jax
@@ -19,6 +20,7 @@ from jaxgmrf._compile import jit
 from jaxgmrf._pytree import pytree
 from jaxgmrf._status import Status, flag, worst
 from jaxgmrf.fields.gmrf import GMRF, LOG_TWO_PI
+from jaxgmrf.inference.gauges import STALE_PILOT
 from jaxgmrf.inference.laplace.likelihoods import Likelihood
 from jaxgmrf.inference.likelihood import Observed
 from jaxgmrf.inference.linear_gaussian import LinearGaussian, observed
@@ -86,12 +88,17 @@ class Mode(NamedTuple):
     status: Array
     #: The last solutions, for a warm start.
     guess: Array
+    #: That of the last solve, or zero if the next needs a pilot run.
+    amplification: Array
 
 
-def newton(problem: Problem, eta: Array, tolerance: Tolerance, guess: Array | None = None) -> Mode:
+def newton(problem: Problem, eta: Array, tolerance: Tolerance, last: Mode | None = None) -> Mode:
     """The maximum of the posterior with the likelihood expanded about η."""
-    data, guesses = problem.centred(eta), {("system", "data"): guess}
-    workspace = Workspace(data.marginal, guesses)  # type: ignore[arg-type]
+    data, guesses = problem.centred(eta), dict[Hashable, Array]()
+    workspace = Workspace(data.marginal, guesses)
+    if last is not None:
+        guesses["system", "data"] = last.guess
+        workspace.amplifications["system"] = last.amplification
     zero = jnp.zeros_like(eta)
     regression, columns = data.columns(zero)
     state = workspace.weigh(columns, tolerance, "data")
@@ -100,7 +107,9 @@ def newton(problem: Problem, eta: Array, tolerance: Tolerance, guess: Array | No
         State(*(matmul(part, estimates.combination) for part in state))
     )
     fitted = problem.start() + (signal + matmul(data.covariates, estimates.coefficients))[:, 0]
-    return Mode(fitted, workspace.status, guesses["system", "data"])  # type: ignore[arg-type]
+    return Mode(
+        fitted, workspace.status, guesses["system", "data"], workspace.amplifications["system"]
+    )
 
 
 @jit
@@ -109,7 +118,7 @@ def find_mode(problem: Problem, start: Mode, tolerance: Tolerance, error: Array 
 
     def advance(state: tuple[Mode, Array, Array]) -> tuple[Mode, Array, Array]:
         eta = state[0].eta
-        proposal = newton(problem, eta, tolerance, state[0].guess)
+        proposal = newton(problem, eta, tolerance, state[0])
         step, (slope, curvature) = proposal.eta - eta, problem.slopes(eta)
         promised = jnp.sum(curvature * step**2)
 
@@ -125,8 +134,12 @@ def find_mode(problem: Problem, start: Mode, tolerance: Tolerance, error: Array 
         eta_next = eta + share * step
         bend = problem.slopes(eta_next)[1]
         done = (share == 1) & (jnp.sum(remainder(share) ** 2 / bend) <= error**2)
-        done &= jnp.abs(bend / curvature - 1).max() <= _SETTLED
-        return proposal._replace(eta=eta_next), done, state[2] + 1
+        change = jnp.abs(jnp.log(bend / curvature)).max()
+        done &= change <= _SETTLED
+        # No eigenvalue has moved by more than the curvatures have.
+        growth = jnp.where(~done & (change < STALE_PILOT), jnp.exp(change), 0)
+        amplification = (growth * proposal.amplification).astype(proposal.amplification.dtype)
+        return proposal._replace(eta=eta_next, amplification=amplification), done, state[2] + 1
 
     mode, done, _ = lax.while_loop(
         lambda state: ~state[1] & (state[0].status == 0) & (state[2] < _MAX_STEPS),
@@ -144,7 +157,7 @@ def cold_start(problem: Problem) -> Mode:
     """The prior mean, with no guess at the solutions."""
     data = problem.centred(eta := problem.start())
     shape = jax.eval_shape(lambda d: d.marginal.right_hand_sides(d.columns(eta)[1]), data)
-    return Mode(eta, jnp.int32(0), jnp.zeros(shape.shape, shape.dtype))
+    return Mode(eta, jnp.int32(0), jnp.zeros(shape.shape, shape.dtype), jnp.zeros((), shape.dtype))
 
 
 @jax.custom_jvp

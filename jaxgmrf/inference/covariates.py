@@ -1,0 +1,157 @@
+"""Covariates as users hold them, and whether data can decide their coefficients."""
+
+from __future__ import annotations
+
+import bisect
+import dataclasses
+import warnings
+from collections.abc import Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxgmrf._checks import as_finite
+from jaxgmrf._pytree import is_traced
+from jaxgmrf.fields.gmrf import GMRF
+from jaxgmrf.inference.regression import COLLINEAR
+from jaxgmrf.operators.base import Operator
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class ColumnNames:
+    """The header of the table that a model's covariates came from."""
+
+    names: tuple[Hashable, ...]
+
+    @classmethod
+    def of(cls, table: Any) -> ColumnNames | None:
+        """None for an array, and for a table whose columns are merely numbered."""
+        names = tuple(getattr(table, "columns", ()))
+        return None if names == tuple(range(len(names))) else cls(names)
+
+    def select(self, table: Any) -> Any:
+        """These columns of another table, in this order. An array goes by position."""
+        if (given := ColumnNames.of(table)) is None or given == self:
+            return table
+        ours, theirs = self.names, given.names
+        if all(theirs.count(name) == 1 == ours.count(name) for name in ours):
+            return table[list(ours)]
+        found = f"covariates has the columns {list(theirs)}, but the model has {list(ours)}."
+        pairs = zip(ours, theirs, strict=False)
+        if len(ours) != len(theirs) or any(a != b and b in ours for a, b in pairs):
+            raise ValueError(f"{found} Give each of those once, or an array in that order.")
+        warnings.warn(f"{found} They are taken by position; rename them.", stacklevel=4)
+        return table
+
+
+def as_covariates(values: Any, count: int) -> Array:
+    """A finite matrix with so many rows."""
+    _refuse_categories(values)
+    matrix = as_finite(values, "covariates")
+    if matrix.ndim not in (1, 2) or len(matrix) != count:
+        raise ValueError(f"covariates has shape {matrix.shape}, but needs ({count}, k).")
+    with jax.ensure_compile_time_eval():
+        return jnp.reshape(matrix, (count, -1))
+
+
+def _refuse_categories(values: Any) -> None:
+    """NumPy would turn numbered categories into one slope. For 0 and 1 that is right."""
+    if hasattr(values, "columns") and hasattr(values, "dtypes"):
+        types = list(zip(values.columns, values.dtypes, strict=True))
+    else:
+        types = [(getattr(values, "name", None) or 0, getattr(values, "dtype", None))]
+    for name, dtype in types:
+        if not set(getattr(dtype, "categories", ())) <= {0, 1}:
+            raise TypeError(
+                f"The column {name!r} of covariates is categorical, and has no single slope. "
+                "Expand it with pandas.get_dummies, make it a field with jg.iid and jg.indicators, "
+                "or for a slope convert it with astype(float)."
+            )
+
+
+def flat_effects(field: GMRF, design: Operator | None) -> Array | None:
+    """What the design sees of the directions in which an intrinsic field's density is flat."""
+    null = field.precision._null_space()
+    if null is None or not null.flat.shape[1]:
+        return None
+    with jax.ensure_compile_time_eval():
+        return null.flat if design is None else design._apply(null.flat)
+
+
+def join_columns(first: Array | None, second: Array | None) -> Array | None:
+    """Both arrays side by side, or whichever exists."""
+    if first is None or second is None:
+        return second if first is None else first
+    return jnp.hstack([first, second])
+
+
+@dataclasses.dataclass(frozen=True)
+class Trend:
+    """On the host, the columns that have a flat prior: covariates, then a field's flat effects."""
+
+    matrix: np.ndarray
+    #: What messages call each covariate.
+    labels: list[str]
+    #: Unit columns whose combination is this short are collinear, to working precision.
+    rounding: float
+
+    @classmethod
+    def of(
+        cls, field: GMRF, A: Operator, covariates: Array | None, header: ColumnNames | None
+    ) -> Trend | None:
+        """None if there are no such columns, or they are traced."""
+        parts = [part for part in (covariates, flat_effects(field, A)) if part is not None]
+        width = sum(part.shape[1] for part in parts)
+        if width >= A.shape[0]:
+            raise ValueError(_TOO_FEW)
+        if not width or is_traced(parts):
+            return None
+        labels = [str(k) for k in range(0 if covariates is None else covariates.shape[1])]
+        if header is not None:
+            labels = [f"{k} ({name!r})" for k, name in zip(labels, header.names, strict=True)]
+        eps = max(float(np.finfo(part.dtype).eps) for part in parts)
+        return cls(np.hstack([np.asarray(p, float) for p in parts]), labels, COLLINEAR * eps)
+
+    def require_identified(self, seen: np.ndarray | None = None) -> None:
+        """Refuse columns that the rows which are `seen` cannot tell apart."""
+        matrix = self.matrix if seen is None else self.matrix[seen]
+        if matrix.shape[1] >= len(matrix):
+            raise ValueError(_TOO_FEW)
+        triangle = np.linalg.qr(unit_columns(matrix), mode="r")
+
+        # The triangle's diagonal would miss a small column that is a difference of large ones.
+        def is_collinear(width: int) -> bool:
+            return np.linalg.svd(triangle[:width, :width], compute_uv=False)[-1] <= self.rounding
+
+        if not is_collinear(len(triangle)):
+            return
+        column = bisect.bisect(range(1, len(triangle) + 1), False, key=is_collinear)
+        if column >= len(self.labels):
+            raise ValueError(
+                "The data cannot decide the intrinsic field's null space: A does not see all of "
+                "it, or a covariate such as an intercept mimics it. Drop that covariate, or fix "
+                "that direction, as with field.constrain(np.ones(field.size))."
+            )
+        subject = f"Column {self.labels[column]} of covariates"
+        if not matrix[:, column].any():
+            raise ValueError(
+                f"{subject} has no data: it is zero in every row but those that are missing, or "
+                "have no exposure or trials. Drop it."
+            )
+        raise ValueError(
+            f"{subject} is collinear with those before it, to working precision, in the rows that "
+            "have data. Drop it, or centre the columns that have a large offset."
+        )
+
+
+_TOO_FEW = "There must be more observations than covariates and flat directions."
+
+
+def unit_columns(matrix: np.ndarray) -> np.ndarray:
+    """Each column over its length, so that no unit matters. Zero columns stay zero."""
+    matrix = matrix / np.maximum(np.abs(matrix).max(axis=0), np.finfo(float).tiny)
+    return matrix / np.maximum(np.linalg.norm(matrix, axis=0), 1)
