@@ -1,6 +1,7 @@
 import gzip
 import re
 
+import numpy as np
 import pytest
 import scipy.io
 from numpy.testing import assert_array_equal
@@ -60,7 +61,7 @@ def test_files_as_people_save_them(read, name):
         ("a", "adj <- c(2L, 4L, 1L, 4L, 1:2, 5L, 4L) # adj = ?\nnum <- as.integer(c(2,2,0,3,1))"),
         ("a", BUGS.replace("list(", "list(N = 5, num.t = c(1, 1), O = c(NA, 3),")),
         ("a", BUGS.replace("sumN", "weights = c(.5, .5, .5, .5, .3333, .3333, .3333, 1), sumN")),
-        ("a", MTX.replace("5 5 4", "5 5 6") + "1 2\n3 3\n"),
+        ("a", MTX.replace("5 5 4", "5 5 6").replace("2 1", "1 2") + "3 3\n3 3\n"),
         ("a", CSV.replace(",", "\t")),
         ("a", CSV.replace(",", "  ")),
         ("a", CSV.partition("\n")[2]),
@@ -76,6 +77,74 @@ def test_files_as_people_save_them(read, name):
 )
 def test_other_layouts(read, name, text):
     assert read(text, name) == EXPECTED
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        INLA.replace("\n", " "),
+        INLA.replace("\n", " ") + "# comment",
+        INLA.replace("\n", " ", 1),
+        "5 1 2 2 4\n2 2 1 4 3\n0 4 3 1 2\n5 5 1 4\n",
+        *(INLA.replace("\n", end + "\n") for end in (" #comment 7", "# comment", " ## 1", " #2")),
+        GAL.replace("\n", "\t#note\n"),
+        MTX.replace("4 1", "4 1 % note"),
+        CSV.replace("1,4", "1,4 # 2,5").replace("4,5", "4,5#note"),
+    ],
+    ids=lambda text: text[:20],
+)
+def test_records_that_run_on_and_trailing_comments(read, text):
+    assert read(text, "a.dat") == EXPECTED
+
+
+def test_names_may_hold_a_hash(read):
+    assert read("from,to\nWard #1,Ward # 2\nWard,Ward #1\n").size == 3
+    assert read("from,to,colour,weight\n1,2,#f00,3\n").adjacency[0, 1] == 3
+    assert read("2\nA#1 1\n7#2\n7#2 1\nA#1\n").ids.tolist() == ["A#1", "7#2"]
+    with pytest.raises(ValueError, match=r"line 3.*one region or two"):
+        read("from,to\nBern,Uri # lake\nUri,Zug\n")
+    with pytest.raises(ValueError, match="'#N/A' is not a node"):
+        read(INLA.replace("5 1 4", "5 1 #N/A"))
+
+
+@pytest.mark.parametrize("kind", ["<i4", ">i4"])
+def test_binary_inla(read, kind):
+    raw = np.array([-1, *map(int, INLA.split())], kind).tobytes()
+    assert read(raw) == read(gzip.compress(raw), "a.gz") == read(raw, format="inla") == EXPECTED
+    for end in range(4, len(raw)):
+        with pytest.raises(ValueError, match=r"truncated|saved in full"):
+            read(raw[:end])
+    with pytest.raises(ValueError, match="binary INLA"):
+        read(raw, format="mtx")
+
+
+def test_unsigned_integers(read):
+    text = "%%MatrixMarket matrix coordinate unsigned-integer symmetric\n2 2 1\n2 1 3\n"
+    assert_array_equal(read(text).adjacency.toarray(), [[0, 3], [3, 0]])
+
+
+def test_descending_ranges(read):
+    assert read("list(num = c(1L, 1L), adj = 2:1)").edges.tolist() == [[0, 1]]
+    assert read(BUGS.replace("1, 2, 5, 4", "5, 2L:1L, 4:4")) == EXPECTED
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (MTX.replace("5 5 4", "5 5 5") + "2 1\n", r"line 8.*\(2, 1\).*line 4.*SciPy adds"),
+        (MTX.replace("5 5 4", "5 5 5") + "1 2\n", "line 8.*line 4.*other triangle.*SciPy adds"),
+        (
+            MTX.replace("symmetric", "general").replace("5 5 4", "5 5 9")
+            + "1 2\n1 4\n2 4\n4 5\n1 4\n",
+            "line 12.*line 9.*SciPy adds",
+        ),
+        ("list(num=c(2,2,0,3,2), adj=c(2,4,1,4,1,2,5,4,4))", r"\(5, 4\).*WinBUGS adds"),
+    ],
+    ids=["repeat", "both triangles", "general", "winbugs"],
+)
+def test_repeats_that_other_programs_add_up_warn(read, text, message):
+    with pytest.warns(UserWarning, match=message):
+        assert read(text) == EXPECTED
 
 
 def test_numbering_from_zero_shows_only_in_the_ids(read):

@@ -66,6 +66,8 @@ def _require_one_spelling(first_line: dict[str, int]) -> None:
     for word, line in first_line.items():
         plain = " ".join(unicodedata.normalize("NFKC", word).casefold().rstrip(".").split())
         other = seen.setdefault(plain.lstrip("0") if plain.isdecimal() else plain, word)
+        if (name := word.partition("#")[0].rstrip()) != word and name in first_line:
+            other = other if re.search(r"#\s*\d", word) else name  # The rest may be a comment.
         if other != word:
             raise FileFault(
                 line,

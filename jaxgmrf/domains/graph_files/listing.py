@@ -55,6 +55,26 @@ def to_graph(listing: Listing, symmetrize: bool) -> Graph:
     return Graph.from_edges(ids[edges], ids=ids, weights=values)
 
 
+def describe_repeats(listing: Listing, program: str) -> str | None:
+    """What to say of links that are listed twice, for a format whose own `program` adds them."""
+    ids, rows, columns, weights, lines, two_sided = listing
+    real = np.flatnonzero((rows != columns) & (weights != 0))
+    ends = np.array([rows[real], columns[real]], np.int64)
+    ends = ends if two_sided else np.sort(ends, axis=0)
+    _, first, link = np.unique(ends[0] << 32 | ends[1], return_index=True, return_inverse=True)
+    repeats = np.flatnonzero(first[link] != np.arange(len(real)))
+    if not len(repeats):
+        return None
+    k, earlier = real[repeats[0]], real[first[link[repeats[0]]]]
+    mirrored = ", in the other triangle of a symmetric matrix" * bool(rows[k] != rows[earlier])
+    others = f" (as with {len(repeats) - 1:,} more)" if len(repeats) > 1 else ""
+    return (
+        f"line {lines[k]}: The entry ({ids[rows[k]]}, {ids[columns[k]]}) repeats the one on line "
+        f"{lines[earlier]}{mirrored}{others}. It counts once here, but {program} adds repeats up. "
+        "List it once, with the weight that is meant."
+    )
+
+
 def _mostly_mutual(listing: Listing) -> bool:
     """A list that gives most edges both ways means to give all, so the rest are a sign of loss."""
     real = (listing.rows != listing.columns) & (listing.weights != 0)

@@ -10,7 +10,9 @@ from jaxgmrf.domains.graph_files.listing import Listing
 from jaxgmrf.domains.graph_files.text import FileFault, content_lines, words
 
 BANNER = re.compile(r"(?im)^[^\w\n%]*%+ ?MatrixMarket\b(.*)")
-_KIND = re.compile(r"matrix (coordinate|array) (real|double|integer|pattern) (general|symmetric)")
+_KIND = re.compile(
+    r"matrix (coordinate|array) (real|double|(?:unsigned-)?integer|pattern) (general|symmetric)"
+)
 
 
 def read_matrix_market(text: str) -> Listing:

@@ -12,6 +12,27 @@ from jaxgmrf.domains.graph_files import values
 from jaxgmrf.domains.graph_files.listing import Listing
 from jaxgmrf.domains.graph_files.text import FileFault, content_lines, words
 
+#: INLA's binary form is the int32 -1, and then the numbers of its text form.
+BINARY_MARK = b"\xff" * 4
+
+
+def binary_as_text(raw: bytes) -> str:
+    """The numbers of a binary INLA graph, in the byte order that makes them small."""
+    if len(raw) % 4:
+        raise FileFault(None, "The binary graph ends within a number. It is truncated.")
+    orders = (np.frombuffer(raw, kind)[1:] for kind in ("<u4", ">u4"))
+    numbers = min(orders, key=lambda numbers: numbers.sum(dtype=float))
+    return " ".join(map(str, numbers.astype(np.int32).tolist()))
+
+
+def is_inla(text: str) -> bool:
+    """Whether the words add up to a whole INLA graph, which a table does not by chance."""
+    try:
+        read_neighbour_lists(text, numbered=True)
+    except FileFault:
+        return False
+    return True
+
 
 def read_neighbour_lists(text: str, numbered: bool) -> Listing:
     """Read either format. INLA's is `numbered`: its ids must count from 0 or from 1."""

@@ -3,6 +3,7 @@
 import os
 import re
 import unicodedata
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -12,15 +13,21 @@ import numpy as np
 from jaxgmrf._checks import require_choice
 from jaxgmrf.domains.graph import Graph
 from jaxgmrf.domains.graph_files.edge_list import read_edge_list
-from jaxgmrf.domains.graph_files.listing import Listing, to_graph
+from jaxgmrf.domains.graph_files.listing import Listing, describe_repeats, to_graph
 from jaxgmrf.domains.graph_files.matrix_market import BANNER, read_matrix_market
-from jaxgmrf.domains.graph_files.neighbour_lists import read_neighbour_lists
-from jaxgmrf.domains.graph_files.text import FileFault, content_lines, decode, words
-from jaxgmrf.domains.graph_files.values import NUMBER, key
+from jaxgmrf.domains.graph_files.neighbour_lists import (
+    BINARY_MARK,
+    binary_as_text,
+    is_inla,
+    read_neighbour_lists,
+)
+from jaxgmrf.domains.graph_files.text import FileFault, content_lines, decode, unzip, words
+from jaxgmrf.domains.graph_files.values import NUMBER, key, whole
 from jaxgmrf.domains.graph_files.winbugs import ASSIGNMENT, read_winbugs
 
 _FORMATS = ("inla", "gal", "winbugs", "mtx", "csv")
 _FORMAT_OF_SUFFIX = {".graph": "inla", ".adj": "inla", ".gal": "gal", ".mtx": "mtx"}
+_ADDS_REPEATS = {"mtx": "SciPy", "winbugs": "WinBUGS"}
 
 
 def read_graph(
@@ -60,8 +67,14 @@ def read_graph(
     file, tabular = Path(path).expanduser(), header is not None or columns is not None
     if tabular and format not in (None, "csv"):
         raise ValueError(f"header and columns are for edge lists. Leave them out for {format!r}.")
+    binary = False
     try:
-        text = decode(file.read_bytes(), encoding)
+        raw = unzip(file.read_bytes())
+        if binary := raw.startswith(BINARY_MARK):
+            if tabular or format not in (None, "inla"):
+                raise FileFault(None, 'This is a binary INLA graph. Pass format="inla" alone.')
+            format = "inla"
+        text = binary_as_text(raw) if binary else decode(raw, encoding)
         start = next((found for _, line in content_lines(text) if (found := words(line))), None)
         if start is None:
             raise FileFault(1, "The file has no data. Check that it was saved in full.")
@@ -76,11 +89,14 @@ def read_graph(
             listing = read_neighbour_lists(text, numbered=format == "inla")
         if wanted is not None:
             listing = _reorder(listing, wanted, index, complete=format != "csv")
-        return to_graph(listing, symmetrize)
+        graph = to_graph(listing, symmetrize)
     except FileFault as fault:
-        place = f", line {fault.line}" if fault.line else ""
+        place = f", line {fault.line}" if fault.line and not binary else ""
         reading = f" (read with format={format!r})" if format else ""
         raise ValueError(f"{file}{place}{reading}: {fault}") from None
+    if format in _ADDS_REPEATS and (repeats := describe_repeats(listing, _ADDS_REPEATS[format])):
+        warnings.warn(f"{file}, {repeats}", stacklevel=2)
+    return graph
 
 
 def _detect(text: str, start: list[str], name: str) -> str:
@@ -98,6 +114,10 @@ def _detect(text: str, start: list[str], name: str) -> str:
         return "gal"
     if counted and suffix in _FORMAT_OF_SUFFIX:
         return _FORMAT_OF_SUFFIX[suffix]
+    # INLA's records may run on from its header. A table this wide would need columns=.
+    wide = len(start) > 3 and whole(start[0]) and None not in map(whole, start)
+    if wide and (len(list(content_lines(text))) == 1 or is_inla(text)):
+        return "inla"
     # GAL is INLA's format with any ids, so it serves for both.
     return "gal" if counted and len(start) == 1 else _FORMAT_OF_SUFFIX.get(suffix, "csv")
 

@@ -4,7 +4,7 @@ import csv
 import re
 from collections.abc import Collection, Sequence
 
-from jaxgmrf.domains.graph_files.text import FileFault, content_lines
+from jaxgmrf.domains.graph_files.text import FileFault, content_lines, without_comment, words
 from jaxgmrf.domains.graph_files.values import NUMBER, key, whole
 
 Row = tuple[int, list[str]]
@@ -20,7 +20,7 @@ def read_table(
     text: str, header: bool | None, columns: Sequence[int | str] | None, known: Collection[object]
 ) -> tuple[list[int], list[list[str]]]:
     """The line of each edge, and two or three columns: its ends and perhaps its weight."""
-    rows = _split(list(content_lines(text)))
+    rows = _split([(number, _uncommented(line)) for number, line in content_lines(text)])
     titles = 0
     while titles < len(rows) - 1 and _is_title(rows[titles][1]):
         titles += 1
@@ -47,6 +47,14 @@ def read_table(
                 "the row. To list an island, pair it with itself or pass ids=.",
             )
     return [number for number, _ in body], [[cells[k] for _, cells in body] for k in chosen]
+
+
+def _uncommented(line: str) -> str:
+    """Only after numbers is # sure to start a comment: a name may be "Ward #3", a cell "#f00"."""
+    if "#" not in line or re.search(r"[,;\t|] *#\S", line):
+        return line
+    found = words(line.replace("|", " "))
+    return without_comment(line) if len(found) > 1 and all(map(NUMBER.fullmatch, found)) else line
 
 
 def _split(lines: list[tuple[int, str]]) -> list[Row]:

@@ -28,16 +28,19 @@ class FileFault(ValueError):
         self.line = line
 
 
+def unzip(raw: bytes) -> bytes:
+    """The content of a file that may be gzipped."""
+    try:
+        return gzip.decompress(raw) if raw.startswith(b"\x1f\x8b") else raw
+    except (EOFError, OSError, zlib.error):
+        raise FileFault(None, "The gzip data is cut off or damaged. Fetch it again.") from None
+
+
 def decode(raw: bytes, encoding: str | None) -> str:
     """The text, with plain newlines.
 
     Bytes that are not UTF-8 become surrogates: they do no harm in a title, and ids are checked.
     """
-    if raw.startswith(b"\x1f\x8b"):
-        try:
-            raw = gzip.decompress(raw)
-        except (EOFError, OSError, zlib.error):
-            raise FileFault(None, "The gzip data is cut off or damaged. Fetch it again.") from None
     marked = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
     encoding = marked or encoding or _unmarked_encoding(raw[:4096])
     try:
@@ -50,7 +53,7 @@ def decode(raw: bytes, encoding: str | None) -> str:
     if "\0" in text:
         raise FileFault(
             text.count("\n", 0, text.index("\0")) + 1,
-            "This is not text. Export a workbook, an archive or a binary graph as plain text.",
+            "This is not text. Export a workbook or an archive as plain text.",
         )
     return unicodedata.normalize("NFC", re.sub("[\ufeff\u200b\u200e\u200f]", "", text))
 
@@ -62,11 +65,20 @@ def content_lines(text: str) -> Iterator[tuple[int, str]]:
             yield number, line
 
 
+def without_comment(line: str) -> str:
+    """The line up to a comment, which starts a word or directly follows a number."""
+    if "#" in line or "%" in line:
+        for word in _WORD.finditer(line):
+            number = re.match(r"[0-9.]+(?=#(?![0-9]))", word[0])
+            start = word.start() + (number.end() if number else 0)
+            if _COMMENT.match(line, start):
+                return line[:start]
+    return line
+
+
 def words(line: str) -> list[str]:
     """Split at spaces, and at the commas and semicolons that a spreadsheet puts in their place."""
-    if "#" in line:
-        line = re.sub(r"\s#(\s.*)?$", "", line)
-    found = _WORD.findall(line)
+    found = _WORD.findall(without_comment(line))
     return [word.strip('"') for word in found] if '"' in line else found
 
 

@@ -65,8 +65,9 @@ def _vector(text: str, name: str) -> tuple[list[str], list[int]] | None:
     for number, line in enumerate((value[3] or value[1]).split("\n"), first):
         for word in re.findall(r"[^\s,;]+", line):
             run = re.fullmatch(r"(\d{1,9})L?:(\d{1,9})L?", word)
-            if run and len(words) + int(run[2]) - int(run[1]) < len(text):
-                words += map(str, range(int(run[1]), int(run[2]) + 1))
+            if run and len(words) + abs(int(run[2]) - int(run[1])) < len(text):
+                step = 1 if int(run[1]) <= int(run[2]) else -1
+                words += map(str, range(int(run[1]), int(run[2]) + step, step))
             else:
                 words.append(word.removesuffix("L"))
         lines += [number] * (len(words) - len(lines))
