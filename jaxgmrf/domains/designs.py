@@ -1,7 +1,10 @@
 """Designs that are not interpolation in space: groups, and space crossed with time. Host code."""
 
+import warnings
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 
@@ -9,6 +12,8 @@ from jaxgmrf._checks import as_count, has_masked, is_absent
 from jaxgmrf._pytree import is_traced
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.convert import as_operator, to_scipy
+from jaxgmrf.operators.sparse import Sparse
+from jaxgmrf.operators.stencil import Stencil
 
 
 def indicators(labels: Any, levels: Any = None) -> Operator:
@@ -18,6 +23,8 @@ def indicators(labels: Any, levels: Any = None) -> Operator:
         labels: one for each observation: numbers, strings or dates.
         levels: the label of each node of the field, in order; or their number, if the labels count
             from 0. By default they are the distinct labels, sorted. To predict, give the same.
+            Text is sorted as text, so "10" comes before "2", and a Categorical's own order is not
+            used; both give a warning. For a field on a graph, pass `graph.ids`.
     """
     if is_traced(labels):
         raise TypeError("labels must be fixed, but are traced. Make the design outside the model.")
@@ -31,12 +38,15 @@ def indicators(labels: Any, levels: Any = None) -> Operator:
         raise ValueError(f"The label in row {absent[0]} is missing. Drop that row.")
     if levels is None:
         levels = np.unique(labels)
+        _warn_of_other_order(levels, given)
     levels = np.asarray(levels) if np.ndim(levels) else np.arange(as_count(levels, "levels"))
     if levels.dtype.kind == labels.dtype.kind == "M":
         levels, labels = (x.astype(np.result_type(levels, labels)) for x in (levels, labels))
     places = {level: place for place, level in enumerate(levels.tolist())}
     if len(places) != len(levels):
-        raise ValueError("levels has a label twice. Give each once.")
+        raise ValueError(
+            "levels has a label twice. Give each once: of a Categorical, pass its categories."
+        )
     columns = np.array([places.get(label, -1) for label in labels.tolist()], int)
     if (columns < 0).any():
         row = columns.argmin()
@@ -45,7 +55,7 @@ def indicators(labels: Any, levels: Any = None) -> Operator:
             "it to them. Numbers count from 0."
         )
     entries = np.ones(len(labels), np.float32), columns, np.arange(len(labels) + 1)
-    return as_operator(sp.csr_array(entries, (len(labels), len(levels))))
+    return _without_precision(sp.csr_array(entries, (len(labels), len(levels))))
 
 
 def row_kron(A_time: Any, A_space: Any) -> Operator:
@@ -55,7 +65,8 @@ def row_kron(A_time: Any, A_space: Any) -> Operator:
         A_time: a fixed design with a row per observation, such as `indicators(step, steps)`.
         A_space: another, such as `grid.projector(points)`.
     """
-    first, second = to_scipy(A_time, "A_time"), to_scipy(A_space, "A_space")
+    factors = as_operator(A_time), as_operator(A_space)
+    first, second = to_scipy(factors[0], "A_time"), to_scipy(factors[1], "A_space")
     if first.shape[0] != second.shape[0]:
         raise ValueError(
             f"A_time has {first.shape[0]:,} rows and A_space {second.shape[0]:,}, but both need "
@@ -66,4 +77,56 @@ def row_kron(A_time: Any, A_space: Any) -> Operator:
     columns = entries.col[copies.row].astype(np.int64) * second.shape[1] + copies.col
     shape = (first.shape[0], first.shape[1] * second.shape[1])
     values = entries.data[copies.row] * copies.data
-    return as_operator(sp.csr_array((values, (entries.row[copies.row], columns)), shape))
+    matrix = sp.csr_array((values, (entries.row[copies.row], columns)), shape)
+    leaves = [leaf for leaf in jax.tree.leaves(factors) if _is_real(leaf)]
+    if all(jax.typeof(leaf).weak_type for leaf in leaves) and (values == 1).all():
+        return _without_precision(matrix)
+    return as_operator(matrix.astype(jnp.result_type(*leaves)))
+
+
+def _without_precision(matrix: sp.csr_array) -> Operator:
+    """Zeros and ones that, like Python's numbers, take the dtype of whatever they meet."""
+    design = as_operator(matrix)
+    if isinstance(design, Stencil):  # Its transpose would give the entries a dtype.
+        design = Sparse.of(matrix, matrix.data, symmetric=False)
+
+    def weaken(leaf: jax.Array) -> jax.Array:
+        return jnp.where(np.asarray(leaf) != 0, 1.0, 0.0) if _is_real(leaf) else leaf
+
+    with jax.ensure_compile_time_eval():
+        return jax.tree.map(weaken, design)
+
+
+def _is_real(leaf: jax.Array) -> bool:
+    return jnp.issubdtype(leaf.dtype, jnp.floating)
+
+
+def _warn_of_other_order(levels: np.ndarray, labels: Any) -> None:
+    """Warn if the labels suggest other nodes than `levels`, their distinct values as sorted."""
+    categories = np.asarray(getattr(getattr(labels, "dtype", None), "categories", None))
+    if categories.ndim and not np.array_equal(categories, levels):
+        expected = f"the {len(categories):,} categories of the labels ({_first(categories)})"
+        remedy = "labels.dtype.categories"
+    elif (numbers := _spelt_numbers(levels)) != sorted(numbers):
+        expected = "in the order of their numbers, which a Graph or a series may have"
+        remedy = "graph.ids or levels=sorted(set(labels), key=float)"
+    else:
+        return
+    warnings.warn(
+        f"The design's columns are the {len(levels):,} labels that occur, sorted "
+        f"({_first(levels)}), and not {expected}. Give the order of the field's nodes, as in "
+        f"levels={remedy}.",
+        stacklevel=3,
+    )
+
+
+def _spelt_numbers(levels: np.ndarray) -> list[float]:
+    """The levels' values if all are numbers written as text, and otherwise none."""
+    try:
+        return [float(level) for level in levels.tolist() if isinstance(level, str | bytes)]
+    except ValueError:
+        return []
+
+
+def _first(levels: np.ndarray) -> str:
+    return ", ".join(map(str, levels[:4])) + ", ..." * (len(levels) > 4)
