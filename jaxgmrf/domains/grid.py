@@ -16,7 +16,7 @@ from jax import Array
 from jaxgmrf._checks import as_count, as_shape, nan_unless, per_axis, require_choice
 from jaxgmrf._devices import Devices, as_devices
 from jaxgmrf._pytree import is_traced
-from jaxgmrf.domains.points import as_points
+from jaxgmrf.domains.points import as_points, warn_of_fill_values
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.convert import as_operator
 from jaxgmrf.operators.laplacian import BASIS_OF_BOUNDARY
@@ -24,6 +24,8 @@ from jaxgmrf.operators.sparse import Triplets
 
 _DEFAULT_NODES = 250_000
 _MAX_NODES = 2**31 - 1
+#: How many periods outside an axis a point may be. For degrees this stops short of ±999.
+_MAX_TURNS = 1.5
 
 
 @jax.tree_util.register_static
@@ -93,13 +95,14 @@ class Grid:
 
         The default spacing gives about four nodes per point, and 250,000 at most.
         """
-        coordinates = np.asarray(as_points(points), float)
+        given = as_points(points)
+        coordinates = np.asarray(given, float)
         if not len(coordinates):
             raise ValueError("Grid.around needs at least one point.")
         low, extent = coordinates.min(axis=0), np.ptp(coordinates, axis=0)
         if spacing is None:
-            nodes, spans = min(4 * len(coordinates), _DEFAULT_NODES), extent[extent > 0]
-            spacing = (spans.prod() / nodes) ** (1 / len(spans)) if len(spans) else 1.0
+            rounding = 4 * float(np.finfo(given.dtype).eps) * np.abs(low)
+            spacing = _default_spacing(extent, rounding, min(4 * len(given), _DEFAULT_NODES))
         steps = _lengths(spacing, len(low), "spacing")
         shape = [
             math.ceil(span / step - 1e-9) + 1 for span, step in zip(extent, steps, strict=True)
@@ -158,17 +161,20 @@ class Grid:
                 np.abs(position - position.round()) <= slack, position.round(), position
             )
         periodic, last = np.array(self.boundary) == "periodic", np.array(self.shape) - 1
-        inside = (periodic | ((position >= -slack) & (position <= last + slack))).all(axis=1)
-        if not traced and not inside.all():
-            raise ValueError(self._describe_outside(coordinates, inside))
+        # A traced point cannot warn, but gives NaN if it is too far out to have a cell.
+        wraps = periodic & (abs(position) * np.finfo(dtype).eps < 1) if traced else periodic
+        inside = (wraps | ((position >= -slack) & (position <= last + slack))).all(axis=1)
+        if not traced:
+            if not inside.all():
+                raise ValueError(self._describe_outside(coordinates, inside))
+            self._warn_of_many_turns(coordinates, position)
         cell = xp.floor(position)
         cell = xp.where(periodic, cell, xp.clip(cell, 0, np.maximum(last - 1, 0)))
         corners = np.array(list(itertools.product((0, 1), repeat=self.ndim)))[:, None]
         weights = xp.where(corners, position - cell, 1 - (position - cell)).prod(axis=-1)
         strides = np.array([math.prod(self.shape[axis + 1 :]) for axis in range(self.ndim)])
-        columns = (
-            ((cell.astype(int) + corners) % np.array(self.shape) * strides).sum(axis=-1).ravel()
-        )
+        first = (cell % np.array(self.shape)).astype(int)
+        columns = ((first + corners) % np.array(self.shape) * strides).sum(axis=-1).ravel()
         rows = np.tile(np.arange(count), len(corners))
         if traced:
             values: Array = nan_unless(inside, weights).ravel().astype(dtype)
@@ -187,6 +193,7 @@ class Grid:
         inner = np.array(self.shape) - 2 * np.array(self.padding)
         slack = 4 * np.finfo(given.dtype).eps * (np.abs(self.origin) / self.spacing + inner)
         periodic = np.array(self.boundary) == "periodic"
+        self._warn_of_many_turns(given, position)
         position = np.where(periodic, position % inner, position)
         if not (inside := ((position >= -slack) & (position <= inner + slack)).all(axis=1)).all():
             raise ValueError(
@@ -198,6 +205,12 @@ class Grid:
         counts = np.bincount(np.ravel_multi_index(tuple(cells.T), self.shape), minlength=self.size)
         exposure = np.pad(np.full(inner, math.prod(self.spacing)), [(p, p) for p in self.padding])
         return counts, exposure.ravel()
+
+    def _warn_of_many_turns(self, coordinates: np.ndarray, position: np.ndarray) -> None:
+        periodic = np.array(self.boundary) == "periodic"
+        turns = np.abs(position[:, periodic] / np.array(self.shape)[periodic] - 0.5) - 0.5
+        fault = f"is more than {_MAX_TURNS} periods outside a periodic axis"
+        warn_of_fill_values(coordinates, (turns > _MAX_TURNS).any(axis=1), fault, stacklevel=3)
 
     def _describe_outside(self, coordinates: Any, inside: np.ndarray) -> str:
         row = int(np.argmin(inside))
@@ -222,6 +235,19 @@ class Grid:
             f"Grid({inner}, spacing={self.spacing}, origin={self.origin}, "
             f"padding={self.padding}, boundary={self.boundary})"
         )
+
+
+def _default_spacing(extent: np.ndarray, rounding: np.ndarray, nodes: int) -> float:
+    """The side of the cubes of which about `nodes` fill a box."""
+    if (extent <= rounding).all():
+        return max(1.0, extent.max())
+    spans = extent[extent > 0]
+    while True:
+        spacing = (spans.prod() / nodes) ** (1 / len(spans))
+        if spans.min() >= spacing / 2:
+            return spacing
+        # However thin an axis is, it takes a whole cell, so it must not refine the others.
+        spans = np.delete(spans, spans.argmin())
 
 
 def _coordinates(value: Any, axes: int, name: str) -> tuple[float, ...]:

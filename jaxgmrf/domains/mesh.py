@@ -58,8 +58,9 @@ class Mesh:
         cells = validation.as_cells(cells, given)
         # Adding zero makes a copy, and gives -0.0 the digest of 0.0.
         vertices = np.ascontiguousarray(given, float) + 0.0
-        volumes, lengths = elements.measure(vertices, cells)
+        volumes, lengths, thickness = elements.measure(vertices, cells)
         validation.require_volume(cells, volumes)
+        validation.warn_of_slivers(vertices, cells, thickness)
         ndim = cells.shape[1] - 1
         flat = ndim == vertices.shape[1]
         radius = None if flat else sphere.radius_of(vertices, cells)

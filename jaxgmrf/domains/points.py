@@ -1,5 +1,6 @@
 """Coordinates as users give them."""
 
+import warnings
 from typing import Any
 
 import jax.numpy as jnp
@@ -34,3 +35,15 @@ def as_points(points: Any, axes: int | None = None) -> Any:
             "coordinate. Drop that row."
         )
     return coordinates
+
+
+def warn_of_fill_values(points: np.ndarray, far: np.ndarray, fault: str, stacklevel: int) -> None:
+    """Warn of the rows that are `far`, on an axis where any number wraps to some valid place."""
+    if count := np.count_nonzero(far):
+        row = int(np.argmax(far))
+        others = f" (as with {count - 1:,} more)" if count > 1 else ""
+        warnings.warn(
+            f"The point in row {row}, {points[row].tolist()}, {fault}{others}. If that marks a "
+            "missing value, drop the row. If it is meant to wrap around, reduce it with np.mod.",
+            stacklevel=stacklevel + 1,
+        )

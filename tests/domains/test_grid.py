@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.interpolate import RegularGridInterpolator
 
 import jaxgmrf as jg
+from jaxgmrf.operators.convert import to_scipy
 
 random = np.random.default_rng(0)
 
@@ -42,6 +43,40 @@ def test_around_covers_its_points():
     points = random.normal(size=(300, 2)) * [1, 50]
     for grid in (jg.Grid.around(points), jg.Grid.around(points, 0.7, padding=3)):
         assert_allclose(grid.projector(points) @ grid.points, points, atol=1e-9)
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1, 1e7])
+@pytest.mark.parametrize(
+    "sides", [(1, 1e-9), (1e-5, 1), (1, 1e-16), (1, 1, 1e-9), (1e-4, 1, 1e-12), (1, 0, 1e-7)]
+)
+def test_around_a_thin_box_has_the_usual_size(sides, unit):
+    points = unit * (0.3 + np.random.default_rng(1).random((20, len(sides))) * sides)
+    grid = jg.Grid.around(points)
+    assert 80 <= grid.size <= 4 * 82
+    assert_allclose(to_scipy(grid.projector(points), "A") @ grid.points, points, atol=1e-10 * unit)
+
+
+def test_around_ignores_rounding_and_keeps_ordinary_boxes():
+    y = np.tile([0.3, 0.1 + 0.2], 10)
+    assert jg.Grid.around(np.c_[np.arange(20), y]).shape == (81, 1)
+    assert jg.Grid.around(np.c_[y, y]).shape == (1, 1)
+    assert jg.Grid.around(np.linspace([0, 0], [80, 1], 20)).spacing == (1, 1)
+
+
+@pytest.mark.parametrize("method", ["projector", "bin"])
+@pytest.mark.parametrize("origin", [0, -180])
+def test_fill_values_on_a_periodic_axis_warn(method, origin):
+    grid = jg.Grid((36, 2), 10, origin=(origin, 0), boundary=("periodic", "reflecting"))
+    getattr(grid, method)([[-400, 0], [0, 0], [700, 0]])
+    for fill in (-9999, -999, 999, 1e20, 9.97e36):
+        with pytest.warns(UserWarning, match="row 1.*missing") as caught:
+            getattr(grid, method)([[5, 0], [fill, 0], [15, 0]])
+        assert [warning.filename for warning in caught] == [__file__]
+
+
+def test_a_traced_fill_value_on_a_periodic_axis_gives_nan():
+    interpolate = jax.jit(lambda x: jg.Grid(4, boundary="periodic").projector(x) @ np.arange(4.0))
+    assert_allclose(interpolate(np.array([-38.5, 9.97e36])), [1.5, np.nan])
 
 
 @pytest.mark.parametrize(

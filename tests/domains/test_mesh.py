@@ -268,6 +268,64 @@ def test_a_mesh_is_an_immutable_value():
     assert pickle.dumps(mesh) == bare and pickle.loads(bare) == mesh
 
 
+@pytest.mark.parametrize("fill", [-9999, -999, 999.9, 1e20, 9.97e36])
+def test_a_fill_value_for_a_longitude_warns(fill, weights):
+    with pytest.warns(UserWarning, match="row 1.*longitude.*missing") as caught:
+        weights(Mesh.sphere(2), [[720, 0], [fill, 10]])
+    assert caught[0].filename == __file__
+
+
+def split_near(ndim, corners, gap):
+    """A box in which one cell is split at a new last vertex, close to the mean of some corners."""
+    vertices, cells = box(4, ndim)
+    cell = vertices[cells[0]]
+    point = (1 - gap) * cell[:corners].mean(axis=0) + gap * cell.mean(axis=0)
+    pieces = np.where(np.eye(ndim + 1, dtype=bool), len(vertices), cells[0])
+    return np.vstack([vertices, point]), np.vstack([cells[1:], pieces])
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
+@pytest.mark.parametrize(
+    ("ndim", "corners", "named"),
+    [
+        (1, 1, "rows 0 and 5,"),
+        (2, 1, "rows 0 and 25,"),
+        (3, 1, "rows 0 and 125,"),
+        (2, 2, r"rows \[0, 1, 25\] are nearly in one line"),
+        (3, 3, r"rows \[0, 1, 6, 125\] are nearly in one plane"),
+    ],
+)
+def test_close_vertices_and_slivers_are_named(ndim, corners, named, unit):
+    for gap in (1e-7, 1e-5):
+        vertices, cells = split_near(ndim, corners, gap)
+        with pytest.warns(UserWarning, match=f"vertices in {named}"):
+            Mesh(unit * vertices, cells)
+    assert_allclose(Mesh(*split_near(ndim, corners, 2e-3)).mass.sum(), 1)
+
+
+@pytest.mark.filterwarnings("error")
+def test_strong_grading_is_silent():
+    radii = 0.5 ** np.arange(30)
+    line = Mesh(radii, np.c_[:29, 1:30])
+    rings = np.exp(2j * np.pi * np.arange(8) / 8) * radii[:, None]
+    here = np.arange(29 * 8).reshape(29, 8)
+    beside = np.roll(here, 1, axis=1)
+    cells = np.stack([here, beside, here + 8, beside, here + 8, beside + 8], -1).reshape(-1, 3)
+    disc = Mesh(np.c_[rings.real.ravel(), rings.imag.ravel()], cells)
+    assert_allclose([line.mass.sum(), disc.mass.sum()], [1, math.sqrt(8)])
+
+
+@pytest.mark.parametrize("ndim", [2, 3])
+@pytest.mark.parametrize("buffer", [None, 0])
+@pytest.mark.parametrize("width", [1e-9, 1e-16])
+def test_around_a_thin_box_is_as_around_a_line(ndim, buffer, width, random, weights):
+    offsets = random.random((20, ndim))
+    line, points = (0.3 + offsets * [1, w, w][:ndim] for w in (0, width))
+    mesh = Mesh.around(points, buffer=buffer)
+    assert mesh.size <= 1.1 * Mesh.around(line, buffer=buffer).size
+    assert_allclose(weights(mesh, points) @ mesh.vertices, points, atol=1e-13)
+
+
 def test_overlapping_cells_warn():
     with pytest.warns(UserWarning, match="rows 0 and 1 overlap"):
         Mesh(SQUARE, [[0, 1, 2], [0, 1, 3]])

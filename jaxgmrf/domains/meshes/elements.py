@@ -13,9 +13,13 @@ _FLATNESS = 1e-12
 _MAX_NOISE = 1e-8
 
 
-def measure(vertices: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each cell's volume, which is 0 if it is flat to rounding, and its median edge length."""
-    volumes, lengths = np.empty((2, len(cells)))
+def measure(vertices: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each cell's volume, which is 0 if it is flat to rounding, median edge length, and thickness.
+
+    Thickness is the least height over the longest edge. A segment has no shape, so it is compared
+    with its longest neighbour.
+    """
+    volumes, lengths, thickness = np.empty((3, len(cells)))
     first, second = np.triu_indices(cells.shape[1], 1)
     for rows in batches(len(cells)):
         corners = corners_of(vertices, cells[rows])
@@ -23,10 +27,15 @@ def measure(vertices: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.nda
         local = flatten(corners)
         with np.errstate(all="ignore"):
             heights = 1 / norm(gradients(local)).max(axis=0)
+            thickness[rows] = heights / edges[-1]
         solid = heights > _FLATNESS * edges[-1] + _rounding(corners)
         volumes[rows] = np.where(solid, _volumes(local), 0)
         lengths[rows] = edges[(len(edges) - 1) // 2]
-    return volumes, lengths
+    if cells.shape[1] == 2 and volumes.all():
+        longest = np.zeros(len(vertices))
+        np.maximum.at(longest, cells, lengths[:, None])
+        thickness = lengths / longest[cells].max(axis=1)
+    return volumes, lengths, thickness
 
 
 def lumped_mass(cells: np.ndarray, volumes: np.ndarray) -> np.ndarray:

@@ -4,9 +4,12 @@ import numpy as np
 from scipy.special import cosdg, sindg
 
 from jaxgmrf.domains.meshes.simplices import corners_of, dot, norm, normals
+from jaxgmrf.domains.points import warn_of_fill_values
 
 #: How far from their mean, as a share of it, the vertices' distances from the origin may be.
 _ROUNDNESS = 2e-4
+#: Two turns beyond the date line, and short of the fill values ±999.
+_MAX_LONGITUDE = 900
 
 
 def radius_of(vertices: np.ndarray, cells: np.ndarray) -> float | None:
@@ -32,6 +35,8 @@ def from_lonlat(degrees: np.ndarray) -> np.ndarray:
             f"The point in row {row}, {degrees[row].tolist()}, has a latitude beyond ±90. The "
             "columns may be swapped: give longitude, then latitude, in degrees."
         )
+    far = np.abs(degrees[:, 0]) > _MAX_LONGITUDE
+    warn_of_fill_values(degrees, far, f"has a longitude beyond ±{_MAX_LONGITUDE}", stacklevel=4)
     ring = cosdg(latitude)
     return np.column_stack([ring * cosdg(longitude), ring * sindg(longitude), sindg(latitude)])
 

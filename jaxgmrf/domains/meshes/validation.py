@@ -1,5 +1,7 @@
 """Checks of the arrays that a mesh is made from."""
 
+import itertools
+import math
 import warnings
 from typing import Any
 
@@ -12,6 +14,8 @@ from jaxgmrf.domains.meshes.topology import find_fold, find_repeat
 
 #: For vertices with so many coordinates, the corners that a cell may have.
 _CORNERS = {1: (2,), 2: (3,), 3: (3, 4)}
+#: Near a cell so much thinner than the rest, float64 solves stall at a range of 20 cells.
+_THINNEST = 1e-4
 
 
 def as_vertices(vertices: Any) -> np.ndarray:
@@ -79,6 +83,41 @@ def require_volume(cells: np.ndarray, volumes: np.ndarray) -> None:
         f"has zero {('length', 'area', 'volume')[cells.shape[1] - 2]}",
         "Drop such cells, or use Mesh.around(points). scipy.spatial.Delaunay makes them from "
         "points on a regular grid or along a straight edge.",
+    )
+
+
+def warn_of_slivers(vertices: np.ndarray, cells: np.ndarray, thickness: np.ndarray) -> None:
+    """Warn of cells whose stiffness drowns that of their neighbours in rounding.
+
+    Small cells of a good shape are grading, and a mesh that is thin throughout is so by design.
+    """
+    count = np.count_nonzero(thickness < _THINNEST * np.quantile(thickness, 0.9))
+    if not count:
+        return
+    row = int(thickness.argmin())
+    corners = sorted(cells[row].tolist())
+    edges = sorted(
+        (math.dist(vertices[a], vertices[b]), a, b) for a, b in itertools.combinations(corners, 2)
+    )
+    gap, first, second = edges[0]
+    if len(edges) == 1 or gap < 100 * thickness[row] * edges[-1][0]:
+        fault = (
+            f"The vertices in rows {first} and {second}, near {vertices[first].tolist()}, are only "
+            f"{gap:.2g} apart, which makes the cell in row {row} a sliver"
+        )
+        remedy = "Merge such vertices and make the cells again"
+    else:
+        fault = (
+            f"The vertices in rows {corners} are nearly in one "
+            f"{'line' if len(corners) == 3 else 'plane'}: their cell, in row {row}, is a sliver "
+            f"{thickness[row]:.2g} times as high as it is long"
+        )
+        remedy = "Drop such cells from the boundary, move a vertex of those inside"
+    others = f" (as with {count - 1:,} more)" if count > 1 else ""
+    warnings.warn(
+        f"{fault}{others}. Solves for a field on this mesh may stagnate, or find its precision "
+        f"not positive definite, even in float64. {remedy}, or use Mesh.around(points).",
+        stacklevel=3,
     )
 
 
