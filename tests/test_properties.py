@@ -214,3 +214,27 @@ def test_every_verb_under_every_transformation(verb, dtype):
         assert_allclose(
             [part[index] for part in found], expected, 2e-4 if dtype == np.float64 else 5e-3
         )
+
+
+LOOPS = {
+    "logdet": lambda Q: jg.logdet(Q, KEY, method="iterative").value,
+    "function_diagonal": lambda Q: jg.function_diagonal(Q, -0.5, KEY, method="iterative").value,
+    "inverse_diagonal": lambda Q: jg.inverse_diagonal(Q, KEY, probes=8, method="iterative").value,
+    "a user's loop": lambda Q: jax.lax.map(
+        lambda c: jg.solve(c * Q, SLOPE, method="iterative").value, jnp.array([1.0, 2.0])
+    ),
+}
+
+
+@pytest.mark.parametrize("name", LOOPS)
+def test_reverse_mode_keeps_the_rules_inside_a_loop_for_a_second_derivative(name):
+    base = jg.gram(SMALL)
+
+    def total(t):
+        return LOOPS[name](base + jg.diagonal(t**2 * SLOPE)).sum()
+
+    def forward(function):
+        return lambda t: jax.jvp(function, (t,), (1.0,))[1]
+
+    found = jax.jit(jax.grad(jax.grad(total)))(0.6)
+    assert_allclose(found, jax.jit(forward(forward(total)))(0.6), 1e-5)

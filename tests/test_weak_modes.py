@@ -8,14 +8,19 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pytest
+import scipy.linalg
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
+from numpyro.diagnostics import effective_sample_size
+from numpyro.infer import MCMC
 
 import jaxgmrf as jg
 from jaxgmrf.inference.linear_gaussian import observed
 from jaxgmrf.linalg.solver import Solver, statistical_tolerance
-from jaxgmrf.numpyro import auxiliary
+from jaxgmrf.numpyro import DeterminantFree, auxiliary, distribution
 from jaxgmrf.numpyro.sites import Site
 from tests import reference as ref
 
@@ -119,16 +124,13 @@ def probed_gradient(root, shift, y, key):
 
 
 def test_gradients(problem):
-    """The noise is large, but no data are weak enough to leave a mode to the posterior's solves."""
     y = problem.draws[:, 0] + 3 * np.random.default_rng(0).normal(size=SIZE)
     total, squares = 1 / problem.values + 9, (problem.vectors.T @ y) ** 2
     slopes = -np.array([problem.values - problem.shift, 0 * total + problem.shift])
     slopes = slopes / problem.values**2 / total
     score, information = slopes @ (squares / total - 1) / 2, np.sum(slopes**2, axis=1) / 2
-    found = np.mean(
-        [probed_gradient(problem.root, problem.shift, y, key) for key in jax.random.split(KEY, 4)],
-        0,
-    )
+    keys = jax.random.split(KEY, 4)
+    found = np.mean([probed_gradient(problem.root, problem.shift, y, key) for key in keys], 0)
     # Each simulated data set has the score's own variance at most.
     np.testing.assert_array_less(np.abs(found - score), 4 * np.sqrt(information / (4 * 32)))
 
@@ -176,4 +178,24 @@ def test_single_precision_is_right_or_says_that_it_is_not(shift):
 def test_the_variances_of_a_car_that_is_nearly_intrinsic():
     Q = jg.car(jg.Graph.from_edges(expander(1201)), 0.99999).precision
     found = jg.inverse_diagonal(Q, KEY)
-    assert abs(found.value.mean() - 14.117) < 3 * found.stderr.mean() < 6
+    assert abs(found.value.mean() - 14.117) < 3 * found.stderr.mean() < 0.3
+
+
+@pytest.mark.slow
+def test_the_chain_finds_how_nearly_intrinsic_a_car_is():
+    graph = jg.Graph.from_edges(expander(1201))
+    W, degrees = graph.adjacency.toarray(), graph.adjacency.sum(axis=1)
+    values, vectors = scipy.linalg.eigh(W, np.diag(degrees))
+    waves = np.random.default_rng(0).normal(size=1201) / np.sqrt(1 - (1 - np.exp(-12)) * values)
+
+    def model():
+        rho = 1 - jnp.exp(numpyro.sample("gap", dist.Uniform(-16, -1)))
+        numpyro.sample("x", distribution(jg.car(graph, rho)), obs=vectors @ waves)
+
+    mcmc = MCMC(DeterminantFree(model), num_warmup=150, num_samples=1500, progress_bar=False)
+    mcmc.run(KEY)
+    nodes, draws = np.linspace(-16, -1, 1501), np.asarray(mcmc.get_samples()["gap"])
+    spectra = 1 - (1 - np.exp(nodes[:, None])) * values
+    weights = jax.nn.softmax(np.sum(np.log(spectra) - spectra * waves**2, axis=1) / 2)
+    error = draws.std() / effective_sample_size(draws[None]) ** 0.5
+    assert abs(draws.mean() - weights @ nodes) < 4 * error < 0.5

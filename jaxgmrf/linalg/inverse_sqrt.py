@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxgmrf._checks import nan_unless
 from jaxgmrf._compile import jit
+from jaxgmrf._derivatives import custom_jvp
 from jaxgmrf._status import worst
 from jaxgmrf.krylov.cg import Tolerance
 from jaxgmrf.krylov.columns import map_batches
@@ -17,7 +18,7 @@ from jaxgmrf.linalg.solver import iteration_limit, symmetry_status, zero_tangent
 from jaxgmrf.operators.base import Operator
 
 
-@jax.custom_jvp
+@custom_jvp
 def inverse_sqrt(operator: Operator, z: Array, tolerance: Tolerance) -> Draws:
     """The draws, with the worst error, count and status of any column."""
     found = map_batches(functools.partial(_batch, operator, tolerance), z)

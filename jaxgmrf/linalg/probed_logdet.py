@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxgmrf._checks import nan_unless
 from jaxgmrf._compile import jit
+from jaxgmrf._derivatives import custom_jvp
 from jaxgmrf._devices import across
 from jaxgmrf._pytree import pytree, static
 from jaxgmrf._status import Status, flag, worst
@@ -82,7 +83,7 @@ class _Totals(NamedTuple):
         return 2 * self.stderr(probes) + self.truncation / self.rounds
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(3, 4))
+@functools.partial(custom_jvp, nondiff_argnums=(3, 4))
 def _estimate(
     terms: tuple[Term, ...], probes: Probes, effort: Effort, rational: bool, strict: bool
 ) -> LogDeterminant:

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxgmrf._checks import nan_unless
 from jaxgmrf._compile import jit
+from jaxgmrf._derivatives import custom_jvp
 from jaxgmrf._pytree import pytree
 from jaxgmrf.krylov.columns import map_batches
 from jaxgmrf.krylov.rational import Rule
@@ -75,7 +76,7 @@ def _products(operator: Operator, x: Array) -> Array:
     return jnp.moveaxis((operator @ columns).reshape(x.shape[1], len(x), -1), 1, 0)
 
 
-@jax.custom_jvp
+@custom_jvp
 @jit
 def solve_all(resolvent: Resolvent, shifts: Array, b: Array) -> ShiftedOutcome:
     """(Q + σI)⁻¹b for every shift, as (s, n, k)."""
@@ -108,7 +109,7 @@ def _solve_all_jvp(primals: tuple, tangents: tuple) -> tuple[ShiftedOutcome, Shi
     return outcome, zero_tangents(outcome)._replace(x=nan_unless(outcome.status == 0, dx))
 
 
-@jax.custom_jvp
+@custom_jvp
 @jit
 def apply_rule(resolvent: Resolvent, rule: Rule, b: Array) -> ShiftedOutcome:
     """A rational function of Q times b, with no solution stored. Its shifts must be fixed."""

@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxgmrf._checks import nan_unless
 from jaxgmrf._compile import jit
+from jaxgmrf._derivatives import custom_jvp
 from jaxgmrf._devices import Devices, across
 from jaxgmrf._pytree import is_traced, knows, pytree, static
 from jaxgmrf._status import Status, flag, worst
@@ -165,7 +166,7 @@ def _rational(matrix: Operator, noise: Array, tolerance: Tolerance) -> Draws:
     return Draws(found.value, jnp.asarray(rtol * len(noise) ** 0.5), found.iterations, found.status)
 
 
-@jax.custom_jvp
+@custom_jvp
 def _carried(precision: Operator, solver: Solver | None, draws: Array) -> Array:
     return draws
 

@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxgmrf._checks import as_count, nan_unless
 from jaxgmrf._compile import jit
+from jaxgmrf._derivatives import custom_jvp
 from jaxgmrf._devices import Devices, across
 from jaxgmrf._pytree import is_traced, knows, pytree, static
 from jaxgmrf._status import Status, flag
@@ -216,7 +217,7 @@ def _iterate(
     return outcome._replace(status=jnp.maximum(outcome.status, asymmetry))
 
 
-@jax.custom_jvp
+@custom_jvp
 def _solve_implicitly(solver: Solver, b: Array, x0: Array, tolerance: Tolerance) -> Outcome:
     return solver._iterate(b, x0, tolerance)
 

@@ -12,10 +12,17 @@ from jaxgmrf._compile import jit, jit_with
 from jaxgmrf._devices import Devices, as_devices, count_of
 from jaxgmrf._progress import repeat
 from jaxgmrf._status import Status, enforce, flag, worst
-from jaxgmrf.krylov.columns import BATCH, divide, norm, pad_columns
+from jaxgmrf.krylov.cg import Tolerance
+from jaxgmrf.krylov.columns import BATCH, divide, fixed_noise, norm, pad_columns
 from jaxgmrf.linalg.records import Estimate
 from jaxgmrf.linalg.sampler import Sampler
-from jaxgmrf.linalg.solver import METHODS, inverse_of, iteration_limit, statistical_tolerance
+from jaxgmrf.linalg.solver import (
+    METHODS,
+    Solver,
+    inverse_of,
+    iteration_limit,
+    statistical_tolerance,
+)
 from jaxgmrf.operators import patterns
 from jaxgmrf.operators.algebra import Gram
 from jaxgmrf.operators.base import DENSE_LIMIT, Operator, require_square
@@ -24,15 +31,18 @@ from jaxgmrf.operators.elementary import Diagonal
 from jaxgmrf.operators.patterns import StencilPattern
 from jaxgmrf.operators.picking import leading_entries, picked_variances, picks_nodes
 from jaxgmrf.operators.sparse import Sparse, take
+from jaxgmrf.operators.subspace import project, rank_of
 from jaxgmrf.preconditioners.coarse import Coarse, CoarseSpace, coarse_space, has_smooth_modes
 from jaxgmrf.probing.probes import random_signs
-from jaxgmrf.probing.recovery import find_diagonal
+from jaxgmrf.probing.recovery import find_diagonal, typical_eigenvalue
 
 DEFAULT_DRAWS = 128
 #: Errors of a draw that vanish beside the sampling error: in standard deviations, and relative.
 _SOLVE_ERROR, _RATIONAL_ERROR = 0.03, 1e-3
 #: Longer rows of a design reach further than a coarse space can serve.
 _MAX_ROW = 27
+#: With no more modes than this, a batch of them may not be independent.
+_FEW_MODES = 4 * BATCH
 #: The most numbers that exact variances hold at a time.
 _CHUNK = 20_000_000
 
@@ -51,7 +61,8 @@ def inverse_diagonal(
 
     It is exact for small and spectral matrices. Otherwise it is a Rao-Blackwellised mean over
     random draws: unbiased, positive, and with a relative error of at most √(2 / probes).
-    At short range each node's conditional variance is exact, and at long range a coarse space's.
+    At short range each node's conditional variance is exact, and at long range a coarse space's
+    or that of the few weakest modes.
 
     Args:
         Q: a symmetric positive definite operator, or anything `as_operator` takes.
@@ -107,6 +118,10 @@ def variances_of(
         max_iterations=iteration_limit(max_iterations, precision.shape[0])
     )
     pivots, space = _pivots(precision, design), _coarse_space(sampler, design)
+    amplification: Any = np.zeros((), precision.dtype)
+    if space is None and sampler.solver is not None and rank_of(precision) > _FEW_MODES:
+        weak, amplification = _weak_modes(sampler.solver, tolerance)
+        space = CoarseSpace.spanned_by(weak)
     smooth = None if space is None else _smooth_part(precision, design, pivots, space)
 
     def add_batch(batch: Array | int, state: tuple) -> tuple:
@@ -120,9 +135,9 @@ def variances_of(
         return totals, known if measured is None else measured.astype(known.dtype)
 
     rows = design or precision
-    zero = jnp.zeros(rows.shape[0], jnp.result_type(precision.dtype, rows.dtype))
+    zero = _zero_per_row(rows, precision.dtype)
     rounds = -(-batches // count_of(devices))
-    start = (zero, zero, jnp.int32(0), jnp.int32(0)), np.zeros((), precision.dtype)
+    start = (zero, zero, jnp.int32(0), jnp.int32(0)), amplification
     squares, spread, status, iterations = repeat(add_batch, start, rounds, "variances")[0]
     known = 0 if pivots is None else pivots.variances
     value = squares / count + (
@@ -156,6 +171,12 @@ def _exact(sampler: Sampler, design: Operator | None) -> Estimate | None:
     return Estimate(value, status, jnp.int32(0), sampler.method, jnp.zeros_like(value))
 
 
+def _zero_per_row(rows: Operator, dtype: Any) -> Array:
+    """In the dtype of a product, which weakly typed entries leave alone, unlike `rows.dtype`."""
+    reals = [x for x in jax.tree.leaves(rows) if jnp.issubdtype(jnp.result_type(x), jnp.floating)]
+    return jnp.zeros(rows.shape[0], jnp.result_type(dtype, *reals))
+
+
 def _row_products(design: Operator | None, left: Array, right: Array) -> Array:
     """diag(A left rightᵀ Aᵀ), a few columns at a time if A has very many rows."""
     rows = design or Diagonal(jnp.ones((), left.dtype), len(left))
@@ -167,7 +188,7 @@ def _row_products(design: Operator | None, left: Array, right: Array) -> Array:
     stacks = [
         pad_columns(x, width).reshape(len(x), -1, width).swapaxes(0, 1) for x in (left, right)
     ]
-    zero = jnp.zeros(rows.shape[0], jnp.result_type(left, rows.dtype))
+    zero = _zero_per_row(rows, left.dtype)
     return jax.lax.scan(add, zero, (stacks[0], stacks[1]))[0]
 
 
@@ -199,6 +220,27 @@ def _coarse_space(sampler: Sampler, design: Operator | None) -> CoarseSpace | No
     return coarse_space(own, precision.dtype) if alike else None
 
 
+def _weak_modes(solver: Solver, tolerance: Tolerance) -> tuple[Array, Array]:
+    """A basis that holds any few modes that dominate the variance; and the solve's amplification.
+
+    Left to the draws, such a mode would give every node the same large error.
+    """
+    fixed = jax.lax.stop_gradient(solver)
+    found = fixed.solve(_rough_sources(fixed.operator), tolerance)
+    return _orthonormal(fixed.operator, found.x), found.amplification
+
+
+@jit
+def _rough_sources(precision: Operator) -> Array:
+    noise = fixed_noise(precision.shape[0], BATCH, precision.dtype)
+    return noise * jnp.sqrt(typical_eigenvalue(precision))
+
+
+@jit
+def _orthonormal(precision: Operator, columns: Array) -> Array:
+    return project(precision, jnp.linalg.qr(columns)[0])
+
+
 @jit
 def _smooth_part(
     precision: Operator, design: Operator | None, pivots: _Pivots | None, space: CoarseSpace
@@ -211,7 +253,7 @@ def _smooth_part(
         left, right = space.basis._apply(weights[batch]), space.coloured(batch, precision.dtype)
         return total + jnp.sum(rows._apply(left) * rows._apply(right), axis=1), None
 
-    zero = jnp.zeros(rows.shape[0], jnp.result_type(precision.dtype, rows.dtype))
+    zero = _zero_per_row(rows, precision.dtype)
     variances = jax.lax.scan(add_batch, zero, jnp.arange(space.batches))[0]
     return _Smooth(coarse, variances, variances > (0 if pivots is None else pivots.variances))
 

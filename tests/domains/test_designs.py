@@ -74,7 +74,7 @@ def test_indicators_leave_python_numbers_in_float64(make):
 
 def test_indicators_leave_a_float32_model_in_float32():
     one, y, design = np.float32(1), np.sin(GROUPS, dtype=np.float32), jg.indicators(GROUPS)
-    found = jg.LinearGaussian(jg.iid(20, one), design, one).predict(y, design)
+    found = jg.LinearGaussian(jg.ar1(20, 0 * one, one), design, one).predict(y, design)
     assert found.mean.dtype == found.sd.dtype == np.float32
     assert_allclose(found.mean, 0.75 * y, atol=1e-6)
     assert_allclose(found.sd, 0.5, rtol=1e-6)

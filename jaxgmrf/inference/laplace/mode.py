@@ -17,6 +17,7 @@ from jax import Array, lax
 
 from jaxgmrf._checks import nan_unless
 from jaxgmrf._compile import jit
+from jaxgmrf._derivatives import custom_jvp
 from jaxgmrf._pytree import pytree
 from jaxgmrf._status import Status, flag, worst
 from jaxgmrf.fields.gmrf import GMRF, LOG_TWO_PI
@@ -160,7 +161,7 @@ def cold_start(problem: Problem) -> Mode:
     return Mode(eta, jnp.int32(0), jnp.zeros(shape.shape, shape.dtype), jnp.zeros((), shape.dtype))
 
 
-@jax.custom_jvp
+@custom_jvp
 def mode_of(problem: Problem) -> tuple[Array, Array]:
     """The linear predictor at the mode, differentiably; and a status."""
     dtype = problem.dtype

@@ -1,0 +1,134 @@
+"""Columns whose coefficients the data cannot decide, and tables whose columns have names."""
+
+import dataclasses
+import itertools
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxgmrf as jg
+from tests import reference as ref
+
+random = np.random.default_rng(0)
+N = 60
+ONE, YEAR, DEPTH = np.ones(N), random.integers(2000, 2021, N), random.uniform(5, 50, N)
+NORTHING, Y = 5.2e6 + random.uniform(0, 900, N), random.normal(size=N)
+FIELD, DUMMY = jg.iid(N), 1.0 * (np.arange(N) < 9)
+COUNTS = 1 + random.poisson(3, N)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("unit", [1e-9, 1, 1e6])
+@pytest.mark.parametrize(
+    "columns", [(ONE, YEAR, YEAR - 2010), (ONE, NORTHING, NORTHING - NORTHING.mean())]
+)
+def test_collinear_columns_are_named_in_any_order_and_units(columns, unit, dtype):
+    for order in itertools.permutations(columns):
+        X = (np.column_stack([DEPTH, *order, Y]) * [1, unit, 1, 1 / unit, 1]).astype(dtype)
+        with pytest.raises(ValueError, match=r"Column 3 .*collinear"):
+            jg.LinearGaussian(FIELD, None, 1.0, X)
+
+
+def test_columns_with_a_large_offset_are_still_accepted():
+    X, centred = (np.c_[ONE, YEAR - a, NORTHING - b] for a, b in ((0, 0), (2010, 5.2e6)))
+    found = jg.LinearGaussian(FIELD, None, 1.0, X).log_prob(Y)
+    assert_allclose(found, ref.gaussian_log_density(Y, 2 * np.eye(N), centred), 1e-9)
+
+
+def test_traced_columns_that_are_collinear_give_nan():
+    density = jax.jit(lambda X: jg.LinearGaussian(FIELD, None, 1.0, X).log_prob(Y))
+    assert np.isnan(density(np.c_[ONE, YEAR, YEAR - 2010]))
+    assert np.isfinite(density(np.c_[ONE, YEAR, DEPTH]))
+
+
+def gamma(_, y, eta):
+    return -eta - y * jnp.exp(-eta)
+
+
+def poisson(_, y, eta):
+    return y * eta - jnp.exp(eta)
+
+
+@pytest.mark.parametrize(
+    ("likelihood", "y", "X", "cause"),
+    [
+        (jg.poisson(), COUNTS * (1 - DUMMY), np.c_[ONE, DEPTH, DUMMY], "Column 2 .*separat"),
+        (jg.poisson(1e9), COUNTS * (1 - DUMMY), np.c_[1e-7 * DUMMY, ONE], "Column 0 .*separat"),
+        (jg.poisson(), COUNTS * DUMMY, np.c_[ONE, NORTHING, DUMMY], "columns 0, 2 .*separat"),
+        (jg.negative_binomial(2.0), COUNTS * (1 - DUMMY), np.c_[ONE, DUMMY], "1 .*separat"),
+        (jg.likelihood(poisson), COUNTS * (1 - DUMMY), np.c_[ONE, DUMMY], "1 .*separat"),
+        (jg.binomial(20), np.where(DUMMY, 20, COUNTS), np.c_[ONE, DUMMY], "1 .*separat"),
+        (jg.binomial(), 1 * (YEAR > 2008), np.c_[ONE, YEAR], "columns 0, 1 .*separat"),
+        (jg.poisson(), np.where(DUMMY, [0, np.nan] * 30, COUNTS), np.c_[ONE, DUMMY], "separat"),
+        (jg.poisson(1 - DUMMY), COUNTS * (1 - DUMMY), np.c_[ONE, DUMMY], "Column 1 .*no data"),
+        (jg.binomial(20 - 20 * DUMMY), COUNTS * (1 - DUMMY), np.c_[DUMMY, ONE], "0 .*no data"),
+        (jg.poisson(DUMMY), COUNTS * DUMMY, np.c_[ONE, DUMMY], "Column 1 .*collinear"),
+        (jg.poisson(), np.where(DUMMY, np.nan, COUNTS), np.c_[ONE, DUMMY], "Column 1 .*no data"),
+    ],
+)
+def test_counts_that_cannot_decide_a_coefficient_are_refused(likelihood, y, X, cause):
+    graph = jg.Graph.from_edges(np.c_[np.arange(N - 1), np.arange(1, N)])
+
+    def build(precision):
+        return jg.LatentGaussian(jg.car(graph, 0.9, precision), None, likelihood, X)
+
+    with pytest.raises(ValueError, match=cause):
+        jg.fit(build, y, 2.0, progress=False)
+
+
+def test_a_flat_direction_can_separate_too():
+    with pytest.raises(jg.ConvergenceError, match=r"flat direction.*separat"):
+        jg.LatentGaussian(jg.random_walk(N), None, jg.binomial()).log_prob(ONE)
+
+
+def test_one_row_against_the_rest_ends_a_separation():
+    x = np.linspace(-1, 1, 5000)
+    X, y = np.c_[x**0, x, np.cos(9 * x)], 1.0 * (x > 0.3)
+    model = jg.LatentGaussian(jg.iid(5000), None, jg.binomial(), X)
+    with pytest.raises(ValueError, match="separat"):
+        model._complete(jnp.asarray(y))
+    y[[100, 2000, 4000]] = 1, 1, 0
+    assert_allclose(model._complete(jnp.asarray(y))[1], y)
+    for likelihood, y in ((jg.poisson(), COUNTS * (1 - DUMMY)), (jg.likelihood(gamma), 1e-9 * ONE)):
+        y[0] = 1
+        model = jg.LatentGaussian(FIELD, None, likelihood, np.c_[ONE, DUMMY])
+        assert_allclose(model._complete(jnp.asarray(y))[1], y)
+
+
+FRAME = pd.DataFrame({"one": ONE, "depth": DEPTH})
+
+
+@pytest.mark.parametrize("counts", [False, True])
+def test_a_table_is_matched_by_name(counts):
+    if counts:
+        model, y = jg.LatentGaussian(FIELD, None, jg.poisson(), FRAME), COUNTS
+    else:
+        model, y = jg.LinearGaussian(FIELD, None, 1.0, FRAME), Y
+    model = dataclasses.replace(pickle.loads(pickle.dumps(model)), field=jg.iid(N, 1.0))
+    expected = model.predict(y, None, covariates=FRAME.to_numpy()).mean
+    for table in (FRAME[["depth", "one"]], FRAME.assign(site="A")[["site", "depth", "one"]]):
+        assert_allclose(model.predict(y, None, covariates=table).mean, expected)
+    with pytest.warns(UserWarning, match="by position"):
+        assert_allclose(model.predict(y, None, covariates=FRAME.add_prefix("x")).mean, expected)
+    for table in (FRAME[["depth"]], pd.DataFrame({"depth": DEPTH, "ones": ONE})):
+        with pytest.raises(ValueError, match=r"the model has \['one', 'depth'\]"):
+            model.predict(y, None, covariates=table)
+
+
+def test_messages_use_a_table_s_names():
+    with pytest.raises(ValueError, match=r"Column 2 \('feet'\)"):
+        jg.LinearGaussian(FIELD, None, 1.0, FRAME.assign(feet=DEPTH / 0.3048))
+
+
+def test_numbered_categories_are_no_slope():
+    soil = pd.Categorical(random.integers(1, 5, N))
+    for covariates in (FRAME.assign(soil=soil), pd.Series(soil, name="soil"), soil):
+        with pytest.raises(TypeError, match=r"categorical.*get_dummies"):
+            jg.LinearGaussian(FIELD, None, 1.0, covariates)
+    binary = jg.LinearGaussian(FIELD, None, 1.0, FRAME.assign(wet=pd.Categorical(DUMMY)))
+    assert_allclose(binary.covariates[:, 2], DUMMY)
