@@ -1,7 +1,13 @@
-"""`jax.jit`, with the compiler settings that suit this package's programs on a CPU."""
+"""`jax.jit`, with compiler settings that suit a CPU, and a bound on the programs kept alive."""
 
+import collections
 import functools
-from collections.abc import Callable
+import gc
+import inspect
+import threading
+import time
+from collections.abc import Callable, Hashable
+from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
@@ -17,6 +23,11 @@ _CPU_OPTIONS = {
     # XLA's own inner products of tall arrays are faster than its library's.
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
+#: Shares of the system's limit on memory maps: above the first our oldest programs go, and if the
+#: second is exceeded even then, everything that JAX has compiled.
+_CROWDED, _FULL = 0.5, 0.8
+#: Counting maps takes milliseconds, and compiling makes at most a few thousand in this time.
+_SECONDS_BETWEEN_COUNTS = 1.0
 
 
 def cpu_options() -> dict[str, Any]:
@@ -25,18 +36,83 @@ def cpu_options() -> dict[str, Any]:
     return _CPU_OPTIONS if suitable else {}
 
 
-def jit(function: Callable[..., Result], **options: Any) -> Callable[..., Result]:
-    """Only an outermost program can have settings; inside a user's own, theirs apply."""
-    inner = jax.jit(function, **options)
+def share_of_maps() -> float:
+    """How much of Linux's allowance of memory maps is used. Each compiled loop takes a few."""
+    try:
+        limit = int(Path("/proc/sys/vm/max_map_count").read_text())
+        return Path("/proc/self/maps").read_bytes().count(b"\n") / limit
+    except (OSError, ValueError):
+        return 0.0
 
-    @functools.cache
-    def outermost(*settings: tuple[str, Any]) -> Callable[..., Result]:
-        return jax.jit(function, compiler_options=dict(settings), **options)
+
+class Programs:
+    """The most recently used traces and programs. JAX alone keeps thousands, and then crashes."""
+
+    def __init__(self, capacity: int) -> None:
+        self.capacity = capacity
+        self._kept: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
+        self._lock, self._counted = threading.RLock(), 0.0
+
+    def get(self, key: Hashable, make: Callable[[], Result]) -> Result:
+        """What is kept under the key, or else is made now."""
+        with self._lock:
+            if (found := self._kept.get(key)) is not None:
+                self._kept.move_to_end(key)
+                return found
+            self._make_room()
+        made = make()
+        with self._lock:
+            return self._kept.setdefault(key, made)
+
+    def _make_room(self) -> None:
+        self._keep(self.capacity - 1)
+        if time.monotonic() < self._counted + _SECONDS_BETWEEN_COUNTS:
+            return
+        # The newest are spared: they may be in use, and the maps may not be ours.
+        while (share := share_of_maps()) > _CROWDED and len(self._kept) > self.capacity // 2:
+            self._keep(max(len(self._kept) * 3 // 4, self.capacity // 2))
+            gc.collect()
+        if share > _FULL:
+            self._keep(0)
+            jax.clear_caches()
+            gc.collect()
+        self._counted = time.monotonic()
+
+    def _keep(self, count: int) -> None:
+        while len(self._kept) > count:
+            self._kept.popitem(last=False)
+
+
+#: A model needs a few dozen entries, and each holds a few megabytes.
+programs = Programs(capacity=256)
+
+
+def jit(
+    function: Callable[..., Result],
+    static_argnames: str | tuple[str, ...] = (),
+    static_argnums: tuple[int, ...] = (),
+) -> Callable[..., Result]:
+    """Only an outermost program can have settings; inside a user's own, theirs apply."""
+    names = list(inspect.signature(function).parameters)
+    named = (static_argnames,) if isinstance(static_argnames, str) else static_argnames
+    static = {i: name for i, name in enumerate(names) if i in static_argnums or name in named}
+
+    def make() -> Callable[..., Callable[..., Result]]:
+        # JAX keeps what it compiles as long as the function lives, so each entry has its own.
+        own = functools.wraps(function)(lambda *args, **kwargs: function(*args, **kwargs))
+        options: Any = {"static_argnames": tuple(static.values())}
+        return functools.cache(
+            lambda *settings: jax.jit(own, compiler_options=dict(settings) or None, **options)
+        )
 
     @functools.wraps(function)
     def dispatch(*args: Any, **kwargs: Any) -> Any:
-        nested = is_traced(args, kwargs) or is_staging()
-        return (inner if nested else outermost(*cpu_options().items()))(*args, **kwargs)
+        leaves, structure = jax.tree.flatten((args, kwargs))
+        fixed = [args[i] if i < len(args) else kwargs.get(name) for i, name in static.items()]
+        shapes = [getattr(leaf, "shape", ()) for leaf in leaves]
+        with_settings = programs.get((function, structure, *fixed, *shapes), make)
+        nested = is_traced(leaves) or is_staging()
+        return with_settings(*(() if nested else cpu_options().items()))(*args, **kwargs)
 
     return dispatch
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import collections
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,13 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxgmrf._compile import cpu_options
+from jaxgmrf._compile import cpu_options, programs
 from jaxgmrf._pytree import is_traced, pytree, static
 from jaxgmrf.inference.likelihood import Observed
 from jaxgmrf.inference.linear_gaussian import observed
-
-_CACHED_PROGRAMS = 32
-_programs: collections.OrderedDict[str, Any] = collections.OrderedDict()
 
 
 @pytree
@@ -106,13 +103,9 @@ class Program:
 
         lowered = jax.jit(flat, keep_unused=True).lower(self._constants, jax.tree.leaves(examples))
         text = lowered.as_text()
+        build = functools.partial(lowered.compile, cpu_options())
         # The text does not say which Python function a callback runs.
-        if text not in _programs or "callback" in text:
-            _programs[text] = lowered.compile(cpu_options())
-        self._compiled = _programs[text]
-        _programs.move_to_end(text)
-        if len(_programs) > _CACHED_PROGRAMS:
-            _programs.popitem(last=False)
+        self._compiled = build() if "callback" in text else programs.get(text, build)
 
     def __call__(self, *arguments: Any) -> Any:
         return self._structure.unflatten(
