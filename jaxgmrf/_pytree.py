@@ -7,6 +7,8 @@ from typing import Any, TypeVar, dataclass_transform
 
 import jax
 
+from jaxgmrf._precision import marked_state, restore_state
+
 T = TypeVar("T")
 
 
@@ -24,6 +26,8 @@ def pytree(cls: type[T]) -> type[T]:
     """
     validates = "__init__" in vars(cls)
     frozen: Any = dataclasses.dataclass(frozen=True, eq=False, repr=False, init=not validates)(cls)
+    if not hasattr(frozen, "__setstate__"):
+        frozen.__getstate__, frozen.__setstate__ = marked_state, restore_state
     if not validates:
         return jax.tree_util.register_dataclass(frozen)
     names = [field.name for field in dataclasses.fields(frozen)]
@@ -64,22 +68,7 @@ def _blank(leaf: Any) -> jax.ShapeDtypeStruct:
 
 @functools.lru_cache(maxsize=64)  # even a cached trace takes longer than a small problem's algebra
 def _knows(question: Callable[[Any], Any], structure: Any, leaves: tuple) -> bool:
-    return jax.eval_shape(question, structure.unflatten(leaves)) is not None
-
-
-def with_closure_as_leaves(function: Callable, traced: Any, params: Any) -> tuple[Callable, Any]:
-    """`function(params, *arrays)` and its params, given its jaxpr for those.
-
-    Traced values that it closes over join the params, since only leaves get derivatives.
-    """
-    if not is_traced(traced.consts):
-        return function, params
-    jaxpr = traced.jaxpr
-
-    def evaluate(arguments: Any, *arrays: jax.Array) -> jax.Array:
-        constants, params = arguments
-        types = (variable.aval.dtype for variable in jaxpr.invars[-len(arrays) :])
-        inputs = [array.astype(dtype) for array, dtype in zip(arrays, types, strict=True)]
-        return jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(params), *inputs)[0]
-
-    return evaluate, (traced.consts, params)
+    # Through a new function, since JAX keeps a trace as long as its function lives.
+    return (
+        jax.eval_shape(lambda subject: question(subject), structure.unflatten(leaves)) is not None
+    )

@@ -12,7 +12,8 @@ import scipy.sparse as sp
 from jax import Array
 
 from jaxgmrf._checks import as_finite, as_shape, per_axis
-from jaxgmrf._pytree import pytree, static, with_closure_as_leaves
+from jaxgmrf._pytree import pytree, static
+from jaxgmrf._snapshot import capture
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.convert import as_operator, is_sparse
 from jaxgmrf.operators.patterns import Pattern
@@ -30,6 +31,7 @@ def from_function(
 
     Args:
         matvec: a pure JAX function, linear in x. Define it once: a new function recompiles.
+            Other values that it reads are taken as they are now, and a change recompiles too.
         params: any pytree of arrays. Put large arrays here, not in a closure.
         size: n for a square matrix, or (rows, columns).
         pattern: a matrix or operator whose entries cover every non-zero that this one can
@@ -39,13 +41,12 @@ def from_function(
     rows, columns = as_shape(per_axis(size, 2, "size"), "size")
     operator = Function(jax.tree.map(jnp.asarray, params), None, matvec, (rows, columns), None)
     vector = jax.ShapeDtypeStruct((columns,), operator.dtype)
-    traced, image = jax.make_jaxpr(matvec, return_shape=True)(operator.params, vector)
+    matvec, params, image = capture(matvec, operator.params, vector)
     if getattr(image, "shape", None) != (rows,):
         raise ValueError(
             f"matvec must map shape ({columns},) to ({rows},), but returned "
             f"{getattr(image, 'shape', image)}. Flatten its result, or correct size."
         )
-    matvec, params = with_closure_as_leaves(matvec, traced, operator.params)
     if diagonal is not None:
         diagonal = as_finite(diagonal, "diagonal")
         if diagonal.shape not in ((), (rows,)):

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxgmrf._precision import warn_if_narrowed
 from jaxgmrf.fields.gmrf import GMRF
 from jaxgmrf.inference.fitting.parameters import leaf_names
 from jaxgmrf.inference.laplace.latent_gaussian import LatentGaussian, Model
@@ -96,6 +97,12 @@ class Fit:
                 "Each replicate has a field of its own. Use fit.model.condition(fit.y[row])."
             )
         return model.condition(self.y)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        # The history is on the host, so it shows the precision even of a fit stored without a mark.
+        if any(leaf.dtype == np.float64 for leaf in jax.tree.leaves(self.history.params)):
+            warn_if_narrowed()
 
     def _noisy_model(self) -> LinearGaussian | LatentGaussian:
         if isinstance(self.model, GMRF):

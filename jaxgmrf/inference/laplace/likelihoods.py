@@ -11,10 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import gammaln, xlogy
 
 from jaxgmrf._checks import as_finite, as_positive, require_each
-from jaxgmrf._pytree import pytree, static, with_closure_as_leaves
+from jaxgmrf._pytree import pytree, static
+from jaxgmrf._snapshot import capture
+from jaxgmrf.inference.laplace import counts
 
 
 def poisson(exposure: Any = 1.0) -> Likelihood:
@@ -38,6 +39,7 @@ def likelihood(log_prob: Callable[[Any, Array, Array], Array], params: Any = Non
     Args:
         log_prob: a JAX function of `(params, y, eta)` that returns each observation's log density.
             Entry i may depend on `eta[i]` only. Define it once: a new function recompiles.
+            Other values that it reads are taken as they are when the model is built.
         params: any pytree of arrays.
     """
     return Custom(jax.tree.map(jnp.asarray, params), log_prob)
@@ -96,29 +98,15 @@ def _possible(y: Array, exposure: Array) -> Array:
     )
 
 
-def _log_rate(y: Array, eta: Array, exposure: Array) -> Array:
-    """y log(mean), with finite derivatives where nothing is exposed."""
-    return y * eta + xlogy(y, jnp.where(exposure > 0, exposure, 1))
-
-
-def _log_rising(y: Array, k: Array) -> Array:
-    """log Γ(k + y) / (Γ(k) kʸ). For large k its terms cancel, so Stirling's series takes over."""
-
-    def tail(x: Array) -> Array:
-        return (1 / 12 - (1 / 360 - 1 / 1260 / x**2) / x**2) / x
-
-    small, large = jnp.where(k < 30, k, 1), jnp.where(k < 30, 30, k)
-    direct = gammaln(y + small) - gammaln(small) - y * jnp.log(small)
-    series = (large + y - 0.5) * jnp.log1p(y / large) - y + tail(large + y) - tail(large)
-    return jnp.where(k < 30, direct, series)
-
-
 @pytree
 class Poisson(Likelihood):
     exposure: Array
 
     def log_prob(self, y: Array, eta: Array) -> Array:
-        return _log_rate(y, eta, self.exposure) - self.exposure * jnp.exp(eta) - gammaln(y + 1)
+        return counts.log_poisson(y, eta, self.exposure)
+
+    def _slopes(self, y: Array, eta: Array) -> tuple[Array, Array]:
+        return counts.poisson_slopes(y, eta, self.exposure)
 
     def sample(self, key: Array, eta: Array) -> Array:
         return jax.random.poisson(key, self.exposure * jnp.exp(eta))
@@ -133,10 +121,10 @@ class NegativeBinomial(Likelihood):
     concentration: Array
 
     def log_prob(self, y: Array, eta: Array) -> Array:
-        k = self.concentration
-        ways = _log_rising(y, k) - gammaln(y + 1)
-        spread = (y + k) * jnp.log1p(self.exposure * jnp.exp(eta) / k)
-        return ways + _log_rate(y, eta, self.exposure) - spread
+        return counts.log_negative_binomial(y, eta, self.exposure, self.concentration)
+
+    def _slopes(self, y: Array, eta: Array) -> tuple[Array, Array]:
+        return counts.negative_binomial_slopes(y, eta, self.exposure, self.concentration)
 
     def sample(self, key: Array, eta: Array) -> Array:
         gamma_key, count_key = jax.random.split(key)
@@ -152,8 +140,7 @@ class Binomial(Likelihood):
     trials: Array
 
     def log_prob(self, y: Array, eta: Array) -> Array:
-        ways = gammaln(self.trials + 1) - gammaln(y + 1) - gammaln(self.trials - y + 1)
-        return ways + y * eta - self.trials * jax.nn.softplus(eta)
+        return counts.log_binomial(y, eta, self.trials)
 
     def sample(self, key: Array, eta: Array) -> Array:
         return jax.random.binomial(key, self.trials, jax.nn.sigmoid(eta)).astype(int)
@@ -163,9 +150,7 @@ class Binomial(Likelihood):
         return require_each(lambda x, n: x <= n, _as_counts(y, "y"), "y", rule, remedy, self.trials)
 
     def _slopes(self, y: Array, eta: Array) -> tuple[Array, Array]:
-        # Differentiating softplus twice loses the curvature to rounding in the upper tail.
-        success, failure = jax.nn.sigmoid(eta), jax.nn.sigmoid(-eta)
-        return y * failure - (self.trials - y) * success, self.trials * success * failure
+        return counts.binomial_slopes(y, eta, self.trials)
 
 
 @pytree
@@ -178,15 +163,12 @@ class Custom(Likelihood):
 
     def _sized(self, size: int, dtype: Any) -> Likelihood:
         vector = jax.ShapeDtypeStruct((size,), dtype)
-        traced, image = jax.make_jaxpr(self.function, return_shape=True)(
-            self.params, vector, vector
-        )
+        function, params, image = capture(self.function, self.params, vector, vector)
         if getattr(image, "shape", None) != (size,):
             raise ValueError(
                 f"log_prob must return a value for each observation, with shape ({size},), but "
                 f"returned {getattr(image, 'shape', image)}. Do not sum it."
             )
-        function, params = with_closure_as_leaves(self.function, traced, self.params)
         return Custom(params, function)
 
     def _checked(self, y: Array) -> Array:
