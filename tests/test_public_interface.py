@@ -1,12 +1,17 @@
 """What is public is kept for good. Add lines to the list, or arguments with defaults to a line."""
 
+import ast
 import dataclasses
 from pathlib import Path
+
+import pytest
 
 import jaxgmrf as jg
 from docs import make_api
 
 ROOT = Path(__file__).parents[1]
+#: Its default lost the posterior in some units.
+CORRECTED_DEFAULTS = {("jaxgmrf.numpyro: DeterminantFree", "init_strategy")}
 
 
 def interface():
@@ -14,6 +19,81 @@ def interface():
     for record in (*make_api.RECORDS, jg.Fit):
         lines.append(f"{record.__name__}: " + ", ".join(f.name for f in dataclasses.fields(record)))
     return lines
+
+
+def parse(lines):
+    """For each name, its arguments as {name: (how it may be passed, default)}; None if no call."""
+    entries = {}
+    for line in lines:
+        title, entry = line.split(": ", 1)
+        if "." not in title and title not in ("jaxgmrf", "Results"):  # a record's fields
+            entries[title] = {name: (i, "") for i, name in enumerate(entry.split(", "))}
+            continue
+        name, bracket, rest = entry.partition("(")
+        entries[f"{title}: {name}"] = arguments(rest) if bracket else None
+    return entries
+
+
+def arguments(text):
+    spec = ast.parse(f"def f({text}: pass").body[0].args
+    ordered = spec.posonlyargs + spec.args
+    defaults = [None] * (len(ordered) - len(spec.defaults)) + spec.defaults + spec.kw_defaults
+    kinds = [(i, i >= len(spec.posonlyargs)) for i in range(len(ordered))]
+    kinds += ["keyword"] * len(spec.kwonlyargs)
+    found = {
+        argument.arg: (kind, default and ast.unparse(default))
+        for argument, kind, default in zip(ordered + spec.kwonlyargs, kinds, defaults, strict=True)
+    }
+    return found | {star: (star, "") for star, a in (("*", spec.vararg), ("**", spec.kwarg)) if a}
+
+
+def breaks(old, new):
+    """What a program that was written for the old interface could trip over."""
+    new = parse(new)
+    for name, before in parse(old).items():
+        if name not in new or (before is None) != (new[name] is None):
+            yield f"{name} is gone"
+            continue
+        before, now = before or {}, new[name] or {}
+        for argument, (kind, default) in before.items():
+            if argument not in now or now[argument][0] != kind:
+                yield f"{name}: {argument} has gone or moved"
+            elif (
+                default not in (None, now[argument][1])
+                and (name, argument) not in CORRECTED_DEFAULTS
+            ):
+                yield f"{name}: {argument} has another default"
+        for argument, (_, default) in now.items():
+            if default is None and (argument not in before or before[argument][1] is not None):
+                yield f"{name}: {argument} needs a default"
+
+
+def test_programs_written_for_58d0f25_keep_working():
+    frozen = ROOT / "tests" / "stored" / "interface_58d0f25.txt"  # never edited
+    assert list(breaks(frozen.read_text(encoding="utf-8").splitlines(), interface())) == []
+
+
+@pytest.mark.parametrize(
+    "line, allowed",
+    [
+        ("jaxgmrf: f(a=0, b=1, d=3, *, e=4, c=2)", True),
+        ("jaxgmrf: g(a, b=1, *, c=2)", False),
+        ("jaxgmrf: f(a, d=3, b=1, *, c=2)", False),
+        ("jaxgmrf: f(a, *, b=1, c=2)", False),
+        ("jaxgmrf: f(a, /, b=1, *, c=2)", False),
+        ("jaxgmrf: f(a, b=2, *, c=2)", False),
+        ("jaxgmrf: f(a, b=1, *, c=2, d)", False),
+        ("jaxgmrf: f(a, b=1)", False),
+        ("jaxgmrf: f", False),
+    ],
+)
+def test_what_counts_as_a_break(line, allowed):
+    assert any(breaks(["jaxgmrf: f(a, b=1, *, c=2)"], [line])) != allowed
+
+
+def test_a_record_may_gain_fields_but_not_lose_them():
+    assert not any(breaks(["Fit: a, b"], ["Fit: a, b, c"]))
+    assert any(breaks(["Fit: a, b"], ["Fit: a, c"]))
 
 
 def test_the_public_names_and_signatures():
