@@ -168,3 +168,14 @@ def assert_has_covariance(draws, covariance):
     for part in (white, white[:, -5:]):
         assert abs(np.mean(part**2) - 1) < 4.5 * np.sqrt(2 / part.size)
     assert np.abs(draws @ vectors[:, ~kept]).max(initial=0) < 1e-5 * np.abs(draws).max()
+
+
+def assert_within_error(estimate, exact, rounding=1e-6):
+    """A record's value is within 3.5 of its standard errors, which may be zero."""
+    assert abs(estimate.value - exact) <= 3.5 * estimate.stderr + rounding
+
+
+def assert_errors_hold(values, stderr, exact, rounding=1e-6):
+    """Many estimates, whose errors may be correlated: none is far out, nor all of them together."""
+    misses = (np.asarray(values) - exact) / (np.asarray(stderr) + rounding * np.abs(exact))
+    assert np.abs(misses).max() < 7 and np.sqrt(np.mean(misses**2)) < 1.6

@@ -8,12 +8,13 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxgmrf as jg
+from tests.reference import assert_within_error
 
 KEY = jax.random.key(0)
 
 
 @pytest.mark.slow
-def test_the_modis_reference_model(data):
+def test_the_modis_reference_model(data, optimised):
     table = np.genfromtxt(
         data / "modis" / "satellite.csv.gz", delimiter=",", names=True, dtype=None
     )
@@ -31,7 +32,8 @@ def test_the_modis_reference_model(data):
     exact, stderr = np.log([13.8049, 3.07598, 0.190618]), np.array([0.0156, 0.0145, 0.0219])
     fit = jg.fit(build, values[train], exact + np.log([10, 0.1, 10]), KEY, progress=False)
     assert np.abs((fit.params - exact) / stderr).max() < 0.45
-    assert_allclose(fit.stderr, stderr, rtol=0.2)
+    assert_allclose(fit.stderr, stderr, rtol=0.06)
+    assert_within_error(build(exact).log_likelihood(values[train], KEY, probes=16), -118_554.917)
     prediction = fit.predict(grid.projector(grid.points[test]), KEY, noise=True)
     z = (values[test] - prediction.mean) / prediction.sd
     crps = prediction.sd * (z * (2 * stats.norm.cdf(z) - 1) + 2 * stats.norm.pdf(z) - np.pi**-0.5)
@@ -43,7 +45,5 @@ def test_the_modis_reference_model(data):
 def test_the_crime_likelihood(data):
     table = np.genfromtxt(data / "ellam_crime" / "crime.csv.gz", delimiter=",", names=True)
     field = jg.wendland(np.column_stack([table["lon"], table["lat"]]), 0.0551, 0.1310**0.5)
-    value = jg.LinearGaussian(field, None, 2.1123**-0.5).log_prob(
-        table["residual"], KEY, probes=256
-    )
-    assert abs(value + 5330.573852) < 4
+    model = jg.LinearGaussian(field, None, 2.1123**-0.5)
+    assert_within_error(model.log_likelihood(table["residual"], KEY, atol=2.0), -5330.573852)

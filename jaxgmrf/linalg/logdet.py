@@ -111,15 +111,16 @@ def logdet(
             "one or the other."
         )
     result = log_determinants(list(zip((1, -1), operators, strict=False)), key, options)
-    if strict and not is_traced(result):
-        raise_on_failure(result.status, "logdet", noise_detail(result))
+    if strict:
+        _raise_with_noise(result, result.probes, "logdet")
     return result
 
 
-def noise_detail(result: Estimate) -> str:
-    """For the message of a concrete result that is too noisy."""
-    noisy = result.status == Status.TOO_NOISY
-    return f" The standard error is still {result.stderr.max():.2g}." if noisy else ""
+def _raise_with_noise(result: Estimate, probes: Array, subject: str) -> None:
+    if not is_traced(result) and result.status:
+        stderr = result.stderr.max(initial=0)
+        detail = f" With {probes:,} probes the standard error is {stderr:.2g}."
+        raise_on_failure(result.status, subject, detail * int(result.status == Status.TOO_NOISY))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -161,8 +162,8 @@ def density_record(
         jnp.hypot(determinant.stderr, determinant.truncation / 2) / 2, value.shape
     )
     result = Estimate(value, status, determinant.iterations, determinant.method, stderr)
-    if strict and not is_traced(result):
-        raise_on_failure(status, "The likelihood", noise_detail(result))
+    if strict:
+        _raise_with_noise(result, determinant.probes, "The likelihood")
     return result
 
 

@@ -46,7 +46,10 @@ def test_every_form_of_one_graph_gives_the_same_density():
 def test_a_large_graph_matches_dense_algebra_for_any_rho(compilations):
     graph = jg.Graph.from_edges(np.vstack([reference.map_edges(1200), [[1200, 1201]]]), 1205)
     degrees = np.diag(dense_car(graph, 0, 1))
-    spectrum = np.linalg.eigvalsh(graph.adjacency.toarray() / np.sqrt(np.outer(degrees, degrees)))
+    normalised = graph.adjacency.toarray() / np.sqrt(np.outer(degrees, degrees))
+    spectrum, vectors = np.linalg.eigh(normalised)
+    colours = jg.Probing(64).colours(graph.adjacency + sp.identity(1205))
+    mixed = (colours[:, None] == colours) & ~np.eye(1205, dtype=bool)
 
     @jax.jit
     def study(rho):
@@ -66,7 +69,11 @@ def test_a_large_graph_matches_dense_algebra_for_any_rho(compilations):
     for rho, (result, slope, curvature) in found.items():
         exact = np.log(3 * degrees * (1 - rho * spectrum)).sum()
         assert abs(result.value - exact) < 4 * result.stderr + result.truncation
-        assert result.stderr < 1.5 and result.truncation < 1
+        # The probes' variance is that of the entries within a colour, less the exact unit modes.
+        logs = np.where(spectrum < 1 - 1e-9, np.log1p(-rho * spectrum), 0)
+        sd = np.linalg.norm((vectors * logs @ vectors.T)[mixed])
+        # It is estimated from 32 pairs, and so to an eighth.
+        assert abs(result.stderr / sd - 1) < 3.5 / 8 and result.truncation < sd
         assert_allclose(slope, -np.sum(spectrum / (1 - rho * spectrum)), rtol=0.02)
         assert_allclose(curvature, -np.sum((spectrum / (1 - rho * spectrum)) ** 2), rtol=0.05)
     assert np.isnan(study(1.2)[0].value) and np.isnan(study(1.2)[1])

@@ -53,7 +53,7 @@ def test_constraints_on_any_field(make, side):
     assert_allclose(draws @ C.T, np.tile(e, (40, 1)), atol=1e-6)
     reference.assert_has_covariance(draws - mean, covariance)
     found = jg.logdet(field.precision, KEY)
-    assert abs(found.value - logdet) < 4 * found.stderr + 1e-5 < 12
+    assert abs(found.value - logdet) < 3.5 * found.stderr + 1e-5 < 10.5
     r = draws[0] - mean
     expected = 0.5 * (found.value - r @ Q @ r - rank * np.log(2 * np.pi))
     assert_allclose(field.log_prob(np.stack([draws[0], draws[0] + 1]), KEY), [expected, -np.inf])
@@ -85,9 +85,15 @@ def test_the_likelihood_and_posterior_of_a_constrained_field(side, slack):
     mean, covariance = prior(p)
     y = design @ random.multivariate_normal(mean, covariance, check_valid="ignore")
     y += 0.5 * random.normal(size=len(y))
-    found = jax.jit(jax.value_and_grad(lambda p: build(p).log_prob(y, KEY, probes=64)))(p)
-    misses = np.abs(np.hstack(found) - np.hstack(jax.value_and_grad(exact)(p)))
-    assert np.all(misses < slack * np.array([4, 1, 2, 4, 0.01]) + 1e-6)
+
+    def likelihood(p):
+        found = build(p).log_likelihood(y, KEY, probes=64)
+        return found.value, found
+
+    gradient, found = jax.grad(likelihood, has_aux=True)(p)
+    value, score = jax.jit(jax.value_and_grad(exact))(p)
+    reference.assert_within_error(found, value)
+    assert np.all(np.abs(gradient - score) < slack * np.array([1, 2, 4, 0.01]) + 1e-6)
 
     gain = np.linalg.solve(
         design @ covariance @ design.T + 0.25 * np.eye(len(y)), design @ covariance
@@ -108,13 +114,14 @@ def test_a_declared_null_space_is_deflated_with_its_derivatives():
 
     def study(t):
         Q = jg.GMRF(operator + t * squared, null_space=np.ones(size)).precision
-        return jnp.stack([b @ jg.solve(Q, b).value, jg.logdet(Q, KEY).value])
+        found = jg.logdet(Q, KEY)
+        return jnp.stack([b @ jg.solve(Q, b).value, found.value]), found
 
-    value, slope = jax.jit(lambda t: jax.jvp(study, (t,), (1.0,)))(0.3)
+    value, slope, found = jax.jit(lambda t: jax.jvp(study, (t,), (1.0,), has_aux=True))(0.3)
     spectrum, weights = values + 0.3 * values**2, (b @ vectors) ** 2
     assert_allclose(value[0], np.sum(weights / spectrum), rtol=1e-6)
     assert_allclose(slope[0], -np.sum(weights * (values / spectrum) ** 2), rtol=1e-6)
-    assert abs(value[1] - np.log(spectrum).sum()) < 6
+    reference.assert_within_error(found, np.log(spectrum).sum())
     assert_allclose(slope[1], np.sum(values**2 / spectrum), rtol=0.01)
 
 

@@ -6,7 +6,14 @@ import scipy.stats
 from numpy.testing import assert_allclose
 
 import jaxgmrf as jg
-from tests.reference import clouds, laplacian, matern_precision, shifted, shuffled
+from tests.reference import (
+    assert_within_error,
+    clouds,
+    laplacian,
+    matern_precision,
+    shifted,
+    shuffled,
+)
 
 KEY = jax.random.key(0)
 SHAPE, N = (34, 32), 34 * 32
@@ -56,7 +63,7 @@ def test_log_prob_matches_scipy():
     expected = scipy.stats.multivariate_normal(mean, np.linalg.inv(Q)).logpdf(x)
     assert_allclose(jg.GMRF(matern(), mean).log_prob(x), expected, rtol=1e-9)
     expected = scipy.stats.multivariate_normal(mean, np.linalg.inv(K.toarray())).logpdf(x[0])
-    assert_allclose(jg.GMRF(K, mean).log_prob(x[0], KEY), expected, atol=2)
+    assert_within_error(jg.GMRF(K, mean).log_likelihood(x[0], KEY), expected)
 
 
 def test_a_field_passes_through_jit_and_vmap():

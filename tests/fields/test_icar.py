@@ -61,7 +61,8 @@ def test_density_draws_and_solves(mainland, scaled):
     assert_allclose(field.log_prob(draws[0]), expected)
     b = np.random.default_rng(0).normal(size=(graph.size, 4)) + 5
     assert reference.relative_error(jg.solve(field.precision, b).value, covariance @ b) < 1e-6
-    assert reference.relative_error(field.variances(KEY), np.diag(covariance)) < 0.2
+    found = jg.inverse_diagonal(field.precision, KEY)
+    reference.assert_errors_hold(found.value, found.stderr, np.diag(covariance))
     probed = jg.logdet(field.precision, KEY, method="iterative")
     assert abs(probed.value - jg.logdet(field.precision).value) < 4 * probed.stderr < 10
 
@@ -95,7 +96,9 @@ def test_bym2(mainland, slack):
         lambda p, x: reference.gaussian_log_density(x, covariance(p)), (0, 1)
     )
     (value, slopes), (exact, exact_slopes) = found(p, draws[0]), expected(p, draws[0])
-    assert abs(value - exact) < slack
+    assert abs(value - exact) < min(
+        slack, 3.5 * jg.bym2(graph, *p).log_likelihood(draws[0]).stderr + 1e-6
+    )
     assert_allclose(slopes[0], exact_slopes[0], atol=2 * slack)
     assert_allclose(slopes[1], exact_slopes[1], atol=1e-6)
     white = stats.norm(scale=1.5).logpdf(draws[0]).sum()

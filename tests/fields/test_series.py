@@ -67,13 +67,14 @@ def test_smoothing_follows_the_level_and_slope_of_the_data(size):
     prediction, posterior = model.predict(y, None, KEY), model.condition(y)
     assert_allclose(prediction.mean, mean, atol=1e-3)
     assert_allclose(posterior.mean, mean, atol=1e-3)
+    reference.assert_errors_hold(prediction.sd, prediction.sd_stderr, np.diag(covariance) ** 0.5)
     assert reference.relative_error(prediction.sd, np.sqrt(np.diag(covariance))) < 0.08
     reference.assert_has_covariance(posterior.sample(KEY, 40) - mean, covariance)
 
     energy = np.sum((y - A @ mean) ** 2) / 0.8**2 + np.sum((D @ mean) ** 2) / 0.05**2
     volumes = np.linalg.slogdet(D @ D.T / 0.05**2)[1] + np.linalg.slogdet(covariance)[1]
     exact = 0.5 * (volumes - energy - len(y) * np.log(2 * np.pi * 0.8**2) + 2 * np.log(2 * np.pi))
-    assert abs(model.log_prob(y, KEY) - exact) < (1e-6 if size < 1000 else 6)
+    reference.assert_within_error(model.log_likelihood(y, KEY), exact)
 
 
 @pytest.mark.slow

@@ -73,9 +73,10 @@ def test_intrinsic_components_on_the_iterative_path(kind):
     found = model.predict(y, designs, KEY, covariates=None if kind == "flat" else X)
     mean, sd = ref.kriging(S, signal, signal.diagonal(), y, X, X)
     assert_allclose(found.mean, mean, atol=1e-4)
+    ref.assert_errors_hold(found.sd, found.sd_stderr, sd)
     assert ref.relative_error(found.sd, sd) < 0.09
     expected = ref.gaussian_log_density(y, S, X / (6**0.5 if kind == "flat" else 1))
-    assert abs(model.log_prob(y, KEY, probes=128) - expected) < 8
+    ref.assert_within_error(model.log_likelihood(y, KEY, probes=128), expected)
 
 
 def test_counts_take_several_fields_too():

@@ -5,7 +5,14 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxgmrf as jg
-from tests.reference import clouds, gaussian_log_density, laplacian, matern_precision, shuffled
+from tests.reference import (
+    assert_has_covariance,
+    clouds,
+    gaussian_log_density,
+    laplacian,
+    matern_precision,
+    shuffled,
+)
 
 KEY = jax.random.key(0)
 THETA = jnp.array([6.0, 1.3, 0.4, 0.5, 0.3])
@@ -121,8 +128,7 @@ def test_predictions_and_the_posterior(size, request):
     field = model.condition(problem.y)
     assert_allclose(field.mean, mean[:n], atol=1e-5)
     assert_allclose(field.precision @ covariance[:n, :3], np.eye(n, 3), atol=1e-7)
-    means = field.sample(KEY, 200).mean(axis=1)
-    assert abs(means.var() / covariance[:n, :n].mean() - 1) < 0.35
+    assert_has_covariance(field.sample(KEY, 200) - mean[:n], covariance[:n, :n])
 
 
 def test_gaps_are_filled_right_however_precise_the_data():

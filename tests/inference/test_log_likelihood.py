@@ -58,7 +58,7 @@ def test_a_tolerance_is_met_or_the_failure_shows():
     assert rough.value == model.log_prob(y, KEY)
     fine = model.log_likelihood(y, KEY, atol=float(rough.stderr))
     assert abs(fine.value - exact) < 3 * fine.stderr <= 1.5 * rough.stderr
-    with pytest.raises(jg.ConvergenceError, match=r"did not reach atol.*error is still"):
+    with pytest.raises(jg.ConvergenceError, match=r"did not reach atol.*With 32 probes"):
         model.log_likelihood(y, KEY, atol=1e-3, max_probes=32)
     best = model.log_likelihood(y, KEY, atol=1e-3, max_probes=32, strict=False)
     assert not best.converged and abs(best.value - exact) < 3 * best.stderr
@@ -78,6 +78,7 @@ def test_a_fit_s_small_likelihood_is_exact_and_adds_its_replicates():
     assert_allclose(found.value, scipy.stats.norm.logpdf(y, 0, np.exp(fit.params)).sum())
 
 
+@pytest.mark.slow
 def test_the_estimate_that_is_made_once_for_a_graph_counts_in_every_error():
     """Shuffling the nodes gives the graph other probes, and leaves the exact answers alone."""
     edges, random = ref.map_edges(1100), np.random.default_rng(0)
@@ -104,14 +105,3 @@ def test_the_estimate_that_is_made_once_for_a_graph_counts_in_every_error():
         slope = jax.grad(lambda rho, Q=precision: dataclasses.replace(Q, rho=rho)._determinant())
         misses.append((slope(fit.params) + np.sum(values / (1 - fit.params * values))) / 2)
     assert 0.5 < np.sqrt(np.mean(np.square(misses))) * fit.stderr / fit.probe_error < 2
-
-
-@pytest.mark.slow
-def test_the_modis_reference_model(data, optimised):
-    table = np.genfromtxt(
-        data / "modis" / "satellite.csv.gz", delimiter=",", names=True, dtype=None
-    )
-    y = np.where(table["split"] == "train", table["temp"] - 44.538694, np.nan)
-    model = jg.LinearGaussian(jg.matern(jg.Grid((300, 500)), 13.8049, 3.07598), None, 0.190618)
-    found = model.log_likelihood(y, KEY, probes=16)
-    assert abs(found.value + 118_554.917) < 3 * found.stderr < 50

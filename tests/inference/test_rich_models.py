@@ -160,9 +160,13 @@ def test_the_likelihood_its_gradient_and_predictions(name):
     p, y, X = problem.truth, problem.y, problem.X
     model, S, C = problem.build(p), problem.covariance(p), problem.case.covariance(p)
 
-    value, gradient = jax.value_and_grad(lambda p: problem.build(p).log_prob(y, KEY, probes=128))(p)
+    def likelihood(p):
+        found = problem.build(p).log_likelihood(y, KEY, probes=128)
+        return found.value, found
+
+    gradient, found = jax.grad(likelihood, has_aux=True)(p)
     score, information = problem.score(p)
-    assert value == pytest.approx(ref.gaussian_log_density(y, S, X), abs=8)
+    ref.assert_within_error(found, ref.gaussian_log_density(y, S, X))
     np.testing.assert_array_less(abs(gradient - score), 4 * (information.diagonal() / 128) ** 0.5)
 
     nodes = slice(-COARSE.size, None) if name == "sum" else slice(None)
@@ -171,6 +175,7 @@ def test_the_likelihood_its_gradient_and_predictions(name):
     found = model.predict(y, A_new, KEY, covariates=X_new)
     mean, sd = ref.kriging(S, C[nodes] @ problem.matrix.T, C.diagonal()[nodes], y, X, zeros)
     np.testing.assert_allclose(found.mean, mean, atol=1e-4)
+    ref.assert_errors_hold(found.sd, found.sd_stderr, sd)
     assert ref.relative_error(found.sd, sd) < 0.08
 
 
@@ -196,7 +201,7 @@ def test_fit_finds_the_exact_optimum(name):
         .precision
     )
     solved = jg.solve(precision, np.ones(precision.shape[0]), rtol=1e-6)
-    assert solved.method == problem.case.method and solved.iterations < 150
+    assert solved.method == problem.case.method and solved.iterations < 100
 
 
 @pytest.mark.slow

@@ -6,6 +6,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 import jaxgmrf as jg
+from jaxgmrf.linalg.dissection import dissect
 from jaxgmrf.preconditioners.coarse import Coarse, coarse_space
 from tests.reference import clouds, laplacian, shifted, shuffled
 
@@ -68,7 +69,7 @@ def test_wavelets_on_a_second_order_walk():
         (shuffled(K), {"deflate": "coarse"}, 0.95, 0.7),
         (K, {"deflate": 12}, 1.1, 0.7),
         (K, {"deflate": VECTORS[:, :12] @ np.tri(12)}, 1.1, 0.7),
-        (K, {"dissect": 3}, 0.4, None),
+        (K, {"dissect": 3}, 0.4, 0.7),
     ],
     ids=["splines", "aggregates", "eigenpairs", "vectors", "dissection"],
 )
@@ -77,8 +78,9 @@ def test_a_part_that_is_taken_exactly(matrix, options, error_share, step_share):
     error, iterations = assess(Q, EXACT, **options)
     plain_error, plain_iterations = assess(Q, EXACT)
     assert error < error_share * plain_error
-    # Dissection reports the iterations of its tight solves, not those of the quadrature.
-    assert step_share is None or iterations < step_share * plain_iterations
+    if "dissect" in options:  # the record counts its tight solves, so the quadrature is run alone
+        iterations = jg.logdet(dissect(Q, options["dissect"], jnp.int32(N))[0], KEY).iterations
+    assert iterations < step_share * plain_iterations
 
     def slope(key):
         return jax.grad(lambda t: jg.logdet(Q + jg.diagonal(t * data), key, **options).value)(0.0)

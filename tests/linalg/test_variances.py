@@ -6,7 +6,14 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 import jaxgmrf as jg
-from tests.reference import clouds, laplacian, matern_precision, shifted, shuffled
+from tests.reference import (
+    assert_errors_hold,
+    clouds,
+    laplacian,
+    matern_precision,
+    shifted,
+    shuffled,
+)
 
 KEY = jax.random.key(0)
 SHAPE, N = (34, 32), 34 * 32
@@ -87,5 +94,7 @@ def test_long_range_is_taken_exactly_in_a_coarse_space():
 
 def test_a_long_intrinsic_field():
     L = laplacian((110, 10))
-    found = jg.GMRF(L, null_space=np.ones(1100)).variances(KEY)
-    assert_allclose(found, np.diag(np.linalg.inv(L.toarray() + 1 / 1100)) - 1 / 1100, rtol=0.5)
+    found = jg.inverse_diagonal(jg.GMRF(L, null_space=np.ones(1100)).precision, KEY)
+    exact = np.diag(np.linalg.inv(L.toarray() + 1 / 1100)) - 1 / 1100
+    assert_errors_hold(found.value, found.stderr, exact)
+    assert np.all(found.stderr < np.sqrt(2 / 128) * exact)

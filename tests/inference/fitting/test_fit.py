@@ -44,6 +44,7 @@ def dense_optimum(log_density, start):
 def assert_matches(fit, optimum, distance, spread=0.1):
     theta, stderr = optimum
     assert fit.converged
+    distance = min(distance, 0.1 + 3.5 * fit.probe_error)
     assert np.abs((ravel_pytree(fit.params)[0] - theta) / stderr).max() < distance
     assert_allclose(ravel_pytree(fit.stderr)[0], stderr, rtol=spread)
 

@@ -111,23 +111,21 @@ def test_fit_and_predict(shape, count, slack):
     (value, (mode, H)), gradient = exact(fit.params)
     shifted = [exact(fit.params + 1e-4 * step)[1] for step in np.eye(3)]
     covariance = np.linalg.inv((gradient - np.array(shifted)) / 1e-4)
+    assert np.abs(covariance @ gradient / fit.stderr).max() < 0.06 + 3.5 * fit.probe_error
     assert np.sqrt(gradient @ covariance @ gradient) < 2 * slack
-    assert_allclose(fit.stderr, np.sqrt(np.diag(covariance)), rtol=0.2)
+    assert_allclose(fit.stderr, np.sqrt(np.diag(covariance)), rtol=0.1)
     assert_allclose(fit.coefficients, mode[-2:], atol=2e-3)
 
     prediction, B = fit.predict(case.A, KEY, covariates=case.X), case.design
     assert_allclose(prediction.mean, B @ mode, atol=1e-4)
-    assert (
-        reference.relative_error(prediction.sd**2, np.sum(B * np.linalg.solve(H, B.T).T, 1))
-        < slack / 5
-    )
+    sd = np.sum(B * np.linalg.solve(H, B.T).T, 1) ** 0.5
+    reference.assert_errors_hold(prediction.sd, prediction.sd_stderr, sd, 1e-4)
 
     if case.grid.size > 1000:
-        found = jax.jit(jax.value_and_grad(lambda p: case.build(p).log_prob(case.y, KEY)))(
-            fit.params
-        )
-        assert abs(found[0] - value) < 5
-        assert np.sqrt((found[1] - gradient) @ covariance @ (found[1] - gradient)) < 1
+        reference.assert_within_error(fit.log_likelihood(KEY), value)
+        miss = jax.grad(lambda p: case.build(p).log_prob(case.y, KEY))(fit.params) - gradient
+        # Three parameters, each with a variance of 1 / 32 at most, in standard errors.
+        assert miss @ covariance @ miss < scipy.stats.chi2.isf(1e-3, 3) / 32
 
 
 @pytest.mark.parametrize("side", [8, 33])
