@@ -1,9 +1,14 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal -q -rfEs
+PYTEST_OPTIONS := -n auto --maxprocesses 4 --dist worksteal -q -rfEs
+PYTEST := $(BIN)/python -m pytest $(PYTEST_OPTIONS)
+# What a new version of JAX, NumPyro or ArviZ is likeliest to break.
+SUBSET := tests/test_properties.py tests/test_public_interface.py tests/test_memory.py \
+	tests/test_devices.py tests/stored tests/operators tests/numpyro/test_kernel.py \
+	tests/inference/test_log_likelihood.py tests/inference/fitting/test_endings.py
 
-.PHONY: demo test test-manual test-all lint bench bench-methods
+.PHONY: demo test test-slow test-manual test-all test-subset test-lowest lint bench bench-methods
 
 demo: $(VENV)/.plot
 	$(BIN)/python examples/quickstart.py
@@ -11,11 +16,20 @@ demo: $(VENV)/.plot
 test: $(VENV)/.dev
 	$(PYTEST) -m "not slow and not manual"
 
+test-slow: $(VENV)/.dev
+	$(PYTEST) -m "slow or manual"
+
 test-manual: $(VENV)/.dev
 	$(PYTEST) -m manual
 
 test-all: $(VENV)/.dev
 	$(PYTEST)
+
+test-subset: $(VENV)/.dev
+	$(PYTEST) -m "not slow" $(SUBSET)
+
+test-lowest: .venv-lowest/.lowest
+	.venv-lowest/bin/python -m pytest $(PYTEST_OPTIONS) -m lowest tests/fields tests/test_plot.py
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -42,6 +56,11 @@ bench-methods: $(VENV)/.bench
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
+
+.venv-lowest/.lowest: pyproject.toml
+	$(PYTHON) -m venv .venv-lowest
+	.venv-lowest/bin/python -m pip install --quiet . pytest pytest-xdist $$($(PYTHON) .ci/lowest.py)
+	touch $@
 
 # One stamp for each extra of the package.
 $(VENV)/.%: pyproject.toml | $(BIN)/python

@@ -1,7 +1,6 @@
 import contextlib
 import gc
 import os
-import time
 from importlib.metadata import version
 from pathlib import Path
 
@@ -32,11 +31,6 @@ jax.monitoring.register_event_duration_secs_listener(
         _compilations.append(seconds) if event.endswith("backend_compile_duration") else None
     )
 )
-
-
-def pytest_runtest_setup():
-    if time.time() > float(os.environ.get("JAXGMRF_TEST_DEADLINE", "inf")):
-        pytest.skip("NOT RUN: JAXGMRF_TEST_DEADLINE has passed")
 
 
 @pytest.fixture

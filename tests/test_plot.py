@@ -9,6 +9,8 @@ import jaxgmrf as jg
 from jaxgmrf import plot
 from jaxgmrf.inference.fitting.result import History
 
+pytestmark = pytest.mark.lowest
+
 plt.switch_backend("agg")
 
 

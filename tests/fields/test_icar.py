@@ -96,9 +96,8 @@ def test_bym2(mainland, slack):
         lambda p, x: reference.gaussian_log_density(x, covariance(p)), (0, 1)
     )
     (value, slopes), (exact, exact_slopes) = found(p, draws[0]), expected(p, draws[0])
-    assert abs(value - exact) < min(
-        slack, 3.5 * jg.bym2(graph, *p).log_likelihood(draws[0]).stderr + 1e-6
-    )
+    stderr = jg.logdet(jg.bym2(graph, *p).precision).stderr / 2
+    assert abs(value - exact) < min(slack, 3.5 * stderr + 1e-6)
     assert_allclose(slopes[0], exact_slopes[0], atol=2 * slack)
     assert_allclose(slopes[1], exact_slopes[1], atol=1e-6)
     white = stats.norm(scale=1.5).logpdf(draws[0]).sum()

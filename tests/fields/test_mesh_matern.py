@@ -63,6 +63,7 @@ def test_the_matern_formulas_on_the_sphere():
 
 
 @pytest.mark.slow
+@pytest.mark.lowest
 def test_a_fit_agrees_with_dense_algebra_and_new_values_do_not_recompile(compilations):
     random = np.random.default_rng(0)
     points = 1000 * random.random((600, 2)) + np.array([5e5, 6e6])
