@@ -121,7 +121,7 @@ class Trend:
         matrix = self.matrix if seen is None else self.matrix[seen]
         if matrix.shape[1] >= len(matrix):
             raise ValueError(_TOO_FEW)
-        triangle = np.linalg.qr(unit_columns(matrix), mode="r")
+        triangle = np.asarray(np.linalg.qr(unit_columns(matrix), mode="r"))
 
         # The triangle's diagonal would miss a small column that is a difference of large ones.
         def is_collinear(width: int) -> bool:

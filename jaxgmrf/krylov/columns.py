@@ -74,6 +74,7 @@ def scan_batches(function: Callable[..., tuple], carry: Any, *arrays: Array) -> 
             results.append(result)
         return carry, jax.tree.map(lambda *x: jnp.concatenate(x, -1)[..., :count], *results)
     stacks = [jnp.moveaxis(a.reshape(*a.shape[:-1], -1, BATCH), -2, 0) for a in padded]
+    stacked: Any
     carry, stacked = lax.scan(lambda carry, batch: function(carry, *batch), carry, stacks)
     return carry, jax.tree.map(
         lambda stack: jnp.moveaxis(stack, 0, -2).reshape(*stack.shape[1:-1], -1)[..., :count],

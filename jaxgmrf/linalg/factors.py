@@ -57,7 +57,8 @@ def fixed_errors(terms: list[tuple[int, Operator]]) -> Array | None:
     ]
     # Adding them term by term is right for independent estimates, and for one that is used twice.
     length = max(map(len, found), default=0)
-    return sum(jnp.pad(errors, (0, length - len(errors))) for errors in found) if found else None
+    padded = [jnp.pad(errors, (0, length - len(errors))) for errors in found]
+    return jnp.stack(padded).sum(axis=0) if found else None
 
 
 def factors_of(operator: Operator) -> list[Factor]:

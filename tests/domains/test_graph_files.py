@@ -110,7 +110,12 @@ def test_names_may_hold_a_hash(read):
 @pytest.mark.parametrize("kind", ["<i4", ">i4"])
 def test_binary_inla(read, kind):
     raw = np.array([-1, *map(int, INLA.split())], kind).tobytes()
-    assert read(raw) == read(gzip.compress(raw), "a.gz") == read(raw, format="inla") == EXPECTED
+    assert (
+        read(raw)
+        == read(gzip.compress(raw, mtime=0), "a.gz")
+        == read(raw, format="inla")
+        == EXPECTED
+    )
     for end in range(4, len(raw)):
         with pytest.raises(ValueError, match=r"truncated|saved in full"):
             read(raw[:end])
@@ -245,7 +250,7 @@ def test_a_file_cut_anywhere_is_refused(read, name):
         ("i,j\n01001,01003\n1001,12005\n", {}, "line 3.*one region or two"),
         ("from,to\nBern,Uri\nBERN,Zug\n", {}, "line 3.*one region or two"),
         ("from,to\nZürich,Uri\n".encode("cp1252"), {}, "line 2.*encoding="),
-        (gzip.compress(INLA.encode())[:-9], {}, "cut off"),
+        (gzip.compress(INLA.encode(), mtime=0)[:-9], {}, "cut off"),
         (b"PK\x03\x04\x14\x00\x00\x00\x08\x00\x00\x00", {}, "not text"),
     ],
     ids=lambda value: str(value)[:20],
