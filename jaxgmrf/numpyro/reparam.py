@@ -23,7 +23,7 @@ class NonCentered(Reparam):
     """
 
     def __call__(self, name: str, fn: Any, obs: Array | None) -> tuple[None, Array]:
-        fn, shape, _ = self._unwrap(fn)
+        fn, copies, event_dim = self._unwrap(fn)
         if obs is not None or not isinstance(fn, Gaussian) or not isinstance(fn.model, GMRF):
             raise TypeError(f"NonCentered needs a latent site with a field's distribution: {name}.")
         field, precision = fn.model, fn.model.precision
@@ -33,9 +33,8 @@ class NonCentered(Reparam):
                 "them, and add an intercept or a trend to the model."
             )
         sampler, size = Sampler.of(precision), field.size
-        batch = tuple(shape[:-1])
-        unit = dist.Normal(jnp.zeros((), precision.dtype)).expand((*batch, sampler.noise_size))
-        white = numpyro.sample(f"{name}_white", unit.to_event(1))
+        unit = dist.Normal(jnp.zeros((), precision.dtype)).expand((*copies, sampler.noise_size))
+        white = numpyro.sample(f"{name}_white", unit.to_event(event_dim))
         columns = white.reshape(-1, sampler.noise_size).T
         found = sampler.draw(columns, precise_tolerance(precision.dtype, size))
         draws = enforce(found.x, found.status, "The draw")
