@@ -5,58 +5,39 @@ from __future__ import annotations
 import functools
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.flatten_util import ravel_pytree
-from numpyro.infer import init_to_uniform
+from numpyro import handlers
 from numpyro.infer.mcmc import MCMCKernel
-from numpyro.infer.util import constrain_fn, initialize_model
+from numpyro.infer.util import ParamInfo, constrain_fn
 from numpyro.util import is_prng_key
 
 from jaxgmrf._checks import nan_unless, require_choice
 from jaxgmrf._status import worst
 from jaxgmrf.numpyro import moves
 from jaxgmrf.numpyro.auxiliary import (
-    Anchor,
     blank_anchor,
     draw_auxiliary,
     renew_anchor,
     site_energy,
 )
-from jaxgmrf.numpyro.reporting import Draw, report_failures
-from jaxgmrf.numpyro.sites import Site, split_model, without_gaussians
-from jaxgmrf.numpyro.tuning import DENSE_METRIC, Tuning, learn_noise
+from jaxgmrf.numpyro.reporting import Draw, report
+from jaxgmrf.numpyro.secants import Secants
+from jaxgmrf.numpyro.settling import Watch
+from jaxgmrf.numpyro.sites import Site, split_model
+from jaxgmrf.numpyro.start import first_params, scatter
+from jaxgmrf.numpyro.state import State, record
+from jaxgmrf.numpyro.survey import approach_data
+from jaxgmrf.numpyro.tuning import DENSE_METRIC, Tuning
+from jaxgmrf.numpyro.units import measure_units
 
 _MOVES = {"hmc": moves.hmc, "nuts": moves.nuts, "random_walk": moves.random_walk}
-#: The share of warm-up that the search for the bulk may take.
-_SEARCH_SHARE = 0.4
 #: How far the chain may get from its anchors, in warm-up and afterwards.
 _WARMUP_TETHER, _TETHER = 0.5, 2.0
-
-
-class State(NamedTuple):
-    """The chain's state. Fields up to `rng_key` are named as in NumPyro's HMC."""
-
-    i: Array
-    z: Draw
-    z_grad: Array
-    #: Given the auxiliary variables, and so no log posterior.
-    potential_energy: Array
-    num_steps: Array
-    accept_prob: Array
-    mean_accept_prob: Array
-    diverging: Array
-    adapt_state: Tuning
-    rng_key: Array
-    #: Whether a solve failed in this iteration, and in how many it has since warm-up.
-    solver_failed: Array
-    failures: Array
-    num_warmup: Array
-    anchors: dict[str, Anchor]
-    solutions: dict[str, Array]
 
 
 class DeterminantFree(MCMCKernel):
@@ -64,14 +45,16 @@ class DeterminantFree(MCMCKernel):
 
     Each iteration redraws an auxiliary vector for every such site, and then moves all the
     continuous parameters. A solve that fails rejects its move, counts as a divergence, is marked
-    in the extra field "solver_failed", and gives a warning.
+    in the extra field "solver_failed", and gives a warning. So does a chain that has plainly not
+    settled after warm-up.
 
     Args:
         model: a NumPyro model.
         move: "hmc", which tunes itself to trajectories of up to half a period; "nuts", for
             skewed or high-dimensional posteriors; or "random_walk", which needs no gradient.
             "auto" is "hmc" for up to 30 parameters, and "nuts" for more.
-        init_strategy: as for NumPyro's kernels.
+        init_strategy: as for NumPyro's kernels. By default, each chain starts at a random point
+            near the middle of the priors.
     """
 
     def __init__(
@@ -79,7 +62,7 @@ class DeterminantFree(MCMCKernel):
         model: Callable[..., Any],
         *,
         move: str = "auto",
-        init_strategy: Callable[..., Any] = init_to_uniform,
+        init_strategy: Callable[..., Any] | None = None,
     ) -> None:
         require_choice(move, "move", ("auto", *_MOVES))
         self._model, self._move, self._init_strategy = model, move, init_strategy
@@ -87,6 +70,11 @@ class DeterminantFree(MCMCKernel):
     @property
     def model(self) -> Callable[..., Any]:
         return self._model
+
+    @property
+    def _seeded(self) -> Callable[..., Any]:
+        """The model, in which a `numpyro.param` keeps one random start for every chain."""
+        return handlers.seed(self._model, 0, hide_types=["sample", "plate", "control_flow"])
 
     @property
     def sample_field(self) -> str:
@@ -107,8 +95,8 @@ class DeterminantFree(MCMCKernel):
 
     def postprocess_fn(self, model_args: tuple, model_kwargs: dict) -> Callable[[Draw], dict]:
         def constrain(draw: Draw) -> dict:
-            report_failures(draw)
-            return constrain_fn(self._model, model_args, model_kwargs, dict(draw), True)
+            report(draw)
+            return constrain_fn(self._seeded, model_args, model_kwargs, dict(draw), True)
 
         return constrain
 
@@ -131,30 +119,28 @@ class DeterminantFree(MCMCKernel):
         keys = (
             jax.random.split(rng_key) if single else jax.vmap(jax.random.split, out_axes=1)(rng_key)
         )
+        is_default = init_params is None and self._init_strategy is None
         if init_params is None:
-            init_params = initialize_model(
-                keys[0],
-                without_gaussians(self._model),
-                init_strategy=self._init_strategy,
-                model_args=args,
-                model_kwargs=kwargs,
-                validate_grad=False,
-            ).param_info.z
-        first = functools.partial(self._first_state, num_warmup, args, kwargs)
-        return (first if single else jax.vmap(first))(init_params, keys[1])
+            init_params = first_params(self._seeded, args, kwargs, self._init_strategy, keys[0])
+        elif isinstance(init_params, ParamInfo):
+            init_params = init_params.z
+        first = functools.partial(self._first_state, num_warmup, args, kwargs, is_default)
+        return (first if single else jax.vmap(first))(dict(init_params), keys[1])
 
     def _first_state(
-        self, num_warmup: int, args: tuple, kwargs: dict, params: dict, key: Array
+        self, num_warmup: int, args: tuple, kwargs: dict, is_default: bool, params: dict, key: Array
     ) -> State:
         theta, unravel = ravel_pytree(params)
         if not len(theta):
             raise ValueError("The model has no continuous latent site to sample.")
-        sites = split_model(self._model, args, kwargs, params)[1]
+        sites = split_model(self._seeded, args, kwargs, params)[1]
         if not sites:
             raise ValueError(
                 "The model has no site with a jaxgmrf.numpyro.distribution, so there is no "
                 "determinant to remove. Use NUTS."
             )
+        search = self._move_for(theta) == "hmc" and num_warmup > 0
+        tuning = Tuning.start(theta, search)
         anchors = {name: blank_anchor(site) for name, site in sites.items()}
         zero, count, no = jnp.zeros((), theta.dtype), jnp.int32(0), jnp.array(False)
         return State(
@@ -166,13 +152,17 @@ class DeterminantFree(MCMCKernel):
             accept_prob=zero,
             mean_accept_prob=zero,
             diverging=no,
-            adapt_state=Tuning.start(theta, 1.0, self._move_for(theta) == "hmc" and num_warmup > 0),
+            adapt_state=tuning,
             rng_key=key,
             solver_failed=no,
             failures=count,
             num_warmup=jnp.int32(num_warmup),
             anchors=anchors,
             solutions={name: anchor.solutions for name, anchor in anchors.items()},
+            energy=zero + jnp.nan,
+            watch=Watch.start(theta),
+            secants=Secants.start(tuning.scale, count),
+            is_default=jnp.array(is_default),
         )
 
     def _move_for(self, theta: Array) -> str:
@@ -184,12 +174,45 @@ class DeterminantFree(MCMCKernel):
         step = functools.partial(self._step, model_args, model_kwargs or {})
         return (step if is_prng_key(state.rng_key) else jax.vmap(step))(state)
 
+    def _set_out(self, args: tuple, kwargs: dict, state: State) -> State:
+        """Before the first move, find the parameters' units, and finish a default start.
+
+        It is part of the step, which NumPyro compiles once for all chains and for new data.
+        """
+        theta, unravel = ravel_pytree(dict(state.z))
+
+        def prepare() -> tuple[Array, Array, Array]:
+            params = unravel(theta)
+            if self._init_strategy is None:
+                nearer = approach_data(self._seeded, args, kwargs, params)
+                params = moves.choose(state.is_default, nearer, params)
+            units = measure_units(self._seeded, args, kwargs, params)
+            scattered = scatter(params, units, jax.random.fold_in(state.rng_key, 3))
+            params = moves.choose(state.is_default, scattered, params)
+            return jnp.array(False), ravel_pytree(params)[0], ravel_pytree(units)[0]
+
+        # Without the barrier, the compiler copies the model's large constants into each loop.
+        traced = jax.make_jaxpr(prepare)()
+        constants = lax.optimization_barrier(traced.consts)
+        # A loop, since under `vmap` a branch would run at every step.
+        first, tuning = state.i == 0, state.adapt_state
+        _, start, units = lax.while_loop(
+            lambda x: x[0],
+            lambda _: tuple(jax.core.eval_jaxpr(traced.jaxpr, constants)),
+            (first, theta, theta),
+        )
+        return state._replace(
+            z=Draw(unravel(start), state.z.news, state.z.failures),
+            adapt_state=moves.choose(first, tuning.in_units(units), tuning),
+        )
+
     def _step(self, args: tuple, kwargs: dict, state: State) -> State:
+        state = self._set_out(args, kwargs, state)
         theta, unravel = ravel_pytree(dict(state.z))
         key, draw_key, move_key = jax.random.split(state.rng_key, 3)
 
         def split(theta: Array) -> tuple[Array, dict[str, Site]]:
-            return split_model(self._model, args, kwargs, unravel(theta))
+            return split_model(self._seeded, args, kwargs, unravel(theta))
 
         last_warmup = state.i == state.num_warmup - 1
         tether = jnp.where(
@@ -220,36 +243,4 @@ class DeterminantFree(MCMCKernel):
 
         move = _MOVES[self._move_for(theta)]
         transition = move(jax.jit(evaluate), theta, state.adapt_state, move_key)
-        return _record(state._replace(rng_key=key, anchors=anchors), transition, unravel)
-
-
-def _record(state: State, transition: moves.Transition, unravel: Callable[[Array], dict]) -> State:
-    """The next state, with the tuning kept during warm-up only."""
-    warming, old, end = state.i < state.num_warmup, state.adapt_state, transition.end
-    may_search = state.i + 1 < _SEARCH_SHARE * state.num_warmup
-    learned = transition.tuning._replace(
-        gradient_noise=learn_noise(old, transition.start.gradient - state.z_grad),
-        age=old.age + (old.searching == 0),
-        searching=transition.tuning.searching * may_search,
-    )
-    failed = transition.status != 0
-    failures = state.failures + (failed & ~warming)
-    # Warm-up is expected to overshoot, but not to start where nothing can be solved.
-    stuck = (state.i == 0) & (transition.start.status != 0)
-    newsworthy = (failed & ~warming & (failures & (failures - 1) == 0)) | stuck
-    averaged = jnp.where(warming, state.i, state.i - state.num_warmup) + 1
-    return state._replace(
-        i=state.i + 1,
-        z=Draw(unravel(end.theta), transition.status * newsworthy, failures),
-        z_grad=end.gradient,
-        potential_energy=end.energy,
-        num_steps=transition.steps,
-        accept_prob=transition.accept_prob,
-        mean_accept_prob=state.mean_accept_prob
-        + (transition.accept_prob - state.mean_accept_prob) / averaged,
-        diverging=transition.diverging,
-        adapt_state=moves.choose(warming, learned, old),
-        solver_failed=failed,
-        failures=failures,
-        solutions=end.solutions,
-    )
+        return record(state._replace(rng_key=key, anchors=anchors), transition, unravel)

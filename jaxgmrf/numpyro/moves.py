@@ -16,9 +16,11 @@ from jaxgmrf.numpyro.tuning import (
     Tuning,
     leapfrog_scale,
     learn_curvature,
+    learn_radius,
     learn_step_size,
     stretch,
     whiten,
+    within_reach,
 )
 
 _DIVERGENCE = 1000.0
@@ -50,6 +52,11 @@ class Transition(NamedTuple):
     diverging: Array
     status: Array
     tuning: Tuning
+    #: The Hamiltonian at the end, and the least potential energy known on the way there.
+    energy: Array
+    lowest: Array
+    #: A step, and the change of the gradient over it; zero if the move has no gradient.
+    secant: tuple[Array, Array]
 
 
 def choose(condition: Array, first: Any, second: Any) -> Any:
@@ -79,21 +86,22 @@ def hmc(evaluate: Evaluate, theta: Array, tuning: Tuning, key: Array) -> Transit
 
     # The start is evaluated in the same loop as the rest, so that the solves compile once.
     def advance(state: tuple) -> tuple:
-        index, point, velocity, start, second = state
+        index, point, velocity, start, second, lowest = state
         shift = jnp.where(index > 0, stretch(scale, velocity), 0)
-        shift /= jnp.where(searching, jnp.maximum(jnp.abs(shift).max() / tuning.radius, 1), 1)
+        shift = jnp.where(searching, within_reach(tuning, shift), shift)
         point = evaluate(point.theta + shift, index == 0)
         velocity -= jnp.where((index == 0) | (index == steps), 0.5, 1) * whiten(
             scale, point.gradient
         )
         second = choose(index == 1, point._replace(solutions=None), second)
-        return index + 1, point, velocity, choose(index == 0, point, start), second
+        start, lowest = choose(index == 0, point, start), jnp.minimum(lowest, point.energy)
+        return index + 1, point, velocity, start, second, lowest
 
     blank = _blank(evaluate, theta)
-    _, last, velocity, start, second = lax.while_loop(
+    _, last, velocity, start, second, lowest = lax.while_loop(
         lambda state: (state[0] <= steps) & jnp.isfinite(state[1].energy),
         advance,
-        (0, blank, momentum, blank, blank._replace(solutions=None)),
+        (0, blank, momentum, blank, blank._replace(solutions=None), blank.energy + jnp.inf),
     )
     rise = last.energy - start.energy
     error = rise + (velocity @ velocity - momentum @ momentum) / 2
@@ -102,14 +110,20 @@ def hmc(evaluate: Evaluate, theta: Array, tuning: Tuning, key: Array) -> Transit
         searching, tuning.step_size, learn_step_size(tuning, accept_prob, _HMC_ACCEPTANCE)
     )
     settled = jnp.sum(whiten(tuning.scale, start.gradient) ** 2) < 3 * len(theta) + 6
+    secant = second.theta - theta, second.gradient - start.gradient
     learned = tuning._replace(
-        scale=learn_curvature(tuning, second.theta - theta, second.gradient - start.gradient),
+        scale=learn_curvature(tuning, *secant),
         step_size=jnp.clip(step_size, math.pi / _MAX_LEAPFROG_STEPS, math.pi / 2),
         searching=jnp.maximum(tuning.searching - settled, 0),
-        radius=jnp.minimum(tuning.radius * jnp.where(rise < 0, 2, 0.5), 1),
+        radius=learn_radius(tuning, secant[0], rise < 0),
     )
-    end = choose(coin < accept_prob, last, start)
-    return Transition(start, end, accept_prob, steps, ~(error < _DIVERGENCE), last.status, learned)
+    end, velocity, lowest = choose(
+        coin < accept_prob, (last, velocity, lowest), (start, momentum, start.energy)
+    )
+    energy, diverging = end.energy + velocity @ velocity / 2, ~(error < _DIVERGENCE)
+    return Transition(
+        start, end, accept_prob, steps, diverging, last.status, learned, energy, lowest, secant
+    )
 
 
 def nuts(evaluate: Evaluate, theta: Array, tuning: Tuning, key: Array) -> Transition:
@@ -136,14 +150,16 @@ def nuts(evaluate: Evaluate, theta: Array, tuning: Tuning, key: Array) -> Transi
     )
     left, right = tree.z_left_grad, tree.z_right_grad
     accept_prob = (tree.sum_accept_probs / tree.num_proposals).astype(theta.dtype)
+    secant = right.theta - left.theta, right.gradient - left.gradient
     learned = tuning._replace(
-        scale=learn_curvature(tuning, right.theta - left.theta, right.gradient - left.gradient),
+        scale=learn_curvature(tuning, *secant),
         step_size=learn_step_size(tuning, accept_prob, _NUTS_ACCEPTANCE),
     )
     # A failed solve ends the tree, so it is at one of the tree's ends.
     status, steps = worst(left.status, right.status), tree.num_proposals.astype("int32")
+    end, energy = tree.z_proposal_grad, tree.z_proposal_energy.astype(theta.dtype)
     return Transition(
-        start, tree.z_proposal_grad, accept_prob, steps, tree.diverging, status, learned
+        start, end, accept_prob, steps, tree.diverging, status, learned, energy, end.energy, secant
     )
 
 
@@ -162,5 +178,17 @@ def random_walk(evaluate: Evaluate, theta: Array, tuning: Tuning, key: Array) ->
         jnp.outer(stretch(scale, direction), direction) if scale.ndim == 2 else scale / len(theta)
     )
     end = choose(jax.random.uniform(coin_key) < accept_prob, proposal, start)
+    secant = jnp.zeros_like(theta), jnp.zeros_like(theta)
     status, learned = worst(points.status), tuning._replace(scale=scale + growth * shape)
-    return Transition(start, end, accept_prob, jnp.int32(1), status != 0, status, learned)
+    return Transition(
+        start,
+        end,
+        accept_prob,
+        jnp.int32(1),
+        status != 0,
+        status,
+        learned,
+        end.energy,
+        end.energy,
+        secant,
+    )

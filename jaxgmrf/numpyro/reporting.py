@@ -1,4 +1,4 @@
-"""Telling the user about failed solves, from outside the numerical step.
+"""Telling the user about failed solves and unsettled chains, from outside the numerical step.
 
 NumPyro gives a kernel no hook after a run, and shows its post-processing only the draw. So the
 draw carries the news, and the step itself stays free of host callbacks.
@@ -11,11 +11,21 @@ import jax
 from jax import Array, lax
 
 from jaxgmrf._status import describe
+from jaxgmrf.numpyro.settling import Sign
+
+#: News is one number, so that a draw keeps its layout: a status, plus this many times a sign.
+_STATUSES = 256
+_SIGNS = {
+    Sign.FALLING: "it was still far from the bulk of the posterior",
+    Sign.DRIFTING: "it is still drifting in one direction",
+    Sign.STUCK: "it hardly ever accepts a move",
+    Sign.CREEPING: "its steps in some direction are far too short to cross the posterior",
+}
 
 
 @jax.tree_util.register_pytree_node_class
 class Draw(dict):
-    """Unconstrained parameters, with a status to report, if any, and the failures so far."""
+    """Unconstrained parameters, with news to report, if any, and the failures so far."""
 
     def __init__(self, params: Any, news: Any, failures: Any) -> None:
         super().__init__(params)
@@ -29,28 +39,42 @@ class Draw(dict):
         return cls(*children)
 
 
-def report_failures(draw: Draw) -> None:
+def as_news(status: Array, sign: Array) -> Array:
+    """A solve's status and a `Sign`, of which either may be zero, for a draw to carry."""
+    return status + _STATUSES * sign
+
+
+def report(draw: Draw) -> None:
     """Warn if the draw has news."""
     lax.cond(draw.news != 0, _call_host, _stay_quiet, draw.news, draw.failures)
 
 
-def _call_host(status: Array, failures: Array) -> None:
-    jax.debug.callback(_warn, status, failures)
+def _call_host(news: Array, failures: Array) -> None:
+    jax.debug.callback(_warn, news, failures)
 
 
-def _stay_quiet(status: Array, failures: Array) -> None:
+def _stay_quiet(news: Array, failures: Array) -> None:
     pass
 
 
-def _warn(status: Array, failures: Array) -> None:
-    if not status:  # under `vmap` both branches run
-        return
-    where = "At the initial parameters, so that the chain cannot move,"
-    if failures:
-        where = f"In {failures} iterations so far, which may cut off part of the posterior,"
-    warnings.warn(
-        f"DeterminantFree: {where} a solve {describe(status)}. The extra field 'solver_failed' "
-        "marks every such iteration.",
-        RuntimeWarning,
-        stacklevel=1,
-    )
+def _warn(news: Array, failures: Array) -> None:
+    sign, status = divmod(int(news), _STATUSES)  # both may be zero: `vmap` runs both branches
+    if status:
+        where = "At the initial parameters, so that the chain cannot move,"
+        if failures:
+            where = f"In {failures} iterations so far, which may cut off part of the posterior,"
+        warnings.warn(
+            f"DeterminantFree: {where} a solve {describe(status)}. The extra field "
+            "'solver_failed' marks every such iteration.",
+            RuntimeWarning,
+            stacklevel=1,
+        )
+    if sign:
+        warnings.warn(
+            f"DeterminantFree: The chain has not settled: after warm-up {_SIGNS[Sign(sign)]}. "
+            "Do not rely on its samples. Raise num_warmup, check that the priors suit the units "
+            "of the data, or start at the estimates of `fit`, with "
+            "init_strategy=init_to_value(values=...).",
+            RuntimeWarning,
+            stacklevel=1,
+        )

@@ -138,9 +138,7 @@ class without_gaussians(Messenger):
     def postprocess_message(self, message: dict) -> None:
         if message["type"] != "sample":
             return
-        base = outer = message["fn"]
-        while isinstance(base, dist.ExpandedDistribution | dist.Independent):
-            base = base.base_dist
+        outer, base = message["fn"], unwrapped(message["fn"])
         if isinstance(base, Gaussian) and base.weightless:
             model, size, values = base.model, base.model.size, message["value"]
             if isinstance(model, GMRF):
@@ -149,6 +147,13 @@ class without_gaussians(Messenger):
                 model, values = model._complete(as_data(values, size, None, message["name"]))
             values = jnp.broadcast_to(values, jnp.broadcast_shapes(values.shape, outer.shape()))
             self.found[message["name"]] = Site(observed(model), values.reshape(-1, size))
+
+
+def unwrapped(fn: Any) -> Any:
+    """The distribution that plates, `expand` and `to_event` repeat."""
+    while isinstance(fn, dist.ExpandedDistribution | dist.Independent):
+        fn = fn.base_dist
+    return fn
 
 
 def _weightless(fn: Any) -> Any:

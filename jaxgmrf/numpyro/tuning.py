@@ -6,7 +6,7 @@ works far from equilibrium too, and needs a few iterations where a covariance ne
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -29,17 +29,38 @@ class Tuning(NamedTuple):
     age: Array
     #: While positive, the chain is searching for the bulk by descent, not sampling.
     searching: Array
-    #: The longest step of the search.
+    #: The longest step of the search, in units.
     radius: Array
+    #: The unit of each parameter. `State` fills it in for a stored chain that has none.
+    units: Any = None
 
     @classmethod
-    def start(cls, theta: Array, step_size: float, search: bool) -> Tuning:
+    def start(cls, theta: Array, search: bool) -> Tuning:
         dense = len(theta) <= DENSE_METRIC
-        unit = jnp.eye(len(theta), dtype=theta.dtype) if dense else jnp.ones_like(theta)
-        one = jnp.ones((), theta.dtype)
-        return cls(
-            0.1 * unit, step_size * one, 0 * unit, 0 * one, jnp.int32(3 * (search and dense)), one
-        )
+        ones, one = jnp.ones_like(theta), jnp.ones((), theta.dtype)
+        scale = 0.1 * (jnp.diag(ones) if dense else ones)
+        return cls(scale, one, 0 * scale, 0 * one, jnp.int32(3 * (search and dense)), one, ones)
+
+    def in_units(self, units: Array) -> Tuning:
+        """The same start, for parameters with these units."""
+        return self._replace(scale=self.scale * units, units=units)
+
+    # The metric by NumPyro's names, for `extra_fields`. There may be an axis of chains.
+    @property
+    def mass_matrix_sqrt_inv(self) -> Array:
+        return self.scale.mT if self._is_dense else self.scale
+
+    @property
+    def mass_matrix_sqrt(self) -> Array:
+        return jnp.linalg.inv(self.scale.mT) if self._is_dense else 1 / self.scale
+
+    @property
+    def inverse_mass_matrix(self) -> Array:
+        return matmul(self.scale, self.scale.mT) if self._is_dense else self.scale**2
+
+    @property
+    def _is_dense(self) -> bool:
+        return self.scale.ndim - self.step_size.ndim == 2
 
 
 def stretch(scale: Array, white: Array) -> Array:
@@ -47,20 +68,41 @@ def stretch(scale: Array, white: Array) -> Array:
     return matmul(scale, white) if scale.ndim == 2 else scale * white
 
 
+def unstretch(scale: Array, step: Array) -> Array:
+    """A displacement in whitened coordinates."""
+    return jnp.linalg.solve(scale, step) if scale.ndim == 2 else step / scale
+
+
 def whiten(scale: Array, gradient: Array) -> Array:
     """A gradient in whitened coordinates."""
     return stretch(scale.T, gradient)
 
 
+def within_reach(tuning: Tuning, shift: Array) -> Array:
+    """A step of the search, cut to its radius.
+
+    Nor may a parameter go further than 1 or its unit, whichever is more. A logarithm would leap
+    onto a plateau, from which nothing leads back.
+    """
+    reach = jnp.minimum(tuning.radius * tuning.units, jnp.maximum(tuning.units, 1))
+    return shift / jnp.maximum(jnp.abs(shift / reach).max(), 1)
+
+
+def learn_radius(tuning: Tuning, shift: Array, descended: Array) -> Array:
+    """At least twice a step that went downhill, and half of one that did not."""
+    length = jnp.abs(shift / tuning.units).max()
+    radius = jnp.where(descended, jnp.maximum(2 * length, tuning.radius), length / 2)
+    return jnp.where(radius > 0, radius, tuning.radius)
+
+
 def learn_curvature(tuning: Tuning, step: Array, change: Array) -> Array:
     """The scale after seeing the gradient `change` over a `step`.
 
-    The new metric H solves H B H = A, where B and A are the second moments of steps and of
-    changes, with the old metric standing in for the past. It is always positive definite.
+    The new metric matches the second moments of steps and of changes, with the old metric
+    standing in for the past. It is always positive definite.
     """
     scale, searching = tuning.scale, tuning.searching > 0
-    s = jnp.linalg.solve(scale, step) if scale.ndim == 2 else step / scale
-    y = whiten(scale, change)
+    s, y = unstretch(scale, step), whiten(scale, change)
     lengths = jnp.linalg.norm(s), jnp.linalg.norm(y)
     # Late in warm-up, one wild trajectory must not undo what was learned.
     extreme = 4 + 1e4 / (1 + tuning.age) ** 2
@@ -71,10 +113,15 @@ def learn_curvature(tuning: Tuning, step: Array, change: Array) -> Array:
         updated = scale * ((past + s**2) / (past + y**2)) ** 0.25
     else:
         prior = past * jnp.eye(len(s), dtype=s.dtype)
-        root = jnp.linalg.cholesky(prior + jnp.outer(s, s))
-        values, vectors = jnp.linalg.eigh(matmul(root.T, matmul(prior + jnp.outer(y, y), root)))
-        updated = matmul(scale, matmul(root, vectors * values**-0.25))
+        updated = matmul(scale, matching_scale(prior + jnp.outer(s, s), prior + jnp.outer(y, y)))
     return jnp.where(jnp.isfinite(updated).all(), updated, scale)
+
+
+def matching_scale(steps: Array, changes: Array) -> Array:
+    """W for which the metric H = (WWᵀ)⁻¹ solves H `steps` H = `changes`."""
+    root = jnp.linalg.cholesky(steps)
+    values, vectors = jnp.linalg.eigh(matmul(root.T, matmul(changes, root)))
+    return matmul(root, vectors * values**-0.25)
 
 
 def learn_noise(tuning: Tuning, change: Array) -> Array:

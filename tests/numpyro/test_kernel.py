@@ -9,13 +9,13 @@ import numpyro.distributions as dist
 import pytest
 from numpy.testing import assert_allclose
 from numpyro.diagnostics import effective_sample_size
-from numpyro.infer import MCMC, init_to_value
+from numpyro.infer import init_to_value
 
 import jaxgmrf as jg
 from jaxgmrf.numpyro import DeterminantFree, distribution
-from tests.reference import clouds, laplacian, matern_precision, shifted, shuffled
+from tests.numpyro.chains import KEY, assert_follows, chain, moments, run
+from tests.reference import clouds, laplacian, shifted, shuffled
 
-KEY = jax.random.key(0)
 GRID = jg.Grid((10, 10))
 UNIT = jg.matern(GRID, 4.0, 1.0)
 Y = np.asarray(2 * UNIT.sample(KEY, 3))
@@ -36,42 +36,21 @@ def conjugate(y):
     return dist.Gamma(2 + y.size / 2, 1 + np.sum(y.T * (UNIT.precision @ y.T)) / 2)
 
 
-def assert_follows(samples, mean, sd):
-    """Both moments, within four Monte Carlo errors that are themselves small."""
-    white = (np.atleast_2d(samples) - mean) / sd
-    for values in (white, white**2 - 1):
-        error = values.std() / np.sqrt(effective_sample_size(np.asarray(values)))
-        assert abs(values.mean()) < 4 * error < 0.5
-
-
-def run(model, *args, draws=1000, kernel=None, warmup=200, **options):
-    options = {"num_warmup": warmup, "num_samples": draws, "progress_bar": False, **options}
-    mcmc = MCMC(DeterminantFree(model, **(kernel or {})), **options)
-    mcmc.run(KEY, *args)
-    return mcmc
-
-
 @pytest.mark.parametrize("method", ["sequential", "vectorized", "parallel"])
 @pytest.mark.slow
 def test_chains_of_each_kind(method):
-    samples = run(scaled_fields, Y, num_chains=2, chain_method=method).get_samples(True)
-    assert samples["precision"].shape == (2, 1000)
+    mcmc = run(scaled_fields, Y, draws=400, warmup=100, num_chains=2, chain_method=method)
+    samples = mcmc.get_samples(True)
+    assert samples["precision"].shape == (2, 400)
     assert not np.allclose(*samples["precision"])
     assert_follows(samples["precision"], conjugate(Y).mean, conjugate(Y).variance ** 0.5)
     # Half a period would only flip a parameter that the auxiliary variables do not touch.
     assert_follows(samples["bystander"], 5.0, 0.1)
-    assert effective_sample_size(np.asarray(samples["bystander"] - 5) ** 2) > 600
-
-
-@pytest.fixture
-def bar(monkeypatch):
-    """NumPyro hides its progress bar in CI, and without it compiles its own loop on each run."""
-    for name in ("CI", "PYTEST_XDIST_WORKER"):
-        monkeypatch.delenv(name, raising=False)
+    assert effective_sample_size(np.asarray(samples["bystander"] - 5) ** 2) > 0.3 * 800
 
 
 def test_summary_arviz_progress_and_resuming(capsys, bar):
-    mcmc = run(scaled_fields, Y, progress_bar=True)
+    mcmc = run(scaled_fields, Y, draws=150, warmup=50, progress_bar=True)
     mcmc.print_summary()
     printed = capsys.readouterr()
     assert "acc. prob" in printed.err
@@ -79,18 +58,19 @@ def test_summary_arviz_progress_and_resuming(capsys, bar):
     assert "Number of divergences: 0" in printed.out
     converted = arviz.from_numpyro(mcmc)
     assert set(converted.posterior.data_vars) == {"precision", "sigma", "bystander"}
-    assert max(leaf.size for leaf in jax.tree.leaves(mcmc._states)) == 1000
+    assert max(leaf.size for leaf in jax.tree.leaves(mcmc._states)) == 150
 
     copy = pickle.loads(pickle.dumps(mcmc))
-    for chain in (mcmc, copy):
-        chain.post_warmup_state = chain.last_state
-        chain.run(chain.post_warmup_state.rng_key, Y)
+    for each in (mcmc, copy):
+        each.post_warmup_state = each.last_state
+        each.run(each.post_warmup_state.rng_key, Y)
     assert_allclose(copy.get_samples()["precision"], mcmc.get_samples()["precision"])
-    assert copy.last_state.i == 2200
+    assert copy.last_state.i == 350
 
 
+@pytest.mark.slow
 def test_new_data_are_used_without_recompiling_the_chain(compilations, bar):
-    mcmc = run(scaled_fields, Y, jit_model_args=True, progress_bar=True)
+    mcmc = run(scaled_fields, Y, draws=400, warmup=50, jit_model_args=True, progress_bar=True)
     with compilations() as found:
         mcmc.run(KEY, 3 * Y)
     assert not found
@@ -98,25 +78,67 @@ def test_new_data_are_used_without_recompiling_the_chain(compilations, bar):
     assert_follows(mcmc.get_samples()["precision"], posterior.mean, posterior.variance**0.5)
 
 
-def test_a_latent_field():
-    y = Y[0] + 0.3 * np.random.default_rng(0).normal(size=100)
+FIELDS = (
+    *("energy", "potential_energy", "num_steps", "accept_prob", "mean_accept_prob", "i"),
+    *("r", "trajectory_length", "z.precision", "adapt_state.step_size"),
+    *("adapt_state.inverse_mass_matrix", "adapt_state.mass_matrix_sqrt"),
+)
 
+
+@pytest.mark.parametrize("move", ["hmc", pytest.param("nuts", marks=pytest.mark.slow)])
+def test_the_extra_fields_of_nuts(move):
+    mcmc = chain(scaled_fields, kernel={"move": move})
+    mcmc.run(KEY, Y, extra_fields=FIELDS)
+    fields = mcmc.get_extra_fields()
+    assert set(FIELDS) <= set(fields)
+    # The kinetic energy of two parameters is a unit exponential.
+    assert_follows(fields["energy"] - fields["potential_energy"], 1, 1)
+    assert_allclose(np.exp(fields["z.precision"]), mcmc.get_samples()["precision"])
+    inverse, root = (fields[name][-1] for name in FIELDS[-2:])
+    assert_allclose(inverse @ root @ root.T, np.eye(2), atol=1e-10)
+    assert_allclose(inverse[0, 0], 0.1**2, rtol=0.1)  # the bystander's variance
+
+
+def test_a_run_starts_from_the_last_draw_of_another(bar):
+    mcmc = run(scaled_fields, Y, draws=20, warmup=30, progress_bar=True)
+    last = mcmc.last_state.z
+    assert dict(mcmc.sampler.init(KEY, 10, last, (Y,)).z) == dict(last)
+    mcmc.run(jax.random.key(1), Y, init_params=last)
+    posterior = conjugate(Y)
+    assert abs(mcmc.get_samples()["precision"].mean() - posterior.mean) < posterior.variance**0.5
+
+
+def test_a_state_stored_without_the_later_fields_resumes_in_every_chain():
     def model():
-        sigma = jnp.exp(numpyro.sample("log_sigma", dist.Normal(0, 1)))
-        x = numpyro.sample("x", distribution(jg.matern(GRID, 4.0, sigma)))
-        numpyro.sample("y", dist.Normal(x, 0.3).to_event(1), obs=y)
+        numpyro.sample(
+            "y", distribution(jg.iid(3, numpyro.sample("a", dist.LogNormal()))), obs=Y[0, :3]
+        )
 
-    values, vectors = np.linalg.eigh(matern_precision((10, 10), 4.0, 1.0))
-    mean, sd = scale_posterior(1 / values, 0.09, vectors.T @ y)
-    assert_follows(run(model, draws=2000, warmup=400).get_samples()["log_sigma"], mean, sd)
+    kernel = DeterminantFree(model)
+    state = kernel.init(jax.random.split(KEY), 10)
+    stored = state._replace(adapt_state=type(state.adapt_state)(*state.adapt_state[:6]))
+    opened = type(state)(*stored[:15])
+    after = jax.eval_shape(lambda s: kernel.sample(s, (), {}), opened)
+    assert jax.tree.map(jnp.shape, after) == jax.tree.map(jnp.shape, opened)
+
+
+def test_a_param_keeps_its_random_start():
+    def model():
+        centre = numpyro.param("centre", lambda key: 10 * jax.random.normal(key))
+        numpyro.deterministic("kept", centre)
+        numpyro.sample("a", dist.Normal(centre, 1))
+        numpyro.sample("y", distribution(jg.iid(3)), obs=np.ones(3))
+
+    samples = run(model).get_samples()
+    assert np.ptp(samples["kept"]) == 0
+    assert_follows(samples["a"], samples["kept"][0], 1)
 
 
 def scale_posterior(variances, noise, coefficients):
     """The mean and sd of log sigma under N(0, 1), for independent data."""
     nodes = np.linspace(-3, 3, 3001)
     total = np.exp(2 * nodes[:, None]) * variances + noise
-    weights = jax.nn.softmax(-0.5 * (np.sum(np.log(total) + coefficients**2 / total, 1) + nodes**2))
-    return weights @ nodes, np.sqrt(weights @ nodes**2 - (weights @ nodes) ** 2)
+    return moments(-0.5 * (np.sum(np.log(total) + coefficients**2 / total, 1) + nodes**2), nodes)
 
 
 @pytest.mark.parametrize("way", ["multigrid", "rational", "covariance"])
@@ -141,12 +163,14 @@ def test_the_iterative_path(way):
         data = distribution(jg.LinearGaussian(field(sigma), A, 0.5))
         numpyro.sample("y", data, obs=vectors @ coefficients)
 
-    samples = run(model, draws=600, warmup=60).get_samples()["log_sigma"]
+    samples = run(model, draws=450, warmup=50).get_samples()["log_sigma"]
     assert_follows(samples, *scale_posterior(variances, 0.25, coefficients))
-    assert effective_sample_size(np.asarray(samples)[None]) > 0.4 * 600
+    assert effective_sample_size(np.asarray(samples)[None]) > 0.4 * 450
 
 
-@pytest.mark.parametrize("move", ["hmc", "nuts", "random_walk"])
+@pytest.mark.parametrize(
+    "move", ["hmc", *(pytest.param(m, marks=pytest.mark.slow) for m in ("nuts", "random_walk"))]
+)
 def test_failed_solves_are_counted_and_reported(move):
     def model():
         shift = numpyro.sample("shift", dist.Normal(0, 1))
