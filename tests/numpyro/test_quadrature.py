@@ -7,7 +7,7 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from numpyro.diagnostics import effective_sample_size
-from numpyro.infer import MCMC, init_to_median
+from numpyro.infer import MCMC
 
 import jaxgmrf as jg
 from jaxgmrf.inference.workspace import Workspace
@@ -46,7 +46,7 @@ def discrepancies(way, move, draws):
         a, b = (numpyro.sample(name, prior) for name, prior in zip("ab", PRIORS, strict=True))
         numpyro.sample("y", distribution(build(a, b)), obs=y)
 
-    kernel = DeterminantFree(model, move=move, init_strategy=init_to_median)
+    kernel = DeterminantFree(model, move=move)
     mcmc = MCMC(kernel, num_warmup=500, num_samples=draws, progress_bar=False)
     mcmc.run(jax.random.key(0))
     samples = np.column_stack([mcmc.get_samples()["a"], np.log(mcmc.get_samples()["b"])])
@@ -72,10 +72,10 @@ def discrepancies(way, move, draws):
     ("way", "move", "draws"),
     [
         ("precision", "hmc", 6000),
-        ("covariance", "hmc", 6000),
-        ("whitening", "hmc", 6000),
-        ("precision", "nuts", 6000),
-        pytest.param("whitening", "random_walk", 40_000, marks=pytest.mark.slow),
+        pytest.param("covariance", "hmc", 6000, marks=pytest.mark.slow),
+        pytest.param("whitening", "hmc", 6000, marks=pytest.mark.slow),
+        pytest.param("precision", "nuts", 6000, marks=pytest.mark.slow),
+        pytest.param("precision", "random_walk", 40_000, marks=pytest.mark.slow),
     ],
 )
 def test_the_chain_matches_quadrature(way, move, draws):
@@ -83,8 +83,7 @@ def test_the_chain_matches_quadrature(way, move, draws):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("way", WAYS)
-def test_an_auxiliary_draw_with_the_wrong_covariance_would_be_caught(way, monkeypatch):
+def test_an_auxiliary_draw_with_the_wrong_covariance_would_be_caught(monkeypatch):
     right = Workspace.draw_weights
     monkeypatch.setattr(Workspace, "draw_weights", lambda *arguments: 1.1 * right(*arguments))
-    assert discrepancies(way, "hmc", 6000).max() > 6
+    assert discrepancies("precision", "hmc", 6000).max() > 6

@@ -7,11 +7,14 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from numpy.testing import assert_allclose
-from numpyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO
+from numpyro.infer import SVI, Predictive, Trace_ELBO
 from numpyro.infer.autoguide import AutoNormal
+from numpyro.infer.util import potential_energy
+from scipy.special import digamma, polygamma
 
 import jaxgmrf as jg
 from jaxgmrf.numpyro import distribution, predict, sample_fields
+from tests.numpyro.chains import moments
 from tests.reference import laplacian, matern_precision, shifted, shuffled
 
 KEY = jax.random.key(0)
@@ -30,36 +33,43 @@ def problem():
     coefficients = np.random.default_rng(0).normal(size=N) / np.sqrt(values + 0.7)
     nodes = np.linspace(-2, 2, 2001)
     spectra = values + np.exp(nodes[:, None])
-    weights = jax.nn.softmax(
-        np.sum(np.log(spectra) - spectra * coefficients**2, 1) / 2 - 2 * nodes**2
-    )
-    return (
-        vectors @ coefficients,
-        weights @ nodes,
-        np.sqrt(weights @ nodes**2 - (weights @ nodes) ** 2),
-    )
+    density = np.sum(np.log(spectra) - spectra * coefficients**2, 1) / 2 - 2 * nodes**2
+    return vectors @ coefficients, *moments(density, nodes)
 
 
 @pytest.mark.slow
-def test_nuts_with_fixed_probes(problem):
+def test_the_posterior_that_fixed_probes_give_to_nuts_and_svi(problem):
+    """Both see only this energy and its gradient, so quadrature stands in for their long runs."""
     y, mean, sd = problem
-    mcmc = MCMC(NUTS(model), num_warmup=100, num_samples=400, progress_bar=False)
-    mcmc.run(KEY, y, extra_fields=("num_steps",))
-    samples = mcmc.get_samples()["log_shift"]
-    assert abs(samples.mean() - mean) < 0.35 * sd
-    assert_allclose(samples.std(), sd, rtol=0.2)
-    assert mcmc.get_extra_fields()["num_steps"].mean() < 10
+    energy = jax.jit(
+        jax.value_and_grad(lambda x: potential_energy(model, (y,), {}, {"log_shift": x}))
+    )
+    nodes = mean + sd * np.linspace(-4, 4, 9)
+    values, slopes = np.array([energy(node) for node in nodes]).T
+    found = moments(-values, nodes)
+    # Each probe's error in the score is at most that of the data themselves.
+    assert abs(found[0] - mean) < 2 * sd / np.sqrt(32)
+    assert_allclose(found[1], sd, rtol=0.02)
+    # NUTS needs the two to agree: Simpson's rule, in nats.
+    rises = sd / 3 * (slopes[:-2] + 4 * slopes[1:-1] + slopes[2:])
+    assert_allclose(values[2:] - values[:-2], rises, atol=0.1)
 
 
 @pytest.mark.slow
-def test_svi(problem):
-    y, mean, sd = problem
-    svi = SVI(
-        model, AutoNormal(model), numpyro.optim.Adam(lambda i: 0.1 / (1 + i / 30)), Trace_ELBO()
-    )
-    params = svi.run(KEY, 500, y, progress_bar=False).params
-    assert abs(params["log_shift_auto_loc"] - mean) < 0.5 * sd
-    assert_allclose(params["log_shift_auto_scale"], sd, rtol=0.3)
+def test_svi():
+    y = np.random.default_rng(0).normal(size=200)
+
+    def scaled():
+        precision = numpyro.sample("precision", dist.Gamma(2, 1))
+        numpyro.sample("y", distribution(jg.GMRF(precision * jg.identity(200))), obs=y)
+
+    optimiser = numpyro.optim.Adam(lambda i: 0.1 / (1 + i / 30))
+    svi = SVI(scaled, AutoNormal(scaled), optimiser, Trace_ELBO(16))
+    params = svi.run(KEY, 1000, progress_bar=False).params
+    shape, rate = 102, 1 + y @ y / 2
+    sd = polygamma(1, shape) ** 0.5
+    assert abs(params["precision_auto_loc"] - digamma(shape) + np.log(rate)) < 0.2 * sd
+    assert_allclose(params["precision_auto_scale"], sd, rtol=0.1)
 
 
 def test_predictive():

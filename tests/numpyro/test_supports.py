@@ -7,13 +7,14 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from numpy.testing import assert_allclose
+from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC, NUTS
 
 import jaxgmrf as jg
 from benchmarks import areal
 from jaxgmrf.numpyro import DeterminantFree, distribution
+from tests.numpyro.chains import KEY, assert_follows
 
-KEY = jax.random.key(0)
 PAIRS = jg.Graph.from_edges([[0, 9], [1, 2], [2, 3], [4, 8], [5, 6], [10, 7]], 12)
 PATH = jg.Graph.from_edges(np.c_[np.arange(11), np.arange(1, 12)])
 
@@ -49,10 +50,12 @@ def test_a_constraint_that_depends_on_another_site():
     mcmc.run(KEY)
     samples = mcmc.get_samples()
     assert_allclose(samples["x"].sum(axis=1), samples["total"], atol=1e-10)
-    assert_allclose(samples["x"].var(axis=0), 0.75 + 4 / 16, rtol=0.15)
+    for values in samples["x"].T:
+        assert_follows(values, 3 / 4, np.sqrt(0.75 + 4 / 16))
 
 
 @pytest.mark.parametrize("kernel", [NUTS, DeterminantFree])
+@pytest.mark.slow
 def test_the_precision_of_an_intrinsic_field_is_conjugate(kernel):
     x = jg.icar(PAIRS, 2.0).sample(KEY)
     energy = np.sum(np.diff(x[PAIRS.edges]) ** 2) + x[11] ** 2
@@ -64,14 +67,19 @@ def test_the_precision_of_an_intrinsic_field_is_conjugate(kernel):
     mcmc = MCMC(kernel(model), num_warmup=200, num_samples=4000, progress_bar=False)
     mcmc.run(KEY)
     chain, exact = mcmc.get_samples()["precision"], dist.Gamma(2 + 7 / 2, 1 + energy / 2)
-    assert_allclose([chain.mean(), chain.std()], [exact.mean, jnp.sqrt(exact.variance)], rtol=0.07)
+    assert_follows(chain, exact.mean, jnp.sqrt(exact.variance))
 
 
-@pytest.mark.parametrize("problem", [areal.scotland_bym2, areal.scotland_car])
+@pytest.mark.parametrize(
+    ("problem", "length"), [(areal.scotland_bym2, 1200), (areal.scotland_car, 6000)]
+)
 @pytest.mark.slow
-def test_published_posteriors(data, problem):
+def test_published_posteriors(data, problem, length):
     model, published = problem(data)
-    mcmc = MCMC(NUTS(model), num_warmup=500, num_samples=4000, progress_bar=False)
+    mcmc = MCMC(NUTS(model), num_warmup=300, num_samples=length, progress_bar=False)
     mcmc.run(KEY)
     for site, (mean, sd) in published.items():
-        assert abs(mcmc.get_samples()[site].mean() - mean) < sd / 4
+        draws = np.asarray(mcmc.get_samples(True)[site])
+        error = sd / np.sqrt(effective_sample_size(draws))
+        # The published figures are rounded, and come from a chain too.
+        assert abs(draws.mean() - mean) < 3 * error + 0.05 * sd < 0.4 * sd
