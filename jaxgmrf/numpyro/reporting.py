@@ -10,6 +10,7 @@ from typing import Any
 import jax
 from jax import Array, lax
 
+from jaxgmrf._precision import marked_state, restore_state
 from jaxgmrf._status import describe
 from jaxgmrf.numpyro.settling import Sign
 
@@ -26,6 +27,8 @@ _SIGNS = {
 @jax.tree_util.register_pytree_node_class
 class Draw(dict):
     """Unconstrained parameters, with news to report, if any, and the failures so far."""
+
+    __getstate__, __setstate__ = marked_state, restore_state
 
     def __init__(self, params: Any, news: Any, failures: Any) -> None:
         super().__init__(params)
