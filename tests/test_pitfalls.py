@@ -66,3 +66,14 @@ def test_a_large_operator_in_a_numpyro_model_is_not_folded_into_the_program(size
     # Later versions of JAX pass closed-over arrays as arguments.
     embedded = not getattr(jax.config, "jax_use_simplified_jaxpr_constants", False)
     assert embedded <= len(large) <= 4
+
+
+def test_set_up_that_is_first_done_in_a_derivative_rule_keeps_no_tracer():
+    @jax.custom_jvp
+    def rule_sets_up(x):
+        return x
+
+    made = []
+    rule_sets_up.defjvp(lambda x, dx: (made.append(jg.as_operator(sp.identity(3))) or x[0], dx[0]))
+    jax.grad(rule_sets_up)(1.0)
+    assert_allclose(jax.jit(lambda x: made[0] @ x)(np.ones(3)), 1)

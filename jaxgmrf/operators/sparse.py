@@ -37,8 +37,11 @@ def arrange(values: np.ndarray | Array, positions: np.ndarray) -> Array:
 
 
 def constant(values: np.ndarray) -> Array:
-    """Put a host array on the device now, even inside `jit`."""
-    with jax.ensure_compile_time_eval():
+    """Put a host array on the device now, even inside `jit` or a derivative rule.
+
+    In a rule `ensure_compile_time_eval` would give a tracer, which a cache would then keep.
+    """
+    with jax.core.eval_context():
         return jnp.asarray(values)
 
 
