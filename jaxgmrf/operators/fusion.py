@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 
@@ -16,6 +16,10 @@ def isolated(function: Callable[[], Array]) -> Array:
     """
     if jax.default_backend() != "cpu":  # where a branch would wait for the host
         return function()
-    result = jax.eval_shape(function)
-    always = lax.optimization_barrier(jnp.array(True))
-    return lax.cond(always, function, lambda: jnp.zeros(result.shape, result.dtype))
+    # It is traced once and replayed, or each level of nesting would double the time to trace.
+    traced, result = jax.make_jaxpr(function, return_shape=True)()
+    return lax.cond(
+        lax.optimization_barrier(np.True_),
+        lambda: jax.core.eval_jaxpr(traced.jaxpr, traced.consts)[0],
+        lambda: lax.full(result.shape, 0, result.dtype),
+    )

@@ -53,6 +53,7 @@ class Bucket:
     values: Array
     unrolled: bool = static()
 
+    @jax.jit  # its many gathers are slow to trace, and it is applied many times
     def apply(self, columns: Array) -> Array:
         if not self.unrolled:
             return matmul(self.values[:, None], take(columns, self.indices))[:, 0]

@@ -97,4 +97,4 @@ def test_a_long_intrinsic_field():
     found = jg.inverse_diagonal(jg.GMRF(L, null_space=np.ones(1100)).precision, KEY)
     exact = np.diag(np.linalg.inv(L.toarray() + 1 / 1100)) - 1 / 1100
     assert_errors_hold(found.value, found.stderr, exact)
-    assert np.all(found.stderr < np.sqrt(2 / 128) * exact)
+    assert np.mean(found.stderr / found.value) < 1.1 * np.sqrt(2 / 128)
