@@ -30,6 +30,7 @@ def on_a_line(p):
     return jg.LinearGaussian(jg.matern(LINE, jnp.exp(p[0]), 1.0), None, jnp.exp(p[1]))
 
 
+@pytest.mark.slow
 def test_shared_probes_and_draws_are_those_of_one_device():
     def results(shift, devices):
         Q = jg.as_operator(K) + shift * jg.identity(1080)
@@ -52,6 +53,7 @@ def test_draws_on_a_split_grid_can_be_shared_too():
     assert_allclose(draws(4), draws(None), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_shared_fit_and_prediction_are_those_of_one_device():
     start = np.array([3.0, -1.0])
     shared, alone = (jg.fit(on_a_line, Y, start, KEY, devices=d, progress=False) for d in (4, 1))

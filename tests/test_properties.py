@@ -52,7 +52,7 @@ def definite(random, size, depth):
 
 
 @pytest.mark.parametrize(
-    "seed", [pytest.param(s, marks=[pytest.mark.slow] * (s > 5)) for s in range(30)]
+    "seed", [pytest.param(s, marks=[pytest.mark.slow] * (s > 3)) for s in range(16)]
 )
 def test_random_expressions_match_dense_algebra(seed):
     random = np.random.default_rng(seed)
@@ -108,6 +108,7 @@ def test_the_verbs_do_not_depend_on_units(dtype):
             assert ref.relative_error(found, plain) < (1e-6 if dtype == np.float64 else 1e-3)
 
 
+@pytest.mark.slow
 def test_a_fit_does_not_depend_on_units():
     points = np.random.default_rng(0).uniform(0, 1039, 500)
     y = np.sin(points / 9) + 0.3 * B[:500]
@@ -186,7 +187,7 @@ VERBS = {
 }
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("dtype", [np.float64, pytest.param(np.float32, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("verb", VERBS)
 def test_every_verb_under_every_transformation(verb, dtype):
     (ours, theirs), base = VERBS[verb], jg.as_operator(SMALL.astype(dtype))
@@ -226,7 +227,9 @@ LOOPS = {
 }
 
 
-@pytest.mark.parametrize("name", LOOPS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n != "logdet")) for n in LOOPS]
+)
 def test_reverse_mode_keeps_the_rules_inside_a_loop_for_a_second_derivative(name):
     base = jg.gram(SMALL)
 

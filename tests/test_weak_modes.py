@@ -26,7 +26,8 @@ from tests import reference as ref
 
 KEY = jax.random.key(0)
 SIZE = 1024
-SEEDS = range(12)
+#: Each of the three patterns compiles on its own, so two are left to the slow tests.
+SEEDS = [pytest.param(seed, marks=[pytest.mark.slow] * (seed % 3 > 0)) for seed in range(12)]
 
 
 def expander(size):

@@ -12,11 +12,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxgmrf._compile import jit, jit_with
 from jaxgmrf._devices import Devices
-from jaxgmrf._pytree import knows
+from jaxgmrf._pytree import is_traced, knows
 from jaxgmrf._status import worst
 from jaxgmrf.inference.marginal import Marginal, State
 from jaxgmrf.krylov.cg import Tolerance
@@ -125,7 +126,9 @@ class Workspace:
         return found.x
 
     def _learn(self, name: str, amplification: Array) -> None:
-        self.amplifications[name] = amplification
+        # Left on several devices, it would draw every later solve on to all of them.
+        shared = self._devices and not is_traced(amplification)
+        self.amplifications[name] = np.asarray(amplification) if shared else amplification
         self._used.add(name)
 
     def _pads(self, solver: Solver) -> bool:

@@ -16,7 +16,7 @@ from jaxgmrf._derivatives import custom_jvp
 from jaxgmrf._devices import across
 from jaxgmrf._pytree import pytree, static
 from jaxgmrf._status import Status, flag, worst
-from jaxgmrf.krylov.columns import dot, norm
+from jaxgmrf.krylov.columns import divide, dot, norm
 from jaxgmrf.krylov.quadrature import Quadrature, log_quadrature
 from jaxgmrf.linalg.deflation import Deflated
 from jaxgmrf.linalg.functions import apply_function
@@ -68,16 +68,24 @@ class _Totals(NamedTuple):
     """Sums over rounds of probes."""
 
     value: Array
+    #: Of the squares of the pairs' differences, and of their squares.
     variance: Array
+    fourths: Array
     truncation: Array
     iterations: Array
     status: Array
     rounds: Array
 
     def stderr(self, probes: Probes) -> Array:
-        """Widened as Student's t would be, so that two of them cover the truth with few pairs."""
+        """Widened as Student's t would be, so that two of them cover the truth with few pairs.
+
+        With many colours a few pairs can hold all the error, so they are counted by Satterthwaite's
+        rule.
+        """
         rounds = self.rounds.astype(self.variance.dtype)
-        return (1 + 5 / (rounds * probes.count)) * jnp.sqrt(self.variance) / rounds
+        pairs = 3 * divide(self.variance**2, self.fourths) - 2
+        pairs = jnp.clip(pairs, 1, rounds * probes.count / 2)
+        return (1 + 2.5 / pairs) * jnp.sqrt(self.variance) / rounds
 
     def error(self, probes: Probes) -> Array:
         return 2 * self.stderr(probes) + self.truncation / self.rounds
@@ -101,10 +109,11 @@ def _estimate(
         parts = across(probes.devices, _integrate, shared, starts, fixed=(shares, rational, dtype))
         found = list(zip(powers, parts, strict=True))
         values = jnp.asarray(sum(power * part.value for power, part in found)).T.ravel()
-        variance = jnp.nan if probes.key is None else jnp.sum(pair_differences(values) ** 2)
+        squares = values * jnp.nan if probes.key is None else pair_differences(values) ** 2
         return _Totals(
             totals.value + values.sum(),
-            totals.variance + variance,
+            totals.variance + squares.sum(),
+            totals.fourths + jnp.sum(squares**2),
             totals.truncation + sum(abs(power) * part.truncation.sum() for power, part in found),
             worst(totals.iterations, *(part.iterations for _, part in found)),
             worst(totals.status, *(part.status for _, part in found)),
@@ -116,7 +125,7 @@ def _estimate(
         return (totals.rounds == 0) | (wanted & (totals.status == 0))
 
     zero, none = jnp.zeros((), dtype), jnp.int32(0)
-    end = lax.while_loop(unfinished, add_round, _Totals(zero, zero, zero, none, status, none))
+    end = lax.while_loop(unfinished, add_round, _Totals(zero, zero, zero, zero, none, status, none))
     ending = worst(end.status, flag(end.error(probes) > effort.atol, Status.TOO_NOISY))
     status = jnp.where(status == 0, ending, status)
     value = end.value / end.rounds + sum(p * o for p, o in zip(powers, offsets, strict=True))

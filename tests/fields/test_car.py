@@ -87,6 +87,7 @@ def test_a_large_graph_matches_dense_algebra_for_any_rho(compilations):
 
 
 @pytest.mark.usefixtures("optimised")
+@pytest.mark.slow
 def test_the_torus():
     graph = jg.Graph(4 * sp.identity(300**2) - reference.laplacian((300, 300), "periodic"))
     result = jg.logdet(jg.car(graph, 0.9).precision, KEY)

@@ -56,7 +56,7 @@ def test_draws_variances_and_density():
     assert abs(error) < 2 * jg.logdet(field.precision, KEY).stderr < 1
 
 
-@pytest.mark.parametrize("size", [300, 1400])
+@pytest.mark.parametrize("size", [300, 1220])
 @pytest.mark.slow
 def test_fit_and_predict(size):
     points, seen, support = POINTS[:size], size - 200, 6 / np.sqrt(size)

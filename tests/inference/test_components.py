@@ -79,6 +79,7 @@ def test_intrinsic_components_on_the_iterative_path(kind):
     ref.assert_within_error(model.log_likelihood(y, KEY, probes=128), expected)
 
 
+@pytest.mark.slow
 def test_counts_take_several_fields_too():
     fields, counts = (
         {"field": jg.matern(GRID, 4.0, 1.0), "groups": jg.iid(6, 0.7)},
@@ -92,6 +93,7 @@ def test_counts_take_several_fields_too():
     assert_allclose(found.mean, whole.condition(counts).mean[100:], 1e-5)
 
 
+@pytest.mark.slow
 def test_replicates_share_parameters_and_have_coefficients_of_their_own():
     design, X = ref.dense(A["field"]), np.column_stack([ONES, POINTS[:, 0]])
 

@@ -57,6 +57,17 @@ class Problem:
         return covariance @ pull, covariance
 
 
+def to_second_order(function, theta):
+    """The value, the gradient and the Hessian, from one program."""
+
+    def gradient(t):
+        value, slope = jax.value_and_grad(function)(t)
+        return slope, (value, slope)
+
+    hessian, lower = jax.jit(jax.jacfwd(gradient, has_aux=True))(theta)
+    return *lower, hessian
+
+
 @pytest.fixture(scope="module")
 def small():
     return Problem((9, 11), 150)
@@ -72,19 +83,19 @@ def test_a_small_likelihood_is_exact_to_second_order(small):
     def ours(t):
         return small.model(t).log_prob(small.y)
 
-    assert_allclose(ours(THETA), small.log_density(THETA), rtol=1e-10)
-    assert_allclose(jax.grad(ours)(THETA), jax.grad(small.log_density)(THETA), rtol=1e-7)
-    assert_allclose(jax.jit(jax.hessian(ours))(THETA), jax.hessian(small.log_density)(THETA), 1e-6)
+    found, exact = (to_second_order(f, THETA) for f in (ours, small.log_density))
+    for own, expected, rtol in zip(found, exact, (1e-10, 1e-7, 1e-6), strict=True):
+        assert_allclose(own, expected, rtol)
 
 
 @pytest.mark.slow
 def test_a_large_likelihood_and_its_gradient(large):
     ours = jax.jit(jax.value_and_grad(lambda t, key: large.model(t).log_prob(large.y, key)))
     values, gradients = zip(*(ours(THETA, key) for key in jax.random.split(KEY, 16)), strict=True)
-    value, gradient = jax.value_and_grad(large.log_density)(THETA)
+    value, gradient, hessian = to_second_order(large.log_density, THETA)
     assert abs(np.mean(values) - value) < 4 * np.std(values) / 4 < 2
     # The score's sd is the root of the information, and 32 probes leave 1/√32 of that at most.
-    score_sd = np.sqrt(-np.diag(jax.hessian(large.log_density)(THETA)))
+    score_sd = np.sqrt(-np.diag(hessian))
     errors = (np.array(gradients) - gradient) / score_sd
     assert np.abs(errors.mean(axis=0)).max() < 4 / np.sqrt(32 * 16)
     assert errors.std(axis=0).max() < 1.3 / np.sqrt(32)
@@ -108,7 +119,7 @@ def test_second_derivatives_on_the_iterative_path(has_root):
         S = jnp.linalg.inv(K @ K if has_root else K)[seen][:, seen] + t[1] ** 2 * jnp.eye(len(y))
         return gaussian_log_density(y, S)
 
-    hessian = jax.hessian(dense)(theta)
+    hessian = to_second_order(dense, theta)[2]
     assert_allclose(jax.jit(jax.hessian(ours))(theta), hessian, atol=0.02 * np.abs(hessian).max())
 
 

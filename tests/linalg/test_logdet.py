@@ -94,6 +94,7 @@ def test_a_multiple_of_the_identity_as_a_black_box():
 
 
 @pytest.mark.usefixtures("optimised")
+@pytest.mark.slow
 def test_published_tori():
     torus = shifted(laplacian((64, 64), "periodic"), 0.01)
     squared = jg.logdet(torus @ torus, KEY)

@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -28,6 +30,11 @@ def assess(Q, exact, **options):
     stated = np.sqrt(np.mean([result.stderr**2 for result in results]))
     assert 0.55 < real / stated < 1.25
     return stated, results[0].iterations
+
+
+@functools.cache
+def unaided(on_lattice):
+    return assess(K if on_lattice else shuffled(K), EXACT)
 
 
 def test_deterministic_probes_give_the_papers_sum():
@@ -76,7 +83,7 @@ def test_wavelets_on_a_second_order_walk():
 def test_a_part_that_is_taken_exactly(matrix, options, error_share, step_share):
     Q, data = jg.as_operator(matrix), 0.01 * clouds(SHAPE)
     error, iterations = assess(Q, EXACT, **options)
-    plain_error, plain_iterations = assess(Q, EXACT)
+    plain_error, plain_iterations = unaided(matrix is K)
     assert error < error_share * plain_error
     if "dissect" in options:  # the record counts its tight solves, so the quadrature is run alone
         iterations = jg.logdet(dissect(Q, options["dissect"], jnp.int32(N))[0], KEY).iterations

@@ -50,6 +50,7 @@ def test_records(stored):
         jax.tree.map(np.asarray, record)  # needs any field that has been added since
 
 
+@pytest.mark.slow
 def test_a_whole_mcmc_with_two_kinds_of_multigrid_resumes(stored):
     mcmc, data = stored["chain"]
     assert all(anchor.preconditioners for anchor in mcmc.last_state.anchors.values())

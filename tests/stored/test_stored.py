@@ -30,6 +30,7 @@ def test_a_fit_and_its_domains(stored):
     assert mesh == jg.Mesh(mesh.vertices, mesh.cells) and len(graph.edges) == 39
 
 
+@pytest.mark.slow
 def test_a_model_of_every_kind(stored):
     for name, (model, y, value) in stored["models"].items():
         assert jax.jit(type(model).log_prob)(model, y) == pytest.approx(value, rel=1e-6), name

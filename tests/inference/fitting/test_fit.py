@@ -208,6 +208,7 @@ def test_a_directly_observed_matern_field_is_fitted_exactly():
         fit.predict(None)
 
 
+@pytest.mark.slow
 def test_single_precision(large):
     image, optimum = large
     with jax.enable_x64(False):

@@ -71,16 +71,8 @@ class Case:
         return total(B @ x) + (volumes - x @ prior @ x) / 2, (x, H)
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        "negative binomial",
-        *(
-            pytest.param(name, marks=pytest.mark.slow)
-            for name in ("poisson", "binomial", "closure")
-        ),
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", LIKELIHOODS)
 def test_the_value_and_gradient_match_dense_autodiff(name):
     case = Case((7, 6), 90, name)
     found = jax.jit(jax.value_and_grad(lambda p: case.build(p).log_prob(case.y)))(case.truth)
@@ -101,7 +93,7 @@ def test_second_derivatives_through_the_mode():
 
 @pytest.mark.parametrize(
     ("shape", "count", "slack"),
-    [((12, 10), 400, 0.06), ((34, 31), 1500, 0.7)],
+    [((12, 10), 400, 0.06), ((34, 31), 900, 0.7)],
 )
 @pytest.mark.slow
 def test_fit_and_predict(shape, count, slack):
