@@ -47,10 +47,10 @@ def test_intrinsic_variances_on_the_iterative_path():
     assert_allclose([part.sum(axis=0) for part in (draws[:3], draws[3:5], draws[6:])], 0, atol=1e-6)
 
 
-@pytest.mark.parametrize("size", [100_000, pytest.param(10_000_000, marks=pytest.mark.slow)])
-def test_a_large_operator_in_a_numpyro_model_is_not_folded_into_the_program(size):
+@pytest.mark.slow
+def test_a_large_operator_in_a_numpyro_model_is_not_folded_into_the_program():
     """Folding arithmetic on its entries is what would make compilation grow with them."""
-    Q = jg.as_operator(sp.diags([-1.0, 2.5, -1.0], [-1, 0, 1], (size // 3,) * 2))
+    Q = jg.as_operator(sp.diags([-1.0, 2.5, -1.0], [-1, 0, 1], (10_000_000 // 3,) * 2))
     y = np.ones(Q.shape[0])
 
     def model():

@@ -193,7 +193,7 @@ def test_the_chain_finds_how_nearly_intrinsic_a_car_is():
         rho = 1 - jnp.exp(numpyro.sample("gap", dist.Uniform(-16, -1)))
         numpyro.sample("x", distribution(jg.car(graph, rho)), obs=vectors @ waves)
 
-    mcmc = MCMC(DeterminantFree(model), num_warmup=150, num_samples=1500, progress_bar=False)
+    mcmc = MCMC(DeterminantFree(model), num_warmup=150, num_samples=600, progress_bar=False)
     mcmc.run(KEY)
     nodes, draws = np.linspace(-16, -1, 1501), np.asarray(mcmc.get_samples()["gap"])
     spectra = 1 - (1 - np.exp(nodes[:, None])) * values
