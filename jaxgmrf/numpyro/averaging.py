@@ -33,6 +33,8 @@ def predict(
 ) -> Prediction:
     """The posterior predictive mean and sd, with the uncertainty of the parameters included.
 
+    `sd_stderr` counts the error from using only `num_samples` of them, taken to be independent.
+
     Args:
         build: a function from one sample to the `LinearGaussian`.
         samples: as from `MCMC.get_samples()`: a pytree whose leaves have a leading sample axis.
@@ -51,15 +53,20 @@ def predict(
         "noise": noise,
         "probes": -(-as_count(probes, "probes") // count),
     }
-    mean = spread = variance = error = jnp.zeros(())
+    mean = variance = scatter = drawn = jnp.zeros(())
     for seen, model in enumerate(_models(build, samples, count, "predict"), 1):
         one = model.predict(y, design, jax.random.fold_in(key, seen), **options)
         deviation = one.mean - mean
         mean = mean + deviation / seen
-        spread = spread + deviation * (one.mean - mean)
-        variance, error = variance + one.sd**2, jnp.hypot(error, one.sd * one.sd_stderr)
-    sd = jnp.sqrt((variance + spread) / count)
-    return Prediction(mean, sd, divide(error / count, sd))
+        # Welford's recursion, for the variance and again for the scatter of its terms.
+        surprise = one.sd**2 + deviation * (one.mean - mean) - variance
+        variance = variance + surprise / seen
+        scatter = jnp.hypot(scatter, surprise * (1 - 1 / seen) ** 0.5)
+        drawn = jnp.hypot(drawn, 2 * one.sd * one.sd_stderr)
+    # The scatter holds the error of the draws too, but with few samples it can miss that.
+    error = jnp.maximum(scatter / max(count * (count - 1), 1) ** 0.5, drawn / count)
+    sd = jnp.sqrt(variance)
+    return Prediction(mean, sd, divide(error / 2, sd))
 
 
 def sample_fields(

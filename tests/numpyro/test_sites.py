@@ -100,3 +100,14 @@ def test_predictions_and_draws_average_over_the_samples():
     draws = sample_fields(build, samples, y, KEY, num_samples=300)
     assert np.abs((draws.mean(0) - mean) / np.sqrt(variance / 300)).max() < 4
     assert abs(np.mean(draws.var(0) / variance) - 1) < 0.1
+
+
+def test_an_average_over_few_samples_states_their_error():
+    y, random = np.ones(3), np.random.default_rng(0)
+
+    def build(noise):
+        return jg.LinearGaussian(jg.iid(3), None, noise)
+
+    found = [predict(build, random.uniform(0.2, 2, 20), y, None, KEY) for _ in range(20)]
+    real, stated = np.std([x.sd[0] for x in found]), np.mean([x.sd_stderr[0] for x in found])
+    assert 0.6 < real / stated < 1.5
