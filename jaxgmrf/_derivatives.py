@@ -36,46 +36,41 @@ class custom_jvp:
 
 def _sealed(function: Callable[..., Any], *args: Any) -> Any:
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-    inputs, body = [*traced.consts, *jax.tree.leaves(args)], _Body(traced.jaxpr)
+    inputs = jax.tree.leaves(args)
+    if count := len(traced.consts):  # they may be tracers, which only an input can hold
+        inputs, opened = [*traced.consts, *inputs], traced.jaxpr
+        traced = jax.make_jaxpr(lambda *x: jax.core.eval_jaxpr(opened, x[:count], *x[count:]))(
+            *inputs
+        )
     # A user's matvec may print, which the primitive would hide from the compiler.
-    results = body(*inputs) if traced.effects else _seal.bind(*inputs, body=body)
+    results = (_evaluate if traced.effects else _seal.bind)(*inputs, body=traced)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
-class _Body:
-    """A jaxpr as a function of its constants and its arguments."""
-
-    def __init__(self, jaxpr: Any) -> None:
-        self.jaxpr = jaxpr
-
-    def __call__(self, *inputs: Any) -> list:
-        count = len(self.jaxpr.constvars)
-        return jax.core.eval_jaxpr(self.jaxpr, inputs[:count], *inputs[count:])
+def _evaluate(*inputs: Any, body: Any) -> list:
+    """The body stays a jaxpr, since JAX looks inside those for the devices that they use."""
+    return jax.core.eval_jaxpr(body.jaxpr, body.consts, *inputs)
 
 
-def _differentiate(primals: list, tangents: list, body: _Body) -> tuple:
+def _differentiate(primals: list, tangents: list, body: Any) -> tuple:
     moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
 
     def of_moving(*values: Any) -> list:
         given = dict(zip(moving, values, strict=True))
-        return body(*(given.get(i, x) for i, x in enumerate(primals)))
+        return _evaluate(*(given.get(i, x) for i, x in enumerate(primals)), body=body)
 
     return jax.jvp(of_moving, [primals[i] for i in moving], [tangents[i] for i in moving])
 
 
-def _vectorise(inputs: list, axes: list, body: _Body) -> tuple:
-    results = _sealed(jax.vmap(body, tuple(axes)), *inputs)
+def _vectorise(inputs: list, axes: list, body: Any) -> tuple:
+    results = _sealed(jax.vmap(functools.partial(_evaluate, body=body), tuple(axes)), *inputs)
     return results, [0] * len(results)
-
-
-def _evaluate(*inputs: Any, body: _Body) -> list:
-    return body(*inputs)
 
 
 _seal = Primitive("sealed_custom_jvp")
 _seal.multiple_results = True
 _seal.def_impl(_evaluate)
-_seal.def_abstract_eval(lambda *_, body: [variable.aval for variable in body.jaxpr.outvars])
+_seal.def_abstract_eval(lambda *_, body: body.out_avals)
 mlir.register_lowering(_seal, mlir.lower_fun(_evaluate, multiple_results=True))
 ad.primitive_jvps[_seal] = _differentiate
 batching.primitive_batchers[_seal] = _vectorise
