@@ -207,11 +207,11 @@ def test_fit_finds_the_exact_optimum(name):
     found, most = solved(problem.case.field(fit.params)), 100
     if name == "fractional sphere":
         # Data this precise slow a mesh's multigrid at any alpha. A blend of whole powers stands in
-        # for the real one, which may cost the root of their condition number on top.
+        # for the real one, and may cost the root of their condition number over its own count.
         Q = problem.case.field(fit.params).precision
         exact = np.linalg.inv(problem.case.covariance(np.asarray(fit.params)))
         low, high = scipy.linalg.eigvalsh(exact, ref.dense(plain(Q)))[[0, -1]]
-        most = min((high / low) ** 0.5 * solved(jg.matern(MESH, 6.0, 1.0)).iterations, 150)
+        most = min((high / low) ** 0.5 * solved(jg.GMRF(plain(Q))).iterations, 150)
     assert found.method == problem.case.method and found.iterations < most
 
 
