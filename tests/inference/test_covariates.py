@@ -60,7 +60,7 @@ def poisson(_, y, eta):
         (jg.poisson(), COUNTS * (1 - DUMMY), np.c_[ONE, DEPTH, DUMMY], "Column 2 .*separat"),
         (jg.poisson(1e9), COUNTS * (1 - DUMMY), np.c_[1e-7 * DUMMY, ONE], "Column 0 .*separat"),
         (jg.poisson(), COUNTS * DUMMY, np.c_[ONE, NORTHING, DUMMY], "columns 0, 2 .*separat"),
-        (jg.negative_binomial(2.0), COUNTS * (1 - DUMMY), np.c_[ONE, DUMMY], "1 .*separat"),
+        (jg.negative_binomial(2.0, 1e9), COUNTS * (1 - DUMMY), np.c_[ONE, DUMMY], "1 .*separat"),
         (jg.likelihood(poisson), COUNTS * (1 - DUMMY), np.c_[ONE, DUMMY], "1 .*separat"),
         (jg.binomial(20), np.where(DUMMY, 20, COUNTS), np.c_[ONE, DUMMY], "1 .*separat"),
         (jg.binomial(), 1 * (YEAR > 2008), np.c_[ONE, YEAR], "columns 0, 1 .*separat"),
@@ -98,6 +98,12 @@ def test_one_row_against_the_rest_ends_a_separation():
         y[0] = 1
         model = jg.LatentGaussian(FIELD, None, likelihood, np.c_[ONE, DUMMY])
         assert_allclose(model._complete(jnp.asarray(y))[1], y)
+
+
+def test_one_extreme_value_is_no_separation():
+    y, x = 1.0 * (DEPTH > 25), np.r_[1e9, Y[1:]]
+    model = jg.LatentGaussian(FIELD, None, jg.binomial(), np.c_[ONE, x])
+    assert_allclose(model._complete(jnp.asarray(y))[1], y)
 
 
 FRAME = pd.DataFrame({"one": ONE, "depth": DEPTH})

@@ -207,7 +207,7 @@ def test_fit_finds_the_exact_optimum(name):
     found, most = solved(problem.case.field(fit.params)), 100
     if name == "fractional sphere":
         # Data this precise slow a mesh's multigrid at any alpha. A blend of whole powers stands in
-        # for the real one, and may cost the root of their condition number over its own count.
+        # for the real one, and may cost the root of their condition number over its own.
         Q = problem.case.field(fit.params).precision
         exact = np.linalg.inv(problem.case.covariance(np.asarray(fit.params)))
         low, high = scipy.linalg.eigvalsh(exact, ref.dense(plain(Q)))[[0, -1]]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Callable
@@ -14,6 +15,7 @@ import optax
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from jaxgmrf._pytree import is_traced
 from jaxgmrf._status import describe, raise_on_failure
 from jaxgmrf.inference.fitting.objective import GAUGE_STEP, Objective, Point
 from jaxgmrf.inference.fitting.parameters import Parameters
@@ -58,6 +60,26 @@ class _Full(NamedTuple):
     noise: np.ndarray
 
 
+def _frozen(optimizer: optax.GradientTransformationExtraArgs, params: Any) -> np.ndarray:
+    """The entries whose updates are zero whatever the gradient and the optimiser's state."""
+    frozen = [np.zeros(leaf.size, bool) for leaf in jax.tree.leaves(params)]
+
+    def total(params: Any) -> Array:
+        return ravel_pytree(params)[0].sum()
+
+    def inspect(gradient: Any, state: Any) -> None:
+        extra = {"value": total(gradient), "grad": gradient, "value_fn": total}
+        with jax.ensure_compile_time_eval():
+            updates = optimizer.update(gradient, state, gradient, **extra)[0]
+        for flags, update in zip(frozen, jax.tree.leaves(updates), strict=False):
+            flags[:] = not is_traced(update) and not np.any(np.asarray(update))
+
+    with contextlib.suppress(TypeError):  # an optimiser of the user's own may refuse tracers
+        jax.eval_shape(inspect, params, optimizer.init(params))
+    found = np.concatenate(frozen)
+    return found & ~found.all()
+
+
 class Search:
     """Runs an optax optimiser on the objective; by default, `scoring`."""
 
@@ -67,6 +89,8 @@ class Search:
         self._objective, self._parameters = objective, parameters
         self._custom = optimizer is not None
         self._optimizer = optax.with_extra_args_support(optimizer) if self._custom else scoring()
+        if self._custom:
+            objective.held = _frozen(self._optimizer, parameters.unravel(parameters.start))
         self._full_probes, self._adapt = probes, adapt
         self.probes = probes if self._custom else BATCH
         self.steps: list[Step] = []
@@ -91,8 +115,6 @@ class Search:
         if not self.point.sound:
             raise ValueError("The gradient at init is NaN or infinite. Check build and log_prior.")
         state = self._optimizer.init(self._tree(self.point.theta))
-        if self._custom:
-            self._hold_frozen(state)
         while True:
             remaining = self._assess(last=len(self.steps) >= max_steps)
             if not self._custom and self._is_thrown_back(remaining):
@@ -259,38 +281,19 @@ class Search:
 
     def _propose(self, state: Any, remaining: float) -> tuple[np.ndarray, Any]:
         point = self.point
-        if self._custom:
-            # The loss is known up to a constant. This one puts its minimum near zero, as Polyak's
-            # steps expect.
-            loss = remaining**2 / 2
-            return self._update(state, -point.score, loss, self._line_value(loss))
-        extra = {"curvature": self.curvature, "energy": point.energy, "size": point.size}
-        return self._optimizer.update(-point.score, state, point.theta, **extra)  # type: ignore[return-value]
-
-    def _update(
-        self, state: Any, gradient: np.ndarray, loss: float, value_fn: Callable[[Any], Any]
-    ) -> tuple[np.ndarray, Any]:
-        """One update of the user's optimiser."""
-        tree, value = self._tree(gradient), self._parameters.cast(np.array(loss))
+        gradient, params = self._tree(-point.score), self._tree(point.theta)
+        if not self._custom:
+            extra = {"curvature": self.curvature, "energy": point.energy, "size": point.size}
+            return self._optimizer.update(gradient, state, params, **extra)  # type: ignore[return-value]
+        # The loss is known up to a constant. This one puts its minimum near zero, as Polyak's steps
+        # expect.
+        loss = remaining**2 / 2
         # Line searches call back into the objective, which needs concrete parameters.
         with jax.disable_jit():
-            extra = {"value": value, "grad": tree, "value_fn": value_fn}
-            updates, state = self._optimizer.update(
-                tree, state, self._tree(self.point.theta), **extra
-            )
+            value = self._parameters.cast(np.array(loss))
+            extra = {"value": value, "grad": gradient, "value_fn": self._line_value(loss)}
+            updates, state = self._optimizer.update(gradient, state, params, **extra)
         return np.asarray(ravel_pytree(updates)[0], float), state
-
-    def _hold_frozen(self, state: Any) -> None:
-        """Treat as constants the parameters whose updates ignore their gradients.
-
-        Theirs are zero even for a gradient of NaN, which a learning rate of zero would pass on.
-        """
-        with jax.debug_nans(False):
-            unknown = np.full_like(self.point.theta, np.nan)
-            frozen = self._update(state, unknown, 1.0, lambda p: ravel_pytree(p)[0].sum())[0] == 0
-        if frozen.any() and not frozen.all():  # an optimiser may skip a bad step as a whole
-            self._objective.held = frozen
-            self.point.score = self.point.score * ~frozen
 
     def _advice(self) -> str:
         """What to do after running out of steps."""

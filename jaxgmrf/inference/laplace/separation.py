@@ -17,7 +17,7 @@ from jaxgmrf.inference.covariates import Trend, unit_columns
 from jaxgmrf.inference.laplace.likelihoods import Likelihood
 
 #: A value of η that is far out for a log or logit link, and whose exponential fits in float32.
-_FAR = 60.0
+_FAR = 80.0
 #: A slope has died away there if it is below this share of the one at zero.
 _FADED = 1e-18
 #: Moves of η below this share of the largest are rounding, or the linear program's tolerance.
@@ -37,7 +37,7 @@ def require_finite_mode(trend: Trend, likelihood: Likelihood, y: Array) -> None:
     informative = ~(may_fall & may_rise)
     if not informative.all():
         trend.require_identified(informative)
-    matrix = unit_columns(trend.matrix[informative])
+    matrix = _balanced(trend.matrix[informative])
     signs = may_rise[informative].astype(int) - may_fall[informative]
     basis, triangle = np.linalg.qr(matrix)
     # Rounding tilts the basis by more, the nearer the columns are to collinear.
@@ -55,6 +55,12 @@ def require_finite_mode(trend: Trend, likelihood: Likelihood, y: Array) -> None:
         "all succeeded. With such separation the posterior has no mode, and a coefficient is "
         "infinite. Drop that column or merge its level, or give it a prior as a jg.iid field."
     )
+
+
+def _balanced(matrix: np.ndarray) -> np.ndarray:
+    """With rows of equal length, which keeps every sign, so that no outlier dwarfs the others."""
+    typical = [np.median(np.abs(column[column != 0])) for column in matrix.T]
+    return unit_columns(unit_columns((matrix / typical).T).T)
 
 
 @jit

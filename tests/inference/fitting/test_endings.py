@@ -147,3 +147,16 @@ def test_a_frozen_parameter_counts_as_a_constant():
 def test_an_optimiser_that_never_moves_is_named():
     with pytest.warns(RuntimeWarning, match="never moved noise, range, sigma"):
         fit_to(WAVE + 0.2 * WHITE, optimizer=optax.sgd(0.0), max_steps=3)
+
+
+def test_a_parameter_that_starts_late_is_not_taken_for_a_frozen_one():
+    late = optax.conditionally_mask(optax.adam(0.1), lambda step: step >= 5)
+    parts = {"early": optax.chain(optax.zero_nans(), optax.adam(0.1)), "late": late}
+    optimizer = optax.partition(parts, ("early", "late"))
+
+    def build(p):
+        return jg.iid(60, jnp.exp(p[1]), mean=p[0])
+
+    fit = jg.fit(build, 1 + WHITE / 3, (0.0, 0.0), optimizer=optimizer, progress=False)
+    exact = 1 + WHITE.mean() / 3, np.log(WHITE.std() / 3)
+    assert np.all(np.abs(np.subtract(fit.params, exact)) < 0.06 * np.array(fit.stderr))
