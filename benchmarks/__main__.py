@@ -6,19 +6,21 @@ import sys
 from pathlib import Path
 
 SYNTHETIC = ("matvecs", "small", "determinants", "gradients", "volume", "scaling")
-ON_MODIS = ("modis", "competition")
+ON_DATA = ("modis", "cholesky", "competition")
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("data", nargs="?", type=Path, help="the folder of real data")
-parser.add_argument("--only", nargs="+", choices=SYNTHETIC + ON_MODIS)
+parser.add_argument("--only", nargs="+", choices=SYNTHETIC + ON_DATA)
 args = parser.parse_args()
 
 failed = False
-for name in args.only or SYNTHETIC + ON_MODIS:
+for name in args.only or SYNTHETIC + ON_DATA:
     print(f"\n== {name}", flush=True)
-    if name in ON_MODIS and args.data is None:
+    if name in ON_DATA and args.data is None:
         print("Skipped: it needs the folder of real data.")
         continue
-    inputs = [args.data / "modis" / "satellite.csv.gz"] if name in ON_MODIS else []
+    inputs = [args.data] if name in ON_DATA else []
+    if name in ("modis", "competition"):
+        inputs = [args.data / "modis" / "satellite.csv.gz"]
     failed |= bool(subprocess.run([sys.executable, "-m", f"benchmarks.{name}", *inputs]).returncode)
 sys.exit(failed)

@@ -29,6 +29,7 @@ class Status(enum.IntEnum):
     NOT_SYMMETRIC = 7
     NOT_FINITE = 8
     NOT_CONCAVE = 9
+    OUTSIDE_PATTERN = 10
 
 
 _MESSAGES = {
@@ -61,6 +62,10 @@ _MESSAGES = {
     Status.NOT_POSITIVE_DEFINITE: (
         "failed: the matrix (or a preconditioner you gave) is not positive definite, or is "
         "singular to working precision. Check its signs, add to its diagonal, or use float64"
+    ),
+    Status.OUTSIDE_PATTERN: (
+        "failed: the matrix has entries outside its pattern. Give from_function a pattern that "
+        "covers them all"
     ),
     Status.NOT_SYMMETRIC: (
         "failed: the matrix is not symmetric. Store both triangles, or use 0.5 * (Q + Q.T)"

@@ -80,7 +80,7 @@ def log_likelihood(
 def determinant_of(marginal: Marginal, key: Array | None, options: Options) -> LogDeterminant:
     """log det S. Its terms share their probes, and so does their standard error."""
     terms, offset = marginal.determinants()
-    found = log_determinants(terms, key, options)
+    found = log_determinants(terms, key, dataclasses.replace(options, route=marginal.route))
     return dataclasses.replace(found, value=found.value + offset)
 
 

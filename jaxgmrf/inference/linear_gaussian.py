@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxgmrf._checks import as_positive
+from jaxgmrf._checks import as_positive, require_choice
 from jaxgmrf._devices import as_devices
 from jaxgmrf._pytree import assign, pytree
 from jaxgmrf.fields.gmrf import GMRF, LOG_TWO_PI, as_sample_shape
@@ -29,12 +29,20 @@ from jaxgmrf.inference.marginal import Covariance, Direct, Latent, Marginal
 from jaxgmrf.inference.posterior import Posterior, Prediction
 from jaxgmrf.linalg.logdet import MAX_PROBES, Options
 from jaxgmrf.linalg.records import Estimate
-from jaxgmrf.linalg.solver import inverse_of, is_given_by_covariance
+from jaxgmrf.linalg.solver import ROUTES, inverse_of, is_given_by_covariance
 from jaxgmrf.linalg.variances import DEFAULT_DRAWS
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.congruence import Congruence
 from jaxgmrf.operators.elementary import Diagonal
 from jaxgmrf.probing.probes import DEFAULT_PROBES
+
+
+@jax.tree_util.register_static
+class Method(str):
+    """A model's `method`, as part of its structure."""
+
+
+AUTO = Method("auto")
 
 
 @pytree
@@ -54,6 +62,9 @@ class LinearGaussian:
         noise_sd: the noise's standard deviation; one number, or one for each observation.
         covariates: X, with a row per observation. No intercept is added. The columns of a
             DataFrame are matched by name in `predict`.
+        method: "auto" is exact up to 1,000 nodes and "iterative" beyond, with estimated
+            likelihoods and sds. "cholesky" is exact at any size whose factor fits in memory, and
+            needs no key. With each, a field's own spectrum or determinant is still used.
     """
 
     field: GMRF
@@ -62,6 +73,7 @@ class LinearGaussian:
     covariates: Array | None
     _components: Components | None = None
     _header: ColumnNames | None = None
+    method: str = AUTO
 
     def __init__(
         self,
@@ -70,9 +82,11 @@ class LinearGaussian:
         noise_sd: Any,
         covariates: Any = None,
         *,
+        method: str = "auto",
         _components: Any = None,
         _header: Any = None,
     ) -> None:
+        require_choice(method, "method", ROUTES)
         field, design, components = latent_part(field, A, _components)
         count, header = design.shape[0], ColumnNames.of(covariates)
         if not count:
@@ -85,15 +99,14 @@ class LinearGaussian:
             trend.require_identified()
         noise_sd = _as_noise(noise_sd, count, "noise_sd")
         assign(self, field=field, A=design, noise_sd=noise_sd, covariates=covariates)
-        assign(self, _components=components, _header=header)
+        assign(self, _components=components, _header=header, method=Method(method))
 
     @classmethod
     def _unchecked(
-        cls, field: GMRF, A: Operator, noise_sd: Array, covariates: Array | None
+        cls, field: GMRF, A: Operator, noise_sd: Array, covariates: Array | None, method: str
     ) -> LinearGaussian:
-        return assign(
-            object.__new__(cls), field=field, A=A, noise_sd=noise_sd, covariates=covariates
-        )
+        model = assign(object.__new__(cls), field=field, A=A, noise_sd=noise_sd)
+        return assign(model, covariates=covariates, method=Method(method))
 
     @property
     def size(self) -> int:
@@ -226,7 +239,9 @@ class LinearGaussian:
             sd = jnp.where(seen, self.noise_sd, filler)
         if trend := Trend.of(self.field, self.A, self.covariates, self._header):
             trend.require_identified(seen)
-        return LinearGaussian._unchecked(self.field, design, sd, covariates), fill(y, 0)
+        return LinearGaussian._unchecked(self.field, design, sd, covariates, self.method), fill(
+            y, 0
+        )
 
     def _new_covariates(self, covariates: Any, count: int) -> Array | None:
         if self.covariates is None:
@@ -271,9 +286,9 @@ def observed(model: GMRF | LinearGaussian) -> Observed:
         marginal = Direct(precision) if covariance is None else Covariance(covariance, None)
         return Observed(marginal, model.mean, model.mean[:, None][:, :0])
     if covariance is None:
-        marginal = Latent(precision, model.A, model.noise_sd)
+        marginal = Latent(precision, model.A, model.noise_sd, model.method)
     else:
-        marginal = Covariance(Congruence(model.A, covariance), model.noise_sd)
+        marginal = Covariance(Congruence(model.A, covariance), model.noise_sd, model.method)
     mean = model.A @ model.field.mean
     trend = join_columns(model.covariates, flat_effects(model.field, model.A))
     return Observed(marginal, mean, mean[:, None][:, :0] if trend is None else trend)

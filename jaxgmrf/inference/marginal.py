@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgmrf._pytree import pytree
+from jaxgmrf._pytree import pytree, static
 from jaxgmrf.operators.algebra import add, weighted_gram
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.elementary import Diagonal, matmul
@@ -31,6 +31,8 @@ class Marginal(abc.ABC):
 
     #: Q, which must be solved with to multiply by S.
     precision: Operator | None
+    #: The model's `method`.
+    route: str
 
     @property
     @abc.abstractmethod
@@ -106,6 +108,7 @@ class Direct(Marginal):
     """S = Q⁻¹: a field observed without noise."""
 
     precision: Operator
+    route: str = static(default="auto")
 
     @property
     def size(self) -> int:
@@ -135,6 +138,7 @@ class Latent(Marginal):
     precision: Operator
     design: Operator
     sd: Array
+    route: str = static(default="auto")
 
     @property
     def size(self) -> int:
@@ -176,6 +180,7 @@ class Covariance(Marginal):
 
     signal: Operator
     sd: Array | None
+    route: str = static(default="auto")
 
     precision = None
 

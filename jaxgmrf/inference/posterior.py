@@ -14,7 +14,7 @@ from jaxgmrf.krylov.columns import divide
 from jaxgmrf.linalg.covariance import Conditioned, Inverse
 from jaxgmrf.linalg.sampler import Sampler
 from jaxgmrf.linalg.solver import inverse_of, precise_tolerance
-from jaxgmrf.linalg.variances import variances_of
+from jaxgmrf.linalg.variances import exact_variances, variances_of
 from jaxgmrf.operators.algebra import Gram
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.elementary import Dense, Diagonal, matmul
@@ -61,10 +61,10 @@ class Posterior:
         marginal, covariates = self._observed.marginal, self._observed.covariates
         mean = self._means[:, 0]
         if not covariates.shape[1]:
-            return GMRF(self._given_coefficients().precision, mean)
+            return GMRF(self._given_coefficients(), mean)
         if self._by_covariance:
             spread = matmul(self._latent[:, 1:], jnp.linalg.cholesky(self.estimates.covariance))
-            covariance = inverse_of(self._given_coefficients().precision) + Gram(Dense(spread.T))
+            covariance = inverse_of(self._given_coefficients()) + Gram(Dense(spread.T))
             return GMRF.from_covariance(covariance, mean)
         # What the covariates can explain tells nothing about the field.
         sd = marginal.noise_sd()
@@ -79,15 +79,13 @@ class Posterior:
         total = unrestricted(self._prior.precision) + Gram(whitening @ self._design)
         return GMRF(held_fixed(total, null), mean)
 
-    def _given_coefficients(self) -> Sampler:
-        """The spread of the field if the coefficients were known."""
+    def _given_coefficients(self) -> Operator:
+        """The precision of the field if the coefficients were known."""
         solver, sd = self._workspace.solver("system"), self._observed.marginal.noise_sd()
         assert solver is not None and sd is not None
         if self._by_covariance:
-            return Sampler.of(
-                Inverse(Conditioned(inverse_of(self._prior.precision), self._design, sd))
-            )
-        return Sampler.of(solver.operator, solver=solver)
+            return Inverse(Conditioned(inverse_of(self._prior.precision), self._design, sd))
+        return solver.operator
 
     def predict(
         self,
@@ -99,7 +97,13 @@ class Posterior:
         devices: Devices,
     ) -> Prediction:
         """Predictions for checked arguments."""
-        found = variances_of(self._given_coefficients(), design, key, probes, None, devices)
+        precision, route = self._given_coefficients(), self._observed.marginal.route
+        if route == "cholesky":
+            found = exact_variances(precision, design)
+        else:
+            solver = None if self._by_covariance else self._workspace.solver("system")
+            sampler = Sampler.of(precision, route=route, solver=solver)
+            found = variances_of(sampler, design, key, probes, None, devices)
         variance = enforce(found.value, found.status, "The predictive variance") + noise_sd**2
         mean = self._means if design is None else design @ self._means
         if covariates is not None:

@@ -70,7 +70,10 @@ class Workspace:
             if operator is None:
                 return None
             old = self._nearby.get(name)
-            self._solvers[name] = Solver(operator, old, _COSTLY[0]) if old else Solver.of(operator)
+            route = self.marginal.route
+            self._solvers[name] = (
+                Solver(operator, old, _COSTLY[0]) if old else Solver.of(operator, route=route)
+            )
         return self._solvers[name]
 
     def costly(self) -> dict[str, Operator]:
@@ -155,10 +158,11 @@ class Workspace:
     @functools.cached_property
     def sampler(self) -> Sampler:
         """Draws of the latent field."""
-        precision = self.marginal.precision
+        precision, route = self.marginal.precision, self.marginal.route
         assert precision is not None
-        solves = knows(root_of, precision) and precision.shape[0] > DENSE_LIMIT
-        return Sampler.of(precision, solver=self.solver("precision") if solves else None)
+        iterates = route == "iterative" or (route == "auto" and precision.shape[0] > DENSE_LIMIT)
+        solver = self.solver("precision") if iterates and knows(root_of, precision) else None
+        return Sampler.of(precision, route=route, solver=solver)
 
     def simulate(
         self, field_noise: Array, data_noise: Array, tolerance: Tolerance, rtol: float | None = None
@@ -174,7 +178,7 @@ class Workspace:
         if marginal.precision is None:
             system = marginal.system()
             assert system is not None
-            sampler = Sampler.of(system, solver=self.solver("system"))
+            sampler = Sampler.of(system, route=marginal.route, solver=self.solver("system"))
             noise = jax.random.normal(key, (sampler.noise_size, count), marginal.dtype)
             found = sampler.draw(noise, self._informed("system", tolerance), rtol)
             return self._drawn("system", found)
@@ -225,7 +229,7 @@ def has_exact_determinant(marginal: Marginal) -> bool:
 
 
 def _exact_determinant(marginal: Marginal) -> bool | None:
-    return all(is_exact(operator) for _, operator in marginal.determinants()[0]) or None
+    return all(is_exact(term, marginal.route) for _, term in marginal.determinants()[0]) or None
 
 
 def _can_simulate(precision: Operator) -> bool:

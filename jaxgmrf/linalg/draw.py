@@ -11,7 +11,7 @@ from jaxgmrf._devices import as_devices
 from jaxgmrf._status import enforce
 from jaxgmrf.linalg.records import Sample
 from jaxgmrf.linalg.sampler import Sampler
-from jaxgmrf.linalg.solver import iteration_limit, precise_tolerance
+from jaxgmrf.linalg.solver import ROUTES, iteration_limit, precise_tolerance, require_one_choice
 from jaxgmrf.operators.base import require_square
 from jaxgmrf.operators.convert import as_operator
 
@@ -43,20 +43,17 @@ def draw(
         preconditioner: "auto", "spectral", "jacobi", "none" or a `Preconditioner`. Any but "auto"
             takes the Lanczos route, unless `method` is "rational".
         method: "auto" picks the cheapest route, and "iterative" the cheapest that is not direct;
-            or "lanczos" or "rational".
+            or "cholesky", "lanczos" or "rational".
         strict: as in `solve`.
         devices: JAX devices to share the draws among, or their number.
     """
     operator = as_operator(Q)
     require_square(operator, "Q")
-    require_choice(method, "method", ("auto", "iterative", "lanczos", "rational"))
+    require_choice(method, "method", (*ROUTES, "lanczos", "rational"))
+    require_one_choice(method, preconditioner)
     as_positive_scalar(atol, "atol")
-    if (
-        method in ("auto", "iterative")
-        and isinstance(preconditioner, str)
-        and preconditioner == "auto"
-    ):
-        sampler = Sampler.of(operator, direct=method == "auto")
+    if method in ROUTES and isinstance(preconditioner, str) and preconditioner == "auto":
+        sampler = Sampler.of(operator, direct=method == "auto", route=method)
     else:
         sampler = Sampler.by_krylov(operator, preconditioner, method == "rational")
     size, dtype = operator.shape[0], operator.dtype

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -42,17 +43,17 @@ class Factor(NamedTuple):
         return is_exact(self.operator) if self.route == "power" else self.route != "probes"
 
 
-def is_exact(operator: Operator) -> bool:
+def is_exact(operator: Operator, route: str = "auto") -> bool:
     """Whether the log-determinant needs no probes."""
-    return all(factor.is_exact for factor in factors_of(operator))
+    return route == "cholesky" or all(factor.is_exact for factor in factors_of(operator, route))
 
 
-def fixed_errors(terms: list[tuple[int, Operator]]) -> Array | None:
+def fixed_errors(terms: list[tuple[int, Operator]], route: str) -> Array | None:
     """The `_determinant_errors` of Σ sign × log det, from estimates made once for a graph."""
     found = [
         sign * factor.power * errors
         for sign, operator in terms
-        for factor in factors_of(operator)
+        for factor in factors_of(operator, route)
         if factor.route == "own" and (errors := factor.operator._determinant_errors()) is not None
     ]
     # Adding them term by term is right for independent estimates, and for one that is used twice.
@@ -61,44 +62,56 @@ def fixed_errors(terms: list[tuple[int, Operator]]) -> Array | None:
     return jnp.stack(padded).sum(axis=0) if found else None
 
 
-def factors_of(operator: Operator) -> list[Factor]:
-    size = operator.shape[0]
+def factors_of(operator: Operator, route: str = "auto") -> list[Factor]:
+    """Factors with no exact rule of their own take the route."""
+    size, parts_of = operator.shape[0], functools.partial(factors_of, route=route)
     if knows(spectrum_of, operator):
         return [Factor(operator, 1, "spectral")]
     if (inverse := operator._inverse()) is not None:
-        return [factor._replace(power=-factor.power) for factor in factors_of(inverse)]
+        return [factor._replace(power=-factor.power) for factor in parts_of(inverse)]
     if operator._determinant_method() is not None:
+        if route == "cholesky" and knows(_errors_of, operator):
+            return [Factor(operator, 1, "sparse")]
         return [Factor(operator, 1, "own")]
     joint = operator.base if isinstance(operator, Intrinsic) else operator
     if isinstance(joint, BlockDiagonal):
-        return [factor for block in joint.blocks for factor in factors_of(block)]
-    if size <= DENSE_LIMIT and unscaled(operator)._determinant_method() is None:
+        return [factor for block in joint.blocks for factor in parts_of(block)]
+    small = size <= DENSE_LIMIT and route != "iterative"
+    if small and unscaled(operator)._determinant_method() is None:
         return whole_factors(operator, "cholesky")
     if isinstance(operator, Scaled):
         scale = Diagonal(operator.scale, rank_of(operator))
-        return [Factor(scale, 1, "spectral"), *factors_of(operator.base)]
+        return [Factor(scale, 1, "spectral"), *parts_of(operator.base)]
     if isinstance(operator, Restricted) and operator.null.pins is None:
         # A definite Q keeps its structure: det* ΠQΠ = det Q det UᵀQ⁻¹U.
         variances = Congruence(operator.null.fixed.T, Inverse(operator.base))
-        return [*factors_of(operator.base), *factors_of(variances)]
+        return [*parts_of(operator.base), *parts_of(variances)]
     if isinstance(operator, Factored | Rescaled):
-        return factors_of(operator._plain())
+        return parts_of(operator._plain())
     if isinstance(operator, Fractional):
         mass = Factor(Diagonal(operator.mass, size), 1, "spectral")
         return [mass, Factor(operator.normalised, 1, "power", exponent=operator.exponent)]
     if isinstance(operator, Congruence) and _splits(operator.design):
-        return factors_of(Gram(operator.design)) + factors_of(operator.inner)
+        return parts_of(Gram(operator.design)) + parts_of(operator.inner)
     if isinstance(operator, Gram) and _splits(operator.factor):
-        return [f._replace(power=2 * f.power, squared=True) for f in factors_of(operator.factor)]
+        return [f._replace(power=2 * f.power, squared=True) for f in parts_of(operator.factor)]
     if isinstance(operator, Product) and _splits(operator):
-        return [factor for part in operator.factors for factor in factors_of(part)]
+        return [factor for part in operator.factors for factor in parts_of(part)]
     if isinstance(operator, Kronecker) and operator.has_square_factors:
         return [
             factor._replace(power=factor.power * (size // part.shape[0]))
             for part in (operator.outer, operator.inner)
-            for factor in factors_of(part)
+            for factor in parts_of(part)
         ]
-    return whole_factors(operator, "probes")
+    return (
+        [Factor(operator, 1, "sparse")]
+        if route == "cholesky"
+        else whole_factors(operator, "probes")
+    )
+
+
+def _errors_of(operator: Operator) -> Array | None:
+    return operator._determinant_errors()
 
 
 def whole_factors(operator: Operator, route: str) -> list[Factor]:

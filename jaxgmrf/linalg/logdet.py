@@ -24,7 +24,14 @@ from jaxgmrf.linalg.probed_logdet import Effort, Term, probed_logdet
 from jaxgmrf.linalg.probing import Probing, as_probing
 from jaxgmrf.linalg.records import Estimate, LogDeterminant, exact_logdet
 from jaxgmrf.linalg.sampler import dense_factor
-from jaxgmrf.linalg.solver import iteration_limit, spectrum_status, symmetry_status
+from jaxgmrf.linalg.solver import (
+    ROUTES,
+    factorise,
+    iteration_limit,
+    require_one_choice,
+    spectrum_status,
+    symmetry_status,
+)
 from jaxgmrf.operators import patterns
 from jaxgmrf.operators.algebra import Scaled
 from jaxgmrf.operators.base import Operator, require_square
@@ -83,14 +90,16 @@ def logdet(
         dissect: the number of levels of nested dissection. Each separator node costs a solve.
         max_iterations: when to give up.
         method: "auto" uses structure. "iterative" probes the whole matrix by Lanczos
-            quadrature, and "rational" by a rational approximation of the logarithm.
+            quadrature, and "rational" by a rational approximation of the logarithm. "cholesky"
+            factorises it, using its sparsity pattern: that is exact, and so are its derivatives.
         strict: as in `solve`.
         devices: JAX devices to share the probes among, or their number.
     """
     operators = [as_operator(matrix) for matrix in ((Q,) if minus is None else (Q, minus))]
     for operator, name in zip(operators, ("Q", "minus"), strict=False):
         require_square(operator, name)
-    require_choice(method, "method", ("auto", "iterative", "rational"))
+    require_choice(method, "method", (*ROUTES, "rational"))
+    require_one_choice(method, preconditioner)
     options = Options(
         probing=as_probing(probes),
         atol=math.inf if atol is None else as_positive_scalar(atol, "atol"),
@@ -137,6 +146,8 @@ class Options:
     method: str = "auto"
     strict: bool = True
     devices: Devices = None
+    #: With the method "auto", that of the factors which have no exact rule.
+    route: str = "auto"
 
     @classmethod
     def for_density(
@@ -172,8 +183,12 @@ def _is_named(choice: Any, name: str) -> bool:
 
 
 def _plan(operator: Operator, options: Options) -> list[Factor]:
+    if options.method == "cholesky":
+        inverse = operator._inverse()
+        return [Factor(operator, 1, "sparse") if inverse is None else Factor(inverse, -1, "sparse")]
+    structured = options.method == "auto"
     factors = (
-        factors_of(operator) if options.method == "auto" else whole_factors(operator, "probes")
+        factors_of(operator, options.route) if structured else whole_factors(operator, "probes")
     )
     if options.preconditioner is not None and not all(factor.is_exact for factor in factors):
         return preconditioned_factors(operator, options.preconditioner)
@@ -199,6 +214,11 @@ class _Tally:
             own_key = None if key is None else jax.random.fold_in(key, label)
             self.parts.append((power, _real_power(factor, own_key, options)))
             return jnp.int32(1)
+        if factor.route == "sparse":
+            sign = definite_sign(operator)
+            inverse = factorise(Scaled(sign, operator))
+            self.parts.append((power, exact_logdet(inverse.logdet(), inverse.status, "cholesky")))
+            return sign.astype(int)
         if factor.route != "probes":
             part, sign = _exact(operator, factor.route)
             self.parts.append((power, part))
@@ -248,9 +268,11 @@ def log_determinants(
     powers, results = zip(*tally.parts, strict=True)
     result = _combine(results, powers, tally.status, options.strict)
     indefinite = not is_traced(result.status) and result.status == Status.NOT_POSITIVE_DEFINITE
-    if indefinite and split and options.method == "auto" and key is not None:
+    exact = options.route == "cholesky"
+    if indefinite and split and options.method == "auto" and (exact or key is not None):
         # Indefinite factors can still have a positive definite product.
-        return log_determinants(terms, key, dataclasses.replace(options, method="iterative"))
+        whole = dataclasses.replace(options, method="cholesky" if exact else "iterative")
+        return log_determinants(terms, key, whole)
     return result
 
 

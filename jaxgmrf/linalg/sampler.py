@@ -25,6 +25,7 @@ from jaxgmrf.linalg.inverse_sqrt import inverse_sqrt
 from jaxgmrf.linalg.solver import (
     Solver,
     default_rtol,
+    factorise,
     inverse_of,
     inverse_root_of,
     is_given_by_covariance,
@@ -62,9 +63,14 @@ class Sampler:
 
     @classmethod
     def of(
-        cls, precision: Operator, *, direct: bool = True, solver: Solver | None = None
+        cls,
+        precision: Operator,
+        *,
+        direct: bool = True,
+        route: str = "auto",
+        solver: Solver | None = None,
     ) -> Sampler:
-        """Choose the route; `solver` saves setting one up again."""
+        """Choose the method, as `Solver.of` does; `solver` saves setting one up again."""
         if direct and knows(spectrum_of, precision):
             return _spectral(precision)
         if is_given_by_covariance(precision):
@@ -73,7 +79,10 @@ class Sampler:
             return cls(
                 precision, _inverse_root(precision), None, symmetry_status(precision), "factor"
             )
-        if direct and precision.shape[0] <= DENSE_LIMIT:
+        if route == "cholesky" and not is_given_by_covariance(unrestricted(precision)):
+            inverse = factorise(precision)
+            return cls(precision, inverse._root(), None, inverse.status, "cholesky")
+        if direct and route == "auto" and precision.shape[0] <= DENSE_LIMIT:
             return _dense(precision)
         if is_given_by_covariance(unrestricted(precision)):
             return cls(precision, None, solver or Solver.of(precision), jnp.int32(0), "covariance")
@@ -81,7 +90,7 @@ class Sampler:
             root, finite = _checked_root(precision)
             # A positive definite sum can have a negative term, which has no root.
             if is_traced(finite) or finite:
-                solver = solver or Solver.of(precision, direct=direct)
+                solver = solver or Solver.of(precision, direct=direct, route=route)
                 return cls(precision, root, solver, jnp.int32(0), solver.method)
         return cls.by_krylov(precision)
 

@@ -10,9 +10,10 @@ from jaxgmrf._pytree import is_traced, knows
 from jaxgmrf._status import enforce, worst
 from jaxgmrf.linalg.records import Solution
 from jaxgmrf.linalg.solver import (
-    METHODS,
+    ROUTES,
     Solver,
     relative_residual,
+    require_one_choice,
     residual_tolerance,
     spectrum_of,
     working_dtype,
@@ -47,13 +48,14 @@ def solve(
         max_iterations: when to give up.
         preconditioner: "auto", "multigrid", "amg", "spectral", "jacobi", "cholesky", "none",
             a `Preconditioner`, or any operator that approximates the inverse of Q.
-        method: "auto" solves small and spectral matrices directly; "iterative" never does.
+        method: "auto" solves small and spectral matrices directly; "iterative" never does;
+            "cholesky" factorises the matrix, using its sparsity pattern.
         strict: on failure, raise, or under a JAX transformation give NaN. If False, return the
             best iterate, with `converged` False.
     """
     b = as_finite(b, "b")
     operator, columns = as_system(Q, b)
-    require_choice(method, "method", METHODS)
+    require_choice(method, "method", ROUTES)
     tolerance = residual_tolerance(columns.dtype, len(columns), rtol, max_iterations)
     if x0 is not None:
         x0 = as_finite(x0, "x0")
@@ -85,6 +87,7 @@ def as_system(Q: Any, vectors: Array) -> tuple[Operator, Array]:
 
 
 def _choose_solver(operator: Operator, preconditioner: Any, method: str, refine: bool) -> Solver:
+    require_one_choice(method, preconditioner)
     if not isinstance(preconditioner, str):
         inverse = as_operator(preconditioner)
         if inverse.shape != operator.shape:
@@ -98,4 +101,4 @@ def _choose_solver(operator: Operator, preconditioner: Any, method: str, refine:
         return Solver.preconditioned(operator, "spectral")
     if refine and method == "auto" and (root := operator._inverse_root()) is not None:
         return Solver(operator, jax.lax.stop_gradient(Gram(root.T)), "cg+factor")
-    return Solver.of(operator, direct=method == "auto")
+    return Solver.of(operator, direct=method == "auto", route=method)

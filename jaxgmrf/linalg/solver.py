@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from typing import Any
 
@@ -16,15 +17,24 @@ from jaxgmrf._derivatives import custom_jvp
 from jaxgmrf._devices import Devices, across
 from jaxgmrf._pytree import is_traced, knows, pytree, static
 from jaxgmrf._status import Status, flag
+from jaxgmrf.cholesky.route import Cholesky
 from jaxgmrf.krylov.cg import Outcome, Tolerance, conjugate_gradients
 from jaxgmrf.krylov.columns import BATCH, divide, fixed_noise, norm, scan_batches
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.spectral import Spectral
-from jaxgmrf.operators.subspace import project
+from jaxgmrf.operators.subspace import Completed, project
 from jaxgmrf.preconditioners import choice
-from jaxgmrf.probing.recovery import completed
+from jaxgmrf.probing.recovery import completed, typical_eigenvalue
 
 METHODS = ("auto", "iterative")
+#: Those of the verbs that can factorise, and of models.
+ROUTES = ("auto", "cholesky", "iterative")
+
+
+def require_one_choice(method: str, preconditioner: Any) -> None:
+    """Refuse a preconditioner that would be ignored."""
+    if method == "cholesky" and not (isinstance(preconditioner, str) and preconditioner == "auto"):
+        raise ValueError('method="cholesky" takes no preconditioner. Leave out one or the other.')
 
 
 def iteration_limit(max_iterations: int | Array | None, size: int) -> int | Array:
@@ -126,15 +136,18 @@ class Solver:
     method: str = static()
 
     @classmethod
-    def of(cls, operator: Operator, *, direct: bool = True) -> Solver:
-        """Choose the method; without `direct`, only among the iterative ones."""
+    def of(cls, operator: Operator, *, direct: bool = True, route: str = "auto") -> Solver:
+        """With `direct`, use a known spectrum, inverse or root. Failing those, take the route."""
         if direct and knows(spectrum_of, operator):
             return cls(operator, None, "spectral")
         if direct and is_given_by_covariance(operator):
             return cls(operator, None, "covariance")
         if direct and knows(inverse_root_of, operator):
             return cls(operator, None, "factor")
-        return cls.preconditioned(operator, choice.choose(operator, allow_dense=direct))
+        if route == "cholesky":
+            return cls(operator, _exact_inverse(operator), "cholesky")
+        dense = direct and route == "auto"
+        return cls.preconditioned(operator, choice.choose(operator, allow_dense=dense))
 
     @classmethod
     def preconditioned(cls, operator: Operator, name: str) -> Solver:
@@ -176,6 +189,20 @@ class Solver:
             return nan_unless(found.status == 0, found.x)
 
         return lax.custom_linear_solve(self.operator._apply, b, invert, symmetric=True)
+
+
+def factorise(operator: Operator, design: Operator | None = None) -> Cholesky:
+    """The sparse Cholesky route, with every check in its status."""
+    found, asymmetry = Cholesky.of(operator, design), symmetry_status(operator)
+    return dataclasses.replace(found, status=jnp.where(asymmetry == 0, found.status, asymmetry))
+
+
+def _exact_inverse(operator: Operator) -> Operator:
+    """As a preconditioner, so that a step of CG checks the residual and mends any rounding."""
+    inverse, null = Cholesky.of(lax.stop_gradient(operator)), operator._null_space()
+    if null is None:
+        return inverse
+    return Completed(inverse, lax.stop_gradient(null), 1 / typical_eigenvalue(operator))
 
 
 def _solve_share(shared: tuple[Solver, Tolerance], b: Array, x0: Array) -> Outcome:

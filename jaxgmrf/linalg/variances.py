@@ -12,13 +12,15 @@ from jaxgmrf._compile import jit, jit_with
 from jaxgmrf._devices import Devices, as_devices, count_of
 from jaxgmrf._progress import repeat
 from jaxgmrf._status import Status, enforce, flag, worst
+from jaxgmrf.cholesky.route import has_room_for
 from jaxgmrf.krylov.cg import Tolerance
 from jaxgmrf.krylov.columns import BATCH, divide, fixed_noise, norm, pad_columns
 from jaxgmrf.linalg.records import Estimate
 from jaxgmrf.linalg.sampler import Sampler
 from jaxgmrf.linalg.solver import (
-    METHODS,
+    ROUTES,
     Solver,
+    factorise,
     inverse_of,
     iteration_limit,
     statistical_tolerance,
@@ -69,17 +71,47 @@ def inverse_diagonal(
         key: a JAX random key; not needed where the result is exact.
         probes: the number of draws, rounded up to a multiple of 4.
         max_iterations: when to give up on a draw.
-        method: "auto" is exact where it can be; "iterative" always estimates.
+        method: "auto" is exact where structure makes that cheap, "cholesky" always is, and
+            "iterative" always estimates.
         strict: as in `solve`.
         devices: JAX devices to share the draws among, or their number.
     """
     operator = as_operator(Q)
     require_square(operator, "Q")
-    require_choice(method, "method", METHODS)
-    sampler = Sampler.of(operator, direct=method == "auto")
-    result = variances_of(sampler, None, key, probes, max_iterations, as_devices(devices))
+    require_choice(method, "method", ROUTES)
+    if method == "cholesky":
+        result = exact_variances(operator, None)
+    else:
+        sampler = Sampler.of(operator, direct=method == "auto")
+        result = variances_of(sampler, None, key, probes, max_iterations, as_devices(devices))
     value = enforce(result.value, result.status, "inverse_diagonal") if strict else result.value
     return Estimate(value, result.status, result.iterations, result.method, result.stderr)
+
+
+def exact_variances(precision: Operator, design: Operator | None) -> Estimate:
+    """diag(A Q⁻¹ Aᵀ) from the selected inverse. Rows too wide for that take a solve each."""
+    rows = design or Diagonal(jnp.ones((), precision.dtype), precision.shape[0])
+    if (covariance := inverse_of(precision)) is not None:
+        value, status, method = _by_rows(covariance, rows), jnp.int32(0), "covariance"
+    else:
+        inverse = factorise(precision, design)
+        roomy = has_room_for(precision, design)
+        value = inverse.variances(design) if roomy else _by_rows(inverse, rows)
+        status, method = inverse.status, "cholesky"
+    status = jnp.where(status == 0, worst(flag(~jnp.isfinite(value), Status.NOT_FINITE)), status)
+    return Estimate(value, status, jnp.int32(0), method, jnp.zeros_like(value))
+
+
+@jit
+def _by_rows(covariance: Operator, design: Operator) -> Array:
+    count = design.shape[0]
+
+    def of_batch(first: Array) -> Array:
+        units = jnp.arange(count)[:, None] == first + jnp.arange(BATCH)
+        rows = design.T._apply(units.astype(covariance.dtype))
+        return jnp.sum(rows * covariance._apply(rows), axis=0)
+
+    return jax.lax.map(of_batch, jnp.arange(0, count, BATCH)).ravel()[:count]
 
 
 class _Pivots(NamedTuple):

@@ -16,8 +16,11 @@ def cholesky(operator: Operator) -> tuple[Array, Array]:
     matrix = operator._dense()
     # LAPACK reads columns, so the transpose saves it a copy.
     lower = jnp.linalg.cholesky(matrix.T, symmetrize_input=not operator._is_symmetric())
-    # Rounding can leave a singular matrix with a last pivot just above zero.
-    rounding = 4 * math.sqrt(len(matrix)) * jnp.finfo(matrix.dtype).eps
     entries = operator._diagonal()
     entries = jnp.diagonal(matrix) if entries is None else entries
-    return lower, jnp.all(jnp.diagonal(lower) ** 2 > rounding * entries)
+    return lower, pivots_are_sound(jnp.diagonal(lower) ** 2, entries)
+
+
+def pivots_are_sound(pivots: Array, diagonal: Array) -> Array:
+    """Rounding can leave a singular matrix with a last pivot just above zero."""
+    return jnp.all(pivots > 4 * math.sqrt(len(pivots)) * jnp.finfo(pivots.dtype).eps * diagonal)

@@ -81,7 +81,7 @@ def assemble_stencil(
 ) -> Stencil:
     """The coefficients of a symmetric matrix that is known to fit in `pattern`."""
     lattice = pattern.lattice
-    axes, count = _separating_colours(pattern)
+    axes, count = separating_colours(pattern)
     # The colour of each node, then of its neighbour at each offset.
     steps = np.array([(0,) * len(axes), *pattern.offsets])
     colours, inside = jnp.zeros((), jnp.int32), jnp.ones((), bool)
@@ -119,7 +119,7 @@ def _read(
 
 
 @functools.lru_cache(maxsize=64)
-def _separating_colours(pattern: StencilPattern) -> tuple[list[np.ndarray], int]:
+def separating_colours(pattern: StencilPattern) -> tuple[list[np.ndarray], int]:
     """Tables per axis whose sum, modulo a count, tells all of a node's neighbours apart."""
     axes = _axis_colours(pattern, [2 * reach + 1 for reach in pattern.reach])
     sizes = [int(colours.max()) + 1 for colours in axes]

@@ -317,7 +317,8 @@ def _exact_gradient(model: SplitModel) -> tuple[list[Array], Array]:
         return -0.5 * found.value, found.status
 
     def errors(moving: list[Array]) -> Array | None:
-        found = fixed_errors(model.observed(moving).marginal.determinants()[0])
+        marginal = model.observed(moving).marginal
+        found = fixed_errors(marginal.determinants()[0], marginal.route)
         return None if found is None else found / 2
 
     gradients, status = jax.grad(determinant, has_aux=True)(model.moving)

@@ -149,7 +149,9 @@ def _as_target(
         precision, design = Diagonal(jnp.ones((), y.dtype), root.shape[1]), design @ root
     trend = join_columns(model.covariates, flat_effects(model.field, model.A))
     trend = y[:, None][:, :0] if trend is None else trend
-    return Target(precision, design, trend, model.A @ model.field.mean, likelihood, y), root
+    return Target(
+        precision, design, trend, model.A @ model.field.mean, likelihood, y, model.method
+    ), root
 
 
 @jit

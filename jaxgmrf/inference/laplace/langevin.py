@@ -43,6 +43,7 @@ class Target:
     offset: Array
     likelihood: Likelihood
     y: Array
+    route: str = static()
 
     def predictor(self, u: Array, beta: Array) -> Array:
         return self.offset + (self.design._apply(u) + matmul(self.covariates, beta))[:, 0]
@@ -70,7 +71,10 @@ class Metric:
 
     @classmethod
     def of(cls, target: Target, curvature: Array, centre: Array, kind: str) -> Metric:
-        solver, covariates = Solver.of(target.system(curvature)), target.covariates
+        solver, covariates = (
+            Solver.of(target.system(curvature), route=target.route),
+            target.covariates,
+        )
         mimics = jnp.zeros((len(centre), 0), centre.dtype)
         if covariates.shape[1]:
             pull = target.design.T._apply(curvature[:, None] * covariates)
@@ -82,16 +86,16 @@ class Metric:
         information = matmul(left.T, curvature[:, None] * left)
         if covariates.shape[1]:
             information += matmul(mimics.T, target.precision._apply(mimics))
-        solver = Solver.of(target.precision) if kind == "prior" else solver
-        sampler = Sampler.of(solver.operator, solver=solver)
+        solver = Solver.of(target.precision, route=target.route) if kind == "prior" else solver
+        sampler = Sampler.of(solver.operator, route=target.route, solver=solver)
         return cls(solver, sampler, mimics, jnp.linalg.cholesky(information), centre, kind)
 
     def at(self, target: Target, eta: Array) -> Metric:
         """The metric at a point, which is this one unless it depends on the position."""
         if self.kind != "position":
             return self
-        solver = Solver.of(target.system(target.curvature(eta)))
-        sampler = Sampler.of(solver.operator, solver=solver)
+        solver = Solver.of(target.system(target.curvature(eta)), route=target.route)
+        sampler = Sampler.of(solver.operator, route=target.route, solver=solver)
         return Metric(solver, sampler, self.mimics, self.lower, self.centre, self.kind)
 
     def join(self, field_part: Array, beta: Array) -> tuple[Array, Array]:
@@ -145,7 +149,7 @@ def evaluate(target: Target, metric: Metric, u: Array, beta: Array) -> tuple[Poi
     if metric.kind == "position":
         system = metric.solver.operator
         choice = "spectral" if knows(lambda op: spectral_part(plain(op)), system) else None
-        options = Options(Probing(DEFAULT_PROBES), preconditioner=choice)
+        options = Options(Probing(DEFAULT_PROBES), preconditioner=choice, route=target.route)
         result = log_determinants([(1, system)], jax.random.key(0), options)
         status, volume = worst(status, result.status), result.value / 2
     # A point that the likelihood rules out is an ordinary rejection.

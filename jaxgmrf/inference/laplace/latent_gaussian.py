@@ -23,7 +23,7 @@ from jaxgmrf.inference.laplace.likelihoods import Likelihood, Masked
 from jaxgmrf.inference.laplace.mode import Problem, mode_of
 from jaxgmrf.inference.laplace.separation import require_finite_mode
 from jaxgmrf.inference.likelihood import log_likelihood
-from jaxgmrf.inference.linear_gaussian import LinearGaussian
+from jaxgmrf.inference.linear_gaussian import AUTO, LinearGaussian
 from jaxgmrf.inference.posterior import Prediction
 from jaxgmrf.linalg.logdet import MAX_PROBES, Options
 from jaxgmrf.linalg.records import Estimate
@@ -45,6 +45,7 @@ class LatentGaussian:
         A: the design, as in `LinearGaussian`. None observes every node.
         likelihood: from `poisson`, `binomial`, `negative_binomial` or `likelihood`.
         covariates: X, as in `LinearGaussian`; β has a flat prior, and is integrated out.
+        method: "auto", "cholesky" or "iterative", as in `LinearGaussian`.
     """
 
     field: GMRF
@@ -53,6 +54,7 @@ class LatentGaussian:
     covariates: Array | None
     _components: Components | None = None
     _header: ColumnNames | None = None
+    method: str = AUTO
 
     def __init__(
         self,
@@ -61,6 +63,7 @@ class LatentGaussian:
         likelihood: Likelihood,
         covariates: Any = None,
         *,
+        method: str = "auto",
         _components: Any = None,
         _header: Any = None,
     ) -> None:
@@ -69,9 +72,11 @@ class LatentGaussian:
                 "likelihood must come from jg.poisson(), jg.binomial(), jg.negative_binomial() or "
                 f"jg.likelihood(), but is a {type(likelihood).__name__}."
             )
-        linear = LinearGaussian(field, A, 1.0, covariates, _components=_components, _header=_header)
+        linear = LinearGaussian(
+            field, A, 1.0, covariates, method=method, _components=_components, _header=_header
+        )
         likelihood = likelihood._sized(linear.size, jnp.result_type(float, linear.field.mean))
-        assign(self, field=linear.field, A=linear.A, likelihood=likelihood)
+        assign(self, field=linear.field, A=linear.A, likelihood=likelihood, method=linear.method)
         assign(
             self,
             covariates=linear.covariates,
@@ -153,7 +158,7 @@ class LatentGaussian:
         )
 
     def _problem(self, y: Array) -> Problem:
-        return Problem(self.field, self.A, self.covariates, self.likelihood, y)
+        return Problem(self.field, self.A, self.covariates, self.likelihood, y, self.method)
 
     def _complete(self, y: Array) -> tuple[LatentGaussian, Array]:
         """A model whose likelihood ignores missing data, and checked data without gaps."""

@@ -18,7 +18,7 @@ from jax import Array, lax
 from jaxgmrf._checks import nan_unless
 from jaxgmrf._compile import jit
 from jaxgmrf._derivatives import custom_jvp
-from jaxgmrf._pytree import pytree
+from jaxgmrf._pytree import pytree, static
 from jaxgmrf._status import Status, flag, worst
 from jaxgmrf.fields.gmrf import GMRF, LOG_TWO_PI
 from jaxgmrf.inference.gauges import STALE_PILOT
@@ -46,6 +46,7 @@ class Problem:
     covariates: Array | None
     likelihood: Likelihood
     y: Array
+    method: str = static()
 
     @property
     def dtype(self) -> jnp.dtype:
@@ -66,7 +67,9 @@ class Problem:
     def gaussian(self, eta: Array) -> tuple[LinearGaussian, Array]:
         """The matching Gaussian model, and its pseudo-data."""
         slope, curvature = self.slopes(eta)
-        model = LinearGaussian._unchecked(self.field, self.design, curvature**-0.5, self.covariates)
+        model = LinearGaussian._unchecked(
+            self.field, self.design, curvature**-0.5, self.covariates, self.method
+        )
         return model, eta + slope / curvature
 
     def centred(self, eta: Array) -> Observed:

@@ -1,3 +1,4 @@
+import dataclasses
 import functools
 
 import jax
@@ -57,18 +58,21 @@ cox = functools.cache(Cox)
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("side", "metric", "thinning"),
+    ("method", "metric", "thinning"),
     [
-        (8, "fisher", 5),
-        (8, "position", 14),
-        (8, "prior", 100),
-        pytest.param(32, "fisher", 6, marks=pytest.mark.slow),
+        ("auto", "fisher", 5),
+        ("auto", "position", 14),
+        ("auto", "prior", 100),
+        ("iterative", "fisher", 5),
+        ("cholesky", "fisher", 5),
     ],
 )
-def test_the_chain_agrees_with_nuts(side, metric, thinning):
-    case = cox(side)
+def test_the_chain_agrees_with_nuts(method, metric, thinning):
+    case = cox(8)
     options = {"num_samples": 1500, "thinning": thinning, "metric": metric, "progress": False}
-    chain = jg.sample_posterior(case.model, case.y, KEY, **options)
+    chain = jg.sample_posterior(
+        dataclasses.replace(case.model, method=method), case.y, KEY, **options
+    )
     assert chain.failures == 0
     assert_agree(case.summaries(chain.field, chain.coefficients), case.nuts)
 

@@ -1,0 +1,112 @@
+"""The sparse Cholesky route beside CHOLMOD: factorisations, gradients and the MODIS likelihood."""
+
+import argparse
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.io
+import scipy.sparse as sp
+from sksparse import cholmod
+
+import jaxgmrf as jg
+from benchmarks.matern_fits import CholmodFit
+from benchmarks.timing import compile_seconds, timed, verdict
+from jaxgmrf.cholesky import fronts
+from jaxgmrf.cholesky.route import Cholesky
+
+MODIS = np.array([13.8049, 3.07598, 0.190618])
+
+
+def on_grid(shape: tuple[int, int], alpha: int) -> sp.sparray:
+    lines = [sp.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(n - 1, n)) for n in shape[::-1]]
+    K = sp.kronsum(*(D.T @ D for D in lines)) + 0.05 * sp.eye_array(shape[0] * shape[1])
+    return K if alpha == 1 else K @ K
+
+
+def on_mesh() -> sp.sparray:
+    mesh = jg.Mesh.around(np.random.default_rng(0).random((5000, 2)), 0.0087)
+    K = mesh.stiffness + 100 * sp.diags_array(mesh.mass)
+    return K @ sp.diags_array(1 / mesh.mass) @ K
+
+
+def on_map(path: Path) -> sp.sparray:
+    W = jg.read_graph(path).adjacency
+    return sp.diags_array(W.sum(axis=1) + 1) - W
+
+
+def matrices(data: Path) -> dict[str, Callable[[], sp.sparray]]:
+    return {
+        "140², α = 1": lambda: on_grid((140, 140), 1),
+        "140², α = 2": lambda: on_grid((140, 140), 2),
+        "300 × 500, α = 1": lambda: on_grid((300, 500), 1),
+        "300 × 500, α = 2": lambda: on_grid((300, 500), 2),
+        "mesh, α = 2": on_mesh,
+        "us_counties": lambda: on_map(data / "graphs" / "us_counties.mtx"),
+        "ani4": lambda: scipy.io.mmread(data / "spd" / "ani4.mtx"),
+    }
+
+
+def fastest(works: list[Callable[[], Any]]) -> np.ndarray:
+    """Seconds, at best. Each runs several times in a row, since the other's threads linger."""
+    rounds = [[min(timed(work)[1] for _ in range(3)) for work in works] for _ in range(2)]
+    return np.min(rounds, axis=0)
+
+
+def compare(name: str, matrix: sp.csc_matrix) -> None:
+    """Both reuse their symbolic analysis. Our time includes reading the operator's entries."""
+    Q, peer = jg.as_operator(matrix), cholmod.analyze(matrix, "supernodal", "nesdis")
+    before = compile_seconds()
+    ours, first = timed(lambda: Cholesky.of(Q))
+    compiled = compile_seconds() - before
+    peer.cholesky_inplace(matrix)
+    assert abs(ours.logdet() / peer.logdet() - 1) < 1e-9
+    work = fronts.factorise.__wrapped__
+    sizes = jax.jit(work).lower(ours.plan, ours.table).compile().memory_analysis()
+    used = sizes.argument_size_in_bytes + sizes.output_size_in_bytes + sizes.temp_size_in_bytes
+    # CHOLMOD's own storage is at least its factor's entries, and the matrix.
+    least = 8 * peer.L().nnz + 12 * matrix.nnz
+    del ours
+    gradient = jax.value_and_grad(lambda c: jg.logdet(c * Q, method="cholesky").value)
+    gradient(1.0)
+    works = [lambda: Cholesky.of(Q), lambda: peer.cholesky_inplace(matrix), lambda: gradient(1.0)]
+    own, theirs, both = fastest(works)
+    print(
+        f"{name}: {Q.shape[0]:,} rows; {1e3 * own:.4g} ms, CHOLMOD {1e3 * theirs:.4g} ms; with the "
+        f"gradient {1e3 * both:.4g} ms; first call {first:.1f} s, of which compiling {compiled:.1f}"
+    )
+    verdict("  time over CHOLMOD's", own / theirs, 2, at_most=True)
+    verdict(f"  memory, {used / 1e6:.0f} MB, over CHOLMOD's", used / least, 3, at_most=True)
+
+
+def modis(path: Path) -> None:
+    table = np.genfromtxt(path, delimiter=",", names=True, dtype=None).reshape(300, 500)
+    train = table["split"] == "train"
+    y = table["temp"][train] - 44.538694
+    grid, peer = jg.Grid(train.shape), CholmodFit(train, y)
+    field, A = jg.matern(grid, *MODIS[:2]), grid.projector(np.argwhere(train))
+    model = jg.LinearGaussian(field, A, MODIS[2], method="cholesky")
+    found, first = timed(lambda: model.log_likelihood(y))
+    matrix = peer._posterior(0.04, 100.0)
+    works = [lambda: model.log_likelihood(y), lambda: peer._factor.cholesky_inplace(matrix)]
+    own, theirs = fastest(works)
+    print(f"MODIS: log-likelihood {found.value:.3f} in {own:.2f} s; first call {first:.1f} s")
+    verdict("  time over CHOLMOD's factorisation", own / theirs, 3, at_most=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path, help="the folder of real data")
+    parser.add_argument("--only", default="", help="part of a problem's name")
+    args = parser.parse_args()
+    for name, make in matrices(args.data).items():
+        if args.only in name:
+            compare(name, sp.csc_matrix(make()))
+    if args.only in "MODIS":
+        modis(args.data / "modis" / "satellite.csv.gz")
+
+
+if __name__ == "__main__":
+    main()

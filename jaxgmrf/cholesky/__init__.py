@@ -1,0 +1,1 @@
+"""Sparse Cholesky factors and their selected inverses, as batched dense algebra."""
