@@ -140,7 +140,7 @@ class Trend:
         if not matrix[:, column].any():
             raise ValueError(
                 f"{subject} has no data: it is zero in every row but those that are missing, or "
-                "have no exposure or trials. Drop it."
+                "have no exposure or trials, and so is collinear with any other. Drop it."
             )
         raise ValueError(
             f"{subject} is collinear with those before it, to working precision, in the rows that "
