@@ -44,6 +44,7 @@ def test_old_programs_go_and_those_in_use_stay(few, compilations):
 
 
 @pytest.mark.parametrize("share, kept, cleared", [(0.4, 4, 0), (0.6, 3, 0), (0.9, 1, 1)])
+@pytest.mark.slow
 def test_a_shortage_of_memory_maps_drops_ours_first(monkeypatch, share, kept, cleared):
     programs, calls = _compile.Programs(4), []
     monkeypatch.setattr(jax, "clear_caches", lambda: calls.append(None))

@@ -89,6 +89,7 @@ B = np.random.default_rng(0).normal(size=1040)
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.slow
 def test_the_verbs_do_not_depend_on_units(dtype):
     def in_plain_units(unit):
         Q, b = jg.as_operator((unit * K).astype(dtype)), (B / unit**0.5).astype(dtype)

@@ -49,6 +49,7 @@ PATTERNS = {
 
 
 @pytest.mark.parametrize("name", PATTERNS)
+@pytest.mark.slow
 def test_any_pattern(name):
     matrix = weighted(PATTERNS[name]())
     Q, b = jg.as_operator(matrix), random.normal(size=matrix.shape[0])
@@ -120,6 +121,7 @@ def test_single_precision_does_not_hide_a_mode_that_rounding_has_lost():
         jg.logdet((K @ K).astype(np.float32), **EXACT)
 
 
+@pytest.mark.slow
 def test_a_factor_that_cannot_fit_is_refused_with_its_size():
     black_box = jg.from_function(lambda _, x: x, size=1_000_000)
     expander = sp.random_array((400_000,) * 2, density=1e-5, rng=np.random.default_rng(0))

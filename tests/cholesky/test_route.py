@@ -100,6 +100,7 @@ def test_an_intrinsic_field_with_islands():
 
 
 @pytest.mark.parametrize("traced", [False, True])
+@pytest.mark.slow
 def test_a_posterior_whose_data_have_decided_a_flat_direction(traced):
     D, ones = np.diff(np.eye(12), 2, axis=0), np.ones((1, 12))
     prior = jg.GMRF(sp.csr_array(D.T @ D), null_space=np.vander(np.arange(12), 2)).constrain(ones)
@@ -117,6 +118,7 @@ GROUPS, Y = random.integers(5, size=300), np.sin(POINTS / 4).sum(axis=1) + rando
 X, PATH = np.c_[np.ones(300), POINTS[:, 0]], ref.laplacian((5,)).toarray()
 
 
+@pytest.mark.slow
 def test_a_large_sum_of_fields_with_constraints_and_covariates_needs_no_key():
     fields = {"field": jg.matern(GRID, 7.0, 1.0), "walk": jg.random_walk(5).constrain(np.ones(5))}
     designs = {"field": GRID.projector(POINTS), "walk": jg.indicators(GROUPS)}

@@ -94,6 +94,7 @@ def test_the_torus():
     assert abs(result.value - 111_954.185) < 3 * result.stderr + result.truncation < 3
 
 
+@pytest.mark.slow
 def test_fit_finds_rho_with_no_key():
     graph = jg.Graph.from_edges(reference.map_edges(1200))
     x = np.linalg.solve(

@@ -50,6 +50,7 @@ def test_islands_alone_are_white_noise():
 
 
 @pytest.mark.parametrize(("mainland", "scaled"), [(30, True), (1100, False)])
+@pytest.mark.slow
 def test_density_draws_and_solves(mainland, scaled):
     graph = archipelago(mainland)
     covariance, factors = dense_covariance(graph, scaled)

@@ -43,6 +43,7 @@ def test_refusals():
         jg.wendland(random.random((50_000, 2)), 1000.0)
 
 
+@pytest.mark.slow
 def test_draws_variances_and_density():
     field, C = (
         jg.wendland(POINTS[1:], 0.05, 2.0, mean=1.0),

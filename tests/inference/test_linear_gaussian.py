@@ -123,7 +123,7 @@ def test_second_derivatives_on_the_iterative_path(has_root):
     assert_allclose(jax.jit(jax.hessian(ours))(theta), hessian, atol=0.02 * np.abs(hessian).max())
 
 
-@pytest.mark.parametrize("size", ["small", "large"])
+@pytest.mark.parametrize("size", ["small", pytest.param("large", marks=pytest.mark.slow)])
 def test_predictions_and_the_posterior(size, request):
     problem = request.getfixturevalue(size)
     model, (mean, covariance), n = problem.model(THETA), problem.posterior(), problem.grid.size

@@ -123,7 +123,6 @@ CASES = {
     ),
     "space-time sphere": space_time(jg.Mesh.sphere(4, 5.0)),
 }
-NAMES = [pytest.param(n, marks=[pytest.mark.slow] * (n != "space-time")) for n in CASES]
 
 
 class Problem:
@@ -155,7 +154,8 @@ class Problem:
         return score, np.einsum("aij,bji->ab", slopes, slopes, optimize=True) / 2
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", CASES)
 def test_the_likelihood_its_gradient_and_predictions(name):
     problem = Problem(name)
     p, y, X = problem.truth, problem.y, problem.X

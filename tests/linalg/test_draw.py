@@ -37,6 +37,7 @@ FACTORED = {
         ("rational", P, P, {"method": "rational"}),
     ],
 )
+@pytest.mark.slow
 def test_every_route_has_the_right_covariance(route, Q, dense, options):
     found = jg.draw(Q, KEY, 200, **options)
     assert found.method == route

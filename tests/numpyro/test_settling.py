@@ -42,6 +42,7 @@ def start(warmup, seed=0, params=None):
     return compiled().sampler.init(jax.random.key(seed), warmup, params)
 
 
+@pytest.mark.slow
 def test_a_warm_up_that_ends_before_the_bulk(bar):
     far = {"range": jnp.array(2.0), "sigma": jnp.array(25.0), "bystander": jnp.array(0.0)}
     with pytest.warns(RuntimeWarning, match="not settled.*far from the bulk.*Raise num_warmup"):

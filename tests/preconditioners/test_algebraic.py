@@ -98,6 +98,7 @@ def test_single_precision():
 
 
 @pytest.mark.parametrize("name", ["1138_bus", "ani4"])
+@pytest.mark.slow
 def test_matrices_from_other_fields(data, name):
     matrix = sp.csc_array(scipy.io.mmread(data / "spd" / f"{name}.mtx"))
     b = noise(matrix.shape[0])

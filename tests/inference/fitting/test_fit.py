@@ -83,6 +83,7 @@ def large():
 
 
 @pytest.mark.parametrize("powers", list(np.ndindex(2, 2, 2)), ids=str)
+@pytest.mark.slow
 def test_it_converges_from_ten_times_off(large, powers):
     image, optimum = large
     init = {name: TRUTH[name] * 10.0 ** (2 * p - 1) for name, p in zip(TRUTH, powers, strict=True)}
@@ -101,6 +102,7 @@ def test_the_probes_error_is_as_stated(large):
     assert 0.5 < worst / np.mean([fit.probe_error for fit in fits]) < 2
 
 
+@pytest.mark.slow
 def test_a_second_fit_with_new_data_and_a_new_closure_compiles_nothing(large, compilations):
     image, _ = large
     first = jg.fit(lambda p: image.build(p), image.y, TRUTH, KEY, progress=False)
