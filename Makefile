@@ -28,8 +28,10 @@ test-all: $(VENV)/.dev
 test-subset: $(VENV)/.dev
 	$(PYTEST) -m "not slow" $(SUBSET)
 
+# Old versions call what their own dependencies have since deprecated.
 test-lowest: .venv-lowest/.lowest
-	.venv-lowest/bin/python -m pytest $(PYTEST_OPTIONS) -m lowest tests/fields tests/test_plot.py
+	.venv-lowest/bin/python -m pytest $(PYTEST_OPTIONS) -W ignore::DeprecationWarning -m lowest \
+		tests/fields tests/test_plot.py
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
