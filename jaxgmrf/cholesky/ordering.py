@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order, connected_components, dijkstra
 
 #: Regions of about this many nodes are factorised whole. Smaller ones add levels and gain nothing.
-_LEAF = 32
+LEAF = 32
 #: A cut leaves each side at least this share. More freedom gives smaller cuts, but more padding.
 _BALANCE = 0.45
 #: The nodes whose distances to all others give a graph its coordinates.
@@ -62,13 +62,13 @@ def dissect(
     while len(nodes):
         sizes = np.bincount(region)
         owner[nodes] = starts[-2] + region
-        if sizes.max() <= 2 * _LEAF and sizes.mean() <= _LEAF:
+        if sizes.max() <= 2 * LEAF and sizes.mean() <= LEAF:
             break
         tries = itertools.chain(keys[:, nodes], _sweeps(graph) if coordinates is None else ())
         right, separator = _best_cuts(graph, region, sizes, tries)
         if len(starts) == 2:
             check(int(separator.sum()))
-        kept = ~separator & (sizes > _LEAF // 2)[region]
+        kept = ~separator & (sizes > LEAF // 2)[region]
         children, region = np.unique((2 * region + right)[kept], return_inverse=True)
         nodes, graph = nodes[kept], graph.among(kept)
         if len(children):

@@ -9,7 +9,7 @@ from __future__ import annotations
 import functools
 import itertools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -17,6 +17,7 @@ from jax import Array
 
 from jaxgmrf._checks import require_memory
 from jaxgmrf._pytree import pytree, static
+from jaxgmrf.cholesky.cost import front_time, predicted_cost
 from jaxgmrf.cholesky.ordering import Tree, dissect
 from jaxgmrf.cholesky.table import Layout, colours_for, find_hubs
 from jaxgmrf.operators.patterns import Pattern, StencilPattern
@@ -24,12 +25,12 @@ from jaxgmrf.operators.sparse import constant
 
 #: An index that leads nowhere. Any sum with it is negative, and two still fit in 32 bits.
 _NOWHERE = -(2**30)
-#: Nanoseconds on a CPU for an entry of a front and for a flop. Only their ratio matters much.
-_PER_ENTRY, _PER_FLOP = 3.0, 0.03
 #: Each batch takes time to compile, so it must save this share of the work, and these nanoseconds.
 _WORTH_SHARE, _WORTH_TIME = 0.02, 1e6
 #: In the plane or in space, the work takes at least this many times the first separator's matrix.
 _LEAST_FILL = 8
+#: A prediction may be too high by this factor. Closer calls wait for the plan's own count.
+_DOUBT = 2
 _REMEDY = 'Use method="iterative", which needs no factor.'
 
 
@@ -80,6 +81,7 @@ def plan_for(pattern: Pattern | None, size: int, dtype: np.dtype) -> Plan:
     if pattern is None:
         require(16 * size**2, "With no known sparsity pattern, the Cholesky factorisation")
         return _assembled(Tree.single(size), np.arange(size), *np.triu_indices(size), require)
+    require(predicted_cost(pattern).numbers / _DOUBT)
     links, coordinates = pattern.matrix(), None
     links = sp.csr_array(links + links.T)
     hubs = find_hubs(links)
@@ -101,7 +103,7 @@ class _Fronts:
         self.borders = self._borders(rows, columns)
         self.pivots = np.bincount(tree.owner, minlength=count)
         self.widths = np.bincount(self.borders // self.size, minlength=count)
-        least = _WORTH_SHARE * _cost(self.pivots, self.widths).sum() + _WORTH_TIME
+        least = _WORTH_SHARE * front_time(self.pivots, self.widths).sum() + _WORTH_TIME
         self.groups = [
             _grouped(np.arange(*ends), self.pivots, self.widths, least)
             for ends in itertools.pairwise(tree.starts)
@@ -239,12 +241,6 @@ def _indices(values: np.ndarray) -> Array:
     return constant(values.astype(np.int32))
 
 
-def _cost(pivots: Any, widths: Any) -> Any:
-    """About the nanoseconds that a front takes."""
-    flops = 2.0 * pivots * (widths + pivots) * widths + 1.3 * pivots**3.0
-    return _PER_ENTRY * (pivots + widths) ** 2 + _PER_FLOP * flops
-
-
 def _grouped(
     fronts: np.ndarray, pivots: np.ndarray, widths: np.ndarray, least: float
 ) -> list[np.ndarray]:
@@ -252,10 +248,10 @@ def _grouped(
 
     def running_cost(order: np.ndarray) -> np.ndarray:
         largest = (np.maximum.accumulate(sizes[order]) for sizes in (pivots, widths))
-        return np.append(0, np.arange(1, len(order) + 1) * _cost(*largest))
+        return np.append(0, np.arange(1, len(order) + 1) * front_time(*largest))
 
     best, halves = running_cost(fronts)[-1] - least, None
-    for key in (pivots, widths, _cost(pivots, widths)):
+    for key in (pivots, widths, front_time(pivots, widths)):
         order = fronts[np.argsort(key[fronts], kind="stable")]
         costs = running_cost(order) + running_cost(order[::-1])[::-1]
         if costs.min() < best:
