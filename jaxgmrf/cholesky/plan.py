@@ -1,7 +1,8 @@
 """The symbolic analysis: fronts of similar sizes in padded batches, and the indices that link them.
 
 A front is the dense matrix of the nodes that it eliminates, followed by its border: the nodes of
-its ancestors that its subtree touches. Host code, run once for each pattern.
+its ancestors that its subtree touches. Each border starts with a row and a column of zeros, to
+which a link leads if it has nowhere to go. Host code, run once for each pattern.
 """
 
 from __future__ import annotations
@@ -16,15 +17,13 @@ import scipy.sparse as sp
 from jax import Array
 
 from jaxgmrf._checks import require_memory
-from jaxgmrf._pytree import pytree, static
+from jaxgmrf._pytree import pytree
 from jaxgmrf.cholesky.cost import front_time, predicted_cost
 from jaxgmrf.cholesky.ordering import Tree, dissect
-from jaxgmrf.cholesky.table import Layout, colours_for, find_hubs
+from jaxgmrf.cholesky.table import WIDTH, Layout, colours_for, find_hubs
 from jaxgmrf.operators.patterns import Pattern, StencilPattern
 from jaxgmrf.operators.sparse import constant
 
-#: An index that leads nowhere. Any sum with it is negative, and two still fit in 32 bits.
-_NOWHERE = -(2**30)
 #: Each batch takes time to compile, so it must save this share of the work, and these nanoseconds.
 _WORTH_SHARE, _WORTH_TIME = 0.02, 1e6
 #: In the plane or in space, the work takes at least this many times the first separator's matrix.
@@ -36,27 +35,38 @@ _REMEDY = 'Use method="iterative", which needs no factor.'
 
 @pytree
 class Links:
-    """Where some nodes are in the vectors and the matrices of another depth, laid end to end."""
+    """Where some nodes are in another depth, whose matrices are stacked by rows."""
 
-    items: Array
-    #: A matrix entry is at the sum of its row's and its column's index.
-    rows: Array
-    columns: Array
+    #: The first row of the matrix that each front is linked to, as a column.
+    starts: Array
+    #: Each node's row and column in that matrix.
+    places: Array
 
 
 @pytree
 class Batch:
     """Fronts that are padded to one size."""
 
-    #: As (fronts, width), with -1 for padding.
+    #: Those that each front eliminates, with -1 for padding.
     nodes: Array
-    #: For each side, the nodes in that child's border. Empty at the deepest level.
+    #: The border's places among all the batches' `nodes`.
+    border: Array
+    #: For each side, the whole front in that child's border. Empty at the deepest level.
     children: tuple[Links, ...]
     #: The border in the parent's front.
     parent: Links
-    #: Where the entries that these fronts eliminate are, in their first `pivots` columns.
+    #: The entries that are eliminated here: in an array of this `shape`, and in the table.
     entries: Array
-    pivots: int = static()
+    sources: Array
+
+    @property
+    def pivots(self) -> int:
+        return self.nodes.shape[1]
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """That of the fronts' first columns."""
+        return len(self.nodes), self.pivots + self.border.shape[1], self.pivots
 
 
 @pytree
@@ -66,7 +76,7 @@ class Plan:
     layout: Layout
     #: From the root down.
     levels: tuple[tuple[Batch, ...], ...]
-    #: Each node's place among all the batches' pivots, and each entry's among their `entries`.
+    #: Each node's place among all the batches' `nodes`, and each entry's among their `entries`.
     node_places: Array
     entry_places: Array
 
@@ -94,59 +104,68 @@ def plan_for(pattern: Pattern | None, size: int, dtype: np.dtype) -> Plan:
     return _assembled(tree, colours, rows[read], columns[read], require)
 
 
+class _Entries(NamedTuple):
+    """Each is turned so that its column is eliminated first, which happens in its `front`."""
+
+    front: np.ndarray
+    row: np.ndarray
+    column: np.ndarray
+
+    @classmethod
+    def of(cls, tree: Tree, rows: np.ndarray, columns: np.ndarray) -> _Entries:
+        ours, theirs = tree.owner[rows], tree.owner[columns]
+        turned = (ours > theirs) | ((ours == theirs) & (rows < columns))
+        rows, columns = np.where(turned, columns, rows), np.where(turned, rows, columns)
+        return cls(np.maximum(ours, theirs), rows, columns)
+
+
 class _Fronts:
     """The nodes of every front, and where each front is once they are batched."""
 
-    def __init__(self, tree: Tree, rows: np.ndarray, columns: np.ndarray) -> None:
+    def __init__(self, tree: Tree, entries: _Entries) -> None:
         self.tree, self.size, count = tree, len(tree.owner), tree.starts[-1]
+        #: Sorted codes, front × size + node, for the pivots and for the borders.
         self.own = np.sort(tree.owner * self.size + np.arange(self.size))
-        self.borders = self._borders(rows, columns)
-        self.pivots = np.bincount(tree.owner, minlength=count)
-        self.widths = np.bincount(self.borders // self.size, minlength=count)
-        least = _WORTH_SHARE * front_time(self.pivots, self.widths).sum() + _WORTH_TIME
+        self.borders = self._borders(entries)
+        pivots = np.bincount(tree.owner, minlength=count)
+        widths = np.bincount(self.borders // self.size, minlength=count)
+        self.own_rank, self.border_rank = (
+            np.arange(x.sum()) - np.repeat(np.cumsum(x) - x, x) for x in (pivots, widths)
+        )
+        #: Each node's place among its front's pivots.
+        self.ranks = np.empty(self.size, int)
+        self.ranks[self.own % self.size] = self.own_rank
+        least = _WORTH_SHARE * front_time(pivots, widths).sum() + _WORTH_TIME
         self.groups = [
-            _grouped(np.arange(*ends), self.pivots, self.widths, least)
+            _grouped(np.arange(*ends), pivots, widths, least)
             for ends in itertools.pairwise(tree.starts)
         ]
-        #: The sizes of each front's batch.
-        self.padded_pivots, self.padded_widths = np.ones((2, count), int)
-        for group in itertools.chain(*self.groups):
-            self.padded_pivots[group] = self.pivots[group].max(initial=1)
-            self.padded_widths[group] = self.widths[group].max(initial=1)
+        #: Each front's batch, and its sizes there.
+        self.batch, self.pivots, self.widths = np.ones((3, count), int)
+        for number, group in enumerate(itertools.chain(*self.groups)):
+            self.batch[group] = number
+            self.pivots[group] = pivots[group].max(initial=1)
+            self.widths[group] = widths[group].max() + 1
 
-    def _borders(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """Sorted codes, front × size + node."""
+    def _borders(self, entries: _Entries) -> np.ndarray:
         tree, size = self.tree, self.size
-        front, node = _by_later_front(tree, rows, columns)[:2]
-        direct = np.unique((front * size + node)[tree.owner[node] != front])
+        outer = tree.owner[entries.row] != entries.front
+        direct = _distinct(entries.front[outer] * size + entries.row[outer])
         found, lifted = [], direct[:0]
         for first, end in reversed(list(itertools.pairwise(tree.starts))):
             own = direct[slice(*np.searchsorted(direct, [first * size, end * size]))]
-            found.append(np.unique(np.concatenate([own, lifted])))
+            found.append(_distinct(np.concatenate([own, lifted])))
             front, node = np.divmod(found[-1], size)
             lifted = (tree.parent[front] * size + node)[tree.owner[node] != tree.parent[front]]
         return np.concatenate(found[::-1])
 
-    def padded(self, codes: np.ndarray, group: np.ndarray, width: int) -> np.ndarray:
-        """Those fronts' nodes among `own` or `borders`, a row for each."""
-        first, end = (np.searchsorted(codes, (group + k) * self.size)[:, None] for k in (0, 1))
-        places = first + np.arange(width)
-        return np.where(
-            places < end, np.append(codes, 0)[places.clip(max=len(codes))] % self.size, -1
-        )
-
-    def find(self, codes: np.ndarray, front: np.ndarray, node: np.ndarray) -> np.ndarray:
-        """A node's place among a front's `own` or `borders`, or -1."""
-        wanted = front * self.size + node
-        place = np.searchsorted(codes, wanted)
-        present = (np.append(codes, -1)[place] == wanted) & (node >= 0) & (front >= 0)
-        return np.where(present, place - np.searchsorted(codes, front * self.size), -1)
-
     def place(self, front: np.ndarray, node: np.ndarray) -> np.ndarray:
-        """A node's row in a padded front, or -1."""
-        border = self.find(self.borders, front, node)
-        own = self.find(self.own, front, node)
-        return np.where(border >= 0, self.padded_pivots[front] + border, own)
+        """The row of a node in a padded front that has it."""
+        found, outer = self.ranks[node], self.tree.owner[node] != front
+        front, node = front[outer], node[outer]
+        rank = self.border_rank[np.searchsorted(self.borders, front * self.size + node)]
+        found[outer] = self.pivots[front] + 1 + rank
+        return found
 
     def offsets(self, lengths: np.ndarray, groups: list[list[np.ndarray]]) -> np.ndarray:
         """Where each front starts, if the groups of each list are laid end to end."""
@@ -155,33 +174,21 @@ class _Fronts:
             found[order] = np.cumsum(lengths[order]) - lengths[order]
         return found
 
-    def linker(self, widths: np.ndarray) -> Callable[[np.ndarray, np.ndarray], Links]:
-        """Links to places in some fronts' vectors and square matrices of these widths."""
-        starts, corners = (self.offsets(widths**k, self.groups) for k in (1, 2))
-
-        def links(front: np.ndarray, place: np.ndarray) -> Links:
-            indices = starts[front] + place, corners[front] + place * widths[front], place
-            return Links(*(_indices(np.where(place < 0, _NOWHERE, x)) for x in indices))
-
-        return links
+    def table(
+        self, lengths: np.ndarray, front: np.ndarray, place: np.ndarray, values: np.ndarray
+    ) -> list[np.ndarray]:
+        """For each batch, a row for each front, with zeros where it is given no values."""
+        groups = list(itertools.chain(*self.groups))
+        flat = np.zeros(lengths.sum(), np.int32)
+        flat[self.offsets(lengths, [groups])[front] + place] = values
+        pieces = np.split(flat, np.cumsum([lengths[group].sum() for group in groups[:-1]], dtype=int))
+        return [x.reshape(len(group), -1) for x, group in zip(pieces, groups, strict=True)]
 
     def numbers_needed(self) -> tuple[float, float]:
-        """The entries of the factor, and of the largest depth's fronts."""
-        widths = (self.padded_pivots + self.padded_widths).astype(float)
-        return widths @ self.padded_pivots, np.add.reduceat(widths**2, self.tree.starts[:-1]).max()
-
-
-class _Entries(NamedTuple):
-    front: np.ndarray
-    row: np.ndarray
-    column: np.ndarray
-
-
-def _by_later_front(tree: Tree, rows: np.ndarray, columns: np.ndarray) -> _Entries:
-    """Each entry's front, turned so that its column is eliminated there."""
-    turned = tree.owner[rows] > tree.owner[columns]
-    rows, columns = np.where(turned, columns, rows), np.where(turned, rows, columns)
-    return _Entries(tree.owner[columns], rows, columns)
+        """The entries of the factor, and of the largest depth's stack of fronts."""
+        sizes, starts = (self.pivots + self.widths).astype(float), self.tree.starts[:-1]
+        stacks = np.add.reduceat(sizes, starts) * np.maximum.reduceat(sizes, starts)
+        return sizes @ self.pivots, stacks.max()
 
 
 def _assembled(
@@ -191,54 +198,68 @@ def _assembled(
     columns: np.ndarray,
     require: Callable[[float], None],
 ) -> Plan:
-    fronts, size = _Fronts(tree, rows, columns), len(colours)
+    entries, size = _Entries.of(tree, rows, columns), len(colours)
+    fronts = _Fronts(tree, entries)
     factor, depth = fronts.numbers_needed()
     require(factor + 3 * depth + 4 * size * (int(colours.max()) + 1))
-    if max(depth, size * (int(colours.max()) + 1)) >= -_NOWHERE:
+    if max(depth, size * (int(colours.max()) + WIDTH)) >= 2**31:
         raise MemoryError(
             f"The Cholesky factor has {factor:.2g} entries, too many to index. {_REMEDY}"
         )
-    pivots, widths = fronts.padded_pivots, fronts.padded_widths
-    groups = list(itertools.chain(*fronts.groups))
-    in_updates, in_fronts = fronts.linker(widths), fronts.linker(pivots + widths)
-    children = np.full((2, len(pivots)), -1)
-    children[tree.side[1:], tree.parent[1:]] = np.arange(1, len(pivots))
+    pivots, widths, sizes = fronts.pivots, fronts.widths, fronts.pivots + fronts.widths
+    groups, layout = list(itertools.chain(*fronts.groups)), Layout.of(colours, rows, columns)
+    node_places = fronts.offsets(pivots, [groups])[tree.owner] + fronts.ranks
 
-    node_places = fronts.find(fronts.own, tree.owner, np.arange(size))
-    front, row, column = _by_later_front(tree, rows, columns)
-    corners = fronts.offsets(pivots * (pivots + widths), [[group] for group in groups])
-    places = corners[front] + fronts.place(front, row) * pivots[front] + node_places[column]
-    batch_of = np.empty(len(pivots), np.int16)
-    for number, group in enumerate(groups):
-        batch_of[group] = number
-    order = np.argsort(batch_of[front], kind="stable")
-    shares = iter(
-        np.split(places[order], np.cumsum(np.bincount(batch_of[front], minlength=len(groups))))
-    )
+    front, node = np.divmod(fronts.borders, size)
+    here, above = fronts.border_rank + 1, fronts.place(tree.parent[front], node)
+    nodes = fronts.table(pivots, tree.owner, fronts.ranks, np.arange(size) + 1)
+    borders = fronts.table(widths, front, here, node_places[node])
+    in_parents = fronts.table(widths, front, here, above)
+    in_children = [
+        fronts.table(sizes, tree.parent[front[chosen]], above[chosen], here[chosen])
+        for chosen in (tree.side[front] == side for side in (0, 1))
+    ]
+    # A missing child's place goes to the first matrix, of which only the zeros are then read.
+    child_starts = np.zeros((2, len(pivots)), int)
+    child_starts[tree.side[1:], tree.parent[1:]] = fronts.offsets(widths, fronts.groups)[1:]
+    parent_starts = fronts.offsets(sizes, fronts.groups)[tree.parent.clip(0)]
+
+    front, row, column = entries
+    first_rows = fronts.offsets(sizes, [[group] for group in groups])
+    places = (first_rows[front] + fronts.place(front, row)) * pivots[front] + fronts.ranks[column]
+    order = np.argsort(fronts.batch.astype(np.int16)[front], kind="stable")
+    shares = np.split(order, np.cumsum(np.bincount(fronts.batch[front], minlength=len(groups))))
+    sources = rows * layout.partners.shape[1] + colours[columns]
+    entry_places = np.zeros(layout.partners.shape, np.int32)
+    entry_places.ravel()[sources[order]] = np.arange(len(order))
 
     def batch(group: np.ndarray) -> Batch:
-        own = fronts.padded(fronts.own, group, pivots[group[0]])
-        border = fronts.padded(fronts.borders, group, widths[group[0]])
-        nodes, above = np.hstack([own, border]), tree.parent[group, None]
-        below = [side[:, None] for side in children[:, group] if side.max() >= 0]
+        k = fronts.batch[group[0]]
         return Batch(
-            nodes=_indices(nodes),
-            children=tuple(in_updates(c, fronts.find(fronts.borders, c, nodes)) for c in below),
-            parent=in_fronts(above, fronts.place(above, border)),
-            entries=_indices(next(shares)),
-            pivots=own.shape[1],
+            nodes=_indices(nodes[k] - 1),
+            border=_indices(borders[k]),
+            children=tuple(
+                Links(_indices(starts[group, None]), _indices(side[k]))
+                for starts, side in zip(child_starts, in_children, strict=True)
+                if side[k].any()
+            ),
+            parent=Links(_indices(parent_starts[group, None]), _indices(in_parents[k])),
+            entries=_indices(places[shares[k]]),
+            sources=_indices(sources[shares[k]]),
         )
 
-    layout = Layout.of(colours, rows, columns)
-    entry_places = np.zeros(layout.partners.shape, np.int32)
-    entry_places[rows[order], colours[columns[order]]] = np.arange(len(order))
-    node_places += fronts.offsets(pivots, [groups])[tree.owner]
     levels = tuple(tuple(map(batch, level)) for level in fronts.groups)
     return Plan(layout, levels, _indices(node_places), _indices(entry_places))
 
 
+def _distinct(codes: np.ndarray) -> np.ndarray:
+    """Sorted. `np.unique` hashes first, which is several times slower."""
+    codes = np.sort(codes)
+    return codes[np.diff(codes, prepend=-1) > 0]
+
+
 def _indices(values: np.ndarray) -> Array:
-    return constant(values.astype(np.int32))
+    return constant(values.astype(np.int32, copy=False))
 
 
 def _grouped(

@@ -74,17 +74,6 @@ class Layout:
         sums = lax.map(lambda first: operator._apply(self.indicators(first, dtype)), self.batches)
         return sums.swapaxes(0, 1).reshape(self.partners.shape)
 
-    def block(self, table: Array, rows: Array, columns: Array) -> Array:
-        """The entries between two batches of nodes, in which -1 stands for none."""
-        rows, columns = rows[:, :, None], columns[:, None]
-        ours, theirs = (take(self.colours, jnp.maximum(nodes, 0)) for nodes in (rows, columns))
-        reader, other = (
-            jnp.where(ours <= theirs, a, b) for a, b in ((rows, columns), (columns, rows))
-        )
-        places = jnp.maximum(reader, 0) * table.shape[1] + jnp.maximum(ours, theirs)
-        present = (take(self.partners.ravel(), places) == other) & (rows >= 0) & (columns >= 0)
-        return jnp.where(present, take(table.ravel(), places), 0)
-
     def diagonal(self, table: Array) -> Array:
         return jnp.take_along_axis(table, self.colours[:, None], 1, mode="promise_in_bounds")[:, 0]
 
