@@ -1,5 +1,6 @@
 """Gaussian fields too large to factorise. The names below are the whole public interface."""
 
+from jaxgmrf import _aliases  # noqa: F401
 from jaxgmrf._status import ConvergenceError
 from jaxgmrf.domains.designs import indicators, row_kron
 from jaxgmrf.domains.graph import Graph

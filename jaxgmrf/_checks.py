@@ -167,7 +167,7 @@ def require_key(key: Array | None, purpose: str) -> Array:
 
 def require_memory(numbers: float, dtype: Any, subject: str, remedy: str) -> None:
     """Refuse, before it is allocated, an array that no device here could hold."""
-    needed, limit = float(numbers) * np.dtype(dtype).itemsize, _memory_bytes()
+    needed, limit = float(numbers) * np.dtype(dtype).itemsize, memory_bytes()
     if needed > limit:
         raise MemoryError(
             f"{subject} would take {needed / 1e9:,.0f} GB, of {limit / 1e9:,.0f} in all. {remedy}"
@@ -175,7 +175,8 @@ def require_memory(numbers: float, dtype: Any, subject: str, remedy: str) -> Non
 
 
 @functools.cache
-def _memory_bytes() -> float:
+def memory_bytes() -> float:
+    """That of all the devices."""
     if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
         return limit * jax.device_count()
     limits = [math.inf]

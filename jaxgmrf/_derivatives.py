@@ -74,3 +74,15 @@ _seal.def_abstract_eval(lambda *_, body: body.out_avals)
 mlir.register_lowering(_seal, mlir.lower_fun(_evaluate, multiple_results=True))
 ad.primitive_jvps[_seal] = _differentiate
 batching.primitive_batchers[_seal] = _vectorise
+
+
+def zero_tangents(tree: Any) -> Any:
+    """Tangents for diagnostics, which have no derivative."""
+
+    def zero(leaf: Array) -> Array | np.ndarray:
+        inexact = jnp.issubdtype(leaf.dtype, jnp.inexact)
+        return jnp.zeros_like(leaf) if inexact else np.zeros(leaf.shape, jax.dtypes.float0)
+
+    return jax.tree.map(zero, tree)
+
+

@@ -57,6 +57,11 @@ def is_staging() -> bool:
 
 def knows(question: Callable[[Any], Any], subject: Any) -> bool:
     """Whether `question(subject)` would give an answer and not None, without computing it."""
+    return outline(question, subject) is not None
+
+
+def outline(question: Callable[[Any], Any], subject: Any) -> Any:
+    """The structure and the shapes of `question(subject)`, with no work done on arrays."""
     leaves, structure = jax.tree.flatten(subject)
     return _knows(question, structure, tuple(map(_blank, leaves)))
 
@@ -67,8 +72,6 @@ def _blank(leaf: Any) -> jax.ShapeDtypeStruct:
 
 
 @functools.lru_cache(maxsize=64)  # even a cached trace takes longer than a small problem's algebra
-def _knows(question: Callable[[Any], Any], structure: Any, leaves: tuple) -> bool:
+def _knows(question: Callable[[Any], Any], structure: Any, leaves: tuple) -> Any:
     # Through a new function, since JAX keeps a trace as long as its function lives.
-    return (
-        jax.eval_shape(lambda subject: question(subject), structure.unflatten(leaves)) is not None
-    )
+    return jax.eval_shape(lambda subject: question(subject), structure.unflatten(leaves))

@@ -21,6 +21,7 @@ from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.elementary import Diagonal
 from jaxgmrf.operators.structured import Approximated
 from jaxgmrf.operators.subspace import Restricted
+from jaxgmrf.routes.dense import Small
 from jaxgmrf.probing.density import Density, spectral_density
 
 #: Up to this size a dense factorisation for each product beats an iteration.
@@ -66,12 +67,13 @@ class Mixture(Approximated):
 
     def _apply(self, columns: Array) -> Array:
         size, null = self.shape[0], self.structure.null
-        blend = Sum((Diagonal(self.rho, size), Scaled(1 - self.rho, self.structure._plain())))
-        name = "cholesky" if size <= _FACTORISED_SIZE else "jacobi"
+        terms = Diagonal(self.rho, size), Scaled(1 - self.rho, self.structure._plain())
+        blend = Restricted(Sum(terms), null)
+        route = Small(blend) if size <= _FACTORISED_SIZE else Iterative(blend, kind="jacobi")
         image = self.structure._apply(columns).astype(jnp.result_type(columns, self.dtype))
         tolerance = residual_tolerance(image.dtype, size)
         tolerance = tolerance._replace(relative=tolerance.relative / 10)
-        solved = Solver.preconditioned(Restricted(blend, null), name).solve(image, tolerance)
+        solved = route.ready(Question.SOLVE).solve(image, tolerance)
         return nan_unless(solved.status == 0, solved.x) + null.fixed_part(columns) / (1 - self.rho)
 
     def _plain(self) -> Operator:
@@ -88,25 +90,22 @@ class Mixture(Approximated):
         white = Diagonal(jnp.sqrt(1 - self.rho), self.shape[0])
         return SideBySide((white, Scaled(jnp.sqrt(self.rho), spatial)))
 
-    def _determinant_method(self) -> str:
-        return spectrum_method(self.structure.graph)
 
-    def _determinant(self) -> Array:
-        blend = _scaled_spectrum(self.structure.graph).trace(self._log_blend, self.dtype)
-        constants = self.structure.null.dimension * jnp.log1p(-self.rho)
-        return self.structure._determinant() - blend - constants
-
-    def _determinant_errors(self) -> Array | None:
-        blend = _scaled_spectrum(self.structure.graph).errors(self._log_blend, self.dtype)
-        own = self.structure._determinant_errors()
-        # Both come from the same probes. A graph whose spectrum is exact has exact facts too.
-        return None if blend is None else (0 if own is None else own) - blend
-
-    def _log_blend(self, eigenvalues: Array) -> Array:
-        return jnp.log(self.rho + (1 - self.rho) * eigenvalues)
+    def _determinant(self) -> Determinant:
+        own = self.structure._determinant()
+        return Determinant(
+            own.constant - self.structure.null.dimension * jnp.log1p(-self.rho),
+            functions=(*own.functions, Partial(_log_gain, self.rho)),
+            laplacians=(*own.laplacians, Laplacian(_scaled_laplacian, self.structure.graph)),
+        )
 
 
-@functools.lru_cache(maxsize=16)
-def _scaled_spectrum(graph: Graph) -> Density:
+
+
+def _log_gain(rho: Array, eigenvalues: Array) -> Array:
+    return -jnp.log(rho + (1 - rho) * eigenvalues)
+
+
+def _scaled_laplacian(graph: Graph) -> tuple[sp.csr_array, sp.csr_array]:
     matrix = sp.diags_array(node_scales(graph, True)) @ laplacians.laplacian(graph)
-    return spectral_density(sp.csr_array(matrix), laplacians.component_basis(graph))
+    return sp.csr_array(matrix), laplacians.component_basis(graph)

@@ -82,23 +82,22 @@ class Autoregression(Structured):
         edges = Sum((self.heads, Scaled(-jnp.sign(self.rho), self.tails)))
         return SideBySide((own, Scaled(jnp.sqrt(strength), edges)))
 
-    def _determinant_method(self) -> str:
-        return spectrum_method(self.graph)
 
-    def _determinant(self) -> Array:
-        density, components, scale = normalised_spectrum(self.graph)
-        return density.trace(self._log, self.dtype) + components * jnp.log1p(-self.rho) + scale
-
-    def _determinant_errors(self) -> Array | None:
-        return normalised_spectrum(self.graph)[0].errors(self._log, self.dtype)
-
-    def _log(self, eigenvalues: Array) -> Array:
-        return jnp.log1p(self.rho * (eigenvalues - 1))
+    def _determinant(self) -> Determinant:
+        components, log_degrees = laplacians.totals(self.graph)
+        return Determinant(
+            components * jnp.log1p(-self.rho) + log_degrees,
+            functions=(Partial(_log_eigenvalues, self.rho),),
+            laplacians=(Laplacian(laplacians.normalised, self.graph),),
+        )
 
 
-def spectrum_method(graph: Graph) -> str:
-    """How the spectrum of a graph is known."""
-    return "eigenvalues" if graph.size <= DENSE_LIMIT else "the graph's quadrature"
+def _log_eigenvalues(rho: Array, normalised: Array) -> Array:
+    return jnp.log1p(rho * (normalised - 1))
+
+
+
+
 
 
 @functools.lru_cache(maxsize=4)
@@ -110,11 +109,3 @@ def _parts(graph: Graph, dtype: np.dtype) -> Autoregression:
     return Autoregression(*parts, graph=graph)  # type: ignore[misc]
 
 
-@functools.lru_cache(maxsize=16)
-def normalised_spectrum(graph: Graph) -> tuple[Density, int, float]:
-    """The non-zero eigenvalues of I - D^(-1/2) W D^(-1/2), the number of zeros, and log det D."""
-    degrees = laplacians.degrees(graph)
-    scaling = sp.diags_array(degrees**-0.5)
-    null = laplacians.component_basis(graph, degrees**0.5)
-    density = spectral_density(sp.csr_array(scaling @ laplacians.laplacian(graph) @ scaling), null)
-    return density, null.shape[1], float(np.log(degrees).sum())

@@ -99,7 +99,8 @@ def constrain(precision: Operator, mean: Array, C: Any, e: Any) -> tuple[Operato
     if not is_traced(shift) and not np.any(np.asarray(shift)):
         return restricted, mean
     pull = restricted.base @ shift[:, None]
-    outcome = Solver.of(restricted).solve(pull, precise_tolerance(pull.dtype, size))
+    route = prepare(restricted, Question.SOLVE, MATRIX_FREE)
+    outcome = route.solve(pull, precise_tolerance(pull.dtype, size))
     back = enforce(outcome.x[:, 0], worst(outcome.status), "The solve for the constrained mean")
     return restricted, mean + shift - back
 

@@ -33,6 +33,7 @@ class GMRF:
     """The Gaussian distribution N(mean, precision⁻¹) of a vector. It is a pytree.
 
     Its methods return plain arrays. A failure raises, or under a JAX transformation gives NaN.
+    Their `method` is as for a `LinearGaussian`.
 
     Args:
         precision: a symmetric positive definite operator, or anything `as_operator` takes.
@@ -91,27 +92,29 @@ class GMRF:
         shape: int | Sequence[int] = (),
         *,
         preconditioner: Any = "auto",
+        method: str = "auto",
         devices: Any = None,
     ) -> Array:
         """Exact draws, of shape (*shape, size). They are differentiable in the parameters.
 
-        The route is chosen as in `draw`, which also says what `preconditioner` and `devices` are.
+        `preconditioner` and `devices` are as in `draw`.
         """
+        require_choice(method, "method", METHODS)
         shape = as_sample_shape(shape)
-        draws = draw(
-            self.precision, key, math.prod(shape), preconditioner=preconditioner, devices=devices
-        ).value
+        request = Request(method, Work(math.prod(shape)), sparse=devices is None)
+        route = drawing_route(self.precision, request, preconditioner)
+        draws = draws_of(route, key, math.prod(shape), as_devices(devices)).value
         return self.mean + draws.T.reshape(*shape, self.size)
 
     def log_prob(
-        self, x: Any, key: Array | None = None, *, probes: int = DEFAULT_PROBES, devices: Any = None
+        self, x: Any, key: Array | None = None, *, probes: int = DEFAULT_PROBES, method: str = "auto", devices: Any = None
     ) -> Array:
         """The log density at x, of shape (..., size): the value of `log_likelihood`.
 
         Under constraints it is the density on their subspace, and -inf elsewhere. It never depends
         on the part of x in an intrinsic field's null space.
         """
-        return self.log_likelihood(x, key, probes=probes, devices=devices).value
+        return self.log_likelihood(x, key, probes=probes, method=method, devices=devices).value
 
     def log_likelihood(
         self,
@@ -121,13 +124,15 @@ class GMRF:
         *,
         probes: int = DEFAULT_PROBES,
         max_probes: int = MAX_PROBES,
+        method: str = "auto",
         strict: bool = True,
         devices: Any = None,
     ) -> Estimate:
         """`log_prob` with its standard error. The arguments are as for a `LinearGaussian`."""
         x = as_observations(x, self.size, "x")
-        options = Options.for_density(atol, probes, max_probes, strict, devices)
-        determinant = log_determinants([(1, self.precision)], key, options)
+        options = Options.for_density(method, key, atol, probes, max_probes, strict, devices)
+        route = prepare(self.precision, Question.LOGDET, options.request)
+        determinant = log_determinants([(1, route)], key, options)
         deviations = (x - self.mean).reshape(-1, self.size).T
         energy = _energy(self.precision, deviations).reshape(x.shape[:-1])
         density = 0.5 * (determinant.value - energy - rank_of(self.precision) * LOG_TWO_PI)
@@ -139,10 +144,13 @@ class GMRF:
         return density_record(density, determinant, failed, strict)
 
     def variances(
-        self, key: Array | None = None, *, probes: int = DEFAULT_DRAWS, devices: Any = None
+        self, key: Array | None = None, *, probes: int = DEFAULT_DRAWS, method: str = "auto", devices: Any = None
     ) -> Array:
         """The variance at each node. `inverse_diagonal` gives the same with standard errors."""
-        return inverse_diagonal(self.precision, key, probes=probes, devices=devices).value
+        request = variance_request(method, None, key, probes, devices)
+        route = prepare(self.precision, Question.VARIANCES, request)
+        found = variances_of(route, None, key, probes, None, as_devices(devices))
+        return enforce(found.value, found.status, "inverse_diagonal")
 
     def __repr__(self) -> str:
         return f"GMRF(precision={self.precision!r})"

@@ -62,7 +62,7 @@ def _scaling_factors(graph: Graph) -> np.ndarray:
     else:
         with jax.core.eval_context():
             unscaled = structure(graph, False, float_type())
-            found = inverse_diagonal(unscaled, jax.random.key(0), probes=_SCALING_DRAWS)
+            found = inverse_diagonal(unscaled, jax.random.key(0), probes=_SCALING_DRAWS, method="iterative")
         value, stderr = np.asarray(found.value, float), np.asarray(found.stderr, float)
         logs = np.log(value) + (stderr / value) ** 2 / 2  # the logarithm of a mean is biased
     return np.exp(np.bincount(graph.components, logs) / np.bincount(graph.components))
@@ -80,24 +80,18 @@ class GraphLaplacian(Intrinsic):
     graph: Graph = static()
     scaled: bool = static()
 
-    def _determinant_method(self) -> str:
-        return "the graph's determinant"
 
-    def _determinant(self) -> Array:
-        graph = self.graph
+    def _determinant(self) -> Determinant:
+        graph, name = self.graph, "the graph's determinant"
         basis, logs = laplacians.component_basis(graph), np.log(node_scales(graph, self.scaled))
         offset = float(logs.sum() - logs[laplacians.first_nodes(basis)].sum())
         if (facts := laplacians.exact_facts(graph)) is not None:
-            return jnp.asarray(offset + float(facts.logdet), self.dtype)
-        density, _, log_degrees = normalised_spectrum(graph)
+            return Determinant(jnp.asarray(offset + float(facts.logdet), self.dtype), name)
         mean_degrees = (basis**2).T @ laplacians.degrees(graph)
-        offset += log_degrees - float(np.log(mean_degrees).sum())
-        return density.trace(jnp.log, self.dtype) + offset
+        offset += laplacians.totals(graph)[1] - float(np.log(mean_degrees).sum())
+        spectrum = Laplacian(laplacians.normalised, graph)
+        return Determinant(jnp.asarray(offset, self.dtype), name, (Partial(jnp.log),), (spectrum,))
 
-    def _determinant_errors(self) -> Array | None:
-        if laplacians.exact_facts(self.graph) is not None:
-            return None
-        return normalised_spectrum(self.graph)[0].errors(jnp.log, self.dtype)
 
 
 @functools.lru_cache(maxsize=4)

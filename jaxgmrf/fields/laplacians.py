@@ -44,6 +44,19 @@ def component_basis(graph: Graph, weights: np.ndarray | None = None) -> sp.csr_a
     return sp.csr_array((values, (linked, column)), (graph.size, len(found)))
 
 
+def normalised(graph: Graph) -> tuple[sp.csr_array, sp.csr_array]:
+    """I - D^(-1/2) W D^(-1/2), and its null space."""
+    roots = degrees(graph) ** 0.5
+    scaling = sp.diags_array(1 / roots)
+    return sp.csr_array(scaling @ laplacian(graph) @ scaling), component_basis(graph, roots)
+
+
+@functools.lru_cache(maxsize=16)
+def totals(graph: Graph) -> tuple[int, float]:
+    """The number of the Laplacian's zero eigenvalues, and log det D."""
+    return component_basis(graph).shape[1], float(np.log(degrees(graph)).sum())
+
+
 def first_nodes(basis: sp.csr_array) -> np.ndarray:
     """The first node of each column of a `component_basis`."""
     columns = basis.tocsc()

@@ -89,11 +89,9 @@ class Stationary(Structured):
     def _inverse_root(self) -> Operator:
         return Recursion(self.rho, self.size)
 
-    def _determinant_method(self) -> str:
-        return "closed form"
 
-    def _determinant(self) -> Array:
-        return (1 - self.size) * (jnp.log1p(-self.rho) + jnp.log1p(self.rho))
+    def _determinant(self) -> Determinant:
+        return Determinant((1 - self.size) * (jnp.log1p(-self.rho) + jnp.log1p(self.rho)))
 
 
 @pytree
@@ -125,13 +123,11 @@ class Differences(Intrinsic):
     def _inverse_root(self) -> Operator:
         return self.null @ RunningSums(self.shape[0], self.order, False)
 
-    def _determinant_method(self) -> str:
-        return "closed form"
 
-    def _determinant(self) -> Array:
+    def _determinant(self) -> Determinant:
         size = self.shape[0]
         product = size if self.order == 1 else size**2 * (size**2 - 1) / 12
-        return jnp.asarray(math.log(product), self.dtype)
+        return Determinant(jnp.asarray(math.log(product), self.dtype))
 
 
 @pytree

@@ -14,8 +14,6 @@ from jaxgmrf.operators.subspace import unrestricted
 
 #: Local gauges pool so many consecutive nodes.
 _POOL = 256
-#: Pilot runs are trusted until a gauge has changed by this much.
-STALE_PILOT = 1.0
 
 
 def gauges(marginal: Marginal, local: bool = False) -> list[Array]:
@@ -50,18 +48,3 @@ def gauge_distance(first: list[Array], second: list[Array]) -> Array:
     return jnp.where(jnp.isnan(change), jnp.inf, change)
 
 
-class Pilots(NamedTuple):
-    """The amplifications that the solvers' pilot runs found, and the model's gauges there."""
-
-    gauges: list[Array]
-    amplifications: dict[str, Array]
-
-    @jit
-    def near(self, current: list[Array]) -> dict[str, Array]:
-        """Those for a nearby model, whose eigenvalues may have fallen as far as its gauges moved.
-
-        Further off they are zero, so that they are measured again.
-        """
-        distance = gauge_distance(self.gauges, current)
-        growth = jnp.where(distance < STALE_PILOT, jnp.exp(distance), 0)
-        return {name: (growth * x).astype(x.dtype) for name, x in self.amplifications.items()}

@@ -61,15 +61,20 @@ def log_likelihood(
 ) -> Estimate:
     """log p(y) + offset for data of shape (..., size), after earlier work that had this status."""
     regression, columns = observed.columns(y)
-    gram, solve_status = inverse_gram(observed.marginal, columns)
-    if has_exact_determinant(observed.marginal):
-        determinant = determinant_of(observed.marginal, None, options)
+    work = options.request.work._replace(columns=columns.shape[1])
+    marginal = observed.marginal
+    workspace = Workspace(marginal, options.request.but(work=work))
+    options = dataclasses.replace(options, request=workspace.request)
+    if not workspace.needs_probes:
+        determinant = marginal_logdet(marginal, workspace.determinant_routes(), None, options)
     else:
         key = require_key(key, "The likelihood of a large model")
         fixed = dataclasses.replace(options, atol=math.inf)  # a tolerance may be traced
-        determinant = _probed_determinant(observed.marginal, key, options.atol, fixed)
+        determinant = _probed_determinant(marginal, key, options.atol, fixed)
+    route = workspace.route("system", Question.SOLVE) if "system" in marginal.signs else None
+    gram, solve_status = _inverse_gram(marginal, route, columns)
     estimates = regression.estimate(nan_unless(solve_status == 0, gram) if options.strict else gram)
-    constant = (observed.marginal.rank - observed.covariates.shape[1]) * LOG_TWO_PI
+    constant = (marginal.rank - observed.covariates.shape[1]) * LOG_TWO_PI
     total = constant + determinant.value + estimates.volume + estimates.energy
     status = jnp.where(status == 0, solve_status, status)
     return density_record(
@@ -77,15 +82,17 @@ def log_likelihood(
     )
 
 
-def determinant_of(marginal: Marginal, key: Array | None, options: Options) -> LogDeterminant:
+def marginal_logdet(
+    marginal: Marginal, routes: dict[str, Route], key: Array | None, options: Options
+) -> LogDeterminant:
     """log det S. Its terms share their probes, and so does their standard error."""
-    terms, offset = marginal.determinants()
-    found = log_determinants(terms, key, dataclasses.replace(options, route=marginal.route))
-    return dataclasses.replace(found, value=found.value + offset)
+    terms = [(sign, routes[name]) for name, sign in marginal.signs.items()]
+    found = log_determinants(terms, key, options)
+    return dataclasses.replace(found, value=found.value + marginal.determinant_offset())
 
 
-def _weigh(marginal: Marginal, columns: Array) -> tuple[State, Array]:
-    workspace = Workspace(marginal)
+def _weigh(marginal: Marginal, route: Route | None, columns: Array) -> tuple[State, Array]:
+    workspace = Workspace(marginal, Request(), solver=route)
     tolerance: Tolerance = precise_tolerance(columns.dtype, marginal.size)
     return workspace.weigh(columns, tolerance), workspace.status
 
@@ -96,16 +103,16 @@ def _gram(marginal: Marginal, columns: Array, state: State) -> Array:
 
 
 @jax.custom_jvp
-def inverse_gram(marginal: Marginal, columns: Array) -> tuple[Array, Array]:
-    """RᵀS⁻¹R and a status. Its first derivative needs no further solve."""
-    state, status = _weigh(marginal, columns)
+def _inverse_gram(marginal: Marginal, route: Route | None, columns: Array) -> tuple[Array, Array]:
+    """RᵀS⁻¹R and a status, by the system's route. Its first derivative needs no further solve."""
+    state, status = _weigh(marginal, route, columns)
     return _gram(marginal, columns, state), status
 
 
-@inverse_gram.defjvp
+@_inverse_gram.defjvp
 def _inverse_gram_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     state, status = _weigh(*primals)
-    gram, change = jax.jvp(lambda *arguments: _gram(*arguments, state), primals, tangents)
+    gram, change = jax.jvp(lambda *inputs: _gram(*inputs, state), primals[::2], tangents[::2])
     return (gram, status), (change, zero_tangents(status))
 
 
@@ -113,7 +120,8 @@ def _inverse_gram_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
 def _probed_determinant(
     marginal: Marginal, key: Array, atol: Array | float, options: Options
 ) -> LogDeterminant:
-    return determinant_of(marginal, key, dataclasses.replace(options, atol=atol))
+    routes = Workspace(marginal, options.request).determinant_routes()
+    return marginal_logdet(marginal, routes, key, dataclasses.replace(options, atol=atol))
 
 
 @_probed_determinant.defjvp
@@ -122,7 +130,7 @@ def _probed_determinant_jvp(
 ) -> tuple[LogDeterminant, LogDeterminant]:
     marginal, key, atol = primals
     found, probes = _probed_determinant(marginal, key, atol, options), options.probing.count
-    workspace = Workspace(marginal, devices=options.devices)
+    workspace = Workspace(marginal, options.request, devices=options.devices)
     tolerance = statistical_tolerance(_PROBE_ERROR / probes**0.5, marginal.size)
     left, right = workspace.probe(key, probes, range(0, probes, probes), tolerance)
     _, trace = jax.jvp(lambda m: m.pairing(left, right).sum(), (marginal,), tangents[:1])

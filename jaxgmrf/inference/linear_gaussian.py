@@ -62,9 +62,10 @@ class LinearGaussian:
         noise_sd: the noise's standard deviation; one number, or one for each observation.
         covariates: X, with a row per observation. No intercept is added. The columns of a
             DataFrame are matched by name in `predict`.
-        method: "auto" is exact up to 1,000 nodes and "iterative" beyond, with estimated
-            likelihoods and sds. "cholesky" is exact at any size whose factor fits in memory, and
-            needs no key. With each, a field's own spectrum or determinant is still used.
+        method: "cholesky" is exact at any size whose factor fits in memory, and needs no key.
+            "iterative" never factorises, and estimates likelihoods and sds. "auto" takes the
+            cheaper for each question, and with no key the exact one if that is affordable. With
+            each, a field's own spectrum or determinant is still used.
     """
 
     field: GMRF
@@ -86,7 +87,7 @@ class LinearGaussian:
         _components: Any = None,
         _header: Any = None,
     ) -> None:
-        require_choice(method, "method", ROUTES)
+        require_choice(method, "method", METHODS)
         field, design, components = latent_part(field, A, _components)
         count, header = design.shape[0], ColumnNames.of(covariates)
         if not count:
@@ -150,7 +151,7 @@ class LinearGaussian:
                 best value, with `converged` False.
             devices: JAX devices to share the probes among, or their number.
         """
-        options = Options.for_density(atol, probes, max_probes, strict, devices)
+        options = Options.for_density(self.method, key, atol, probes, max_probes, strict, devices)
         y = as_data(y, self.size, None)
         model, complete = self._complete(y)
         fillers = 0.0  # takes out the density of the noise that stands in for missing data
@@ -176,7 +177,7 @@ class LinearGaussian:
 
         For several fields it is their joint posterior, whose vectors `split` takes apart.
         """
-        return self._posterior(as_data(y, self.size)).field()
+        return self._posterior(as_data(y, self.size), Request()).field()
 
     def split(self, x: Any) -> dict:
         """For a sum of fields, a dict of each one's part of x, which has shape (..., nodes)."""
@@ -200,7 +201,7 @@ class LinearGaussian:
             A_new: a design with a row per prediction, or None for every node. For several fields
                 it is a dict or list of those. A dict may leave fields out, and unless there is
                 `noise` the covariates too: `{"coarse": None}` gives that field alone, at its nodes.
-            key: a JAX random key; not needed for a small model.
+            key: a JAX random key; not needed where the result is exact.
             covariates: their values at the new points, if the model has covariates.
             noise: True adds the noise of a new observation; a number or array gives its sd.
             probes: the number of draws behind the standard deviations.
@@ -216,12 +217,13 @@ class LinearGaussian:
             covariates = jnp.zeros((count, self.covariates.shape[1]), self.covariates.dtype)
         trend, sd = self._new_covariates(covariates, count), self._new_noise(noise, count)
         trend = join_columns(trend, flat_effects(self.field, design))
-        posterior = self._posterior(as_data(y, self.size, 2))
-        return posterior.predict(design, trend, sd, key, probes, as_devices(devices))
+        request = variance_request(self.method, design, key, probes, devices)
+        posterior = self._posterior(as_data(y, self.size, 2), request)
+        return posterior.predict(trend, sd, key, probes, as_devices(devices))
 
-    def _posterior(self, y: Array) -> Posterior:
+    def _posterior(self, y: Array, request: Request) -> Posterior:
         model, y = self._complete(y)
-        return Posterior(model.field, model.A, observed(model), y)
+        return Posterior(model.field, model.A, observed(model), y, request)
 
     def _complete(self, y: Array) -> tuple[LinearGaussian, Array]:
         """A model of the same shapes in which missing data are pure noise, and its data."""

@@ -31,8 +31,10 @@ class Marginal(abc.ABC):
 
     #: Q, which must be solved with to multiply by S.
     precision: Operator | None
-    #: The model's `method`.
-    route: str
+    #: The model's.
+    method: str
+    #: The sign with which each operator's log-determinant enters that of S.
+    signs: ClassVar[dict[str, int]]
 
     @property
     @abc.abstractmethod
@@ -60,9 +62,13 @@ class Marginal(abc.ABC):
     def saddle(self, state: State) -> State:
         """The saddle-point matrix times (z, x)."""
 
-    @abc.abstractmethod
-    def determinants(self) -> tuple[list[tuple[int, Operator]], Array | float]:
-        """log det S, as signed log-determinants of operators plus a number."""
+    def operator(self, name: str) -> Any:
+        """The "system" or the "precision"."""
+        return self.system() if name == "system" else self.precision
+
+    def determinant_offset(self) -> Array | float:
+        """What log det S has besides the log-determinants of the operators."""
+        return 0.0
 
     def field_operator(self) -> Operator:
         """The operator that the field was given by."""
@@ -108,7 +114,8 @@ class Direct(Marginal):
     """S = Q⁻¹: a field observed without noise."""
 
     precision: Operator
-    route: str = static(default="auto")
+    method: str = static(default="auto")
+    signs: ClassVar = {"precision": -1}
 
     @property
     def size(self) -> int:
@@ -127,8 +134,6 @@ class Direct(Marginal):
     def saddle(self, state: State) -> State:
         return State(state.latent, state.weights - self.precision._apply(state.latent))
 
-    def determinants(self) -> tuple[list[tuple[int, Operator]], float]:
-        return [(-1, self.precision)], 0.0
 
 
 @pytree
@@ -138,7 +143,8 @@ class Latent(Marginal):
     precision: Operator
     design: Operator
     sd: Array
-    route: str = static(default="auto")
+    method: str = static(default="auto")
+    signs: ClassVar = {"system": 1, "precision": -1}
 
     @property
     def size(self) -> int:
@@ -161,8 +167,8 @@ class Latent(Marginal):
             self.lift(state.weights) - self.precision._apply(state.latent),
         )
 
-    def determinants(self) -> tuple[list[tuple[int, Operator]], Array]:
-        return [(1, self.system()), (-1, self.precision)], 2 * self.size * jnp.log(self.sd).mean()
+    def determinant_offset(self) -> Array:
+        return 2 * self.size * jnp.log(self.sd).mean()
 
     def lift(self, weights: Array) -> Array:
         return self.design.T._apply(weights)
@@ -180,9 +186,10 @@ class Covariance(Marginal):
 
     signal: Operator
     sd: Array | None
-    route: str = static(default="auto")
+    method: str = static(default="auto")
 
     precision = None
+    signs: ClassVar = {"system": 1}
 
     @property
     def size(self) -> int:
@@ -197,8 +204,6 @@ class Covariance(Marginal):
     def saddle(self, state: State) -> State:
         return State(self.system()._apply(state.weights), state.latent)
 
-    def determinants(self) -> tuple[list[tuple[int, Operator]], float]:
-        return [(1, self.system())], 0.0
 
     def field_operator(self) -> Operator:
         return self.signal

@@ -14,7 +14,7 @@ from jaxgmrf.krylov.columns import divide
 from jaxgmrf.linalg.covariance import Conditioned, Inverse
 from jaxgmrf.linalg.sampler import Sampler
 from jaxgmrf.linalg.solver import inverse_of, precise_tolerance
-from jaxgmrf.linalg.variances import exact_variances, variances_of
+from jaxgmrf.linalg.variances import variances_of
 from jaxgmrf.operators.algebra import Gram
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.elementary import Dense, Diagonal, matmul
@@ -42,13 +42,16 @@ class Prediction:
 class Posterior:
     """Solves for the data and the covariates once, for whatever is asked next."""
 
-    def __init__(self, prior: GMRF, design: Operator, observed: Observed, y: Array) -> None:
+    def __init__(self, prior: GMRF, design: Operator, observed: Observed, y: Array, request: Request) -> None:
         self._prior, self._design, self._observed = prior, design, observed
-        self._workspace = Workspace(observed.marginal, pad=not is_staging())
         self._regression, columns = observed.columns(y)
+        self._by_covariance, self._request = observed.marginal.precision is None, request
+        work = request.work._replace(columns=columns.shape[1])
+        # A covariance's system has the data's rows, and serves this one solve.
+        own = Request(work=Work(work.columns)) if self._by_covariance else request.but(work=work)
+        self._workspace = Workspace(observed.marginal, own, pad=not is_staging())
         state = self._workspace.weigh(columns, precise_tolerance(columns.dtype, prior.size))
         self.estimates = observed.estimate(y, self._regression, state)
-        self._by_covariance = observed.marginal.precision is None
         latent = state.latent
         if self._by_covariance:
             latent = inverse_of(prior.precision) @ (design.T @ state.weights)
@@ -81,29 +84,27 @@ class Posterior:
 
     def _given_coefficients(self) -> Operator:
         """The precision of the field if the coefficients were known."""
-        solver, sd = self._workspace.solver("system"), self._observed.marginal.noise_sd()
-        assert solver is not None and sd is not None
+        sd = self._observed.marginal.noise_sd()
+        assert sd is not None
         if self._by_covariance:
             return Inverse(Conditioned(inverse_of(self._prior.precision), self._design, sd))
-        return solver.operator
+        return self._workspace.route("system", Question.SOLVE).operator
 
     def predict(
         self,
-        design: Operator | None,
         covariates: Array | None,
         noise_sd: Array | float,
         key: Array | None,
         probes: int,
         devices: Devices,
     ) -> Prediction:
-        """Predictions for checked arguments."""
-        precision, route = self._given_coefficients(), self._observed.marginal.route
-        if route == "cholesky":
-            found = exact_variances(precision, design)
+        """Predictions at the rows of the request's design, for checked arguments."""
+        design = self._request.design
+        if self._by_covariance:
+            route = prepare(self._given_coefficients(), Question.VARIANCES, self._request)
         else:
-            solver = None if self._by_covariance else self._workspace.solver("system")
-            sampler = Sampler.of(precision, route=route, solver=solver)
-            found = variances_of(sampler, design, key, probes, None, devices)
+            route = self._workspace.route("system", Question.VARIANCES)
+        found = variances_of(route, design, key, probes, None, devices)
         variance = enforce(found.value, found.status, "The predictive variance") + noise_sd**2
         mean = self._means if design is None else design @ self._means
         if covariates is not None:

@@ -23,7 +23,7 @@ from jaxgmrf.inference.marginal import Marginal, State
 from jaxgmrf.krylov.cg import Tolerance
 from jaxgmrf.krylov.columns import pad_columns
 from jaxgmrf.krylov.sampling import Draws
-from jaxgmrf.linalg.factors import is_exact
+from jaxgmrf.routes.prepare import choose
 from jaxgmrf.linalg.sampler import Sampler
 from jaxgmrf.linalg.solver import Solver, inverse_root_of, root_of
 from jaxgmrf.operators.base import DENSE_LIMIT, Operator
@@ -31,92 +31,124 @@ from jaxgmrf.probing.probes import Probes
 
 #: Probes that are not simulated data have no statistical scale, and are solved to this residual.
 _PROBE_RESIDUAL = 1e-6
-_COSTLY = ("cg+multigrid", "cg+amg", "cg+block", "cg+separable")
 #: Multigrid takes tens of iterations, so far more than that means a hopeless matrix.
 _MULTIGRID_PATIENCE = 3000
 
 
 class Workspace:
-    """Solvers made on first use, and the worst status and most iterations seen so far.
+    """Routes prepared on first use, and the worst status and most iterations seen so far.
 
     Args:
-        marginal: the covariance.
-        guesses: if given, solutions are kept here under their tags, as warm starts.
-        nearby: the `costly()` preconditioners of similar parameters, to reuse.
+        marginal: the covariance. Its method takes the place of the request's.
+        request: all that will be asked here.
+        guesses: warm starts by operator and tag. If given, `self.guesses` gains new solutions.
+        nearby: what was `reusable` at similar parameters.
+        amplifications: those of the solves that are known, which saves their pilot runs.
+        solver: the system's route, if that is prepared already.
         pad: whether to widen narrow solves to a full batch, to share its compilation.
         devices: those that share wide solves and draws.
-        amplifications: those of the solvers that are known, which saves their pilot runs.
     """
 
     def __init__(
         self,
         marginal: Marginal,
-        guesses: dict[Hashable, Array] | None = None,
+        request: Request,
+        *,
+        guesses: dict[Hashable, Any] | None = None,
         nearby: dict[str, Operator] | None = None,
+        amplifications: dict[str, Any] | None = None,
+        solver: Route | None = None,
         pad: bool = False,
         devices: Devices = None,
-        amplifications: dict[str, Any] | None = None,
     ) -> None:
+        self.marginal, self.request = marginal, request.but(method=marginal.method)
+        self.guesses, self._keeps_guesses = dict(guesses or {}), guesses is not None
         self.amplifications, self._used = dict(amplifications or {}), set[str]()
-        self.marginal, self._guesses, self._pad = marginal, guesses, pad
-        self._nearby, self._devices = nearby or {}, devices
-        self._solvers: dict[str, Solver] = {}
+        self._nearby, self._pad, self._devices = nearby or {}, pad, devices
+        self._routes: dict[str, dict[Question, Route]] = {"system": {}, "precision": {}}
+        if solver is not None:
+            self._routes["system"][Question.SOLVE] = solver
         self.status = self.iterations = jnp.zeros((), jnp.int32)
 
-    def solver(self, name: str) -> Solver | None:
-        """The solver for "system" or "precision", if this form has that operator."""
-        if name not in self._solvers:
-            operator = _system(self.marginal) if name == "system" else self.marginal.precision
-            if operator is None:
-                return None
-            old = self._nearby.get(name)
-            route = self.marginal.route
-            self._solvers[name] = (
-                Solver(operator, old, _COSTLY[0]) if old else Solver.of(operator, route=route)
-            )
-        return self._solvers[name]
+    def successor(
+        self, marginal: Marginal, nearby: dict[str, Operator], amplifications: dict[str, Any]
+    ) -> Workspace:
+        """The workspace for other parameters. The two share their warm starts, to save memory."""
+        options: dict[str, Any] = {"pad": self._pad, "devices": self._devices, "guesses": {}}
+        other = Workspace(
+            marginal, self.request, nearby=nearby, amplifications=amplifications, **options
+        )
+        other.guesses = self.guesses
+        return other
 
-    def costly(self) -> dict[str, Operator]:
-        """The preconditioners so far that are worth keeping. A stale one only costs iterations."""
-        solvers = self._solvers.items()
-        return {
-            name: s.preconditioner
-            for name, s in solvers
-            if s.preconditioner and s.method in _COSTLY
-        }
+    @functools.cached_property
+    def _operators(self) -> dict[str, Any]:
+        marginal = self.marginal  # a compiled program would copy the precision
+        return {n: _system(marginal) if n == "system" else marginal.precision for n in marginal.signs}
 
-    def iterative(self) -> list[str]:
-        """The names of the solvers that iterate."""
-        solvers = {name: self.solver(name) for name in ("system", "precision")}
-        return [name for name, s in solvers.items() if s and s.method.startswith("cg")]
+    def _request(self, name: str) -> Request:
+        """The precision follows the system, since shared probes cancel much of their error."""
+        if name == "system" or "system" not in self._operators:
+            return self.request
+        exact = not choose(self._operators["system"], Question.SOLVE, self.request).iterates
+        return self.request.but(sparse=exact, exact=exact, rigorous=exact, design=None)
+
+    def route(self, name: str, question: Question) -> Route:
+        """That of the "system" or the "precision", ready for the question."""
+        made = self._routes[name]
+        if question not in made:
+            earlier = reversed(made.values()), self._nearby.get(name)
+            made[question] = prepare(self._operators[name], question, self._request(name), *earlier)
+        return made[question]
+
+    def chosen(self, question: Question) -> dict[str, Route]:
+        """Each operator's route, with no set-up done."""
+        return {name: choose(x, question, self._request(name)) for name, x in self._operators.items()}
+
+    @property
+    def needs_probes(self) -> bool:
+        """Whether log det S does."""
+        return any(route.needs_probes for route in self.chosen(Question.LOGDET).values())
+
+    def determinant_routes(self, question: Question = Question.LOGDET) -> dict[str, Route]:
+        return {name: self.route(name, question) for name in self._operators}
+
+    def reusable(self) -> dict[str, Operator]:
+        """The set-up so far that is worth keeping for nearby parameters."""
+        routes = ((name, route) for name, made in self._routes.items() for route in made.values())
+        return {name: setup for name, route in routes if (setup := route.reusable())}
+
+    def iterating(self) -> list[str]:
+        """The names of the operators whose solves iterate."""
+        return [name for name, route in self.chosen(Question.SOLVE).items() if route.iterates]
 
     def measure(self, tolerance: Tolerance, dtype: jnp.dtype) -> dict[str, Array]:
-        """The amplification of each solver that iterates, with a pilot run if it is yet unused."""
-        for name in self.iterative():
+        """The amplification of each solve that iterates, with a pilot run if it is yet unused."""
+        names = self.iterating()
+        for name in names:
             if name not in self._used:
-                size = self._solvers[name].operator.shape[0]
-                self.solve(name, jnp.zeros((size, 1), dtype), tolerance)
-        return {name: self.amplifications[name].astype(dtype) for name in self.iterative()}
+                self.solve(name, jnp.zeros((self._operators[name].shape[0], 1), dtype), tolerance)
+        return {name: self.amplifications[name].astype(dtype) for name in names}
 
     def release(self) -> None:
-        """Drop the solvers, to make room. They are made again if they are needed."""
-        self._solvers, self._nearby, self.amplifications = {}, {}, {}
-        vars(self).pop("sampler", None)
+        """Drop the routes, to make room. They are made again if they are needed."""
+        self._routes = {name: {} for name in self._routes}
+        self._nearby, self.amplifications = {}, {}
+        vars(self).pop("_operators", None)
 
     def solve(self, name: str, b: Array, tolerance: Tolerance, tag: Hashable = None) -> Array:
         """Solve with the named operator; without one, b comes back as it is."""
-        solver = self.solver(name)
-        if solver is None:
+        if name not in self._operators:
             return b
-        columns = pad_columns(b) if self._pads(solver) else b
-        guesses = {} if self._guesses is None or tag is None else self._guesses
-        if solver.method in _COSTLY:
+        route, columns = self.route(name, Question.SOLVE), self._padded(name, b)
+        if route.reusable():
             tolerance = tolerance._replace(max_iterations=_MULTIGRID_PATIENCE)
-        guess = guesses.get((name, tag))
-        outcome = solver.solve(columns, self._informed(name, tolerance), guess, self._devices)
+        guess = self.guesses.get((name, tag))
+        outcome = route.solve(columns, self._informed(name, tolerance), guess, self._devices)
         self.note(outcome.status, outcome.iterations)
         self._learn(name, outcome.amplification)
-        guesses[name, tag] = outcome.x
+        if self._keeps_guesses and tag is not None:
+            self.guesses[name, tag] = outcome.x
         return outcome.x if columns is b else _first_columns(outcome.x, b.shape[1])
 
     def _informed(self, name: str, tolerance: Tolerance) -> Tolerance:
@@ -134,8 +166,10 @@ class Workspace:
         self.amplifications[name] = np.asarray(amplification) if shared else amplification
         self._used.add(name)
 
-    def _pads(self, solver: Solver) -> bool:
-        return self._pad and solver.method.startswith("cg")
+    def _padded(self, name: str, columns: Array) -> Array:
+        if not self._pad or name not in self._operators:
+            return columns
+        return pad_columns(columns, self.route(name, Question.SOLVE).batch)
 
     def note(self, status: Array, iterations: Array) -> None:
         """Record how a computation ended."""
@@ -143,8 +177,7 @@ class Workspace:
 
     def weigh(self, residuals: Array, tolerance: Tolerance, tag: Hashable = None) -> State:
         """The state of S⁻¹r for each column r."""
-        count, solver = residuals.shape[1], self.solver("system")
-        columns = pad_columns(residuals) if solver and self._pads(solver) else residuals
+        count, columns = residuals.shape[1], self._padded("system", residuals)
         solutions = self.solve("system", _right_hand_sides(self.marginal, columns), tolerance, tag)
         state = _state(self.marginal, columns, solutions)
         return state if columns is residuals else _first_columns(state, count)
@@ -155,39 +188,35 @@ class Workspace:
             weights, self.solve("precision", _lift(self.marginal, weights), tolerance, tag)
         )
 
-    @functools.cached_property
-    def sampler(self) -> Sampler:
-        """Draws of the latent field."""
-        precision, route = self.marginal.precision, self.marginal.route
-        assert precision is not None
-        iterates = route == "iterative" or (route == "auto" and precision.shape[0] > DENSE_LIMIT)
-        solver = self.solver("precision") if iterates and knows(root_of, precision) else None
-        return Sampler.of(precision, route=route, solver=solver)
 
     def simulate(
         self, field_noise: Array, data_noise: Array, tolerance: Tolerance, rtol: float | None = None
     ) -> Array:
-        """Columns with covariance S, from white noise for `sampler` and for the data."""
+        """Columns with covariance S, from white noise for the field and for the data."""
         tolerance = self._informed("precision", tolerance)
-        found = self.sampler.draw_to_average(field_noise, tolerance, rtol, self._devices)
+        route = self.route("precision", Question.DRAW)
+        found = route.draw_to_average(field_noise, tolerance, rtol, self._devices)
         return _add_noise(self.marginal, self._drawn("precision", found), data_noise)
 
     def draw_weights(self, key: Array, count: int, tolerance: Tolerance, rtol: float) -> Array:
         """Independent draws from N(0, S⁻¹), as columns. `rtol` is for a covariance's root."""
         marginal = self.marginal
         if marginal.precision is None:
-            system = marginal.system()
-            assert system is not None
-            sampler = Sampler.of(system, route=marginal.route, solver=self.solver("system"))
-            noise = jax.random.normal(key, (sampler.noise_size, count), marginal.dtype)
-            found = sampler.draw(noise, self._informed("system", tolerance), rtol)
+            route = self.route("system", Question.DRAW)
+            noise = jax.random.normal(key, (route.noise_size, count), marginal.dtype)
+            found = route.draw(noise, self._informed("system", tolerance), rtol)
             return self._drawn("system", found)
-        rows = self.sampler.noise_size
+        rows = self.route("precision", Question.DRAW).noise_size
         shape = (rows + marginal.size * (marginal.noise_sd() is not None), count)
         noise = jax.random.normal(key, shape, marginal.dtype)
         return self.weigh(
             self.simulate(noise[:rows], noise[rows:], tolerance, rtol), tolerance
         ).weights
+
+    @functools.cached_property
+    def _can_simulate(self) -> bool:
+        request = self._request("precision")
+        return choose(self._operators["precision"], Question.DRAW, request).draws_cheaply
 
     def probe(
         self, key: Array, count: int, starts: range, tolerance: Tolerance
@@ -202,8 +231,8 @@ class Workspace:
         marginal, tag = self.marginal, ("probes", count, starts)
         size, precision = marginal.size, marginal.precision
         dtype, noisy = marginal.dtype, marginal.noise_sd() is not None
-        if precision is not None and _can_simulate(precision):
-            noise_size = self.sampler.noise_size
+        if precision is not None and self._can_simulate:
+            noise_size = self.route("precision", Question.DRAW).noise_size
             pattern = precision._pattern() if noise_size == precision.shape[0] else None
             field = Probes.of(jax.random.fold_in(key, 1), pattern, noise_size, count)
             data = Probes.of(key, None, size * noisy, count)
@@ -223,18 +252,10 @@ def _batches(probes: Probes, starts: range, dtype: jnp.dtype) -> Array:
     return jnp.hstack(batches) if len(batches) > 1 else batches[0]
 
 
-def has_exact_determinant(marginal: Marginal) -> bool:
-    """Whether log det S needs no probes."""
-    return knows(_exact_determinant, marginal)
 
 
-def _exact_determinant(marginal: Marginal) -> bool | None:
-    return all(is_exact(term, marginal.route) for _, term in marginal.determinants()[0]) or None
 
 
-def _can_simulate(precision: Operator) -> bool:
-    small = precision.shape[0] <= DENSE_LIMIT
-    return small or knows(root_of, precision) or knows(inverse_root_of, precision)
 
 
 @jit_with("count")

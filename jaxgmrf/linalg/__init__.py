@@ -1,1 +1,1 @@
-"""The public verbs, with their derivative rules and their choice of method."""
+"""The public verbs, and the random estimates that they make where no route is exact."""

@@ -1,4 +1,4 @@
-"""Fields given by a covariance: its inverse, its conditioning on data, and its draws."""
+"""Fields given by a covariance: its inverse, and its conditioning on data."""
 
 from __future__ import annotations
 
@@ -66,7 +66,7 @@ def covariance_of(precision: Operator) -> Operator:
 
 
 @pytree
-class Conditioned(Operator):
+class Conditioned(Derived):
     """C - C Aᵀ S⁻¹ A C: a field's covariance after seeing it through A with noise."""
 
     prior: Operator
@@ -83,6 +83,15 @@ class Conditioned(Operator):
         weights = _solved(add(Congruence(self.design, self.prior), noise), data)
         return self.prior @ (self.design.T @ weights)
 
+    def source(self) -> Operator:
+        white = Diagonal(jnp.ones((), self.dtype), self.design.shape[0])
+        return BlockDiagonal((self.prior, white))
+
+    def transform(self, draws: Array) -> Array:
+        # A prior draw less the kriging of its own simulated data is a posterior draw.
+        field, noise = jnp.split(draws, [self.shape[0]])
+        return field - self.krige(self.design @ field + self.noise_sd[..., None] * noise)
+
     def _apply(self, columns: Array) -> Array:
         spread = self.prior._apply(columns)
         return spread - self.krige(self.design._apply(spread))
@@ -92,48 +101,10 @@ class Conditioned(Operator):
 
 
 def _solved(operator: Operator, columns: Array) -> Array:
-    columns = columns.astype(jnp.result_type(columns, operator.dtype))
-    outcome = Solver.of(operator).solve(columns, precise_tolerance(columns.dtype, len(columns)))
-    return nan_unless(outcome.status == 0, outcome.x)
+    return Solves(prepare(operator, Question.SOLVE, MATRIX_FREE))._apply(columns)
 
 
-def noise_size(covariance: Operator) -> int:
-    """How much white noise a draw with this covariance takes."""
-    if isinstance(covariance, Conditioned):
-        return noise_size(covariance.prior) + covariance.design.shape[0]
-    if isinstance(covariance, BlockDiagonal):
-        return sum(map(noise_size, covariance.blocks))
-    if _is_piecewise(covariance):
-        return sum(map(noise_size, terms_of(covariance)))
-    root = jax.eval_shape(root_of, covariance)
-    return (covariance if root is None else root).shape[1]
 
 
-def colour(covariance: Operator, noise: Array, rtol: float | None) -> tuple[Array, Array]:
-    """Turn columns of white noise into draws with this covariance; also give a status."""
-    if isinstance(covariance, Conditioned):
-        # A prior draw less the kriging of its own simulated data is a posterior draw.
-        field_noise, data_noise = jnp.split(noise, [noise_size(covariance.prior)])
-        draws, status = colour(covariance.prior, field_noise, rtol)
-        data = covariance.design @ draws + covariance.noise_sd[..., None] * data_noise
-        draws = draws - covariance.krige(data)
-        return draws, jnp.where(status == 0, flag(jnp.isnan(draws).any(), Status.STAGNATED), status)
-    if isinstance(covariance, BlockDiagonal):
-        ends = list(itertools.accumulate(map(noise_size, covariance.blocks)))
-        pieces = zip(covariance.blocks, jnp.split(noise, ends[:-1]), strict=True)
-        blocks, statuses = zip(*(colour(block, own, rtol) for block, own in pieces), strict=True)
-        return jnp.vstack(blocks), worst(*statuses)
-    if _is_piecewise(covariance):
-        first, *rest = terms_of(covariance)
-        own, other = jnp.split(noise, [noise_size(first)])
-        (a, a_status), (b, b_status) = colour(first, own, rtol), colour(add(*rest), other, rtol)
-        return a + b, worst(a_status, b_status)
-    if knows(root_of, covariance):
-        draws = root_of(covariance) @ noise
-        return draws, flag(jnp.isnan(draws).any(), Status.NOT_POSITIVE_DEFINITE)
-    return semidefinite_sqrt(covariance, noise, rtol)
 
 
-def _is_piecewise(covariance: Operator) -> bool:
-    terms = terms_of(covariance)
-    return len(terms) > 1 and any(isinstance(term, Conditioned) for term in terms)

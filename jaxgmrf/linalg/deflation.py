@@ -63,7 +63,8 @@ def _require_few(count: int, size: int) -> None:
 def _extreme_vectors(operator: Operator, count: int) -> Array:
     """The scaled matrix's eigenvectors, from both ends, with logarithms furthest from zero."""
     scaling, scaled, _ = unit_diagonal(operator)
-    size, entries, solver = operator.shape[0], scaling.entries[..., None], Solver.of(operator)
+    size, entries = operator.shape[0], scaling.entries[..., None]
+    solver = prepare(operator, Question.SOLVE, MATRIX_FREE)
     tolerance = residual_tolerance(operator.dtype, size, 0.03 / size**0.5)
     low = high = fixed_noise(size, count, operator.dtype)
     for _ in range(_INVERSE_STEPS):

@@ -25,7 +25,8 @@ from jaxgmrf.operators.sparse import constant
 from jaxgmrf.probing.distance import links_of
 from jaxgmrf.probing.recovery import find_diagonal, typical_eigenvalue
 
-_MAX_SEPARATOR = 4 * DENSE_LIMIT
+#: Its Schur complement is dense, and takes 128 MB at this size.
+_MAX_SEPARATOR = 4000
 
 
 def dissect(
@@ -48,14 +49,14 @@ def dissect(
         mask = constant(inner[:-1].astype(operator.dtype))
         masked = Congruence(Diagonal(mask, size), operator) + Diagonal((1 - mask) * entries, size)
         arguments = (mask, entries, constant(separators), max_iterations)
-        parts.append(_complements(operator, Solver.of(masked), *arguments))
+        parts.append(_complements(operator, prepare(masked, Question.SOLVE, MATRIX_FREE), *arguments))
     return masked, parts
 
 
 @jit
 def _complements(
     operator: Operator,
-    solver: Solver,
+    solver: Route,
     mask: Array,
     entries: Array,
     separators: Array,

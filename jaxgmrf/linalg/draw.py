@@ -49,25 +49,43 @@ def draw(
     """
     operator = as_operator(Q)
     require_square(operator, "Q")
-    require_choice(method, "method", (*ROUTES, "lanczos", "rational"))
-    require_one_choice(method, preconditioner)
+    require_choice(method, "method", (*METHODS, "lanczos", "rational"))
     as_positive_scalar(atol, "atol")
-    if method in ROUTES and isinstance(preconditioner, str) and preconditioner == "auto":
-        sampler = Sampler.of(operator, direct=method == "auto", route=method)
+    if method == "rational" and is_traced(atol):
+        raise TypeError("atol sets the number of terms, so it must be a Python number.")
+    columns = 1 if count is None else as_count(count, "count", 0)
+    if method in METHODS:
+        request = Request.of_verb(method, Work(columns), sparse=devices is None)
+        route = drawing_route(operator, request, preconditioner)
     else:
-        sampler = Sampler.by_krylov(operator, preconditioner, method == "rational")
-    size, dtype = operator.shape[0], operator.dtype
-    shape = (sampler.noise_size, 1 if count is None else as_count(count, "count", 0))
+        route = RootFree.of(operator, preconditioner, float(atol) if method == "rational" else None)
+    found = draws_of(route, key, columns, as_devices(devices), strict, atol, max_iterations)
+    return found if count is not None else dataclasses.replace(found, value=found.value[:, 0])
+
+
+def drawing_route(operator: Operator, request: Request, preconditioner: Any) -> Route:
+    """A preconditioner that is given has a factor, which only Lanczos's draws can use."""
+    require_one_choice(request.method, preconditioner)
+    if is_named(preconditioner, "auto"):
+        return prepare(operator, Question.DRAW, request)
+    return RootFree.of(operator, preconditioner)
+
+
+def draws_of(
+    route: Route,
+    key: Array,
+    count: int,
+    devices: Devices,
+    strict: bool = True,
+    atol: float = 1e-4,
+    max_iterations: int | None = None,
+) -> Sample:
+    """`draw` for checked arguments."""
+    size, dtype, shape = route.operator.shape[0], route.operator.dtype, (route.noise_size, count)
     require_memory(2 * shape[0] * shape[1], dtype, "These draws", "Make fewer at a time.")
     limit = iteration_limit(max_iterations, size)
     tolerance = precise_tolerance(dtype, size)._replace(energy=atol, max_iterations=limit)
-    found = sampler.draw(jax.random.normal(key, shape, dtype), tolerance, None, as_devices(devices))
+    found = route.draw(jax.random.normal(key, shape, dtype), tolerance, None, devices)
     value = enforce(found.x, found.status, "The draw") if strict else found.x
     error = jnp.asarray(found.error, value.dtype)
-    return Sample(
-        value[:, 0] if count is None else value,
-        found.status,
-        found.iterations,
-        sampler.method,
-        error,
-    )
+    return Sample(value, found.status, found.iterations, route.name, error)

@@ -53,13 +53,13 @@ def function_diagonal(
     """
     operator, exponent, probing = as_operator(Q), as_exponent(function), as_probing(probes)
     require_square(operator, "Q")
-    require_choice(method, "method", METHODS)
-    size = operator.shape[0]
-    if method == "auto" and knows(spectrum_of, operator):
-        result = _from_spectrum(operator, exponent)
-    elif method == "auto" and size <= DENSE_LIMIT:
+    request, size = function_request(method), operator.shape[0]
+    route = prepare(operator, Question.FUNCTION, request)
+    if isinstance(basis := outline(eigenbasis_of, route), Spectral):
+        result = _from_spectrum(route, exponent)
+    elif basis is not None:
         units = project(operator, jnp.eye(size, dtype=operator.dtype))
-        found = apply_function(completed(operator), exponent, units)
+        found = apply_function(completed(operator), exponent, units, request)
         value = jnp.diagonal(found.value)
         result = Estimate(value, found.status, found.iterations, found.method, 0 * units[0])
     else:
@@ -70,9 +70,8 @@ def function_diagonal(
 
 
 @jit_with("exponent")
-def _from_spectrum(operator: Operator, exponent: Exponent) -> Estimate:
-    spectrum = operator._spectrum()
-    assert spectrum is not None
+def _from_spectrum(route: Route, exponent: Exponent) -> Estimate:
+    spectrum = eigenbasis_of(route)
     value = spectrum.map(jnp.log if exponent is None else lambda x: x**exponent)._diagonal()
     status = spectrum_status(spectrum.eigenvalues)
     return Estimate(value, status, jnp.int32(0), "spectral", jnp.zeros_like(value))
@@ -88,8 +87,8 @@ def _probed(
 
     def add_batch(batch: Array | int, totals: tuple) -> tuple:
         columns = probes.columns(starts[batch], width, dtype)
-        arguments = (project(operator, columns), rtol, None, max_iterations, False)
-        found = apply_function(whole, exponent, *arguments)
+        arguments = (project(operator, columns), function_request("iterative"), rtol)
+        found = apply_function(whole, exponent, *arguments, max_iterations=max_iterations)
         terms = columns * found.value
         return (
             totals[0] + terms.sum(axis=1),

@@ -19,7 +19,7 @@ from jaxgmrf._pytree import is_staging, is_traced
 from jaxgmrf._status import Status, flag, raise_on_failure, worst
 from jaxgmrf.linalg.deflation import deflation_space
 from jaxgmrf.linalg.dissection import dissect as cut_separators
-from jaxgmrf.linalg.factors import Factor, factors_of, preconditioned_factors, whole_factors
+from jaxgmrf.routes.prepare import choose
 from jaxgmrf.linalg.probed_logdet import Effort, Term, probed_logdet
 from jaxgmrf.linalg.probing import Probing, as_probing
 from jaxgmrf.linalg.records import Estimate, LogDeterminant, exact_logdet
@@ -64,8 +64,10 @@ def logdet(
 ) -> LogDeterminant:
     """The log-determinant of a symmetric positive definite Q, with its standard error.
 
-    It is exact for small, diagonal and spectral matrices, and for multiples, products and
-    Kronecker products of those. Other factors get an unbiased estimate from random-sign probes,
+    It is exact for small and spectral matrices, for sparse ones that are cheap to factorise, and
+    for multiples, products and Kronecker products of those.
+
+    Other factors get an unbiased estimate from random-sign probes,
     coloured if the pattern is known. The derivative is then an unbiased estimate of
     tr(Q⁻¹ dQ) from the same probes; it is not the exact derivative of the estimated value.
 
@@ -74,7 +76,7 @@ def logdet(
 
     Args:
         Q: an operator, or anything `as_operator` takes.
-        key: a JAX random key; not needed where the result is exact.
+        key: a JAX random key. Without one the result is exact, or is refused if that is too dear.
         probes: the number of probe vectors for each estimated factor, or a `Probing`.
         atol: if given, probes are added until 2 × `stderr` + `truncation` is within it. Not
             getting there with `max_probes` is a failure.
@@ -89,37 +91,51 @@ def logdet(
             where multigrid is used too, and "none" never does.
         dissect: the number of levels of nested dissection. Each separator node costs a solve.
         max_iterations: when to give up.
-        method: "auto" uses structure. "iterative" probes the whole matrix by Lanczos
-            quadrature, and "rational" by a rational approximation of the logarithm. "cholesky"
-            factorises it, using its sparsity pattern: that is exact, and so are its derivatives.
+        method: "auto" splits the matrix by its structure, and takes the cheapest route for each
+            part; it factorises no large part if the arguments above tune the probes. "iterative"
+            probes the whole matrix by Lanczos quadrature, and "rational" by a rational
+            approximation. "cholesky" factorises it, exactly and with exact derivatives.
         strict: as in `solve`.
         devices: JAX devices to share the probes among, or their number.
     """
     operators = [as_operator(matrix) for matrix in ((Q,) if minus is None else (Q, minus))]
     for operator, name in zip(operators, ("Q", "minus"), strict=False):
         require_square(operator, name)
-    require_choice(method, "method", (*ROUTES, "rational"))
+    require_choice(method, "method", (*METHODS, "rational"))
     require_one_choice(method, preconditioner)
+    probing = as_probing(probes)
+    # Whoever tunes the estimate means to get one.
+    tuned = probes is probing or not is_named(preconditioner, "auto") or devices is not None
+    request = Request.of_verb(
+        "iterative" if method == "rational" else method,
+        Work(quadratures=probing.count, determinant=True),
+        sparse=not tuned and is_named(deflate, "auto") and not dissect,
+        exact=key is None or atol is not None,
+    )
     options = Options(
-        probing=as_probing(probes),
+        request=request,
+        probing=probing,
         atol=math.inf if atol is None else as_positive_scalar(atol, "atol"),
         max_probes=0 if atol is None else as_count(max_probes, "max_probes"),
-        preconditioner=None if _is_named(preconditioner, "auto") else preconditioner,
+        preconditioner=None if is_named(preconditioner, "auto") else preconditioner,
         deflate=deflate,
         dissect=as_count(dissect, "dissect", 0),
         max_iterations=max_iterations,
-        method=method,
+        rational=method == "rational",
         strict=strict,
         devices=as_devices(devices),
     )
     if atol is not None and options.probing.kind == "deterministic":
         raise ValueError("Deterministic probes have no error bar, so they cannot meet an atol.")
-    if options.preconditioner is not None and (dissect or _is_named(deflate, "coarse")):
+    if options.preconditioner is not None and (dissect or is_named(deflate, "coarse")):
         raise ValueError(
             'A preconditioned matrix has no pattern, which dissect and deflate="coarse" need. Use '
             "one or the other."
         )
-    result = log_determinants(list(zip((1, -1), operators, strict=False)), key, options)
+    if minus is not None and any(choose(x, Question.LOGDET, request).needs_probes for x in operators):
+        request = request.but(sparse=False)  # probes that both sides share cancel much of the error
+    routes = [prepare(operator, Question.LOGDET, request) for operator in operators]
+    result = log_determinants(list(zip((1, -1), routes, strict=False)), key, options)
     if strict:
         _raise_with_noise(result, result.probes, "logdet")
     return result
@@ -136,26 +152,28 @@ def _raise_with_noise(result: Estimate, probes: Array, subject: str) -> None:
 class Options:
     """The checked arguments of `logdet`."""
 
-    probing: Probing
+    request: Request
+    probing: Probing = Probing()  # noqa: RUF009
     atol: Array | float = math.inf
     max_probes: int = 0
     preconditioner: Any = None
     deflate: Any = "auto"
     dissect: int = 0
     max_iterations: int | None = None
-    method: str = "auto"
+    rational: bool = False
     strict: bool = True
     devices: Devices = None
-    #: With the method "auto", that of the factors which have no exact rule.
-    route: str = "auto"
 
     @classmethod
     def for_density(
-        cls, atol: Any, probes: int, max_probes: int, strict: bool, devices: Any
+        cls, method: str, key: Any, atol: Any, probes: int, max_probes: int, strict: bool, devices: Any
     ) -> Options:
         """From the arguments of a `log_likelihood`, which holds half of a log-determinant."""
+        require_choice(method, "method", METHODS)
+        work = Work(quadratures=as_probe_count(probes), determinant=True)
         return cls(
-            Probing(as_probe_count(probes)),
+            Request(method, work, sparse=devices is None, exact=key is None or atol is not None),
+            Probing(work.quadratures),
             atol=math.inf if atol is None else 2 * as_positive_scalar(atol, "atol"),
             max_probes=0 if atol is None else as_count(max_probes, "max_probes"),
             strict=strict,
@@ -178,21 +196,20 @@ def density_record(
     return result
 
 
-def _is_named(choice: Any, name: str) -> bool:
-    return isinstance(choice, str) and choice == name
 
 
-def _plan(operator: Operator, options: Options) -> list[Factor]:
-    if options.method == "cholesky":
-        inverse = operator._inverse()
-        return [Factor(operator, 1, "sparse") if inverse is None else Factor(inverse, -1, "sparse")]
-    structured = options.method == "auto"
-    factors = (
-        factors_of(operator, options.route) if structured else whole_factors(operator, "probes")
-    )
-    if options.preconditioner is not None and not all(factor.is_exact for factor in factors):
-        return preconditioned_factors(operator, options.preconditioner)
-    return factors
+def _parts(route: Route, options: Options) -> list[Part]:
+    """With a preconditioner M = (GGᵀ)⁻¹, log det Q = log det M + log det GᵀQG."""
+    if options.preconditioner is None or not route.needs_probes:
+        return route.parts()
+    whole, *rest = Iterative(route.operator).parts()
+    inverse = jax.lax.stop_gradient(factored(whole.route.operator, options.preconditioner))
+    if inverse.logdet is None:
+        raise ValueError("logdet needs the preconditioner's own: jg.Preconditioner(G, logdet).")
+    matrix = whitened(whole.route.operator, inverse)
+    # In a spectral basis, nearness on the grid means nothing.
+    pattern = plain(route.operator)._pattern() if matrix.folded is None else None
+    return [Part(Iterative(matrix), pattern=pattern), Part(Formula(inverse), -1), *rest]
 
 
 @dataclasses.dataclass
@@ -207,20 +224,15 @@ class _Tally:
     def fail_if(self, condition: Array | bool, status: Status) -> None:
         self.status = worst(self.status, flag(condition, status))
 
-    def add(self, factor: Factor, label: int, key: Array | None, options: Options) -> Array:
+    def add(self, factor: Part, label: int, key: Array | None, options: Options) -> Array:
         """Take a factor in, and give the sign of its eigenvalues."""
-        operator, power = factor.operator, factor.power
-        if factor.route == "power":
+        operator, power = factor.route.operator, factor.power
+        if factor.exponent is not None:
             own_key = None if key is None else jax.random.fold_in(key, label)
             self.parts.append((power, _real_power(factor, own_key, options)))
             return jnp.int32(1)
-        if factor.route == "sparse":
-            sign = definite_sign(operator)
-            inverse = factorise(Scaled(sign, operator))
-            self.parts.append((power, exact_logdet(inverse.logdet(), inverse.status, "cholesky")))
-            return sign.astype(int)
-        if factor.route != "probes":
-            part, sign = _exact(operator, factor.route)
+        if not factor.route.needs_probes:
+            part, sign = factor.route.logdet()
             self.parts.append((power, part))
             return sign
         sign, self.status = definite_sign(operator), worst(self.status, symmetry_status(operator))
@@ -250,37 +262,50 @@ class _Tally:
 
 
 def log_determinants(
-    terms: list[tuple[int, Operator]], key: Array | None, options: Options
+    terms: list[tuple[int, Route]], key: Array | None, options: Options
 ) -> LogDeterminant:
-    """Σ sign × log det operator, for the package's own use. A failure does not raise."""
-    operators = [operator for _, operator in terms]
-    tally, split = _Tally(worst(*map(symmetry_status, operators))), False
-    for side, operator in terms:
-        factors, sign = _plan(operator, options), jnp.ones((), int)
-        split |= factors[0].operator is not operator
-        for number, factor in enumerate(factors):
+    """Σ sign × log det, for routes that are ready for it. A failure does not raise."""
+    operators = [route.operator for _, route in terms]
+    tally = _Tally(worst(*map(symmetry_status, operators)))
+    for side, route in terms:
+        sign = jnp.ones((), int)
+        for number, factor in enumerate(_parts(route, options)):
             # In a difference, the factors of one size share their probes.
-            label = number if len(operators) == 1 else factor.operator.shape[0]
+            label = number if len(operators) == 1 else factor.route.operator.shape[0]
             own_sign = tally.add(factor._replace(power=side * factor.power), label, key, options)
             sign = sign if factor.squared else sign * own_sign
         tally.fail_if(sign <= 0, Status.NOT_POSITIVE_DEFINITE)
     tally.probe(key, options, iteration_limit(options.max_iterations, operators[0].shape[0]))
     powers, results = zip(*tally.parts, strict=True)
     result = _combine(results, powers, tally.status, options.strict)
-    indefinite = not is_traced(result.status) and result.status == Status.NOT_POSITIVE_DEFINITE
-    exact = options.route == "cholesky"
-    if indefinite and split and options.method == "auto" and (exact or key is not None):
+    if options.request.split and any(r.inner() for _, r in terms) and is_indefinite(result.status):
         # Indefinite factors can still have a positive definite product.
-        whole = dataclasses.replace(options, method="cholesky" if exact else "iterative")
-        return log_determinants(terms, key, whole)
+        whole = options.request.but(split=False)
+        terms = [(side, prepare(r.operator, Question.LOGDET, whole)) for side, r in terms]
+        if key is not None or not any(route.needs_probes for _, route in terms):
+            return log_determinants(terms, key, dataclasses.replace(options, request=whole))
     return result
 
 
-def _real_power(factor: Factor, key: Array | None, options: Options) -> LogDeterminant:
+def fixed_errors(terms: list[tuple[int, Route]]) -> Array | None:
+    """The `logdet_errors` of Σ sign × log det, from estimates that were made once for a graph."""
+    found = [
+        sign * part.power * errors
+        for sign, route in terms
+        for part in route.parts()
+        if (errors := part.route.logdet_errors()) is not None
+    ]
+    # Adding them term by term is right for independent estimates, and for one that is used twice.
+    length = max(map(len, found), default=0)
+    padded = [jnp.pad(errors, (0, length - len(errors))) for errors in found]
+    return jnp.stack(padded).sum(axis=0) if found else None
+
+
+def _real_power(factor: Part, key: Array | None, options: Options) -> LogDeterminant:
     assert factor.exponent is not None
     weight = jnp.abs(jax.lax.stop_gradient(factor.exponent))
     atol = options.atol / (1.1 * abs(factor.power) * weight) if options.max_probes else math.inf
-    base = log_determinants([(1, factor.operator)], key, dataclasses.replace(options, atol=atol))
+    base = log_determinants([(1, factor.route)], key, dataclasses.replace(options, atol=atol))
     value, stderr = factor.exponent * base.value, weight * base.stderr
     status = worst(base.status, flag(~jnp.isfinite(weight), Status.NOT_FINITE))
     return dataclasses.replace(
@@ -295,7 +320,7 @@ def _term(
     parts: list[LogDeterminant] = []
     if options.dissect:
         operator, parts = cut_separators(operator, options.dissect, limit)
-    free = _is_named(options.deflate, "auto") and options.probing.kind == "random"
+    free = is_named(options.deflate, "auto") and options.probing.kind == "random"
     return Term(operator, deflation_space(operator, options.deflate), power, free), parts
 
 
@@ -317,35 +342,12 @@ def _probe(
         probes = dataclasses.replace(probes, devices=options.devices)
         last = rung == len(counts) - 1
         effort = effort._replace(rounds=options.max_probes // probes.count if last else 1)
-        result = probed_logdet(terms, probes, effort, options.method == "rational", options.strict)
+        result = probed_logdet(terms, probes, effort, options.rational, options.strict)
         if last or result.status != Status.TOO_NOISY:
             break
     return result
 
 
-@jit_with("route")
-def _exact(operator: Operator, route: str) -> tuple[LogDeterminant, Array]:
-    """log |det|, and the sign of all the eigenvalues, or zero if they differ."""
-    if route == "own":
-        value = operator._determinant()
-        status = flag(~jnp.isfinite(value), Status.NOT_FINITE)
-        found = exact_logdet(value, status, str(operator._determinant_method()))
-        if (errors := jax.lax.stop_gradient(operator)._determinant_errors()) is not None:
-            stderr, truncation = jnp.linalg.norm(errors[1:]), jnp.abs(errors[0])
-            found = dataclasses.replace(found, stderr=stderr, truncation=truncation)
-        return found, jnp.int32(1)
-    if route == "spectral":
-        spectrum = operator._spectrum()
-        assert spectrum is not None
-        eigenvalues = spectrum.eigenvalues
-        value = jnp.log(jnp.abs(eigenvalues)).sum() * (operator.shape[0] // eigenvalues.size)
-        sign = (eigenvalues.min() > 0).astype(int) - (eigenvalues.max() < 0).astype(int)
-        status = spectrum_status(jnp.abs(eigenvalues))
-    else:
-        sign = definite_sign(operator)
-        lower, status = dense_factor(Scaled(sign, operator))
-        value = nan_unless(status == 0, 2 * jnp.log(jnp.diagonal(lower)).sum())
-    return exact_logdet(value, status, route), sign
 
 
 @jit_with("powers", "strict")

@@ -42,7 +42,7 @@ _CACHED_SIZE = 50_000
 _PILOT_PROBES, _PILOT_STEPS = 8, 16
 
 #: From the values of the probes to the truncation that they may have.
-Rule = Callable[[Array], Array]
+Allowance = Callable[[Array], Array]
 
 
 @pytree
@@ -160,7 +160,7 @@ def _integrate(
         wanted = _TRUNCATION_SHARE * stderr / shares
         return jnp.clip(wanted, jnp.nan_to_num(ceiling / 100, posinf=0), ceiling)
 
-    def rule_for(matrix: Operator) -> Rule:
+    def rule_for(matrix: Operator) -> Allowance:
         """A lone probe has no partner to show its error, so a short pilot run does."""
         if width > 1 or probes.key is None:
             return allowance
@@ -169,13 +169,12 @@ def _integrate(
         allowed = allowance(pilot.value)
         return lambda _: allowed
 
-    def integrate(matrix: Operator, floor: Array, rule: Rule, columns: Array) -> Quadrature:
+    def integrate(matrix: Operator, floor: Array, rule: Allowance, columns: Array) -> Quadrature:
         if not rational:
             return log_quadrature(matrix._apply, columns, rule, limit, width / probes.count, floor)
         rtol = 100 * default_rtol(dtype)[0]
-        result = apply_function(matrix, None, columns, rtol, None, limit, direct=False)
-        bound = rtol * dot(columns, columns)
-        return Quadrature(dot(columns, result.value), bound, result.iterations, result.status)
+        image, iterations, status = rational_function(matrix, None, columns, rtol, limit)
+        return Quadrature(dot(columns, image), rtol * dot(columns, columns), iterations, status)
 
     def of_batch(start: Array) -> list[Quadrature]:
         columns = probes.batch(start, width, dtype, repeat)
@@ -199,8 +198,8 @@ def _prepared(term: Term, effort: Effort) -> tuple[Operator, Array, Array]:
 def _floor(term: Term) -> Array:
     """Gershgorin's lower bound on the prepared matrix's eigenvalues, where it is positive."""
     operator = term.operator
-    stored = all(isinstance(unscaled(t), Stencil | Sparse | Diagonal) for t in terms_of(operator))
-    if term.space is not None or not stored or (entries := operator._diagonal()) is None:
+    entries = operator._diagonal() if term.space is None and is_stored(operator) else None
+    if entries is None:
         return jnp.zeros((), operator.dtype)
     margin = jnp.min(2 - absolute_row_sums(operator) / entries)
     # Rounding lets Ritz values stray a little below the spectrum.

@@ -26,7 +26,7 @@ def probed_trace(
     starts, width = probes.batches(BATCH)
     scaling = unit_diagonal(operator)[0].entries[..., None]
     coarse = None if space is None else Coarse.of(operator, space)
-    shared = Solver.of(operator), coarse, probes, scaling, max_iterations
+    shared = prepare(operator, Question.SOLVE, MATRIX_FREE), coarse, probes, scaling, max_iterations
     found = across(probes.devices, _solve_batches, shared, starts)
     left, whole, smooth_part, misses = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), found)
     share = 1.0 if probes.key is None else _best_share(whole.ravel(), smooth_part.ravel())

@@ -14,7 +14,7 @@ from jaxgmrf._checks import as_count, as_positive_scalar, require_choice, requir
 from jaxgmrf._pytree import is_staging, is_traced
 from jaxgmrf._status import raise_on_failure
 from jaxgmrf.krylov.columns import fixed_noise, norm
-from jaxgmrf.linalg.factors import factors_of
+from jaxgmrf.routes.prepare import choose
 from jaxgmrf.linalg.functions import apply_function
 from jaxgmrf.linalg.sampler import unit_diagonal
 from jaxgmrf.operators.algebra import Scaled
@@ -79,7 +79,7 @@ class Probing:
         nodes = np.random.default_rng(0).choice(size, min(size, _SAMPLED_NODES), replace=False)
         units = jnp.asarray(np.arange(size)[:, None] == nodes, operator.dtype)
         scaled = unit_diagonal(Scaled(definite_sign(operator), completed(operator)))[1]
-        found = apply_function(scaled, None, units, min(tolerance / 3, 0.1))
+        found = apply_function(scaled, None, units, MATRIX_FREE, min(tolerance / 3, 0.1))
         raise_on_failure(found.status, "The logarithm")
         hops = dijkstra(links, indices=nodes, unweighted=True)
         large = (np.abs(found.value.T) >= tolerance) & np.isfinite(hops)
@@ -129,7 +129,8 @@ def as_probing(probes: Any) -> Probing:
 def _probed_factor(Q: Any) -> Operator:
     """The first factor of Q's own size that `logdet` probes; otherwise Q."""
     operator = _as_square(Q, "Q")
-    probed = (factor.operator for factor in factors_of(operator) if factor.route == "probes")
+    parts = choose(operator, Question.LOGDET, MATRIX_FREE).parts()
+    probed = (p.route.operator for p in parts if p.route.needs_probes and p.exponent is None)
     return next((factor for factor in probed if factor.shape == operator.shape), operator)
 
 

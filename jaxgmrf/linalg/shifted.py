@@ -53,7 +53,7 @@ def solve_shifted(
     """
     b, shifts = as_finite(b, "b"), jnp.asarray(shifts)
     operator, columns = as_system(Q, b)
-    require_choice(method, "method", METHODS)
+    route = prepare(operator, Question.FUNCTION, function_request(method))
     if shifts.ndim != 1 or not len(shifts):
         raise ValueError(f"shifts must be a vector of numbers, but has shape {shifts.shape}.")
     as_finite(jnp.abs(shifts), "shifts")
@@ -61,39 +61,35 @@ def solve_shifted(
     shifts = shifts.astype(jnp.result_type(columns, 1j) if is_complex else columns.dtype)
     remedy = "Solve for fewer shifts or columns at a time."
     require_memory(3 * len(shifts) * columns.size, shifts.dtype, "These solutions", remedy)
-    route = "cocg-m" if is_complex else "cg-m"
-    if method == "auto" and knows(spectrum_of, operator):
-        route = "spectral"
-    elif method == "auto" and len(b) <= DENSE_LIMIT:
-        route = "dense"
+    names = {Spectral: "spectral", Eigen: "dense"}
+    name = names.get(type(outline(eigenbasis_of, route)), "cocg-m" if is_complex else "cg-m")
     tolerance = residual_tolerance(columns.dtype, len(b), rtol, max_iterations)
-    x, status, iterations, residual = _solve(operator, columns, shifts, tolerance, route)
+    x, status, iterations, residual = _solve(route, columns, shifts, tolerance)
     if strict:
         x = enforce(x, status, "The shifted solve")
     shape = (len(shifts), *b.shape)
-    return Solution(x.reshape(shape), status, iterations, route, residual.reshape(shape[::2]))
+    return Solution(x.reshape(shape), status, iterations, name, residual.reshape(shape[::2]))
 
 
-@jit_with("route")
+@jit
 def _solve(
-    operator: Operator, b: Array, shifts: Array, tolerance: Tolerance, route: str
+    route: Route, b: Array, shifts: Array, tolerance: Tolerance
 ) -> tuple[Array, Array, Array, Array]:
-    fixed, fixed_shifts, fixed_b = lax.stop_gradient((operator, shifts, b))
+    operator, basis = route.operator, route.eigenbasis()
+    fixed_shifts, fixed_b = lax.stop_gradient((shifts, b))
     # The Lanczos process runs on the least shifted matrix, which must be positive definite.
     seed = fixed_shifts.real.min()
     seed = jnp.maximum(seed, 0) if jnp.iscomplexobj(shifts) else seed
     status, iterations = symmetry_status(operator), jnp.int32(0)
-    eigen = Eigen(*jnp.linalg.eigh(fixed._dense().astype(b.dtype))) if route == "dense" else None
+    eigen = basis.astype(b.dtype) if isinstance(basis, Eigen) else None
     # Aiming low leaves room for the drift between the recursive residual and the true one.
     targets = jnp.full(shifts.shape, tolerance.relative / 4, b.dtype)
     resolvent = Resolvent(
         operator, targets, (status == 0) * tolerance.max_iterations, seed, None, eigen
     )
-    if route == "spectral":
-        spectrum = operator._spectrum()
-        assert spectrum is not None
-        x = jax.vmap(lambda shift: _spectral_resolvent(spectrum, shift, b))(shifts)
-        status = worst(status, spectrum_status(spectrum.eigenvalues + seed))
+    if isinstance(basis, Spectral):
+        x = jax.vmap(lambda shift: _spectral_resolvent(basis, shift, b))(shifts)
+        status = worst(status, spectrum_status(basis.eigenvalues + seed))
     else:
         x, counts, endings = solve_all(resolvent, shifts, b)
         status, iterations = worst(status, endings), counts.max()

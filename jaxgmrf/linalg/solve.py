@@ -12,7 +12,6 @@ from jaxgmrf.linalg.records import Solution
 from jaxgmrf.linalg.solver import (
     ROUTES,
     Solver,
-    relative_residual,
     require_one_choice,
     residual_tolerance,
     spectrum_of,
@@ -48,24 +47,30 @@ def solve(
         max_iterations: when to give up.
         preconditioner: "auto", "multigrid", "amg", "spectral", "jacobi", "cholesky", "none",
             a `Preconditioner`, or any operator that approximates the inverse of Q.
-        method: "auto" solves small and spectral matrices directly; "iterative" never does;
-            "cholesky" factorises the matrix, using its sparsity pattern.
+        method: "auto" takes the route that the structure makes cheapest. "cholesky" factorises the
+            matrix, using its sparsity pattern, and "iterative" always runs CG.
         strict: on failure, raise, or under a JAX transformation give NaN. If False, return the
             best iterate, with `converged` False.
     """
     b = as_finite(b, "b")
     operator, columns = as_system(Q, b)
-    require_choice(method, "method", ROUTES)
+    request = Request.of_verb(method, Work(columns.shape[1]))
+    require_one_choice(method, preconditioner)
     tolerance = residual_tolerance(columns.dtype, len(columns), rtol, max_iterations)
     if x0 is not None:
         x0 = as_finite(x0, "x0")
         if x0.shape != b.shape:
             raise ValueError(f"x0 has shape {x0.shape}, but b has {b.shape}.")
         x0 = x0.reshape(columns.shape).astype(columns.dtype)
-    solver = _choose_solver(operator, preconditioner, method, refine=rtol is not None)
-    x, iterations, residual, statuses, _ = solver.solve(columns, tolerance, x0)
-    if solver.preconditioner is None:
-        residual = relative_residual(operator, x, columns)
+    if is_named(preconditioner, "auto"):
+        route = prepare(operator, Question.SOLVE, request)
+        if rtol is not None and not route.checks_residual:
+            route = Iterative(operator, jax.lax.stop_gradient(route.inverse()), kind=route.name)
+    else:
+        route = _with_preconditioner(operator, preconditioner)
+    x, iterations, residual, statuses, _ = route.solve(columns, tolerance, x0)
+    if not route.iterates:
+        residual = _relative_residual(operator, x, columns)
     status, residual = worst(statuses), jax.lax.stop_gradient(residual)
     if strict:
         detail = ""
@@ -74,7 +79,7 @@ def solve(
         x = enforce(x, status, "The solve", detail)
     if b.ndim == 1:
         x, residual = x.reshape(-1), residual.reshape(())
-    return Solution(x, status, iterations.max(initial=0), solver.method, residual)
+    return Solution(x, status, iterations.max(initial=0), route.name, residual)
 
 
 def as_system(Q: Any, vectors: Array) -> tuple[Operator, Array]:
@@ -86,19 +91,19 @@ def as_system(Q: Any, vectors: Array) -> tuple[Operator, Array]:
     return operator, columns.astype(working_dtype(operator, vectors))
 
 
-def _choose_solver(operator: Operator, preconditioner: Any, method: str, refine: bool) -> Solver:
-    require_one_choice(method, preconditioner)
-    if not isinstance(preconditioner, str):
-        inverse = as_operator(preconditioner)
-        if inverse.shape != operator.shape:
-            raise ValueError(f"The preconditioner is {inverse.shape}, but Q is {operator.shape}.")
-        return Solver(operator, jax.lax.stop_gradient(inverse), "cg+custom")
-    require_choice(preconditioner, "preconditioner", ("auto", *NAMES))
-    if preconditioner != "auto":
-        return Solver.preconditioned(operator, preconditioner)
-    if refine and method == "auto" and knows(spectrum_of, operator):
-        # Only an iteration can hold the residual to a tolerance that was asked for.
-        return Solver.preconditioned(operator, "spectral")
-    if refine and method == "auto" and (root := operator._inverse_root()) is not None:
-        return Solver(operator, jax.lax.stop_gradient(Gram(root.T)), "cg+factor")
-    return Solver.of(operator, direct=method == "auto", route=method)
+def _with_preconditioner(operator: Operator, preconditioner: Any) -> Route:
+    if isinstance(preconditioner, str):
+        require_choice(preconditioner, "preconditioner", ("auto", *NAMES))
+        return Iterative(operator, kind=preconditioner).ready(Question.SOLVE)
+    inverse = as_operator(preconditioner)
+    if inverse.shape != operator.shape:
+        raise ValueError(f"The preconditioner is {inverse.shape}, but Q is {operator.shape}.")
+    return Iterative(operator, jax.lax.stop_gradient(inverse), kind="custom")
+
+
+@jit
+def _relative_residual(operator: Operator, x: Array, b: Array) -> Array:
+    """‖b - Qx‖ / ‖b‖ for each column."""
+    operator, x, b = lax.stop_gradient((operator, x, b))
+    b = project(operator, b)
+    return divide(norm(b - operator._apply(x)), norm(b))

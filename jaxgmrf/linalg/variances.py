@@ -45,8 +45,6 @@ _SOLVE_ERROR, _RATIONAL_ERROR = 0.03, 1e-3
 _MAX_ROW = 27
 #: With no more modes than this, a batch of them may not be independent.
 _FEW_MODES = 4 * BATCH
-#: The most numbers that exact variances hold at a time.
-_CHUNK = 20_000_000
 
 
 def inverse_diagonal(
@@ -61,14 +59,15 @@ def inverse_diagonal(
 ) -> Estimate:
     """The diagonal of Q⁻¹, with a standard error for each entry.
 
-    It is exact for small and spectral matrices. Otherwise it is a Rao-Blackwellised mean over
-    random draws: unbiased, positive, and with a relative error of at most √(2 / probes).
+    It is exact for small and spectral matrices, and for sparse ones that are cheap to factorise.
+    Otherwise it is a Rao-Blackwellised mean over random draws: unbiased, positive, and with a
+    relative error of at most √(2 / probes).
     At short range each node's conditional variance is exact, and at long range a coarse space's
     or that of the few weakest modes.
 
     Args:
         Q: a symmetric positive definite operator, or anything `as_operator` takes.
-        key: a JAX random key; not needed where the result is exact.
+        key: a JAX random key. Without one the result is exact, or is refused if that is too dear.
         probes: the number of draws, rounded up to a multiple of 4.
         max_iterations: when to give up on a draw.
         method: "auto" is exact where structure makes that cheap, "cholesky" always is, and
@@ -78,40 +77,24 @@ def inverse_diagonal(
     """
     operator = as_operator(Q)
     require_square(operator, "Q")
-    require_choice(method, "method", ROUTES)
-    if method == "cholesky":
-        result = exact_variances(operator, None)
-    else:
-        sampler = Sampler.of(operator, direct=method == "auto")
-        result = variances_of(sampler, None, key, probes, max_iterations, as_devices(devices))
+    request = variance_request(method, None, key, probes, devices).but(structure=method == "auto")
+    route = prepare(operator, Question.VARIANCES, request)
+    result = variances_of(route, None, key, probes, max_iterations, as_devices(devices))
     value = enforce(result.value, result.status, "inverse_diagonal") if strict else result.value
     return Estimate(value, result.status, result.iterations, result.method, result.stderr)
 
 
-def exact_variances(precision: Operator, design: Operator | None) -> Estimate:
-    """diag(A Q⁻¹ Aᵀ) from the selected inverse. Rows too wide for that take a solve each."""
-    rows = design or Diagonal(jnp.ones((), precision.dtype), precision.shape[0])
-    if (covariance := inverse_of(precision)) is not None:
-        value, status, method = _by_rows(covariance, rows), jnp.int32(0), "covariance"
-    else:
-        inverse = factorise(precision, design)
-        roomy = has_room_for(precision, design)
-        value = inverse.variances(design) if roomy else _by_rows(inverse, rows)
-        status, method = inverse.status, "cholesky"
-    status = jnp.where(status == 0, worst(flag(~jnp.isfinite(value), Status.NOT_FINITE)), status)
-    return Estimate(value, status, jnp.int32(0), method, jnp.zeros_like(value))
 
 
-@jit
-def _by_rows(covariance: Operator, design: Operator) -> Array:
-    count = design.shape[0]
 
-    def of_batch(first: Array) -> Array:
-        units = jnp.arange(count)[:, None] == first + jnp.arange(BATCH)
-        rows = design.T._apply(units.astype(covariance.dtype))
-        return jnp.sum(rows * covariance._apply(rows), axis=0)
 
-    return jax.lax.map(of_batch, jnp.arange(0, count, BATCH)).ravel()[:count]
+def variance_request(
+    method: str, design: Operator | None, key: Array | None, probes: int, devices: Any
+) -> Request:
+    """For the variances of a design's rows, which without a key must be exact."""
+    require_choice(method, "method", METHODS)
+    work = Work(probes=as_count(probes, "probes"))
+    return Request(method, work, sparse=devices is None, exact=key is None, design=design)
 
 
 class _Pivots(NamedTuple):
@@ -132,7 +115,7 @@ class _Smooth(NamedTuple):
 
 
 def variances_of(
-    sampler: Sampler,
+    route: Route,
     design: Operator | None,
     key: Array | None,
     probes: int,
@@ -141,33 +124,33 @@ def variances_of(
 ) -> Estimate:
     """diag(A Q⁻¹ Aᵀ), where no design A stands for the identity. Failure is left to the caller."""
     batches = -(-as_count(probes, "probes") // BATCH)
-    if (exact := _exact(sampler, design)) is not None:
+    if (exact := route.variances(design)) is not None:
         return exact
     key = require_key(key, "The variance of a large field")
-    precision, count = sampler.precision, batches * BATCH
+    precision, count = route.operator, batches * BATCH
     tolerance = statistical_tolerance(_SOLVE_ERROR, precision.shape[0])
     tolerance = tolerance._replace(
         max_iterations=iteration_limit(max_iterations, precision.shape[0])
     )
-    pivots, space = _pivots(precision, design), _coarse_space(sampler, design)
+    pivots, space = _pivots(precision, design), _coarse_space(route, design)
     amplification: Any = np.zeros((), precision.dtype)
-    if space is None and sampler.solver is not None and rank_of(precision) > _FEW_MODES:
-        weak, amplification = _weak_modes(sampler.solver, tolerance)
+    if space is None and route.iterates and route.draws_cheaply and rank_of(precision) > _FEW_MODES:
+        weak, amplification = _weak_modes(route, tolerance)
         space = CoarseSpace.spanned_by(weak)
     smooth = None if space is None else _smooth_part(precision, design, pivots, space)
 
     def add_batch(batch: Array | int, state: tuple) -> tuple:
         totals, known = state
-        noise = _signs(key, batch, batches, count_of(devices), sampler.noise_size, precision.dtype)
+        noise = _signs(key, batch, batches, count_of(devices), route.noise_size, precision.dtype)
         informed = tolerance._replace(amplification=known)
-        draws, _, iterations, status, measured = sampler.draw_to_average(
+        draws, _, iterations, status, measured = route.draw_to_average(
             noise, informed, _RATIONAL_ERROR, devices
         )
         totals = _accumulate(totals, precision, design, pivots, smooth, draws, status, iterations)
         return totals, known if measured is None else measured.astype(known.dtype)
 
     rows = design or precision
-    zero = _zero_per_row(rows, precision.dtype)
+    zero = zero_per_row(rows, precision.dtype)
     rounds = -(-batches // count_of(devices))
     start = (zero, zero, jnp.int32(0), jnp.int32(0)), amplification
     squares, spread, status, iterations = repeat(add_batch, start, rounds, "variances")[0]
@@ -176,52 +159,13 @@ def variances_of(
         known if smooth is None else jnp.where(smooth.chosen, smooth.variances, known)
     )
     stderr = jax.lax.stop_gradient(_stderr(squares, spread, count))
-    return Estimate(value, status, iterations, f"draws ({sampler.method})", stderr)
+    return Estimate(value, status, iterations, f"draws ({route.name})", stderr)
 
 
-@jit
-def _exact(sampler: Sampler, design: Operator | None) -> Estimate | None:
-    precision, status = sampler.precision, sampler.status
-    spectrum = precision._spectrum() if sampler.method == "spectral" else None
-    covariance = inverse_of(precision) if spectrum is None else spectrum.map(jnp.reciprocal)
-    entries = None if covariance is None or not picks_nodes(design) else covariance._diagonal()
-    small = precision.shape[0] <= DENSE_LIMIT
-    if entries is not None:
-        value = picked_variances(design, entries)
-    elif sampler.root is not None and sampler.method in ("cholesky", "factor") and small:
-        root = sampler.root.T._dense().T
-        value = _row_products(design, root, root)
-    elif covariance is not None and small:
-        matrix = covariance._dense()
-        value = _row_products(design, matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
-    else:
-        return None
-    broken = worst(
-        flag(~jnp.isfinite(value), Status.NOT_FINITE), flag(value < 0, Status.NOT_POSITIVE_DEFINITE)
-    )
-    status = jnp.where(status == 0, broken, status)
-    return Estimate(value, status, jnp.int32(0), sampler.method, jnp.zeros_like(value))
 
 
-def _zero_per_row(rows: Operator, dtype: Any) -> Array:
-    """In the dtype of a product, which weakly typed entries leave alone, unlike `rows.dtype`."""
-    reals = [x for x in jax.tree.leaves(rows) if jnp.issubdtype(jnp.result_type(x), jnp.floating)]
-    return jnp.zeros(rows.shape[0], jnp.result_type(dtype, *reals))
 
 
-def _row_products(design: Operator | None, left: Array, right: Array) -> Array:
-    """diag(A left rightᵀ Aᵀ), a few columns at a time if A has very many rows."""
-    rows = design or Diagonal(jnp.ones((), left.dtype), len(left))
-    width = max(min(_CHUNK // max(rows.shape[0], 1), left.shape[1]), 1)
-
-    def add(total: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
-        return total + jnp.sum(rows._apply(pair[0]) * rows._apply(pair[1]), axis=1), None
-
-    stacks = [
-        pad_columns(x, width).reshape(len(x), -1, width).swapaxes(0, 1) for x in (left, right)
-    ]
-    zero = _zero_per_row(rows, left.dtype)
-    return jax.lax.scan(add, zero, (stacks[0], stacks[1]))[0]
 
 
 @jit
@@ -235,10 +179,10 @@ def _pivots(precision: Operator, design: Operator | None) -> _Pivots | None:
     return _Pivots(nodes, gains, entries * gains)
 
 
-def _coarse_space(sampler: Sampler, design: Operator | None) -> CoarseSpace | None:
+def _coarse_space(route: Route, design: Operator | None) -> CoarseSpace | None:
     """One that pays, and in which the design's rows couple little that the precision does not."""
-    precision = sampler.precision
-    if (sampler.root is not None and sampler.solver is None) or not has_smooth_modes(precision):
+    precision = route.operator
+    if not route.iterates or not has_smooth_modes(precision):
         return None
     own = pattern = precision._pattern()
     if not picks_nodes(design):
@@ -252,12 +196,12 @@ def _coarse_space(sampler: Sampler, design: Operator | None) -> CoarseSpace | No
     return coarse_space(own, precision.dtype) if alike else None
 
 
-def _weak_modes(solver: Solver, tolerance: Tolerance) -> tuple[Array, Array]:
+def _weak_modes(route: Route, tolerance: Tolerance) -> tuple[Array, Array]:
     """A basis that holds any few modes that dominate the variance; and the solve's amplification.
 
     Left to the draws, such a mode would give every node the same large error.
     """
-    fixed = jax.lax.stop_gradient(solver)
+    fixed = jax.lax.stop_gradient(route)
     found = fixed.solve(_rough_sources(fixed.operator), tolerance)
     return _orthonormal(fixed.operator, found.x), found.amplification
 
@@ -285,7 +229,7 @@ def _smooth_part(
         left, right = space.basis._apply(weights[batch]), space.coloured(batch, precision.dtype)
         return total + jnp.sum(rows._apply(left) * rows._apply(right), axis=1), None
 
-    zero = _zero_per_row(rows, precision.dtype)
+    zero = zero_per_row(rows, precision.dtype)
     variances = jax.lax.scan(add_batch, zero, jnp.arange(space.batches))[0]
     return _Smooth(coarse, variances, variances > (0 if pivots is None else pivots.variances))
 

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxgmrf.inference.gauges import Pilots, gauge_distance, gauges
+from jaxgmrf.inference.gauges import gauges
 from jaxgmrf.inference.workspace import Workspace
 from jaxgmrf.krylov.cg import Tolerance
 from jaxgmrf.linalg.solver import Solver, statistical_tolerance
@@ -28,16 +28,6 @@ _ERROR = 0.02
 _RECHECK = 0.125
 
 
-class Anchor(NamedTuple):
-    """What is kept from a recent point of the chain, to make solves near it cheap."""
-
-    gauges: list[Array]
-    preconditioners: dict[str, Operator]
-    #: The leaves of the precision, if it has a preconditioner here.
-    precision: list[Array]
-    solutions: Array
-    #: None in a chain stored by an earlier release, which repeats them in every iteration.
-    pilots: Pilots | None = None
 
 
 class Auxiliary(NamedTuple):
@@ -52,11 +42,20 @@ def _tolerance(site: Site) -> Tolerance:
     return statistical_tolerance(_ERROR / math.sqrt(len(site.values)), site.values.shape[1])
 
 
-def _anchor(site: Site, solutions: Array) -> Anchor:
+def _workspace(site: Site, anchor: Anchor | None, **known: Any) -> Workspace:
+    """A chain that has hierarchies keeps to them, even if an earlier release chose them."""
+    work = Work(len(site.values) + site.observed.covariates.shape[1], recurs=True)
+    request = Request(work=work, sparse=anchor is None or not anchor.preconditioners)
+    return Workspace(site.observed.marginal, request, **known)
+
+
+def _anchor(site: Site, solutions: Array, last: Anchor | None = None) -> Anchor:
     marginal = site.observed.marginal
-    workspace = Workspace(marginal)
-    unmeasured = dict.fromkeys(workspace.iterative(), jnp.zeros((), solutions.dtype))
-    kept, here = workspace.costly(), gauges(marginal)
+    workspace = _workspace(site, last)
+    unmeasured = dict.fromkeys(workspace.iterating(), jnp.zeros((), solutions.dtype))
+    for name in unmeasured:
+        workspace.route(name, Question.SOLVE)
+    kept, here = workspace.reusable(), gauges(marginal)
     precision = jax.tree.leaves(marginal.precision) if "precision" in kept else []
     return Anchor(here, kept, precision, solutions, Pilots(here, unmeasured))
 
@@ -77,7 +76,7 @@ def renew_anchor(anchor: Anchor, site: Site, solutions: Array, distance: Array) 
     """Move the anchor here if it is further away than `distance`."""
 
     def move(_: Any) -> tuple[Anchor, Array]:
-        fresh = _anchor(site, solutions)
+        fresh = _anchor(site, solutions, anchor)
         fresh = fresh if anchor.pilots is not None else fresh._replace(pilots=None)
         if _layout(fresh) != _layout(anchor):
             # A chain stored by an earlier release keeps its preconditioners, which stay valid.
@@ -85,7 +84,7 @@ def renew_anchor(anchor: Anchor, site: Site, solutions: Array, distance: Array) 
         fresh = jax.tree.map(lambda new, old: new.astype(old.dtype), fresh, anchor)
         return fresh, jnp.array(False)
 
-    stale = gauge_distance(anchor.gauges, gauges(site.observed.marginal)) > distance
+    stale = anchor.is_beyond(gauges(site.observed.marginal), distance)
     # A loop, since under `vmap` a branch would pay for the set-up at every step.
     return lax.while_loop(lambda state: state[1], move, (anchor, stale))[0]
 
@@ -97,11 +96,9 @@ def _layout(anchor: Anchor) -> tuple:
 def draw_auxiliary(site: Site, anchor: Anchor, key: Array) -> tuple[Auxiliary, Anchor, Array]:
     """Redraw z given the parameters; also give the anchor with any new pilot runs, and a status."""
     marginal, tolerance = site.observed.marginal, _tolerance(site)
-    here, known = gauges(marginal), {}
-    if anchor.pilots is not None:
-        trusted = jax.random.uniform(jax.random.fold_in(key, 1)) > _RECHECK
-        known = {name: trusted * value for name, value in anchor.pilots.near(here).items()}
-    workspace = Workspace(marginal, nearby=anchor.preconditioners, amplifications=known)
+    here = gauges(marginal)
+    known = anchor.amplifications(here, jax.random.uniform(jax.random.fold_in(key, 1)) > _RECHECK)
+    workspace = _workspace(site, anchor, nearby=anchor.preconditioners, amplifications=known)
     # A relative error in z's variance shifts a posterior by about √size standard deviations.
     rtol = max(_ERROR / math.sqrt(site.values.size), 100 * float(jnp.finfo(marginal.dtype).eps))
     weights = workspace.draw_weights(key, len(site.values), tolerance, rtol)
@@ -109,7 +106,7 @@ def draw_auxiliary(site: Site, anchor: Anchor, key: Array) -> tuple[Auxiliary, A
     if anchor.precision:
         # Where parameters only scale the precision, this one solve serves the whole trajectory.
         precision = jax.tree.unflatten(jax.tree.structure(marginal.precision), anchor.precision)
-        solver = Solver(precision, anchor.preconditioners["precision"], "anchor")
+        solver = Iterative(precision).reusing(anchor.preconditioners["precision"])
         tighter = tolerance._replace(energy=_ERROR / 4, amplification=measured["precision"])
         guess = solver.solve(marginal.lift(weights), tighter).x
     pilots = Pilots(here, measured)
@@ -132,7 +129,7 @@ def site_energy(
     guesses["precision", "auxiliary"] = auxiliary.guess
     marginal = fixed.observed.marginal
     nearby = auxiliary.pilots.near(gauges(marginal)) if auxiliary.pilots.amplifications else None
-    workspace = Workspace(marginal, guesses, anchor.preconditioners, amplifications=nearby)
+    workspace = _workspace(fixed, anchor, guesses=guesses, nearby=anchor.preconditioners, amplifications=nearby)
     regression, columns = fixed.observed.columns(fixed.values)
     for_data = tolerance._replace(energy=jnp.where(is_known, jnp.inf, tolerance.energy))
     data = workspace.weigh(columns, for_data, "data")
@@ -142,4 +139,4 @@ def site_energy(
     energy = jnp.sum(
         estimates.energy + estimates.volume + site.observed.marginal.pairing(spread, spread)
     )
-    return energy / 2, workspace.status, guesses["system", "data"]
+    return energy / 2, workspace.status, workspace.guesses["system", "data"]

@@ -237,9 +237,9 @@ class DeterminantFree(MCMCKernel):
                 total, status = total + part, worst(status, possible * ending)
             return nan_unless(status == 0, total).astype(theta.dtype), (status, solutions)
 
-        def evaluate(theta: Array, is_current: Array) -> moves.Point:
+        def evaluate(theta: Array, is_current: Array) -> moves.Potential:
             (value, extras), gradient = jax.value_and_grad(energy, has_aux=True)(theta, is_current)
-            return moves.Point(theta, value, gradient, *extras)
+            return moves.Potential(theta, value, gradient, *extras)
 
         move = _MOVES[self._move_for(theta)]
         transition = move(jax.jit(evaluate), theta, state.adapt_state, move_key)

@@ -28,7 +28,7 @@ _MAX_LEAPFROG_STEPS = 64
 _HMC_ACCEPTANCE, _NUTS_ACCEPTANCE, _WALK_ACCEPTANCE = 0.8, 0.8, 0.3
 
 
-class Point(NamedTuple):
+class Potential(NamedTuple):
     """The energy at some parameters; NaN if a solve failed, which `status` explains."""
 
     theta: Array
@@ -39,14 +39,14 @@ class Point(NamedTuple):
 
 
 #: Takes parameters, and whether they are the chain's current ones.
-Evaluate = Callable[[Array, Array], Point]
+Evaluate = Callable[[Array, Array], Potential]
 
 
 class Transition(NamedTuple):
     """One move, and the tuning that it suggests."""
 
-    start: Point
-    end: Point
+    start: Potential
+    end: Potential
     accept_prob: Array
     steps: Array
     diverging: Array
@@ -64,7 +64,7 @@ def choose(condition: Array, first: Any, second: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b).astype(b.dtype), first, second)
 
 
-def _blank(evaluate: Evaluate, theta: Array) -> Point:
+def _blank(evaluate: Evaluate, theta: Array) -> Potential:
     shapes = jax.eval_shape(evaluate, theta, jnp.array(True))
     return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)._replace(theta=theta)
 

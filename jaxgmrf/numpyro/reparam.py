@@ -32,7 +32,8 @@ class NonCentered(Reparam):
                 f"The field {name} has flat directions, which white noise cannot give. Constrain "
                 "them, and add an intercept or a trend to the model."
             )
-        sampler, size = Sampler.of(precision), field.size
+        # A factor would give another field for the same noise than stored chains had.
+        sampler, size = prepare(precision, Question.DRAW, MATRIX_FREE), field.size
         unit = dist.Normal(jnp.zeros((), precision.dtype)).expand((*copies, sampler.noise_size))
         white = numpyro.sample(f"{name}_white", unit.to_event(event_dim))
         columns = white.reshape(-1, sampler.noise_size).T

@@ -72,7 +72,9 @@ class Gaussian(dist.Distribution):
     def log_prob(self, value: Array, intermediates: Any = None) -> Array:
         if self.weightless:
             return jnp.zeros(jnp.shape(value)[:-1])
-        if _exact_only.get() and not has_exact_determinant(observed(self.model).marginal):
+        if _exact_only.get():
+            if not Workspace(observed(self.model).marginal, Request(exact=True)).needs_probes:
+                return self.model.log_prob(value)
             raise NotImplementedError(
                 "DeterminantFree cannot remove this determinant, since the distribution is masked, "
                 "scaled, transformed or used outside a site. Pass it to numpyro.sample as it is."

@@ -15,11 +15,12 @@ from jaxgmrf._compile import jit
 from jaxgmrf._pytree import is_traced
 
 if TYPE_CHECKING:
+    from jaxgmrf.operators.facts import Determinant
     from jaxgmrf.operators.patterns import Pattern
     from jaxgmrf.operators.spectral import Spectral
     from jaxgmrf.operators.subspace import NullSpace
 
-#: Up to this many rows a dense factorisation is faster than iterating, and exact.
+#: Up to this many rows a dense matrix may be formed: it takes 8 MB, and 10 ms to factorise.
 DENSE_LIMIT = 1000
 
 
@@ -34,6 +35,8 @@ class Operator(abc.ABC):
     # Makes NumPy scalars and arrays defer to our reflected operators.
     __array_ufunc__ = None
     __array_priority__ = 1000
+    #: The module `arithmetic`. Its results are subclasses, so the package sets it once they exist.
+    _algebra: ClassVar[Any]
 
     @property
     @abc.abstractmethod
@@ -45,9 +48,7 @@ class Operator(abc.ABC):
         """Multiply an (n, k) array. The batch comes last, so that coefficients load once."""
 
     def _transpose(self) -> Operator:
-        from jaxgmrf.operators.algebra import Transposed
-
-        return Transposed(self)
+        return self._algebra.Transposed(self)
 
     def _is_symmetric(self) -> bool:
         """Whether symmetry is certain. False leaves it to be tested at run time."""
@@ -81,20 +82,11 @@ class Operator(abc.ABC):
         """The declared null space, outside which the inverse and the determinant are taken."""
         return None
 
-    def _determinant_method(self) -> str | None:
-        """The name of the method behind `_determinant`, for an operator that has its own."""
+
+    def _determinant(self) -> Determinant | None:
+        """The log-determinant, where a formula gives it."""
         return None
 
-    def _determinant(self) -> Array:
-        """The log-determinant."""
-        raise NotImplementedError
-
-    def _determinant_errors(self) -> Array | None:
-        """If that is an estimate: its truncation, then terms whose squares sum to its variance.
-
-        Their derivatives are the same for its derivative.
-        """
-        return None
 
     def _dense(self) -> Array:
         return self._apply(jnp.eye(self.shape[1], dtype=self.dtype))
@@ -102,7 +94,7 @@ class Operator(abc.ABC):
     @property
     def dtype(self) -> np.dtype:
         """The floating-point type of the entries."""
-        leaves = [leaf for leaf in jax.tree.leaves(self) if _is_floating(leaf)]
+        leaves = [leaf for leaf in jax.tree.leaves(self) if is_floating(leaf)]
         return jnp.result_type(float, *leaves)
 
     @property
@@ -110,49 +102,35 @@ class Operator(abc.ABC):
         """The transpose."""
         return self if self._is_symmetric() else self._transpose()
 
-    def __matmul__(self, other: Any) -> Any:
-        from jaxgmrf.operators import algebra, convert
 
-        if isinstance(other, Operator) or convert.is_sparse(other):
-            return algebra.multiply(self, convert.as_operator(other))
-        vectors = _as_vectors(other)
-        require_vectors(vectors, self.shape[1], "the vector")
-        return _times(self, vectors)
+
+
+
+
+
+
+
+
+
+    def __matmul__(self, other: Any) -> Any:
+        return self._algebra.times(self, other)
 
     def __rmatmul__(self, other: Any) -> Any:
-        from jaxgmrf.operators import convert
-
-        if convert.is_sparse(other):
-            return convert.as_operator(other) @ self
-        return (self.T @ _as_vectors(other).T).T
+        return self._algebra.times_from_left(self, other)
 
     def __add__(self, other: Any) -> Operator:
-        from jaxgmrf.operators import algebra, convert
-
-        if isinstance(other, int) and other == 0:  # the start of the built-in `sum`
-            return self
-        return algebra.add(self, convert.as_operator(other))
+        return self._algebra.plus(self, other)
 
     __radd__ = __add__
 
     def __sub__(self, other: Any) -> Operator:
-        from jaxgmrf.operators import convert
-
-        return self + -convert.as_operator(other)
+        return self._algebra.minus(self, other)
 
     def __rsub__(self, other: Any) -> Operator:
         return -self + other
 
     def __mul__(self, factor: Any) -> Operator:
-        from jaxgmrf.operators.algebra import Scaled
-
-        if isinstance(factor, Operator) or np.ndim(factor) != 0:
-            raise TypeError(
-                "An operator can only be scaled by a single number. Use @ for a matrix "
-                "product, and jg.diagonal(d) @ Q to scale rows."
-            )
-        negative = isinstance(factor, int | float) and factor < 0
-        return Scaled(as_finite(factor, "the scale of an operator"), self, negative)
+        return self._algebra.scaled(self, factor)
 
     __rmul__ = __mul__
 
@@ -181,21 +159,9 @@ def require_square(operator: Operator, name: str) -> None:
         raise ValueError(f"{name} must be square, but has shape {operator.shape}.")
 
 
-def _as_vectors(values: Any) -> Array:
-    if has_masked(values):
-        raise ValueError("The vector has masked entries. Fill them in first.")
-    on_host = not (isinstance(values, Array) or is_traced(values))
-    return jnp.asarray(as_numbers(values, "the vector") if on_host else values)
 
 
-def _is_floating(leaf: Any) -> bool:
+def is_floating(leaf: Any) -> bool:
     return jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
 
 
-@jit
-def _times(operator: Operator, vectors: Array) -> Array:
-    if jnp.iscomplexobj(vectors):
-        return _times(operator, vectors.real) + 1j * _times(operator, vectors.imag)
-    columns = vectors if vectors.ndim == 2 else vectors[:, None]
-    product = operator._apply(columns if _is_floating(columns) else columns.astype(operator.dtype))
-    return product if vectors.ndim == 2 else product[:, 0]

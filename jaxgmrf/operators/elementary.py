@@ -12,8 +12,6 @@ from jaxgmrf._pytree import pytree, static
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.patterns import DiagonalPattern
 
-if TYPE_CHECKING:
-    from jaxgmrf.operators.spectral import Spectral
 
 
 def diagonal(entries: Any) -> Operator:
@@ -32,25 +30,10 @@ def identity(size: int) -> Operator:
     return Diagonal(as_finite(1.0, "one"), as_count(size, "size"))
 
 
-def matmul(left: Array, right: Array) -> Array:
-    """A product at full precision, which accelerators do not use by default."""
-    return jnp.matmul(left, right, precision="highest")
 
 
-def at_least(values: Array, floor: Array | float) -> Array:
-    """Values raised to a floor that has no derivative.
-
-    The derivatives of `maximum` and `max` look for equal values. Where XLA works one out twice and
-    rounds differently, they are zero or NaN.
-    """
-    floor = lax.stop_gradient(floor)
-    return jnp.where(values < floor, floor, values)
 
 
-def safe_sqrt(values: Array) -> Array:
-    """A square root whose derivative stays finite at entries that are always zero."""
-    zero = values == 0
-    return jnp.where(zero, 0.0, jnp.sqrt(jnp.where(zero, 1.0, values)))
 
 
 @pytree
@@ -77,8 +60,6 @@ class Diagonal(Operator):
         return DiagonalPattern(self.size)
 
     def _spectrum(self) -> Spectral:
-        from jaxgmrf.operators.spectral import Spectral
-
         return Spectral(self.entries, (self.size,), ("identity",))
 
     def _root(self) -> Operator:

@@ -14,7 +14,6 @@ from jax import Array
 from jaxgmrf._checks import as_finite, nan_unless, per_axis, require_choice
 from jaxgmrf._pytree import is_traced, pytree, static
 from jaxgmrf.operators.base import Operator
-from jaxgmrf.operators.elementary import Diagonal, safe_sqrt
 from jaxgmrf.operators.patterns import DiagonalPattern
 from jaxgmrf.operators.transforms import diagonal_from_eigenvalues, transform
 
@@ -87,7 +86,7 @@ class Spectral(Operator):
         return self
 
     def _root(self) -> Operator:
-        roots = Diagonal(safe_sqrt(self.on_grid().ravel()), self.shape[0])
+        roots = Spectral(safe_sqrt(self.on_grid().ravel()), self.shape[:1], ("identity",))
         return roots if self.is_diagonal else Synthesis(self.grid, self.bases) @ roots
 
 

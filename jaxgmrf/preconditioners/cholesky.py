@@ -17,5 +17,8 @@ class CholeskyInverse(Operator):
     def shape(self) -> tuple[int, int]:
         return len(self.lower), len(self.lower)
 
+    def _is_symmetric(self) -> bool:
+        return True
+
     def _apply(self, columns: Array) -> Array:
         return jax.scipy.linalg.cho_solve((self.lower.T, False), columns)

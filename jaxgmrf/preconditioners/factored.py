@@ -98,12 +98,9 @@ class Preconditioner(Operator):
     def _is_symmetric(self) -> bool:
         return True
 
-    def _determinant_method(self) -> str | None:
-        return None if self.logdet is None else "preconditioner"
 
-    def _determinant(self) -> Array:
-        assert self.logdet is not None
-        return -self.logdet
+    def _determinant(self) -> Determinant | None:
+        return None if self.logdet is None else Determinant(-self.logdet, "preconditioner")
 
 
 def factored(operator: Operator, choice: Any) -> Preconditioner:

@@ -56,10 +56,16 @@ class Density(NamedTuple):
         return matmul(jnp.asarray(weights, dtype), function(jnp.asarray(self.nodes, dtype)))
 
 
-def spectral_density(matrix: sp.csr_array, null: sp.csr_array) -> Density:
-    """For a graph Laplacian, leaving out its null space, given as orthonormal columns."""
-    size = matrix.shape[0]
-    if size <= DENSE_LIMIT:
+def is_estimated(laplacian: Laplacian) -> bool:
+    """Whether its `spectral_density` comes from probes, and not from the eigenvalues themselves."""
+    return laplacian.graph.size > DENSE_LIMIT
+
+
+@functools.lru_cache(maxsize=32)
+def spectral_density(laplacian: Laplacian) -> Density:
+    """That of the non-zero eigenvalues."""
+    (matrix, null), size = laplacian.make(laplacian.graph), laplacian.graph.size
+    if not is_estimated(laplacian):
         values = np.abs(np.linalg.eigvalsh(matrix.toarray())[null.shape[1] :])
         return Density(values, np.ones((1, len(values))))
     top = 2 * matrix.diagonal().max()  # a bound for any Laplacian, scaled or not

@@ -172,3 +172,20 @@ def _proper_colours(pattern: Pattern) -> np.ndarray | None:
             return colours
         lower, higher = lower[~chosen[higher]], higher[~chosen[higher]]
     return None
+
+
+@jit
+def unit_diagonal(operator: Operator) -> tuple[Diagonal, Operator, Array]:
+    """A diagonal D and DQD with unit diagonal, if Q's is known; also a status.
+
+    Any fixed D gives right answers, so it has no derivative.
+    """
+    entries = find_diagonal(plain(jax.lax.stop_gradient(operator)))
+    if entries is None:
+        return Diagonal(jnp.ones((), operator.dtype), operator.shape[0]), operator, jnp.int32(0)
+    if isinstance(unscaled(operator), Completed):  # a node may lie wholly in the null space
+        entries = jnp.where(entries == 0, jnp.abs(entries).max(), entries)
+    scaling = Diagonal(jnp.where(entries > 0, entries, 1) ** -0.5, len(entries))
+    return scaling, Congruence(scaling, operator), spectrum_status(entries)
+
+

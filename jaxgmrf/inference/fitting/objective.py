@@ -20,7 +20,7 @@ from jaxgmrf.inference.data import count_replicates
 from jaxgmrf.inference.fitting.model_map import ModelMap, Program, SplitModel
 from jaxgmrf.inference.fitting.parameters import Parameters
 from jaxgmrf.inference.gauges import STALE_PILOT, Pilots, gauge_distance, gauges
-from jaxgmrf.inference.likelihood import determinant_of
+from jaxgmrf.inference.likelihood import marginal_logdet
 from jaxgmrf.inference.marginal import Marginal, State
 from jaxgmrf.inference.regression import Estimates, Regression
 from jaxgmrf.inference.workspace import Workspace, has_exact_determinant
@@ -38,8 +38,10 @@ _STALE_PRECONDITIONER = 1.0
 GAUGE_STEP = 3.0
 #: The error of the solves for the information, for a step of natural size.
 _INFORMATION_ERROR = 0.02
-
-
+#: The probes of a typical evaluation, since most take 4 and the last few 32.
+_MEAN_PROBES = 12
+#: With more parameters than this, users take an optimiser that seldom needs the information.
+_FEW_PARAMETERS = 12
 #: The information is averaged over as many replicates as hold this many values.
 _INFORMATION_VALUES = 20_000
 
@@ -60,7 +62,7 @@ class Solved(NamedTuple):
 
 
 @dataclasses.dataclass
-class Point:
+class Evaluation:
     """One evaluation of the log-likelihood's gradient, with the log prior's added."""
 
     theta: np.ndarray
@@ -117,10 +119,14 @@ class Objective:
         self._map = ModelMap(lambda theta: build(parameters.constrain(theta)), parameters.start)
         if not self._map.at(parameters.start).moving:
             raise ValueError("The model that build returns does not depend on the parameters.")
-        self.exact = has_exact_determinant(self._at(parameters.start).observed().marginal)
-        self._guesses: dict[Hashable, Array] = {}
-        self._reference: tuple[Workspace, Any] | None = None
-        self._pilots = Pilots([], {})
+        data = self._at(parameters.start).observed()
+        columns = self._replicates + data.covariates.shape[1] + min(len(self.held), _FEW_PARAMETERS)
+        work = Work(columns, _MEAN_PROBES, recurs=True, determinant=True)
+        request = Request(work=work, sparse=devices is None, exact=key is None)
+        self._first = Workspace(data.marginal, request, guesses={}, pad=True, devices=devices)
+        self.exact = not self._first.needs_probes
+        self._first.release()
+        self._anchor: Anchor | None = None
         self._workspaces: weakref.WeakSet[Workspace] = weakref.WeakSet()
         self._prior = None
         if log_prior is not None:
@@ -138,7 +144,7 @@ class Objective:
             return np.zeros(()), np.zeros_like(theta), np.zeros((len(theta), len(theta)))
         return tuple(np.asarray(part, float) for part in self._prior(self._parameters.cast(theta)))
 
-    def distance(self, point: Point, theta: np.ndarray) -> float:
+    def distance(self, point: Evaluation, theta: np.ndarray) -> float:
         """How much the model changes on the way to `theta`; infinite if it is invalid there."""
         if not np.isfinite(self.prior(theta)[0]):
             return math.inf
@@ -147,7 +153,7 @@ class Objective:
 
     def evaluate(
         self, theta: np.ndarray, probes: int, error: float, recheck: bool = False
-    ) -> Point:
+    ) -> Evaluation:
         """The score, with solves good to about `error` standard errors.
 
         With `recheck` no earlier pilot run is trusted, since gauges can miss a falling eigenvalue.
@@ -157,7 +163,7 @@ class Objective:
         data = model.observed()
         current = _gauges(model)
         workspace = self._workspace(data.marginal, current, recheck)
-        measuring = not workspace.amplifications
+        measuring = not any(workspace.amplifications.values())
         workspace.note(status, status * 0)
         size, replicates = data.marginal.size, self._replicates
         error /= math.sqrt(replicates)
@@ -168,7 +174,7 @@ class Objective:
         score = self._pull_back(at, cotangents, "data")[0] + self.prior(theta)[1]
         noise = np.zeros((len(theta), len(theta)))
         if self.exact:
-            cotangents, status = _exact_gradient(model)
+            cotangents, status = _exact_gradient(model, workspace.determinant_routes(Question.SLOPE))
             workspace.note(status, status * 0)
             gradient, *errors = replicates * self._pull_back(at, cotangents, "determinant")
             score += gradient
@@ -186,13 +192,11 @@ class Objective:
             differences = pair_differences(shares.T)
             noise += differences @ differences.T
         free = replicates * (data.marginal.rank - self._missing - len(estimates.stderr))
-        point = Point(theta, score * ~self.held, noise, at, self._energy(at, free), free)
-        if measuring:  # a cheap preconditioner is made anew each time, and so is its pilot
-            kept = {k: v for k, v in workspace.amplifications.items() if k in workspace.costly()}
-            self._pilots = Pilots(current, kept)
+        point = Evaluation(theta, score * ~self.held, noise, at, self._energy(at, free), free)
+        self._remember(workspace, current if measuring else None)
         if not point.sound:
-            self._guesses.clear()
-            self._reference = None
+            workspace.guesses.clear()
+            self._anchor = None
         return point
 
     def _at(self, values: Array, like: Any = None) -> SplitModel:
@@ -217,28 +221,33 @@ class Objective:
         point = self.evaluate(theta, probes, error)
         return point.score if point.sound else np.full_like(theta, np.nan)
 
-    def _workspace(self, marginal: Marginal, current: list[Array], recheck: bool) -> Workspace:
-        if self._reference and gauge_distance(self._reference[1], current) < _STALE_PRECONDITIONER:
-            nearby = self._reference[0].costly()
-            fresh = gauge_distance(self._pilots.gauges, current) < STALE_PILOT
-            known = self._pilots.near(current) if fresh and not recheck else None
-            workspace = Workspace(marginal, self._guesses, nearby, True, self._devices, known)
-        else:
-            for stale in self._workspaces:  # a new hierarchy is the peak of memory
+    def _workspace(self, marginal: Marginal, here: list[Array], recheck: bool) -> Workspace:
+        anchor = self._anchor
+        if not (anchor and anchor.preconditioners) or anchor.is_beyond(here, _STALE_PRECONDITIONER):
+            for stale in self._workspaces:  # a new hierarchy or factor is the peak of memory
                 stale.release()
-            workspace = Workspace(marginal, self._guesses, None, True, self._devices)
-            self._reference = workspace, current
-        self._workspaces.add(workspace)
+            anchor = self._anchor = Anchor(here, {}, [], None)
+        known = anchor.amplifications(here, not recheck)
+        self._workspaces.add(workspace := self._first.successor(marginal, anchor.preconditioners, known))
         return workspace
 
-    def _is_linear(self, point: Point, step: np.ndarray, slope: Array) -> bool:
+    def _remember(self, workspace: Workspace, measured_at: list[Array] | None = None) -> None:
+        """Keep its costly set-up, and the pilot runs of that if they are new."""
+        if (anchor := self._anchor) is None:
+            return
+        kept, pilots = workspace.reusable() | anchor.preconditioners, anchor.pilots
+        if measured_at is not None:
+            pilots = Pilots(measured_at, {k: v for k, v in workspace.amplifications.items() if k in kept})
+        self._anchor = anchor._replace(preconditioners=kept, pilots=pilots)
+
+    def _is_linear(self, point: Evaluation, step: np.ndarray, slope: Array) -> bool:
         """Whether the mean has the same slope a long step away, so that steps need no limit."""
         there, direction = map(self._parameters.cast, (point.theta + step, np.sign(step)))
         at, tangent = point.solved, self._tangent(there, direction)
         other = _changes(self._at(there, at.model), tangent, at.state, at.estimates)[2]
         return np.allclose(other, slope, 1e-4, 0)
 
-    def curvature(self, point: Point, looseness: float = 1.0) -> Curvature:
+    def curvature(self, point: Evaluation, looseness: float = 1.0) -> Curvature:
         """½ (dS a)ᵀ S⁻¹ (dS a) + dμᵀ S⁻¹ dμ with a = S⁻¹r, at a solve or two per parameter."""
         at, values, count = point.solved, point.solved.values, len(point.theta)
         workspace, marginal = at.workspace, at.workspace.marginal
@@ -278,6 +287,7 @@ class Objective:
             parts[part][np.ix_(chosen, chosen)] = (
                 weight * np.asarray(block, float) / np.outer(units[chosen], units[chosen])
             )
+        self._remember(workspace)
         mean_only = np.array([moves[1] and not moves[0] for _, moves in changes])
         bends_mean = bool(np.isfinite(limits[mean_only]).any())
         free = np.outer(~self.held, ~self.held)
@@ -309,16 +319,20 @@ def _data_gradient(
 
 
 @jit
-def _exact_gradient(model: SplitModel) -> tuple[list[Array], Array]:
+def _exact_gradient(model: SplitModel, routes: dict[str, Route]) -> tuple[list[Array], Array]:
     """A row for the determinant's gradient, and one for each error of a graph's own estimate."""
 
+    def moved(moving: list[Array]) -> tuple[Marginal, dict[str, Route]]:
+        marginal = model.observed(moving).marginal
+        return marginal, {name: r.moved(marginal.operator(name)) for name, r in routes.items()}
+
     def determinant(moving: list[Array]) -> tuple[Array, Array]:
-        found = determinant_of(model.observed(moving).marginal, None, Options(Probing()))
+        found = marginal_logdet(*moved(moving), None, Options(Request()))
         return -0.5 * found.value, found.status
 
     def errors(moving: list[Array]) -> Array | None:
-        marginal = model.observed(moving).marginal
-        found = fixed_errors(marginal.determinants()[0], marginal.route)
+        marginal, own = moved(moving)
+        found = fixed_errors([(sign, own[name]) for name, sign in marginal.signs.items()])
         return None if found is None else found / 2
 
     gradients, status = jax.grad(determinant, has_aux=True)(model.moving)

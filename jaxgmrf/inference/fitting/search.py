@@ -17,7 +17,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxgmrf._pytree import is_traced
 from jaxgmrf._status import describe, raise_on_failure
-from jaxgmrf.inference.fitting.objective import GAUGE_STEP, Objective, Point
+from jaxgmrf.inference.fitting.objective import GAUGE_STEP, Objective, Evaluation
 from jaxgmrf.inference.fitting.parameters import Parameters
 from jaxgmrf.inference.fitting.scoring import box_step, gain, scoring, step_metric
 from jaxgmrf.inference.fitting.uncertainty import Uncertainty, observed_curvature
@@ -139,7 +139,7 @@ class Search:
             if not self._advance(change, remaining):
                 return
 
-    def _evaluate(self, theta: np.ndarray, remaining: float) -> Point:
+    def _evaluate(self, theta: np.ndarray, remaining: float) -> Evaluation:
         # Solves need only be good beside the distance to go, or beside a plateau's slope.
         error = 0.03 * remaining if self._on_plateau else max(0.01 * remaining, self._error)
         error, evaluate = float(np.clip(error, 1e-4, 3.0)), self._objective.evaluate

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxgmrf.inference.fitting.objective import Curvature, Objective, Point
+from jaxgmrf.inference.fitting.objective import Curvature, Objective, Evaluation
 from jaxgmrf.inference.fitting.scoring import step_metric
 from jaxgmrf.krylov.columns import BATCH
 
@@ -37,7 +37,7 @@ class Uncertainty(NamedTuple):
     probe_error: float
 
     @classmethod
-    def of(cls, point: Point, curvature: Curvature) -> Uncertainty:
+    def of(cls, point: Evaluation, curvature: Curvature) -> Uncertainty:
         precision = curvature.information + curvature.prior
         if np.linalg.eigvalsh(precision)[0] <= 0:
             precision = step_metric(curvature)
@@ -67,7 +67,7 @@ class Observation(NamedTuple):
 
 
 def observed_curvature(
-    objective: Objective, point: Point, curvature: Curvature, probes: int
+    objective: Objective, point: Evaluation, curvature: Curvature, probes: int
 ) -> Observation:
     """Replace the average information by differences of the score, where that is affordable.
 

@@ -18,7 +18,7 @@ from jaxgmrf._compile import jit, jit_with
 from jaxgmrf._pytree import is_staging, is_traced, knows
 from jaxgmrf._status import describe, raise_on_failure, worst
 from jaxgmrf.inference.covariates import flat_effects, join_columns
-from jaxgmrf.inference.laplace.langevin import Metric, Point, Target, evaluate, transition
+from jaxgmrf.inference.laplace.langevin import Metric, Position, Target, evaluate, transition
 from jaxgmrf.inference.laplace.latent_gaussian import LatentGaussian
 from jaxgmrf.inference.laplace.likelihoods import Likelihood
 from jaxgmrf.linalg.solver import inverse_of, is_given_by_covariance, precise_tolerance, root_of
@@ -77,8 +77,8 @@ def sample_posterior(
         thinning: the number of steps for each draw kept.
         metric: "fisher" is the prior's precision plus the data's mean information, frozen after
             warm-up, and the chain is exact. "position" follows the information at every step, as
-            in Simpson et al. (2013); above 1,000 nodes it estimates determinants, so it is slow
-            and approximate. "prior" is plain preconditioned MALA.
+            in Simpson et al. (2013); it is slow, and approximate where the metric is too
+            large to factorise. "prior" is plain preconditioned MALA.
         progress: whether to show a progress bar.
     """
     if is_staging() or is_traced(model, y, key):
@@ -140,7 +140,7 @@ def _as_target(
     precision, design, root = model.field.precision, model.A, None
     if is_given_by_covariance(precision):
         covariance = inverse_of(precision)
-        if precision.shape[0] <= DENSE_LIMIT:
+        if Small.holds(precision):
             values, vectors = jnp.linalg.eigh(covariance._dense())
             root = Dense(vectors * jnp.sqrt(jnp.maximum(values, 0)))
         elif knows(root_of, covariance):
@@ -155,7 +155,7 @@ def _as_target(
 
 
 @jit
-def _unpack(model: LatentGaussian, root: Operator | None, point: Point) -> tuple[Array, Array]:
+def _unpack(model: LatentGaussian, root: Operator | None, point: Position) -> tuple[Array, Array]:
     x, null = point.u if root is None else root._apply(point.u), model.field.precision._null_space()
     if null is not None:
         x = x + matmul(null.flat, point.beta[len(point.beta) - null.flat.shape[1] :])
@@ -163,7 +163,7 @@ def _unpack(model: LatentGaussian, root: Operator | None, point: Point) -> tuple
 
 
 class _State(NamedTuple):
-    point: Point
+    point: Position
     key: Array
     step: Array
     #: Sums since the last restart.

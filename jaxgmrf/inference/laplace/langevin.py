@@ -31,6 +31,8 @@ from jaxgmrf.probing.probes import DEFAULT_PROBES
 
 #: Errors in standard deviations. The accept step corrects that of the drift, whatever it is.
 _DRIFT_ERROR, _DRAW_ERROR = 0.3, 0.03
+#: A frozen metric serves at least about so many solves and draws.
+_STEPS_PER_METRIC = 500
 
 
 @pytree
@@ -43,7 +45,7 @@ class Target:
     offset: Array
     likelihood: Likelihood
     y: Array
-    route: str = static()
+    method: str = static()
 
     def predictor(self, u: Array, beta: Array) -> Array:
         return self.offset + (self.design._apply(u) + matmul(self.covariates, beta))[:, 0]
@@ -55,13 +57,24 @@ class Target:
     def system(self, curvature: Array) -> Operator:
         return Latent(self.precision, self.design, curvature**-0.5).system()
 
+    def request(self, kind: str) -> Request:
+        """A metric that follows the position has a determinant, which is better exact."""
+        if kind == "position":
+            return Request(self.method, Work(2, quadratures=DEFAULT_PROBES), exact=True)
+        return Request(self.method, Work(_STEPS_PER_METRIC, recurs=True))
+
+    def routes(self, metric: Operator, kind: str) -> tuple[Route, Route]:
+        """For solves and for draws."""
+        solver = prepare(metric, Question.SOLVE, self.request(kind))
+        return solver, prepare(metric, Question.DRAW, self.request(kind), [solver])
+
 
 @pytree
 class Metric:
     """The field's metric, and the coefficients' in coordinates that decouple the two."""
 
-    solver: Solver
-    sampler: Sampler
+    solver: Route
+    sampler: Route
     #: How the field mimics each covariate, and the Cholesky factor of what it leaves.
     mimics: Array
     lower: Array
@@ -71,10 +84,8 @@ class Metric:
 
     @classmethod
     def of(cls, target: Target, curvature: Array, centre: Array, kind: str) -> Metric:
-        solver, covariates = (
-            Solver.of(target.system(curvature), route=target.route),
-            target.covariates,
-        )
+        solver, sampler = target.routes(target.system(curvature), kind)
+        covariates = target.covariates
         mimics = jnp.zeros((len(centre), 0), centre.dtype)
         if covariates.shape[1]:
             pull = target.design.T._apply(curvature[:, None] * covariates)
@@ -86,16 +97,15 @@ class Metric:
         information = matmul(left.T, curvature[:, None] * left)
         if covariates.shape[1]:
             information += matmul(mimics.T, target.precision._apply(mimics))
-        solver = Solver.of(target.precision, route=target.route) if kind == "prior" else solver
-        sampler = Sampler.of(solver.operator, route=target.route, solver=solver)
+        if kind == "prior":
+            solver, sampler = target.routes(target.precision, kind)
         return cls(solver, sampler, mimics, jnp.linalg.cholesky(information), centre, kind)
 
     def at(self, target: Target, eta: Array) -> Metric:
         """The metric at a point, which is this one unless it depends on the position."""
         if self.kind != "position":
             return self
-        solver = Solver.of(target.system(target.curvature(eta)), route=target.route)
-        sampler = Sampler.of(solver.operator, route=target.route, solver=solver)
+        solver, sampler = target.routes(target.system(target.curvature(eta)), self.kind)
         return Metric(solver, sampler, self.mimics, self.lower, self.centre, self.kind)
 
     def join(self, field_part: Array, beta: Array) -> tuple[Array, Array]:
@@ -117,7 +127,7 @@ class Metric:
         return self.join(found.x, beta), found
 
 
-class Point(NamedTuple):
+class Position(NamedTuple):
     """A state of the chain, with u and β as columns."""
 
     u: Array
@@ -130,7 +140,7 @@ class Point(NamedTuple):
     status: Array
 
 
-def evaluate(target: Target, metric: Metric, u: Array, beta: Array) -> tuple[Point, Metric]:
+def evaluate(target: Target, metric: Metric, u: Array, beta: Array) -> tuple[Position, Metric]:
     """A fixed function of the position, as reversibility needs; also the metric there."""
     eta, pull = target.predictor(u, beta), target.precision._apply(u)
     density = target.likelihood.log_prob(target.y, eta).sum() - jnp.sum(u * pull) / 2
@@ -149,16 +159,17 @@ def evaluate(target: Target, metric: Metric, u: Array, beta: Array) -> tuple[Poi
     if metric.kind == "position":
         system = metric.solver.operator
         choice = "spectral" if knows(lambda op: spectral_part(plain(op)), system) else None
-        options = Options(Probing(DEFAULT_PROBES), preconditioner=choice, route=target.route)
-        result = log_determinants([(1, system)], jax.random.key(0), options)
+        options = Options(target.request(metric.kind), preconditioner=choice)
+        route = prepare(system, Question.LOGDET, options.request, [metric.solver])
+        result = log_determinants([(1, route)], jax.random.key(0), options)
         status, volume = worst(status, result.status), result.value / 2
     # A point that the likelihood rules out is an ordinary rejection.
-    return Point(u, beta, eta, density, volume, drift, status * jnp.isfinite(density)), metric
+    return Position(u, beta, eta, density, volume, drift, status * jnp.isfinite(density)), metric
 
 
 def transition(
-    target: Target, metric: Metric, point: Point, step: Array, amplification: Array, key: Array
-) -> tuple[Point, Array, Array, Array]:
+    target: Target, metric: Metric, point: Position, step: Array, amplification: Array, key: Array
+) -> tuple[Position, Array, Array, Array]:
     """The next point, the probability that the move had, a status, and the next amplification."""
     noise_key, coin_key = jax.random.split(key)
     variance = 2 * step if metric.kind == "prior" else step * (2 - step)

@@ -113,7 +113,7 @@ class LatentGaussian:
 
         The error is that of the probes, and leaves out that of Laplace's approximation.
         """
-        options = Options.for_density(atol, probes, max_probes, strict, devices)
+        options = Options.for_density(self.method, key, atol, probes, max_probes, strict, devices)
         problem, eta, status = self._at_mode(y, strict)
         data, correction = _expand(problem, eta)
         return log_likelihood(data, jnp.zeros_like(eta), key, options, correction, status)

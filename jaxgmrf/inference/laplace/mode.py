@@ -98,22 +98,20 @@ class Mode(NamedTuple):
 
 def newton(problem: Problem, eta: Array, tolerance: Tolerance, last: Mode | None = None) -> Mode:
     """The maximum of the posterior with the likelihood expanded about η."""
-    data, guesses = problem.centred(eta), dict[Hashable, Array]()
-    workspace = Workspace(data.marginal, guesses)
-    if last is not None:
-        guesses["system", "data"] = last.guess
-        workspace.amplifications["system"] = last.amplification
-    zero = jnp.zeros_like(eta)
+    data, zero = problem.centred(eta), jnp.zeros_like(eta)
     regression, columns = data.columns(zero)
+    workspace = Workspace(data.marginal, Request(work=Work(columns.shape[1])), guesses={})
+    if last is not None:
+        workspace.guesses["system", "data"] = last.guess
+        workspace.amplifications["system"] = last.amplification
     state = workspace.weigh(columns, tolerance, "data")
     estimates = data.estimate(zero, regression, state)
     signal = data.marginal.signal_of(
         State(*(matmul(part, estimates.combination) for part in state))
     )
     fitted = problem.start() + (signal + matmul(data.covariates, estimates.coefficients))[:, 0]
-    return Mode(
-        fitted, workspace.status, guesses["system", "data"], workspace.amplifications["system"]
-    )
+    solutions = workspace.guesses["system", "data"]
+    return Mode(fitted, workspace.status, solutions, workspace.amplifications["system"])
 
 
 @jit

@@ -13,7 +13,6 @@ from jaxgmrf._status import worst
 from jaxgmrf.krylov.cg import Tolerance
 from jaxgmrf.krylov.columns import map_batches
 from jaxgmrf.krylov.sampling import Draws, lanczos_draws
-from jaxgmrf.linalg.functions import apply_function
 from jaxgmrf.linalg.solver import iteration_limit, symmetry_status, zero_tangents
 from jaxgmrf.operators.base import Operator
 
@@ -40,7 +39,7 @@ def _inverse_sqrt_jvp(primals: tuple, tangents: tuple) -> tuple[Draws, Draws]:
     rtol = 1e-6 if jnp.finfo(found.x.dtype).bits >= 64 else 1e-3
 
     def rational(operator: Operator, z: Array) -> Array:
-        result = apply_function(operator, -0.5, z, rtol, None, limit, direct=False)
-        return nan_unless(result.status == 0, result.value)
+        x, _, status = rational_function(operator, -0.5, z, rtol, limit)
+        return nan_unless(status == 0, x)
 
     return found, zero_tangents(found)._replace(x=jax.jvp(rational, primals[:2], tangents[:2])[1])

@@ -27,6 +27,15 @@ class Eigen(NamedTuple):
     values: Array
     vectors: Array
 
+    @staticmethod
+    @jit
+    def of(operator: Operator) -> Eigen:
+        """It has no derivative."""
+        return Eigen(*jnp.linalg.eigh(lax.stop_gradient(operator)._dense()))
+
+    def astype(self, dtype: Any) -> Eigen:
+        return Eigen(self.values.astype(dtype), self.vectors.astype(dtype))
+
 
 @pytree
 class Resolvent:

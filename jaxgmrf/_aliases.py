@@ -1,0 +1,12 @@
+"""The modules in which pickles from earlier releases look for classes that have moved since.
+
+One more class has moved: `Anchor`, which `numpyro.auxiliary` must go on importing.
+"""
+
+import sys
+
+from jaxgmrf import _records
+from jaxgmrf.powers import fractional
+
+sys.modules["jaxgmrf.linalg.records"] = _records
+sys.modules["jaxgmrf.linalg.fractional"] = fractional

@@ -1,0 +1,57 @@
+"""What `@`, `+`, `-` and `*` mean between an operator and whatever users have."""
+
+from jaxgmrf.operators.algebra import Transposed
+
+__all__ = ["Transposed", "minus", "plus", "scaled", "times", "times_from_left"]
+
+
+def times(operator: Operator, other: Any) -> Any:
+    if isinstance(other, Operator) or is_sparse(other):
+        return multiply(operator, as_operator(other))
+    vectors = _as_vectors(other)
+    require_vectors(vectors, operator.shape[1], "the vector")
+    return _times(operator, vectors)
+
+
+def times_from_left(operator: Operator, other: Any) -> Any:
+    if is_sparse(other):
+        return as_operator(other) @ operator
+    return (operator.T @ _as_vectors(other).T).T
+
+
+def plus(operator: Operator, other: Any) -> Operator:
+    if isinstance(other, int) and other == 0:  # the start of the built-in `sum`
+        return operator
+    return add(operator, as_operator(other))
+
+
+def minus(operator: Operator, other: Any) -> Operator:
+    return operator + -as_operator(other)
+
+
+def scaled(operator: Operator, factor: Any) -> Operator:
+    if isinstance(factor, Operator) or np.ndim(factor) != 0:
+        raise TypeError(
+            "An operator can only be scaled by a single number. Use @ for a matrix "
+            "product, and jg.diagonal(d) @ Q to scale rows."
+        )
+    negative = isinstance(factor, int | float) and factor < 0
+    return Scaled(as_finite(factor, "the scale of an operator"), operator, negative)
+
+
+def _as_vectors(values: Any) -> Array:
+    if has_masked(values):
+        raise ValueError("The vector has masked entries. Fill them in first.")
+    on_host = not (isinstance(values, Array) or is_traced(values))
+    return jnp.asarray(as_numbers(values, "the vector") if on_host else values)
+
+
+@jit
+def _times(operator: Operator, vectors: Array) -> Array:
+    if jnp.iscomplexobj(vectors):
+        return _times(operator, vectors.real) + 1j * _times(operator, vectors.imag)
+    columns = vectors if vectors.ndim == 2 else vectors[:, None]
+    product = operator._apply(columns if is_floating(columns) else columns.astype(operator.dtype))
+    return product if vectors.ndim == 2 else product[:, 0]
+
+

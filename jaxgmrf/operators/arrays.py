@@ -1,0 +1,23 @@
+"""Arithmetic on arrays, with the precision and the derivatives that the package needs."""
+
+def matmul(left: Array, right: Array) -> Array:
+    """A product at full precision, which accelerators do not use by default."""
+    return jnp.matmul(left, right, precision="highest")
+
+
+def at_least(values: Array, floor: Array | float) -> Array:
+    """Values raised to a floor that has no derivative.
+
+    The derivatives of `maximum` and `max` look for equal values. Where XLA works one out twice and
+    rounds differently, they are zero or NaN.
+    """
+    floor = lax.stop_gradient(floor)
+    return jnp.where(values < floor, floor, values)
+
+
+def safe_sqrt(values: Array) -> Array:
+    """A square root whose derivative stays finite at entries that are always zero."""
+    zero = values == 0
+    return jnp.where(zero, 0.0, jnp.sqrt(jnp.where(zero, 1.0, values)))
+
+

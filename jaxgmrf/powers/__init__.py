@@ -1,0 +1,1 @@
+"""Real powers and the logarithm of a matrix, by shifted solves and polynomials."""

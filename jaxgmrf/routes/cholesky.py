@@ -1,0 +1,76 @@
+"""The route for a sparse matrix that is cheap to factorise."""
+
+from __future__ import annotations
+
+from jaxgmrf.routes.factorised import Factor
+
+#: A design may join the pattern if it multiplies the entries by no more than this.
+_MAX_GROWTH = 4
+
+
+@pytree
+class Cholesky(Factorised):
+    pattern: Pattern = static(kw_only=True)
+    #: The number of nodes to pin, for a null space.
+    pins: int = static(kw_only=True)
+    #: Whether the pattern has no room for the design's rows, so that each takes a solve.
+    by_rows: bool = static(kw_only=True)
+    batch = BATCH
+
+    @classmethod
+    def offer(
+        cls, operator: Operator, question: Question, request: Request, choose: Choose
+    ) -> Route | None:
+        forced, null = request.method == "cholesky", operator._null_space()
+        if question is Question.FUNCTION or not (forced or costs.may_factorise(operator, request)):
+            return None
+        # Constraints on a spectral matrix cost an iteration each, and leave its determinant known.
+        constrained = request.structure and knows(spectrum_of, unrestricted(operator))
+        if constrained and question is not Question.VARIANCES and null and null.pins is None:
+            return None
+        if (own := outline(_pattern_of, operator).pattern) is None:
+            return None
+        joint = _with_design(own, request.design)
+        route = cls(operator, pattern=joint or own, pins=_count_pins(null), by_rows=joint is None)
+        columns = route.pins + (0 if null is None else null.dimension)
+        rows = request.design.shape[0] if request.design and route.by_rows else 0
+        if forced:
+            numbers = predicted_cost(route.pattern).numbers + 8 * operator.shape[0] * columns
+            remedy = 'Use method="iterative", which needs no factor.'
+            require_memory(numbers, operator.dtype, "The Cholesky factorisation", remedy)
+        elif not costs.factor_pays(operator, route.pattern, request, columns, rows):
+            return None
+        return route
+
+    def _factorise(self, operator: Operator) -> Factor:
+        plan = plan_for(self.pattern, operator.shape[0], operator.dtype)
+        return SparseFactor.of(plan, operator, self.pins)
+
+    def variances(self, design: Operator | None) -> Estimate:
+        if not self.by_rows:
+            return super().variances(design)
+        return exact_variances(row_by_row(Solves(self), design), self._faults(), self.name)
+
+
+@pytree
+class _Found:
+    pattern: Pattern | None = static()
+
+
+def _pattern_of(operator: Operator) -> _Found:
+    return _Found(patterns.union(bare(operator)._pattern(), DiagonalPattern(operator.shape[0])))
+
+
+def _with_design(pattern: Pattern, design: Operator | None) -> Pattern | None:
+    joint = pattern if design is None else patterns.union(pattern, Gram(design)._pattern())
+    if joint is None or joint == pattern:
+        return joint
+    roomy = predicted_cost(joint).entries <= _MAX_GROWTH * predicted_cost(pattern).entries
+    return joint if roomy else None
+
+
+def _count_pins(null: NullSpace | None) -> int:
+    if null is None or null.pins is None:
+        return 0
+    # A posterior keeps the pins of flat directions that its data have decided.
+    return null.dimension if is_traced(null.pins) else int(np.count_nonzero(np.asarray(null.pins)))

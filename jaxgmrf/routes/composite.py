@@ -1,0 +1,117 @@
+"""The route for a multiple, a product, a Kronecker product or the blocks of other matrices."""
+
+from __future__ import annotations
+
+from jaxgmrf.routes.dense import Small
+
+
+class _Piece(NamedTuple):
+    """A matrix, and the fields of its `Part`."""
+
+    operator: Operator
+    power: int = 1
+    squared: bool = False
+    exponent: Array | None = None
+
+
+class _Split(NamedTuple):
+    pieces: Sequence[_Piece]
+    #: Makes the inverse from those of the pieces, where they give it.
+    invert: Callable[..., Operator] | None
+
+
+@pytree
+class Composite(Implicit):
+    operator: Operator
+    routes: tuple[Route, ...]
+    batch = BATCH
+
+    @classmethod
+    def offer(
+        cls, operator: Operator, question: Question, request: Request, choose: Choose
+    ) -> Route | None:
+        # Pieces may be indefinite where the whole is not, so solves only share a determinant's.
+        solves = question is Question.SOLVE and request.work.determinant
+        if not (request.structure and request.split and (solves or question is Question.LOGDET)):
+            return None
+        if request.method == "auto" and Small.holds(operator) and (solves or not _pays(operator)):
+            return None
+        if (split := _split(operator)) is None or (solves and split.invert is None):
+            return None
+        routes = tuple(choose(piece.operator, question, request) for piece in split.pieces)
+        return None if solves and any(r.iterates for r in routes) else cls(operator, routes)
+
+    @property
+    def name(self) -> str:
+        return " + ".join(dict.fromkeys(route.name for route in self.routes))
+
+    def _split(self) -> _Split:
+        split = _split(self.operator)
+        assert split is not None
+        return split
+
+    def inner(self) -> tuple[Route, ...]:
+        return self.routes
+
+    def ready(self, question: Question) -> Route:
+        return self._with(routes=tuple(route.ready(question) for route in self.routes))
+
+    def moved(self, operator: Operator) -> Route:
+        pairs = zip(self.routes, self._with(operator=operator)._split().pieces, strict=True)
+        return Composite(operator, tuple(route.moved(piece.operator) for route, piece in pairs))
+
+    def inverse(self) -> Operator:
+        invert = self._split().invert
+        assert invert is not None
+        return invert(*(route.inverse() for route in self.routes))
+
+    def parts(self) -> list[Part]:
+        found = []
+        for route, (_, power, squared, exponent) in zip(self.routes, self._split()[0], strict=True):
+            own = route.parts() if exponent is None else [Part(route, exponent=exponent)]
+            found += [p._replace(power=p.power * power, squared=p.squared or squared) for p in own]
+        return found
+
+
+def _pays(small: Operator) -> bool:
+    """Whether a small matrix has pieces that are cheaper than its dense factor."""
+    return _blocks(small) is not None or knows(determinant_of, unscaled(small))
+
+
+def _blocks(operator: Operator) -> tuple[Operator, ...] | None:
+    joint = operator.base if isinstance(operator, Intrinsic) else operator
+    return joint.blocks if isinstance(joint, BlockDiagonal) else None
+
+
+def _split(operator: Operator) -> _Split | None:
+    size = operator.shape[0]
+    if (blocks := _blocks(operator)) is not None:
+        return _Split(list(map(_Piece, blocks)), lambda *inverses: BlockDiagonal(inverses))
+    match operator:
+        case Scaled(scale, base):
+            pieces = [_Piece(Diagonal(scale, rank_of(operator))), _Piece(base)]
+            return _Split(pieces, lambda _, inverse: Scaled(1 / scale, inverse))
+        case Factored() | Rescaled():
+            return _Split([_Piece(operator._plain())], lambda inverse: inverse)
+        case Fractional(mass):
+            power = _Piece(operator.normalised, exponent=operator.exponent)
+            return _Split([_Piece(Diagonal(mass, size)), power], None)
+        case Congruence(design, inner) if _is_symmetric_product(design):
+            pieces = [_Piece(design, 2, True), _Piece(inner)]
+            return _Split(pieces, lambda outer, middle: Congruence(outer.T, middle))
+        case Gram(factor) if _is_symmetric_product(factor):
+            return _Split([_Piece(factor, 2, True)], lambda inverse: Gram(inverse.T))
+        case Product(factors) if _is_symmetric_product(operator):
+            return _Split(list(map(_Piece, factors)), lambda *inverses: Product(inverses[::-1]))
+        case Kronecker(outer, inner) if operator.has_square_factors:
+            return _Split([_Piece(x, size // x.shape[0]) for x in (outer, inner)], Kronecker)
+    return None
+
+
+def _is_symmetric_product(operator: Operator) -> bool:
+    """Whether its factors are symmetric, as every route needs them to be."""
+    if isinstance(operator, Product):
+        return all(map(_is_symmetric_product, operator.factors))
+    if isinstance(operator, Scaled):
+        return _is_symmetric_product(operator.base)
+    return operator._is_symmetric() and operator._null_space() is None

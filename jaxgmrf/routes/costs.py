@@ -1,0 +1,71 @@
+"""Whether a sparse factor is cheaper than iterating, predicted from structure alone.
+
+Times are nanoseconds on a CPU, and only their ratios matter. `benchmarks/routes.py` measures both
+routes, and the constants here are fitted to it.
+"""
+
+#: "auto" starts no factorisation that would take longer, or more than this share of the memory.
+LONGEST_FACTORISATION = 30e9
+_MEMORY_SHARE = 0.25
+#: Beyond this many rows even a plane's factor is near those limits, so its pattern is not studied.
+_MOST_ROWS = 1_500_000
+#: An exact answer is worth this factor in time.
+_PREFERENCE = 1.2
+#: The selected inverse, in factorisations.
+_INVERSION = 1.2
+
+
+class _Pace(NamedTuple):
+    """For each entry of the matrix."""
+
+    #: A hierarchy and a pilot run.
+    setup: float
+    #: A tight solve of one batch.
+    solve: float
+    #: One probe of a log-determinant, for a matrix of second order and for one of higher order.
+    quadratures: tuple[float, float]
+
+
+_STENCIL = _Pace(setup=150, solve=100, quadratures=(25, 250))
+_IRREGULAR = _Pace(setup=500, solve=600, quadratures=(100, 600))
+#: Solves that start warm and stop early take this share of the time.
+_WARM = 0.35
+#: Each solve costs this much besides, in launching its many small loops.
+_OVERHEAD = 3e6
+#: Rows of a second-order matrix have no more entries than this, on a lattice or a mesh.
+_SECOND_ORDER = 10
+
+
+def may_factorise(operator: Operator, request: Request) -> bool:
+    """Whether "auto" should look at the pattern at all."""
+    if request.method != "auto" or not request.sparse:
+        return False
+    if not DENSE_LIMIT < operator.shape[0] <= _MOST_ROWS:
+        return False
+    # The entries of a product have the square of its factors' condition, too much for float32.
+    return request.exact or jnp.finfo(operator.dtype).bits >= 64 or is_stored(operator)
+
+
+def factor_pays(
+    operator: Operator, pattern: Pattern, request: Request, null_columns: int, rows: int
+) -> bool:
+    """For a factor that also solves for so many columns of a null space, and rows of a design."""
+    cost, work, size = predicted_cost(pattern), request.work, operator.shape[0]
+    on_lattice = isinstance(pattern, StencilPattern)
+    if isinstance(pattern, StencilPattern) and pattern.lattice.devices:
+        return False
+    exact = cost.factorise * (1 + _INVERSION * (work.probes > 0))
+    exact += cost.solve * (2 * _batches(work.columns + rows) + null_columns / BATCH)
+    memory = (cost.numbers + 8 * size * null_columns) * operator.dtype.itemsize
+    if exact > LONGEST_FACTORISATION or memory > _MEMORY_SHARE * memory_bytes():
+        return False
+    pace, solves = _STENCIL if on_lattice else _IRREGULAR, _batches(work.columns + work.probes)
+    per_entry = pace.setup * (solves > 0) + pace.solve * solves
+    per_entry *= _WARM if work.recurs else 1
+    per_entry += work.quadratures * pace.quadratures[cost.entries > _SECOND_ORDER * size]
+    iterative = per_entry * cost.entries + _OVERHEAD * (solves + _batches(work.quadratures))
+    return request.exact or exact <= _PREFERENCE * iterative
+
+
+def _batches(columns: int) -> int:
+    return -(-columns // BATCH)

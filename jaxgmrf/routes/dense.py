@@ -1,0 +1,87 @@
+"""The route for a small matrix, which is formed whole."""
+
+from __future__ import annotations
+
+from jaxgmrf.operators.factorisation import cholesky
+from jaxgmrf.routes.factorised import Factor
+
+
+@pytree
+class Small(Factorised):
+    @staticmethod
+    def holds(operator: Operator) -> bool:
+        """Whether the matrix is small enough to form unasked."""
+        return operator.shape[0] <= DENSE_LIMIT
+
+    @classmethod
+    def offer(
+        cls, operator: Operator, question: Question, request: Request, choose: Choose
+    ) -> Route | None:
+        if request.method == "cholesky":  # and there is no pattern, or another route had taken it
+            subject = "With no known sparsity pattern, the Cholesky factorisation"
+            require_memory(4 * operator.shape[0] ** 2, operator.dtype, subject, 'Use method="iterative".')
+            return cls(operator)
+        return cls(operator) if request.method == "auto" and cls.holds(operator) else None
+
+    def ready(self, question: Question) -> Route:
+        return self if question is Question.FUNCTION else super().ready(question)
+
+    def _factorise(self, operator: Operator) -> Factor:
+        return _factorise(operator)
+
+    def eigenbasis(self) -> Eigen:
+        return Eigen.of(self.operator)
+
+
+@pytree
+class DenseFactor(CholeskyInverse):
+    """Any null space is filled with the eigenvalue `level`, and projected out of the answers."""
+
+    null: NullSpace | None
+    level: Array | None
+    status: Array
+
+    def _project(self, columns: Array) -> Array:
+        return columns if self.null is None else self.null._apply(columns)
+
+    def _apply(self, columns: Array) -> Array:
+        return self._project(super()._apply(columns))
+
+    @property
+    def noise_size(self) -> int:
+        return len(self.lower)
+
+    @jit
+    def colour(self, noise: Array) -> Array:
+        dtype = jnp.result_type(noise, self.lower)
+        lower, noise = self.lower.astype(dtype), noise.astype(dtype)
+        return self._project(solve_triangular(lower, noise, trans="T", lower=True))
+
+    def logdet(self) -> Array:
+        value = 2 * jnp.log(jnp.diagonal(self.lower)).sum()
+        return value if self.null is None else value - self.null.dimension * jnp.log(self.level)
+
+    @jit
+    def inverted(self) -> Array:
+        """A root of the inverse."""
+        return self.colour(jnp.eye(len(self.lower), dtype=self.lower.dtype))
+
+    def trace(self, inverted: Array, other: Operator) -> Array:
+        return jnp.sum(matmul(inverted, inverted.T) * other._dense())
+
+    @jit
+    def variances(self, inverted: Array, design: Operator | None) -> Array:
+        return row_products(design, inverted, inverted)
+
+
+@jit
+def _factorise(operator: Operator) -> DenseFactor:
+    whole, null = completed(operator), lax.stop_gradient(operator._null_space())
+    lower, definite = cholesky(whole)
+    sums = lax.stop_gradient(operator)._apply(jnp.ones((len(lower), 1), operator.dtype))
+    status = worst(
+        symmetry_status(operator),
+        flag(~jnp.isfinite(sums), Status.NOT_FINITE),
+        flag(~definite, Status.NOT_POSITIVE_DEFINITE),
+    )
+    return DenseFactor(lower, null, whole.level if isinstance(whole, Completed) else None, status)

@@ -1,0 +1,60 @@
+"""The one place where a route is chosen."""
+
+from collections.abc import Iterable
+
+from jaxgmrf.routes.dense import Small
+
+#: The first that makes an offer is taken, so the cheaper kinds come first.
+ROUTES: tuple[type[Route], ...] = (
+    Diagonalised,
+    Inverted,
+    Rooted,
+    Formula,
+    Composite,
+    Cholesky,
+    Constrained,
+    Small,
+    Iterative,
+    RootFree,
+)
+
+
+def choose(operator: Operator, question: Question, request: Request) -> Route:
+    """The route for a question, with no set-up done."""
+    asked = Question.LOGDET if question is Question.SLOPE else question
+    return next(filter(None, (kind.offer(operator, asked, request, choose) for kind in ROUTES)))
+
+
+def prepare(
+    operator: Operator,
+    question: Question,
+    request: Request,
+    earlier: Iterable[Route] = (),
+    nearby: Operator | None = None,
+) -> Route:
+    """A route that is ready for the question.
+
+    Args:
+        operator: a symmetric matrix, positive definite outside any declared null space.
+        question: what will be asked next.
+        request: the method, and all the work that the route should be cheapest for.
+        earlier: routes for this very matrix, whose set-up is kept if the same one is chosen.
+        nearby: what was `reusable` at nearby parameters.
+    """
+    route = choose(operator, question, request)
+    route = next((old for old in earlier if _kinds(old) == _kinds(route)), route)
+    route = (route if nearby is None else route.reusing(nearby)).ready(question)
+    if route.inner() and request.split and is_indefinite(route.setup_status()):
+        # Indefinite factors can still have a positive definite product.
+        whole = prepare(operator, question, request.but(split=False), earlier)
+        return route if whole.needs_probes and question is not Question.SOLVE else whole
+    return route
+
+
+def is_indefinite(status: Array) -> bool:
+    """Whether that is known now, and not only when a compiled program runs."""
+    return not is_traced(status) and bool(status == Status.NOT_POSITIVE_DEFINITE)
+
+
+def _kinds(route: Route) -> tuple:
+    return type(route), *map(_kinds, route.inner())

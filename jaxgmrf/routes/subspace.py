@@ -1,0 +1,51 @@
+"""The route to the determinant of a definite Q under constraints U: det Q det UᵀQ⁻¹U.
+
+It lets Q keep its structure.
+"""
+
+from __future__ import annotations
+
+from jaxgmrf.routes.dense import Small
+
+
+@pytree
+class Constrained(Route):
+    operator: Restricted
+    #: Q's routes.
+    determinant: Route
+    solver: Route
+    name = "cholesky"
+
+    @classmethod
+    def offer(
+        cls, operator: Operator, question: Question, request: Request, choose: Choose
+    ) -> Route | None:
+        if question is not Question.LOGDET or not (request.structure and request.split):
+            return None
+        if not isinstance(operator, Restricted) or operator.null.pins is not None:
+            return None
+        if request.method == "auto" and Small.holds(operator):
+            return None
+        solver = choose(operator.base, Question.SOLVE, MATRIX_FREE)
+        return cls(operator, choose(operator.base, question, request), solver)
+
+    def inner(self) -> tuple[Route, ...]:
+        return (self.determinant,)
+
+    def ready(self, question: Question) -> Route:
+        return self._with(
+            determinant=self.determinant.ready(question), solver=self.solver.ready(Question.SOLVE)
+        )
+
+    def moved(self, operator: Operator) -> Route:
+        assert isinstance(operator, Restricted)
+        routes = (route.moved(operator.base) for route in (self.determinant, self.solver))
+        return Constrained(operator, *routes)
+
+    def parts(self) -> list[Part]:
+        return [*self.determinant.parts(), Part(self)]
+
+    def logdet(self) -> tuple[LogDeterminant, Array]:
+        """That of UᵀQ⁻¹U."""
+        variances = Congruence(self.operator.null.fixed.T, Solves(self.solver))
+        return Small(variances).ready(Question.LOGDET).logdet()
