@@ -45,7 +45,7 @@ def main() -> None:
     X = griddata(terrain[:, :2], terrain[:, 2:], grid.points)
     trend = np.column_stack([np.ones(grid.size), (X - X.mean(0)) / X.std(0)]) @ COEFFICIENTS
     field = jg.matern(grid, RANGE, SIGMA, mean=trend)
-    model = jg.LatentGaussian(field, None, jg.poisson(exposure))
+    model = jg.LatentGaussian(field, None, jg.poisson(exposure), method="iterative")
     cells = np.random.default_rng(0).choice(grid.size, _WATCHED, replace=False)
 
     def watch(draws: np.ndarray) -> np.ndarray:

@@ -55,7 +55,7 @@ def value(Q: jg.Operator) -> None:
     ours, theirs = [], {"imate": [], "matfree": []}
     works = {
         f"jaxgmrf, {OUR_PROBES} probes": lambda: ours.append(
-            float(jg.logdet(Q, next(keys), probes=OUR_PROBES).value)
+            float(jg.logdet(Q, next(keys), probes=OUR_PROBES, method="iterative").value)
         ),
         f"imate, {PEER_PROBES} probes": lambda: theirs["imate"].extend(imate_probes()),
         f"matfree, {PEER_PROBES} probes": lambda: theirs["matfree"].extend(
@@ -80,7 +80,10 @@ def value(Q: jg.Operator) -> None:
 
 @jax.jit
 def our_gradient(Q: jg.Operator, key: jax.Array) -> tuple[jax.Array, jax.Array]:
-    return jax.value_and_grad(lambda shift: jg.logdet(shifted(Q, shift), key).value)(0.0)
+    def logdet(shift: jax.Array) -> jax.Array:
+        return jg.logdet(shifted(Q, shift), key, method="iterative").value
+
+    return jax.value_and_grad(logdet)(0.0)
 
 
 def gradient(Q: jg.Operator) -> None:

@@ -23,7 +23,7 @@ def compare(shape: tuple[int, ...], repeats: int) -> None:
 
     def ours() -> jax.Array:
         prior = jg.matern(grid, kappa=kappa2**0.5, tau=tau).precision
-        return jg.GMRF(prior + data).sample(jax.random.key(0))
+        return jg.GMRF(prior + data).sample(jax.random.key(0), method="iterative")
 
     lines = [sp.diags([-1.0, 1.0], [0, 1], (n - 1, n)) for n in shape]
     K = functools.reduce(sp.kronsum, [D.T @ D for D in reversed(lines)]) + kappa2 * sp.identity(

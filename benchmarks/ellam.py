@@ -17,6 +17,7 @@ from numpyro.infer import MCMC, init_to_value
 
 from benchmarks.ellam_cholmod import PEERS
 from benchmarks.ellam_models import PROBLEMS, Problem
+from benchmarks.matrix_free import never_factorise
 from benchmarks.timing import compile_seconds, timed
 from jaxgmrf.numpyro import DeterminantFree
 
@@ -81,6 +82,7 @@ def main() -> None:
     parser.add_argument("names", nargs="*", default=list(PROBLEMS), help=", ".join(PROBLEMS))
     parser.add_argument("--samples", type=int, default=1000)
     options = parser.parse_args()
+    never_factorise()
     for name in options.names:
         run(name, PROBLEMS[name](options.data), options.samples)
 

@@ -15,7 +15,8 @@ to_nodes = jg.Grid((20, 25), spacing=(159 / 19, 199 / 24)).projector(grid.points
 
 def log_prob(log_range: jax.Array, rest: jax.Array) -> jax.Array:
     field = jg.matern(grid, 8 * jnp.exp(log_range), jnp.exp(rest[0]))
-    return jg.LinearGaussian(field, None, 0.1 * jnp.exp(rest[1])).log_prob(y, key)
+    model = jg.LinearGaussian(field, None, 0.1 * jnp.exp(rest[1]), method="iterative")
+    return model.log_prob(y, key)
 
 
 CASES = {

@@ -16,14 +16,16 @@ from sksparse import cholmod
 import jaxgmrf as jg
 
 
-def our_fit(seen: np.ndarray, y: np.ndarray, start: np.ndarray, seed: int) -> jg.Fit:
+def our_fit(
+    seen: np.ndarray, y: np.ndarray, start: np.ndarray, seed: int, method: str = "auto"
+) -> jg.Fit:
     """Everything from the mask on, with default settings."""
     grid = jg.Grid(seen.shape)
     A = grid.projector(np.argwhere(seen))
 
     def build(p: jax.Array) -> jg.LinearGaussian:
         field = jg.matern(grid, range=jnp.exp(p[0]), sigma=jnp.exp(p[1]))
-        return jg.LinearGaussian(field, A, noise_sd=jnp.exp(p[2]))
+        return jg.LinearGaussian(field, A, noise_sd=jnp.exp(p[2]), method=method)
 
     return jg.fit(build, y, start, jax.random.key(seed), progress=False)
 

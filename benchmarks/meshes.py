@@ -27,7 +27,10 @@ def iterations(name: str, make: Callable[[int], jg.Mesh], points: np.ndarray) ->
         prior = jg.matern(mesh, 0.4, 1.0).precision
         posterior = prior + 100 * jg.gram(mesh.projector(points))
         b = np.random.default_rng(0).normal(size=mesh.size)
-        counts = [int(jg.solve(Q, b, rtol=1e-8).iterations) for Q in (prior, posterior)]
+        counts = [
+            int(jg.solve(Q, b, rtol=1e-8, method="iterative").iterations)
+            for Q in (prior, posterior)
+        ]
         print(
             f"{name}, {mesh.size:,} vertices: {counts[0]} prior, {counts[1]} posterior", flush=True
         )

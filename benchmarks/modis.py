@@ -72,7 +72,9 @@ def main() -> None:
     prediction, seconds = timed(lambda: fit.predict(A_test, jax.random.key(1), noise=True))
     print(f"{jg.scores(values[test], prediction.mean, prediction.sd)} ({seconds:.1f} s)")
     noise = np.random.default_rng(0).normal(size=(train.size, 3))
-    solved = jg.solve(fit.posterior().precision, np.c_[fit.model.A.T @ y, noise], rtol=1e-8)
+    solved = jg.solve(
+        fit.posterior().precision, np.c_[fit.model.A.T @ y, noise], rtol=1e-8, method="iterative"
+    )
     print(f"Posterior solves to 1e-8: {solved.iterations} iterations ({solved.method})")
 
 

@@ -12,6 +12,7 @@ from numpyro.distributions import constraints
 
 import jaxgmrf as jg
 from benchmarks.matrices import laplacian, lattice, lattice_eigenvalues, triangulation
+from benchmarks.matrix_free import never_factorise
 from benchmarks.timing import timed
 
 KEY = jax.random.key(0)
@@ -93,5 +94,6 @@ if __name__ == "__main__":
     parts = {part.__name__: part for part in (large_fit, gradient, colouring, wavelets)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
+    never_factorise()
     for name in parser.parse_args().parts:
         parts[name]()

@@ -1,6 +1,6 @@
 """Time and memory for each node of a fit with gaps, from 1e5 to 4e6 nodes. It writes scaling.png.
 
-Each size runs once, in a process of its own; its compilation is timed apart.
+Each size runs once, matrix-free, in a process of its own; its compilation is timed apart.
 """
 
 import argparse
@@ -18,11 +18,11 @@ SIDES = {2: (320, 1000, 2000), 3: (48, 100, 160)}
 def one_size(side: int, axes: int) -> dict:
     seen, y = simulate(side, axes)
     before, compiled = resident_bytes("VmRSS"), compile_seconds()
-    fit, seconds = timed(lambda: our_fit(seen, y, START, 0))
+    fit, seconds = timed(lambda: our_fit(seen, y, START, 0, method="iterative"))
     compiled, peak = compile_seconds() - compiled, resident_bytes() - before
     assert fit.converged
     if seen.size < 500_000:  # where tracing would be much of the time
-        seconds = compiled + timed(lambda: our_fit(seen, y, START, 0))[1]
+        seconds = compiled + timed(lambda: our_fit(seen, y, START, 0, method="iterative"))[1]
     return {"nodes": seen.size, "compile": compiled, "run": seconds - compiled, "peak": peak}
 
 

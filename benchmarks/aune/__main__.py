@@ -17,6 +17,7 @@ from benchmarks.aune import published
 from benchmarks.aune.composite import composite_fit
 from benchmarks.aune.fits import Case, precision, variances
 from benchmarks.matrices import lattice, lattice_eigenvalues
+from benchmarks.matrix_free import never_factorise
 
 KEY, SQUARE = jax.random.key(0), (128, 128)
 
@@ -106,6 +107,7 @@ parser.add_argument("tables", nargs="*", default=["2011", "ratios", "volumes"])
 parser.add_argument("--sides", type=int, nargs="+", default=[15, 30, 60], choices=[15, 30, 60, 120])
 parser.add_argument("--budget", type=float, default=4e6, help="the most nodes × probes in a fit")
 options = parser.parse_args()
+never_factorise()
 if "2011" in options.tables:
     table_of_2011()
 if "ratios" in options.tables:
