@@ -1,3 +1,4 @@
+import collections
 import contextlib
 import gc
 import os
@@ -18,7 +19,7 @@ os.environ.setdefault(
 import jax
 import pytest
 
-from jaxgmrf import _compile
+from jaxgmrf import _compile, _pytree
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
@@ -53,6 +54,22 @@ def optimised(monkeypatch):
     monkeypatch.setattr(_compile, "cpu_options", lambda: options)
 
 
+_matrix_free_programs = collections.OrderedDict()
+
+
+@pytest.fixture
+def matrix_free(monkeypatch):
+    """Make "auto" use structure and then iterate, as it does where a factor costs too much.
+
+    A trace remembers its route, so these tests keep their programs apart from the others'.
+    """
+    monkeypatch.setattr("jaxgmrf.routes.costs.LONGEST_FACTORISATION", 0)
+    monkeypatch.setattr(_compile.programs, "_kept", _matrix_free_programs)
+    _pytree._knows.cache_clear()
+    yield
+    _pytree._knows.cache_clear()
+
+
 @pytest.fixture(scope="session")
 def data():
     """The folder of real data, which has no licence to be part of the project."""
@@ -67,6 +84,7 @@ def data():
 def _free_compiled_code():
     """Thousands of live programs would exhaust the process's memory mappings."""
     yield
+    _matrix_free_programs.clear()
     maps = Path("/proc/self/maps")
     if not maps.exists() or maps.read_bytes().count(b"\n") > 30_000:
         jax.clear_caches()

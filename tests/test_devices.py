@@ -27,18 +27,20 @@ Y = np.where(
 
 
 def on_a_line(p):
-    return jg.LinearGaussian(jg.matern(LINE, jnp.exp(p[0]), 1.0), None, jnp.exp(p[1]))
+    field = jg.matern(LINE, jnp.exp(p[0]), 1.0)
+    return jg.LinearGaussian(field, None, jnp.exp(p[1]), method="iterative")
 
 
 @pytest.mark.slow
 def test_shared_probes_and_draws_are_those_of_one_device():
     def results(shift, devices):
         Q = jg.as_operator(K) + shift * jg.identity(1080)
+        options = {"method": "iterative", "devices": devices}
         value, slope = jax.value_and_grad(
-            lambda t: jg.logdet(Q + t * jg.identity(1080), KEY, probes=48, devices=devices).value
+            lambda t: jg.logdet(Q + t * jg.identity(1080), KEY, probes=48, **options).value
         )(0.0)
-        variances = jg.inverse_diagonal(Q, KEY, probes=20, devices=devices).value
-        return value, slope, variances, jg.draw(Q, KEY, 7, devices=devices).value
+        variances = jg.inverse_diagonal(Q, KEY, probes=20, **options).value
+        return value, slope, variances, jg.draw(Q, KEY, 7, **options).value
 
     for shared, alone in zip(results(0.1, jax.devices()[:3]), results(0.1, None), strict=True):
         assert len(shared.sharding.device_set) == 3
@@ -48,7 +50,8 @@ def test_shared_probes_and_draws_are_those_of_one_device():
 def test_draws_on_a_split_grid_can_be_shared_too():
     def draws(devices):
         Q = jg.matern(jg.Grid((48, 24), devices=devices), 7.0, 1.0).precision
-        return jg.draw(Q + jg.diagonal(np.arange(1152) % 2), KEY, 8, devices=devices).value
+        P = Q + jg.diagonal(np.arange(1152) % 2)
+        return jg.draw(P, KEY, 8, devices=devices, method="iterative").value
 
     assert_allclose(draws(4), draws(None), atol=1e-3)
 
@@ -82,7 +85,7 @@ def test_a_grid_in_slabs_exchanges_halos_only(boundary):
     whole = jg.matern(jg.Grid(shape, boundary=boundary), 9.0, 1.0).precision + jg.diagonal(
         25.0 * seen
     )
-    found, expected = jg.solve(P, b), jg.solve(whole, b)
+    found, expected = jg.solve(P, b, method="iterative"), jg.solve(whole, b, method="iterative")
     assert ref.relative_error(found.value, expected.value) < 1e-6
     assert found.iterations <= expected.iterations + 2
     assert found.value.addressable_shards[0].data.shape == (1280,)
@@ -95,7 +98,9 @@ def test_a_grid_in_slabs_exchanges_halos_only(boundary):
     arguments = large + jg.diagonal(np.ones(512 * 400)), np.ones(512 * 400)
     assert largest_gather(lambda P, b: P @ b, *arguments) == 0
     # Set-up and cycle gather less than the second level's 52,000 nodes.
-    assert largest_gather(lambda P, b: jg.solve(P, b).value, *arguments) < 40_000
+    assert (
+        largest_gather(lambda P, b: jg.solve(P, b, method="iterative").value, *arguments) < 40_000
+    )
     assert_allclose(pickle.loads(pickle.dumps(field)).precision @ b, field.precision @ b)
 
 
@@ -105,7 +110,8 @@ def test_a_fit_on_a_grid_in_slabs_is_that_on_one_device():
         grid = jg.Grid((64, 40), devices=devices)
 
         def build(p):
-            return jg.LinearGaussian(jg.matern(grid, jnp.exp(p[0]), 1.0), None, jnp.exp(p[1]))
+            field = jg.matern(grid, jnp.exp(p[0]), 1.0)
+            return jg.LinearGaussian(field, None, jnp.exp(p[1]), method="iterative")
 
         return jg.fit(build, y, np.array([1.5, -1.0]), KEY, progress=False)
 
@@ -148,9 +154,9 @@ def test_every_verb_and_its_gradient_lower_for_accelerators():
                 jg.solve(Q, b, preconditioner="multigrid"),
                 jg.solve_shifted(Q, b, [0.5, 2.0]),
                 jg.matrix_function(Q, "log", b),
-                jg.logdet(Q, KEY),
-                jg.draw(Q, KEY),
-                jg.inverse_diagonal(Q, KEY),
+                jg.logdet(Q, KEY, method="iterative"),
+                jg.draw(Q, KEY, method="iterative"),
+                jg.inverse_diagonal(Q, KEY, method="iterative"),
                 jg.function_diagonal(Q, "sqrt", KEY),
             ]
             return sum(result.value.sum() for result in results)

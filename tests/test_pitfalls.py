@@ -24,6 +24,7 @@ KEY = jax.random.key(0)
     ],
     ids=["dense or not", "multigrid or not", "probes in batches or singly"],
 )
+@pytest.mark.usefixtures("matrix_free")
 def test_one_family_on_both_sides_of_a_change_of_method(shapes, methods):
     for shape, method in zip(shapes, methods, strict=True):
         Q = jg.as_operator(ref.shifted(ref.laplacian(shape), 0.2))
@@ -48,6 +49,7 @@ def test_intrinsic_variances_on_the_iterative_path():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("matrix_free")
 def test_a_large_operator_in_a_numpyro_model_is_not_folded_into_the_program():
     """Folding arithmetic on its entries is what would make compilation grow with them."""
     Q = jg.as_operator(sp.diags([-1.0, 2.5, -1.0], [-1, 0, 1], (10_000_000 // 3,) * 2))

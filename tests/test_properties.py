@@ -94,12 +94,12 @@ def test_the_verbs_do_not_depend_on_units(dtype):
     def in_plain_units(unit):
         Q, b = jg.as_operator((unit * K).astype(dtype)), (B / unit**0.5).astype(dtype)
         return (
-            jg.solve(Q, b).value * unit**1.5,
+            jg.solve(Q, b, method="iterative").value * unit**1.5,
             jg.solve_shifted(Q, b, np.array([unit], dtype)).value * unit**1.5,
             jg.matrix_function(Q, "sqrt", b).value,
-            jg.logdet(Q, KEY).value - 1040 * float(np.log(unit)),
-            jg.draw(Q, KEY).value * unit**0.5,
-            jg.inverse_diagonal(Q, KEY, probes=8).value * unit,
+            jg.logdet(Q, KEY, method="iterative").value - 1040 * float(np.log(unit)),
+            jg.draw(Q, KEY, method="iterative").value * unit**0.5,
+            jg.inverse_diagonal(Q, KEY, probes=8, method="iterative").value * unit,
         )
 
     expected = in_plain_units(1.0)
@@ -120,7 +120,8 @@ def test_a_fit_does_not_depend_on_units():
         A = grid.projector(points * length)
 
         def build(p):
-            return jg.LinearGaussian(jg.matern(grid, *jnp.exp(p[:2])), A, jnp.exp(p[2]))
+            field = jg.matern(grid, *jnp.exp(p[:2]))
+            return jg.LinearGaussian(field, A, jnp.exp(p[2]), method="iterative")
 
         units = np.log([length, size, size])
         fit = jg.fit(build, y * size, units + np.array([3.0, 0, 0]), KEY, progress=False)
@@ -137,8 +138,10 @@ def test_a_fit_does_not_depend_on_units():
 def test_results_do_not_depend_on_the_order_of_the_nodes():
     order = np.random.default_rng(1).permutation(1040)
     Q, inverse = jg.as_operator(K[order][:, order]), np.linalg.inv(K.toarray())
-    assert ref.relative_error(jg.solve(Q, B[order]).value, (inverse @ B)[order]) < 1e-7
-    found, variances = jg.logdet(Q, KEY), jg.inverse_diagonal(Q, KEY)
+    solved = jg.solve(Q, B[order], method="iterative")
+    assert ref.relative_error(solved.value, (inverse @ B)[order]) < 1e-7
+    found = jg.logdet(Q, KEY, method="iterative")
+    variances = jg.inverse_diagonal(Q, KEY, method="iterative")
     assert abs(found.value + np.linalg.slogdet(inverse)[1]) < 4 * found.stderr < 8
     assert 0.8 < np.std((variances.value - inverse.diagonal()[order]) / variances.stderr) < 1.3
 
@@ -188,8 +191,14 @@ VERBS = {
 }
 
 
-@pytest.mark.parametrize("dtype", [np.float64, pytest.param(np.float32, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("verb", VERBS)
+@pytest.mark.parametrize(
+    ("verb", "dtype"),
+    [
+        # In float64 the other verbs are in test_routes.py.
+        *((verb, np.float64) for verb in ("solve_shifted", "matrix_function", "function_diagonal")),
+        *(pytest.param(verb, np.float32, marks=pytest.mark.slow) for verb in VERBS),
+    ],
+)
 def test_every_verb_under_every_transformation(verb, dtype):
     (ours, theirs), base = VERBS[verb], jg.as_operator(SMALL.astype(dtype))
     b, slope = B[:SIZE].astype(dtype), SLOPE.astype(dtype)

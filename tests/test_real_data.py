@@ -27,7 +27,8 @@ def test_the_modis_reference_model(data, optimised):
     A = grid.projector(grid.points[train])
 
     def build(p):
-        return jg.LinearGaussian(jg.matern(grid, *jnp.exp(p[:2])), A, jnp.exp(p[2]))
+        field = jg.matern(grid, *jnp.exp(p[:2]))
+        return jg.LinearGaussian(field, A, jnp.exp(p[2]), method="iterative")
 
     exact, stderr = np.log([13.8049, 3.07598, 0.190618]), np.array([0.0156, 0.0145, 0.0219])
     fit = jg.fit(build, values[train], exact + np.log([10, 0.1, 10]), KEY, progress=False)
@@ -38,12 +39,13 @@ def test_the_modis_reference_model(data, optimised):
     z = (values[test] - prediction.mean) / prediction.sd
     crps = prediction.sd * (z * (2 * stats.norm.cdf(z) - 1) + 2 * stats.norm.pdf(z) - np.pi**-0.5)
     assert_allclose([np.sqrt(np.mean((z * prediction.sd) ** 2)), crps.mean()], [2, 1], atol=0.02)
-    assert jg.solve(fit.posterior().precision, A.T @ values[train], rtol=1e-8).iterations <= 40
+    solved = jg.solve(fit.posterior().precision, A.T @ values[train], rtol=1e-8, method="iterative")
+    assert solved.iterations <= 40
 
 
 @pytest.mark.slow
 def test_the_crime_likelihood(data):
     table = np.genfromtxt(data / "ellam_crime" / "crime.csv.gz", delimiter=",", names=True)
     field = jg.wendland(np.column_stack([table["lon"], table["lat"]]), 0.0551, 0.1310**0.5)
-    model = jg.LinearGaussian(field, None, 2.1123**-0.5)
+    model = jg.LinearGaussian(field, None, 2.1123**-0.5, method="iterative")
     assert_within_error(model.log_likelihood(table["residual"], KEY, atol=2.0), -5330.573852)

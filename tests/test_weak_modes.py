@@ -24,6 +24,8 @@ from jaxgmrf.numpyro import DeterminantFree, auxiliary, distribution
 from jaxgmrf.numpyro.sites import Site
 from tests import reference as ref
 
+pytestmark = pytest.mark.usefixtures("matrix_free")
+
 KEY = jax.random.key(0)
 SIZE = 1024
 #: Each of the three patterns compiles on its own, so two are left to the slow tests.

@@ -1,4 +1,4 @@
-"""`method="cholesky"` is exact for every verb, kind of field, model and transformation."""
+"""`method="cholesky"` is exact for every kind of field and model. See also test_routes.py."""
 
 import dataclasses
 import pickle
@@ -16,7 +16,6 @@ from numpy.testing import assert_allclose
 from numpyro.diagnostics import effective_sample_size
 
 import jaxgmrf as jg
-from jaxgmrf.linalg.sampler import Sampler
 from jaxgmrf.numpyro import DeterminantFree, distribution
 from tests import reference as ref
 
@@ -24,69 +23,6 @@ KEY, EXACT = jax.random.key(0), {"method": "cholesky"}
 random = np.random.default_rng(0)
 SHAPE, N = (9, 8), 72
 L, SLOPE, B = ref.laplacian(SHAPE), random.uniform(0.2, 1, N), random.normal(size=N)
-CONSTRAINTS = np.vstack([np.ones(N), np.arange(N) - (N - 1) / 2])
-
-#: A precision for a parameter t, its dense matrix, and the directions that it leaves out.
-FIELDS = {
-    "definite": (
-        lambda t, L, s: L + jg.diagonal(t**2 * s),
-        lambda t: L.toarray() + jnp.diag(t**2 * SLOPE),
-        np.zeros((0, N)),
-    ),
-    "intrinsic and constrained": (
-        lambda t, L, _: (
-            jg.GMRF(L + t**2 * jg.gram(L), null_space=np.ones(N))
-            .constrain(CONSTRAINTS[1])
-            .precision
-        ),
-        lambda t: L.toarray() + t**2 * (L @ L).toarray(),
-        CONSTRAINTS,
-    ),
-}
-
-
-@pytest.mark.parametrize(
-    ("name", "dtype"),
-    [
-        ("definite", np.float64),
-        pytest.param("definite", np.float32, marks=pytest.mark.slow),
-        pytest.param("intrinsic and constrained", np.float64, marks=pytest.mark.slow),
-    ],
-)
-def test_every_verb_under_every_transformation(name, dtype):
-    make, dense, constraints = FIELDS[name]
-    operator, slope, b = jg.as_operator(L.astype(dtype)), SLOPE.astype(dtype), B.astype(dtype)
-    basis = scipy.linalg.null_space(constraints) if len(constraints) else np.eye(N)
-
-    def ours(t):
-        Q = make(t, operator, slope)
-        root = Sampler.of(Q, direct=False, route="cholesky").root
-        return jnp.stack(
-            [
-                jg.logdet(Q, **EXACT).value,
-                jg.solve(Q, b, **EXACT).value @ slope,
-                jg.inverse_diagonal(Q, **EXACT).value @ slope,
-                jnp.sum((b @ (root @ jnp.eye(root.shape[1], dtype=dtype))) ** 2),
-            ]
-        )
-
-    def theirs(t):
-        inner = basis.T @ dense(t) @ basis
-        covariance = basis @ jnp.linalg.inv(inner) @ basis.T
-        forms = SLOPE @ covariance @ B, jnp.diag(covariance) @ SLOPE, B @ covariance @ B
-        return jnp.stack([jnp.linalg.slogdet(inner)[1], *forms])
-
-    def transformed(function, ts):
-        def at(t):
-            slopes = jax.jvp(jax.jacrev(function), (t,), (jnp.ones_like(t),))
-            return jnp.stack([function(t), *slopes])
-
-        return jax.jit(jax.vmap(at))(ts)
-
-    found = transformed(ours, np.array([0.6, 1.3], dtype))
-    assert found.dtype == dtype
-    expected = transformed(theirs, np.array([0.6, 1.3]))
-    assert_allclose(found, expected, 1e-7 if dtype == np.float64 else 2e-3)
 
 
 def test_an_intrinsic_field_with_islands():
@@ -228,7 +164,7 @@ def test_a_small_model_can_be_made_to_iterate():
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_it_lowers_for_accelerators(platform):
     def work(t):
-        Q = jg.as_operator(L.astype("float32")) + t * jg.identity(N)
+        Q = jg.as_operator(L.astype("float32")) + jg.diagonal(t * SLOPE.astype("float32"))
         return jg.logdet(Q, **EXACT).value + jg.draw(Q, KEY, **EXACT).value.sum()
 
     traced = jax.jit(jax.grad(work)).trace(np.float32(1))

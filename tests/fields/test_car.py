@@ -43,6 +43,7 @@ def test_every_form_of_one_graph_gives_the_same_density():
     assert_allclose([jg.car(graph, 0.8).log_prob(x) for graph in graphs], expected)
 
 
+@pytest.mark.usefixtures("matrix_free")
 def test_a_large_graph_matches_dense_algebra_for_any_rho(compilations):
     graph = jg.Graph.from_edges(np.vstack([reference.map_edges(1200), [[1200, 1201]]]), 1205)
     degrees = np.diag(dense_car(graph, 0, 1))
@@ -88,6 +89,7 @@ def test_a_large_graph_matches_dense_algebra_for_any_rho(compilations):
 
 @pytest.mark.usefixtures("optimised")
 @pytest.mark.slow
+@pytest.mark.usefixtures("matrix_free")
 def test_the_torus():
     graph = jg.Graph(4 * sp.identity(300**2) - reference.laplacian((300, 300), "periodic"))
     result = jg.logdet(jg.car(graph, 0.9).precision, KEY)
@@ -95,6 +97,7 @@ def test_the_torus():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("matrix_free")
 def test_fit_finds_rho_with_no_key():
     graph = jg.Graph.from_edges(reference.map_edges(1200))
     x = np.linalg.solve(

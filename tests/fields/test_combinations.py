@@ -23,6 +23,7 @@ SPACES = {
 
 
 @pytest.mark.parametrize("space", SPACES)
+@pytest.mark.usefixtures("matrix_free")
 def test_a_separable_field_has_an_exact_density_and_the_right_draws(space):
     mean = np.arange(30 * 35).reshape(30, 35) / 100
     field = jg.separable(jg.ar1(30, 0.8, mean=1.0), SPACES[space][0](), mean=mean)
@@ -66,4 +67,5 @@ def test_a_definite_sum_may_have_kronecker_factors_that_are_not():
         jg.kron(line, line + jg.identity(35)) + jg.diagonal(seen + (np.arange(1225) < 35)),
         5.0 * jg.identity(1225) - jg.kron(links, links),
     ):
-        assert_allclose(jg.solve(Q, seen).value, np.linalg.solve(ref.dense(Q), seen), atol=1e-6)
+        found = jg.solve(Q, seen, method="iterative")
+        assert_allclose(found.value, np.linalg.solve(ref.dense(Q), seen), atol=1e-6)

@@ -39,6 +39,7 @@ def wendland(side):
     [(matern, 5), (intrinsic, 5), *((m, 32) for m in (matern, rootless, intrinsic, wendland))],
 )
 @pytest.mark.slow
+@pytest.mark.usefixtures("matrix_free")
 def test_constraints_on_any_field(make, side):
     field, Q = make(side)
     size, e = side**2, np.array([2.0, -1.0, 0.5])
@@ -61,6 +62,7 @@ def test_constraints_on_any_field(make, side):
 
 @pytest.mark.parametrize(("side", "slack"), [(6, 1e-7), (33, 1.0)])
 @pytest.mark.slow
+@pytest.mark.usefixtures("matrix_free")
 def test_the_likelihood_and_posterior_of_a_constrained_field(side, slack):
     grid, random = jg.Grid((side, side)), np.random.default_rng(0)
     A = grid.projector(random.uniform(0, side - 1, (side**2 // 3, 2)))
@@ -114,8 +116,8 @@ def test_a_declared_null_space_is_deflated_with_its_derivatives():
 
     def study(t):
         Q = jg.GMRF(operator + t * squared, null_space=np.ones(size)).precision
-        found = jg.logdet(Q, KEY)
-        return jnp.stack([b @ jg.solve(Q, b).value, found.value]), found
+        found = jg.logdet(Q, KEY, method="iterative")
+        return jnp.stack([b @ jg.solve(Q, b, method="iterative").value, found.value]), found
 
     value, slope, found = jax.jit(lambda t: jax.jvp(study, (t,), (1.0,), has_aux=True))(0.3)
     spectrum, weights = values + 0.3 * values**2, (b @ vectors) ** 2

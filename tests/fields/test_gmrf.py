@@ -38,7 +38,8 @@ def matern():
     ids=["cholesky", "spectral", "solve", "rational", "negative term"],
 )
 def test_draws_have_the_right_covariance_in_rough_and_smooth_modes(make, dense):
-    draws = jg.GMRF(make(), mean=3.0).sample(KEY, 400)
+    method = "iterative" if len(dense) > 1000 else "auto"
+    draws = jg.GMRF(make(), mean=3.0).sample(KEY, 400, method=method)
     values, vectors = np.linalg.eigh(dense)
     white = (draws - 3) @ vectors * np.sqrt(values)
     for modes in (white, white[:, :10], white[:, -10:]):
@@ -54,7 +55,9 @@ def test_the_identity_as_a_black_box_gives_unit_draws():
 @pytest.mark.parametrize("make", [matern, lambda: jg.gram(K), lambda: jg.as_operator(K)])
 def test_draws_are_differentiable(make):
     operator = make()
-    draw, slope = jax.jvp(lambda c: jg.GMRF(c * operator).sample(KEY), (4.0,), (1.0,))
+    draw, slope = jax.jvp(
+        lambda c: jg.GMRF(c * operator).sample(KEY, method="iterative"), (4.0,), (1.0,)
+    )
     assert_allclose(slope, -draw / 8, atol=1e-6 * np.abs(draw).max())
 
 
@@ -63,7 +66,7 @@ def test_log_prob_matches_scipy():
     expected = scipy.stats.multivariate_normal(mean, np.linalg.inv(Q)).logpdf(x)
     assert_allclose(jg.GMRF(matern(), mean).log_prob(x), expected, rtol=1e-9)
     expected = scipy.stats.multivariate_normal(mean, np.linalg.inv(K.toarray())).logpdf(x[0])
-    assert_within_error(jg.GMRF(K, mean).log_likelihood(x[0], KEY), expected)
+    assert_within_error(jg.GMRF(K, mean).log_likelihood(x[0], KEY, method="iterative"), expected)
 
 
 def test_a_field_passes_through_jit_and_vmap():

@@ -51,6 +51,7 @@ def test_islands_alone_are_white_noise():
 
 @pytest.mark.parametrize(("mainland", "scaled"), [(30, True), (1100, False)])
 @pytest.mark.slow
+@pytest.mark.usefixtures("matrix_free")
 def test_density_draws_and_solves(mainland, scaled):
     graph = archipelago(mainland)
     covariance, factors = dense_covariance(graph, scaled)
@@ -69,6 +70,7 @@ def test_density_draws_and_solves(mainland, scaled):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("matrix_free")
 def test_graphs_too_wide_for_the_exact_recursion(monkeypatch):
     monkeypatch.setattr(laplacians, "_MAX_BAND", 0)
     graph = archipelago(1101)
@@ -82,6 +84,7 @@ def test_graphs_too_wide_for_the_exact_recursion(monkeypatch):
 @pytest.mark.parametrize(
     ("mainland", "slack"), [(30, 1e-6), pytest.param(1100, 1.0, marks=pytest.mark.slow)]
 )
+@pytest.mark.usefixtures("matrix_free")
 def test_bym2(mainland, slack):
     graph = archipelago(mainland)
     spatial = dense_covariance(graph, True)[0]

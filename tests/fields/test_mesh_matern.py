@@ -20,6 +20,7 @@ def dense_precision(mesh, kappa, tau, alpha):
 
 
 @pytest.mark.parametrize("alpha", [1, 2, 3, 4])
+@pytest.mark.usefixtures("matrix_free")
 def test_the_precision_its_determinant_and_draws(alpha):
     mesh = jg.Mesh.sphere(11, radius=6371.0)
     field, Q = (
@@ -64,6 +65,7 @@ def test_the_matern_formulas_on_the_sphere():
 
 @pytest.mark.slow
 @pytest.mark.lowest
+@pytest.mark.usefixtures("matrix_free")
 def test_a_fit_agrees_with_dense_algebra_and_new_values_do_not_recompile(compilations):
     random = np.random.default_rng(0)
     points = 1000 * random.random((600, 2)) + np.array([5e5, 6e6])

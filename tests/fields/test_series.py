@@ -20,6 +20,7 @@ def test_independent_effects():
 
 
 @pytest.mark.parametrize("size", [1, 1100])
+@pytest.mark.usefixtures("matrix_free")
 def test_ar1(size):
     def covariance(p):
         return p[1] ** 2 * p[0] ** scipy.linalg.toeplitz(np.arange(size))
@@ -53,9 +54,9 @@ def test_a_long_second_order_walk_is_drawn_exactly():
     assert np.abs(np.polyfit(np.linspace(-1, 1, len(x)), x, 1)).max() < 1e-9 * x.std()
 
 
-@pytest.mark.parametrize("size", [40, 1100])
+@pytest.mark.parametrize(("size", "method"), [(40, "auto"), (1100, "iterative")])
 @pytest.mark.slow
-def test_smoothing_follows_the_level_and_slope_of_the_data(size):
+def test_smoothing_follows_the_level_and_slope_of_the_data(size, method):
     random = np.random.default_rng(0)
     A = np.eye(size)[random.random(size) < 0.6]
     y = A @ (100 + 0.3 * np.arange(size) + np.sin(np.arange(size) / 9)) + random.normal(size=len(A))
@@ -63,13 +64,15 @@ def test_smoothing_follows_the_level_and_slope_of_the_data(size):
     covariance = np.linalg.inv(D.T @ D / 0.05**2 + A.T @ A / 0.8**2)
     mean = covariance @ A.T @ y / 0.8**2
 
-    model = jg.LinearGaussian(jg.random_walk(size, 0.05, order=2), sp.csr_array(A), 0.8)
+    model = jg.LinearGaussian(
+        jg.random_walk(size, 0.05, order=2), sp.csr_array(A), 0.8, method=method
+    )
     prediction, posterior = model.predict(y, None, KEY), model.condition(y)
     assert_allclose(prediction.mean, mean, atol=1e-3)
     assert_allclose(posterior.mean, mean, atol=1e-3)
     reference.assert_errors_hold(prediction.sd, prediction.sd_stderr, np.diag(covariance) ** 0.5)
     assert reference.relative_error(prediction.sd, np.sqrt(np.diag(covariance))) < 0.08
-    reference.assert_has_covariance(posterior.sample(KEY, 40) - mean, covariance)
+    reference.assert_has_covariance(posterior.sample(KEY, 40, method=method) - mean, covariance)
 
     energy = np.sum((y - A @ mean) ** 2) / 0.8**2 + np.sum((D @ mean) ** 2) / 0.05**2
     volumes = np.linalg.slogdet(D @ D.T / 0.05**2)[1] + np.linalg.slogdet(covariance)[1]

@@ -44,6 +44,7 @@ def test_refusals():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("matrix_free")
 def test_draws_variances_and_density():
     field, C = (
         jg.wendland(POINTS[1:], 0.05, 2.0, mean=1.0),
@@ -59,6 +60,7 @@ def test_draws_variances_and_density():
 
 @pytest.mark.parametrize("size", [300, 1220])
 @pytest.mark.slow
+@pytest.mark.usefixtures("matrix_free")
 def test_fit_and_predict(size):
     points, seen, support = POINTS[:size], size - 200, 6 / np.sqrt(size)
     A, A_new = (jg.Grid(size).projector(rows) for rows in np.split(np.arange(size), [seen]))

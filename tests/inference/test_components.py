@@ -57,6 +57,7 @@ def test_a_field_plus_groups_plus_an_intercept(other):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["flat", "sum to zero"])
+@pytest.mark.usefixtures("matrix_free")
 def test_intrinsic_components_on_the_iterative_path(kind):
     size, steps = 1010, random.integers(6, size=1010)
     y = np.sin(np.arange(size) / 20) + steps + 0.3 * random.normal(size=size)

@@ -21,9 +21,9 @@ THETA = jnp.array([6.0, 1.3, 0.4, 0.5, 0.3])
 class Problem:
     """Scattered points with unequal noise, a mean, covariates and a design with a parameter."""
 
-    def __init__(self, shape, count):
+    def __init__(self, shape, count, method="auto"):
         random = np.random.default_rng(0)
-        self.grid = jg.Grid(shape)
+        self.grid, self.method = jg.Grid(shape), method
         self.design, self.new = (
             self.grid.projector(random.random((k, 2)) * (np.array(shape) - 1)) for k in (count, 300)
         )
@@ -36,7 +36,7 @@ class Problem:
     def model(self, t):
         field = jg.matern(self.grid, range=t[0], sigma=t[1], mean=t[3])
         A = jg.diagonal(jnp.exp(t[4] * self.gain)) @ self.design
-        return jg.LinearGaussian(field, A, noise_sd=t[2] * self.spread, covariates=self.X)
+        return jg.LinearGaussian(field, A, t[2] * self.spread, self.X, method=self.method)
 
     def dense(self, t):
         A = jnp.exp(t[4] * self.gain)[:, None] * (self.design @ np.eye(self.grid.size))
@@ -75,7 +75,7 @@ def small():
 
 @pytest.fixture(scope="module")
 def large():
-    return Problem((34, 32), 900)
+    return Problem((34, 32), 900, method="iterative")
 
 
 @pytest.mark.slow
@@ -112,7 +112,7 @@ def test_second_derivatives_on_the_iterative_path(has_root):
     def ours(t):
         K = operator + t[0] * jg.identity(34 * 32)
         field = jg.GMRF(jg.gram(K) if has_root else K)
-        return jg.LinearGaussian(field, A, t[1]).log_prob(y, KEY, probes=64)
+        return jg.LinearGaussian(field, A, t[1], method="iterative").log_prob(y, KEY, probes=64)
 
     def dense(t):
         K = L.toarray() + t[0] * jnp.eye(34 * 32)
@@ -139,7 +139,8 @@ def test_predictions_and_the_posterior(size, request):
     field = model.condition(problem.y)
     assert_allclose(field.mean, mean[:n], atol=1e-5)
     assert_allclose(field.precision @ covariance[:n, :3], np.eye(n, 3), atol=1e-7)
-    assert_has_covariance(field.sample(KEY, 200) - mean[:n], covariance[:n, :n])
+    draws = field.sample(KEY, 200, method=problem.method)
+    assert_has_covariance(draws - mean[:n], covariance[:n, :n])
 
 
 def test_gaps_are_filled_right_however_precise_the_data():
@@ -147,7 +148,8 @@ def test_gaps_are_filled_right_however_precise_the_data():
     grid, seen = jg.Grid(shape), clouds(shape)
     field, Q = jg.matern(grid, 8.0, 1.0), np.asarray(matern_precision(shape, 8.0, 1.0))
     y = np.asarray(field.sample(KEY))[seen]
-    posterior = jg.LinearGaussian(field, grid.projector(grid.points[seen]), 1e-7).condition(y)
+    model = jg.LinearGaussian(field, grid.projector(grid.points[seen]), 1e-7, method="iterative")
+    posterior = model.condition(y)
     expected = -np.linalg.solve(Q[~seen][:, ~seen], Q[~seen][:, seen] @ y)
     assert_allclose(posterior.mean[~seen], expected, atol=1e-4)
 

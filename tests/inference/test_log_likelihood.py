@@ -26,7 +26,8 @@ def gaussian():
     y[::3] = np.nan
     seen = ~np.isnan(y)
     S = np.linalg.inv(K.toarray())[seen][:, seen] + 0.09 * np.eye(seen.sum())
-    return jg.LinearGaussian(jg.GMRF(K), None, 0.3), y, ref.gaussian_log_density(y[seen], S)
+    model = jg.LinearGaussian(jg.GMRF(K), None, 0.3, method="iterative")
+    return model, y, ref.gaussian_log_density(y[seen], S)
 
 
 @functools.cache
@@ -38,7 +39,7 @@ def poisson():
         x += scipy.linalg.solve(H, y - 2 * np.exp(x) - Q @ x, assume_a="pos")
     volumes = np.linalg.slogdet(Q)[1] - np.linalg.slogdet(H)[1]
     exact = scipy.stats.poisson.logpmf(y, 2 * np.exp(x)).sum() + (volumes - x @ Q @ x) / 2
-    return jg.LatentGaussian(jg.GMRF(K), None, jg.poisson(2.0)), y, exact
+    return jg.LatentGaussian(jg.GMRF(K), None, jg.poisson(2.0), method="iterative"), y, exact
 
 
 @pytest.mark.parametrize("case", [gaussian, poisson])
@@ -79,6 +80,7 @@ def test_a_fit_s_small_likelihood_is_exact_and_adds_its_replicates():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("matrix_free")
 def test_the_estimate_that_is_made_once_for_a_graph_counts_in_every_error():
     """Shuffling the nodes gives the graph other probes, and leaves the exact answers alone."""
     edges, random = ref.map_edges(1100), np.random.default_rng(0)

@@ -16,6 +16,8 @@ from jaxgmrf.numpyro import DeterminantFree, distribution
 from jaxgmrf.operators.structured import plain
 from tests import reference as ref
 
+pytestmark = pytest.mark.usefixtures("matrix_free")
+
 KEY = jax.random.key(0)
 GRID = jg.Grid((36, 30))
 COARSE = jg.Grid((7, 6), 6.0)

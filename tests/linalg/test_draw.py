@@ -28,17 +28,15 @@ FACTORED = {
 @pytest.mark.parametrize(
     ("route", "Q", "dense", "options"),
     [
-        ("spectral", PRIOR, K @ K, {}),
-        ("cholesky", P[:200, :200], P[:200, :200], {}),
-        ("cg+multigrid", POSTERIOR, P, {}),
-        ("lanczos", P, P, {}),
+        ("cg+multigrid", POSTERIOR, P, {"method": "iterative"}),
+        ("lanczos", P, P, {"method": "iterative"}),
         ("lanczos", POSTERIOR, P, {"method": "lanczos"}),
         ("rational", POSTERIOR, P, {"method": "rational"}),
         ("rational", P, P, {"method": "rational"}),
     ],
 )
 @pytest.mark.slow
-def test_every_route_has_the_right_covariance(route, Q, dense, options):
+def test_every_iteration_has_the_right_covariance(route, Q, dense, options):
     found = jg.draw(Q, KEY, 200, **options)
     assert found.method == route
     reference.assert_has_covariance(found.value.T, np.linalg.inv(dense.toarray()))
@@ -121,9 +119,9 @@ def test_a_draw_is_differentiable(choice):
 
 def test_failures_are_loud():
     with pytest.raises(jg.ConvergenceError, match="iteration limit"):
-        jg.draw(P, KEY, max_iterations=3)
+        jg.draw(P, KEY, max_iterations=3, method="iterative")
     with pytest.raises(ValueError, match="not positive definite"):
-        jg.draw(reference.shifted(K, -0.06), KEY)
+        jg.draw(reference.shifted(K, -0.06), KEY, method="iterative")
     with pytest.raises(ValueError, match="not positive definite"):
         jg.Preconditioner.approximate_inverse(reference.shifted(K, -1.9))
     with pytest.raises(TypeError, match="with a factor"):

@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose
 import jaxgmrf as jg
 from tests.reference import clouds, laplacian, matern_precision, shifted, shuffled
 
+pytestmark = pytest.mark.usefixtures("matrix_free")
+
 KEY = jax.random.key(0)
 SHAPE, N = (34, 32), 34 * 32
 L = laplacian(SHAPE)

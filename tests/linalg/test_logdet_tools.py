@@ -12,6 +12,8 @@ from jaxgmrf.linalg.dissection import dissect
 from jaxgmrf.preconditioners.coarse import Coarse, coarse_space
 from tests.reference import clouds, laplacian, shifted, shuffled
 
+pytestmark = pytest.mark.usefixtures("matrix_free")
+
 KEY = jax.random.key(0)
 KEYS = jax.random.split(KEY, 30)
 SHAPE, N = (40, 32), 40 * 32

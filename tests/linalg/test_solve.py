@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 import jaxgmrf as jg
 from tests.reference import clouds, laplacian, relative_error, shifted, shuffled
 
+pytestmark = pytest.mark.usefixtures("matrix_free")
+
 random = np.random.default_rng(0)
 SHAPE, N = (34, 32), 34 * 32
 L = laplacian(SHAPE)

@@ -26,13 +26,6 @@ def matern():
     return jg.matern(jg.Grid(SHAPE), range=8.0, sigma=1.0).precision
 
 
-def test_exact_routes():
-    for operator, dense in [(matern(), Q), (K[:90, :90], K[:90, :90].toarray())]:
-        result = jg.inverse_diagonal(operator)
-        assert_allclose(result.value, np.diag(np.linalg.inv(dense)), rtol=1e-9)
-        assert not result.stderr.any()
-
-
 @pytest.mark.parametrize(
     ("make", "dense"),
     [
@@ -43,7 +36,8 @@ def test_exact_routes():
     ids=["root", "no root", "black box"],
 )
 def test_estimates_are_unbiased_and_their_errors_hold(make, dense):
-    result, exact = jg.inverse_diagonal(make(), KEY, probes=256), np.diag(np.linalg.inv(dense))
+    result = jg.inverse_diagonal(make(), KEY, probes=256, method="iterative")
+    exact = np.diag(np.linalg.inv(dense))
     assert abs(np.mean(result.value / exact) - 1) < 0.01
     assert 0.85 < np.std((result.value - exact) / result.stderr) < 1.2
     assert np.std(result.value / exact) < 1.1 * np.sqrt(2 / 256)
@@ -62,7 +56,8 @@ def test_derivative_under_jit():
     factor = jg.as_operator(B)
 
     def ours(t):
-        return jg.inverse_diagonal(jg.gram(factor) + jg.diagonal(t * d + 1), KEY).value.mean()
+        P = jg.gram(factor) + jg.diagonal(t * d + 1)
+        return jg.inverse_diagonal(P, KEY, method="iterative").value.mean()
 
     def dense(t):
         return jnp.trace(jnp.linalg.inv((B @ B).toarray() + jnp.diag(t * d + 1))) / N
@@ -73,7 +68,8 @@ def test_derivative_under_jit():
 @pytest.mark.slow
 def test_derivative_where_a_term_vanishes():
     def ours(c):
-        return jg.inverse_diagonal(matern() + c * jg.diagonal(d), KEY, probes=512).value.mean()
+        P = matern() + c * jg.diagonal(d)
+        return jg.inverse_diagonal(P, KEY, probes=512, method="iterative").value.mean()
 
     covariance = np.linalg.inv(Q)
     exact = -np.trace(covariance * d @ covariance) / N
@@ -84,7 +80,8 @@ def test_derivative_where_a_term_vanishes():
 def test_long_range_is_taken_exactly_in_a_coarse_space():
     grid, random = jg.Grid(SHAPE), np.random.default_rng(0)
     A, new = (grid.projector(random.uniform(0, 31, (count, 2))) for count in (12, 300))
-    found = jg.LinearGaussian(jg.matern(grid, 40.0, 1.0), A, 0.5).predict(np.zeros(12), new, KEY)
+    model = jg.LinearGaussian(jg.matern(grid, 40.0, 1.0), A, 0.5, method="iterative")
+    found = model.predict(np.zeros(12), new, KEY)
     seen, rows = A @ np.eye(N), new @ np.eye(N)
     covariance = np.linalg.inv(matern_precision(SHAPE, 40.0, 1.0) + 4 * seen.T @ seen)
     exact = np.sqrt(np.sum(rows @ covariance * rows, axis=1))
@@ -94,7 +91,8 @@ def test_long_range_is_taken_exactly_in_a_coarse_space():
 
 def test_a_long_intrinsic_field():
     L = laplacian((110, 10))
-    found = jg.inverse_diagonal(jg.GMRF(L, null_space=np.ones(1100)).precision, KEY)
+    field = jg.GMRF(L, null_space=np.ones(1100))
+    found = jg.inverse_diagonal(field.precision, KEY, method="iterative")
     exact = np.diag(np.linalg.inv(L.toarray() + 1 / 1100)) - 1 / 1100
     assert_errors_hold(found.value, found.stderr, exact)
     assert np.mean(found.stderr / found.value) < 1.1 * np.sqrt(2 / 128)

@@ -160,7 +160,7 @@ def test_the_iterative_path(way):
 
     def model():
         sigma = jnp.exp(numpyro.sample("log_sigma", dist.Normal(0, 1)))
-        data = distribution(jg.LinearGaussian(field(sigma), A, 0.5))
+        data = distribution(jg.LinearGaussian(field(sigma), A, 0.5, method="iterative"))
         numpyro.sample("y", data, obs=vectors @ coefficients)
 
     samples = run(model, draws=450, warmup=50).get_samples()["log_sigma"]
@@ -192,6 +192,7 @@ def test_the_step_has_no_host_callback():
     assert "callback" not in str(jax.make_jaxpr(lambda s: kernel.sample(s, (Y,), {}))(state))
 
 
+@pytest.mark.usefixtures("matrix_free")
 def test_models_that_it_cannot_sample_exactly_are_refused():
     Q = jg.as_operator(shifted(laplacian((34, 32)), 0.2))
 

@@ -38,6 +38,7 @@ def problem():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("matrix_free")
 def test_the_posterior_that_fixed_probes_give_to_nuts_and_svi(problem):
     """Both see only this energy and its gradient, so quadrature stands in for their long runs."""
     y, mean, sd = problem
@@ -72,6 +73,7 @@ def test_svi():
     assert_allclose(params["precision_auto_scale"], sd, rtol=0.1)
 
 
+@pytest.mark.usefixtures("matrix_free")
 def test_predictive():
     draws = Predictive(model, {"log_shift": jnp.zeros(10)})(KEY)["y"]
     energy = np.sum(draws.T * (shifted(L, 1.0) @ draws.T)) / draws.size

@@ -20,7 +20,7 @@ def test_iterations_stay_level_as_a_mesh_grows_64_fold():
     points, counts = np.random.default_rng(0).uniform([-180, -30], [180, 90], (500, 2)), []
     for mesh in map(jg.Mesh.sphere, (10, 80)):
         Q = jg.matern(mesh, 0.5, 1.0).precision + 100 * jg.gram(mesh.projector(points))
-        counts.append(jg.solve(Q, noise(mesh.size), rtol=1e-8).iterations)
+        counts.append(jg.solve(Q, noise(mesh.size), rtol=1e-8, method="iterative").iterations)
     assert counts[1] <= 2 * counts[0] <= 50
 
 
@@ -49,7 +49,7 @@ def plain_matrices():
 def test_plain_sparse_matrices(name):
     matrix, operator, most = plain_matrices()[name]
     b = noise(matrix.shape[0])
-    found = jg.solve(matrix if operator is None else operator, b)
+    found = jg.solve(matrix if operator is None else operator, b, method="iterative")
     assert found.method == "cg+amg" and found.iterations <= most
     assert relative_error(found.value, spsolve(sp.csc_array(matrix), b)) < 1e-5
 
@@ -62,7 +62,7 @@ def test_the_cycle_follows_the_parameters_and_serves_derivatives(compilations):
     @jax.jit
     def study(rho):
         def solved(rho):
-            found = jg.solve(jg.car(graph, rho).precision, b, max_iterations=25)
+            found = jg.solve(jg.car(graph, rho).precision, b, max_iterations=25, method="iterative")
             return b @ found.value
 
         return jax.value_and_grad(solved)(rho)
@@ -80,20 +80,20 @@ def test_it_is_left_out_where_it_does_not_pay():
     L = shuffled(laplacian((90, 70)))
     shortcuts = jg.Graph.from_edges(np.random.default_rng(0).integers(6300, size=(20_000, 2)), 6300)
     for Q in (shifted(L, 2.0), jg.car(shortcuts, 0.999).precision):
-        assert jg.solve(Q, noise(6300)).method == "cg+jacobi"
+        assert jg.solve(Q, noise(6300), method="iterative").method == "cg+jacobi"
     with pytest.raises(ValueError, match="Algebraic multigrid needs"):
         jg.solve(jg.diagonal(jnp.ones(6300)), noise(6300), preconditioner="amg")
 
 
 def test_an_indefinite_matrix_is_refused():
     with pytest.raises(ValueError, match="not positive definite"):
-        jg.solve(shifted(shuffled(laplacian((90, 70))), -0.01), noise(6300))
+        jg.solve(shifted(shuffled(laplacian((90, 70))), -0.01), noise(6300), method="iterative")
 
 
 def test_single_precision():
     mesh = jg.Mesh.sphere(20)
     Q = jg.matern(mesh, np.float32(0.3), np.float32(1.0)).precision
-    found = jg.solve(Q, noise(mesh.size).astype(np.float32))
+    found = jg.solve(Q, noise(mesh.size).astype(np.float32), method="iterative")
     assert found.value.dtype == np.float32 and found.iterations < 20
 
 

@@ -28,7 +28,7 @@ def posterior(grid, range_, noise_sd, seen, alpha=2):
 def test_any_shape_converges_quickly(grid, alpha):
     seen = clouds(grid.shape)
     P, b = posterior(grid, 25.0, 0.1, seen, alpha), np.random.default_rng(0).normal(size=grid.size)
-    result = jg.solve(P, b)
+    result = jg.solve(P, b, method="iterative")
     assert result.method == "cg+multigrid"
     assert result.iterations <= 40
     assert relative_error(P @ result.value, b) <= 1e-8
@@ -37,7 +37,7 @@ def test_any_shape_converges_quickly(grid, alpha):
 def test_it_follows_the_parameters_and_the_gaps_without_recompiling(compilations):
     grid, random = jg.Grid((97, 120)), np.random.default_rng(0)
     b = jnp.asarray(random.normal(size=grid.size))
-    solve = jax.jit(lambda *arguments: jg.solve(posterior(grid, *arguments), b))
+    solve = jax.jit(lambda *arguments: jg.solve(posterior(grid, *arguments), b, method="iterative"))
     gaps = [clouds(grid.shape), random.random(grid.size) < 0.01, np.arange(grid.size) < 3000]
     solve(1.0, 1.0, gaps[0])
     with compilations() as found:
@@ -56,7 +56,7 @@ def test_data_terms_that_are_no_stencil_are_lumped():
     blocks = sp.kron(*[sp.kron(sp.identity(6), np.ones((1, 8)) / 8)] * 2)
     K = shifted(laplacian(shape), 0.01)
     b = np.random.default_rng(0).normal(size=K.shape[0])
-    result = jg.solve(jg.gram(K) + jg.gram(blocks), b)
+    result = jg.solve(jg.gram(K) + jg.gram(blocks), b, method="iterative")
     assert result.method == "cg+multigrid"
     assert result.iterations <= 60
     assert relative_error((K @ K + blocks.T @ blocks) @ result.value, b) <= 1e-8

@@ -51,6 +51,7 @@ def test_records(stored):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("matrix_free")
 def test_a_whole_mcmc_with_two_kinds_of_multigrid_resumes(stored):
     mcmc, data = stored["chain"]
     assert all(anchor.preconditioners for anchor in mcmc.last_state.anchors.values())

@@ -36,6 +36,7 @@ def test_a_model_of_every_kind(stored):
         assert jax.jit(type(model).log_prob)(model, y) == pytest.approx(value, rel=1e-6), name
 
 
+@pytest.mark.usefixtures("matrix_free")
 def test_a_chain_with_a_multigrid_hierarchy_resumes(stored):
     state, y, earlier = stored["chain"]
     line = jg.Grid(1030)

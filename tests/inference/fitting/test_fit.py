@@ -50,7 +50,8 @@ def assert_matches(fit, optimum, distance, spread=0.1):
 
 
 class Image:
-    def __init__(self, shape):
+    def __init__(self, shape, method="auto"):
+        self.method = method
         self.grid, self.seen = jg.Grid(shape), np.flatnonzero(clouds(shape))
         self.A = self.grid.projector(self.grid.points[self.seen])
         noise = np.random.default_rng(0).normal(size=len(self.seen))
@@ -58,7 +59,7 @@ class Image:
 
     def build(self, p, **options):
         field = jg.matern(self.grid, range=p["range"], sigma=p["sigma"])
-        return jg.LinearGaussian(field, self.A, noise_sd=p["noise"], **options)
+        return jg.LinearGaussian(field, self.A, noise_sd=p["noise"], method=self.method, **options)
 
     def covariance(self, p):
         prior = jnp.linalg.inv(matern_precision(self.grid.shape, p["range"], p["sigma"]))
@@ -77,7 +78,7 @@ def small():
 
 @pytest.fixture(scope="module")
 def large():
-    image = Image((34, 32))
+    image = Image((34, 32), method="iterative")
     fit = jg.fit(image.build, image.y, TRUTH, KEY, **POSITIVE)
     return image, dense_optimum(image.log_density, fit.params)
 
@@ -155,7 +156,8 @@ def test_covariates_a_mean_and_a_design_with_a_parameter(large):
     def build(p):
         field = jg.matern(image.grid, jnp.exp(p[0]), jnp.exp(p[1]), mean=p[4])
         A = jg.diagonal(jnp.exp(p[3] * gain)) @ image.A
-        return jg.LinearGaussian(field, A, jnp.exp(p[2]) * np.exp(0.2 * gain), covariates=X)
+        noise_sd = jnp.exp(p[2]) * np.exp(0.2 * gain)
+        return jg.LinearGaussian(field, A, noise_sd, covariates=X, method="iterative")
 
     def covariance(p):
         prior = image.covariance({"range": jnp.exp(p[0]), "sigma": jnp.exp(p[1]), "noise": 0.0})
@@ -176,6 +178,7 @@ def test_covariates_a_mean_and_a_design_with_a_parameter(large):
 
 @pytest.mark.parametrize("noisy", [False, True])
 @pytest.mark.slow
+@pytest.mark.usefixtures("matrix_free")
 def test_a_plain_sparse_precision(noisy):
     L, n = shuffled(laplacian((34, 32))), 34 * 32
     random = np.random.default_rng(2)
@@ -215,6 +218,7 @@ def test_single_precision(large):
     image, optimum = large
     with jax.enable_x64(False):
         single = Image.__new__(Image)
+        single.method = image.method
         single.grid, single.A = image.grid, image.grid.projector(image.grid.points[image.seen])
         fit = jg.fit(single.build, image.y, dict.fromkeys(TRUTH, 1.0), KEY, **POSITIVE)
         prediction = fit.predict(None, KEY)
@@ -330,6 +334,7 @@ def test_bad_input_names_its_cause(small):
             jg.fit(*arguments, **options)
 
 
+@pytest.mark.usefixtures("matrix_free")
 def test_a_large_field_that_is_observed_directly():
     matrix = laplacian((34, 32))
     L, (values, vectors) = jg.as_operator(matrix), np.linalg.eigh(matrix.toarray())

@@ -46,7 +46,8 @@ class Case:
 
     def build(self, p):
         field = jg.matern(self.grid, *jnp.exp(p[:2]))
-        return jg.LatentGaussian(field, self.A, self.ours(jnp.exp(p[2])), self.X)
+        method = "iterative" if field.size > 1000 else "auto"
+        return jg.LatentGaussian(field, self.A, self.ours(jnp.exp(p[2])), self.X, method=method)
 
     def dense(self, p):
         """The Laplace value, mode and Hessian, with derivatives through unrolled Newton steps."""
@@ -120,16 +121,18 @@ def test_fit_and_predict(shape, count, slack):
         assert miss @ covariance @ miss < scipy.stats.chi2.isf(1e-3, 3) / 32
 
 
-@pytest.mark.parametrize("side", [8, 33])
-def test_a_gaussian_likelihood_gives_the_exact_marginal_likelihood(side):
+@pytest.mark.parametrize(("side", "method"), [(8, "auto"), (33, "iterative")])
+def test_a_gaussian_likelihood_gives_the_exact_marginal_likelihood(side, method):
     grid, random = jg.Grid((side, side)), np.random.default_rng(0)
     field, A = (
         jg.matern(grid, 5.0, 2.0, mean=1.0),
         grid.projector(random.uniform(0, side - 1, (200, 2))),
     )
     y, sd = random.normal(size=200), 0.5 + random.random(200)
-    found = jg.LatentGaussian(field, A, jg.likelihood(normal, sd)).log_prob(y, KEY)
-    assert_allclose(found, jg.LinearGaussian(field, A, sd).log_prob(y, KEY), rtol=1e-8)
+    found = jg.LatentGaussian(field, A, jg.likelihood(normal, sd), method=method).log_prob(y, KEY)
+    assert_allclose(
+        found, jg.LinearGaussian(field, A, sd, method=method).log_prob(y, KEY), rtol=1e-8
+    )
 
 
 def test_the_pines(data):
