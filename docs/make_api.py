@@ -10,11 +10,11 @@ from typing import Any
 import jaxgmrf
 import jaxgmrf.numpyro
 import jaxgmrf.plot
+from jaxgmrf._records import Estimate, LogDeterminant, Result, Sample, Solution
 from jaxgmrf.inference.fitting.result import History
 from jaxgmrf.inference.laplace.chain import Chain
 from jaxgmrf.inference.posterior import Prediction
 from jaxgmrf.inference.scores import Scores
-from jaxgmrf.linalg.records import Estimate, LogDeterminant, Result, Sample, Solution
 
 MODULES = (jaxgmrf, jaxgmrf.numpyro, jaxgmrf.plot)
 #: Users get these back, and never make one.

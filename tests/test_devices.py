@@ -12,8 +12,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxgmrf as jg
-from jaxgmrf.linalg.solver import Solver
 from jaxgmrf.numpyro import DeterminantFree, distribution
+from jaxgmrf.routes.prepare import prepare
+from jaxgmrf.routes.request import MATRIX_FREE, Question
 from tests import reference as ref
 
 KEY = jax.random.key(0)
@@ -89,7 +90,7 @@ def test_a_grid_in_slabs_exchanges_halos_only(boundary):
     assert ref.relative_error(found.value, expected.value) < 1e-6
     assert found.iterations <= expected.iterations + 2
     assert found.value.addressable_shards[0].data.shape == (1280,)
-    for level in Solver.of(P).preconditioner.levels[:2]:
+    for level in prepare(P, Question.SOLVE, MATRIX_FREE).preconditioner.levels[:2]:
         assert (
             level.matrix.coefficients.addressable_shards[0].data.shape[1] * 4
             == level.matrix.shape[0]

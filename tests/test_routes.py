@@ -172,9 +172,6 @@ def test_every_route_verb_and_transformation(name, verb, request):
     route, (C, summaries) = ROUTES[name], dense_algebra(name)
     if len(C) == LARGE:
         request.getfixturevalue("matrix_free")  # or a factor of the whole could hide the parts
-    if (name, verb) == ("cholesky on a subspace", "draw"):
-        reason = "The draw's derivative is 0.3% away from the difference of two draws."
-        request.applymarker(pytest.mark.xfail(reason=reason, raises=AssertionError, strict=True))
     exact, b = verb in route.exact, slope(len(C)).astype(route.dtype)
     key, count = (None, 336) if exact else (KEY, 48 if len(C) == SMALL else 24)
     call = {

@@ -19,9 +19,11 @@ from numpyro.infer import MCMC
 
 import jaxgmrf as jg
 from jaxgmrf.inference.linear_gaussian import observed
-from jaxgmrf.linalg.solver import Solver, statistical_tolerance
+from jaxgmrf.krylov.tolerances import statistical_tolerance
 from jaxgmrf.numpyro import DeterminantFree, auxiliary, distribution
 from jaxgmrf.numpyro.sites import Site
+from jaxgmrf.routes.iterative import Iterative
+from jaxgmrf.routes.request import Question
 from tests import reference as ref
 
 pytestmark = pytest.mark.usefixtures("matrix_free")
@@ -94,7 +96,7 @@ def problem(request):
 
 
 def test_solves(problem):
-    b, solver = problem.matrix @ problem.draws, Solver.of(problem.precision(), direct=False)
+    b, solver = problem.matrix @ problem.draws, Iterative(problem.precision()).ready(Question.SOLVE)
     for error in (1.0, 0.03, 1e-4):
         # A warm start that is right but for the weakest mode has hardly any residual.
         weakest = problem.vectors[:, :1] / problem.values[0] ** 0.5

@@ -6,35 +6,30 @@ on the null space, and taking the pins out again, are then changes of low rank t
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxgmrf._checks import nan_unless, require_memory
 from jaxgmrf._compile import jit, jit_with
-from jaxgmrf._derivatives import custom_jvp
-from jaxgmrf._pytree import is_traced, pytree
+from jaxgmrf._pytree import is_staging, pytree
 from jaxgmrf._status import Status, flag, worst
 from jaxgmrf.cholesky import fronts
 from jaxgmrf.cholesky.fronts import Factor
-from jaxgmrf.cholesky.plan import Plan, plan_for
+from jaxgmrf.cholesky.plan import Plan
+from jaxgmrf.cholesky.table import Layout
 from jaxgmrf.krylov.cg import ROUNDING_LIMIT
-from jaxgmrf.krylov.columns import fixed_noise
-from jaxgmrf.operators import patterns
-from jaxgmrf.operators.algebra import Gram
+from jaxgmrf.krylov.columns import Matvec, fixed_noise
+from jaxgmrf.operators.arrays import matmul
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.blocks import BlockDiagonal
-from jaxgmrf.operators.elementary import Diagonal, matmul
 from jaxgmrf.operators.factorisation import pivots_are_sound
-from jaxgmrf.operators.patterns import DiagonalPattern, Pattern
 from jaxgmrf.operators.subspace import NullSpace, unrestricted
+from jaxgmrf.probing.checks import symmetry_status
 from jaxgmrf.probing.recovery import typical_eigenvalue
-
 
 
 class _Subspace(NamedTuple):
@@ -87,7 +82,9 @@ class SparseFactor(Operator):
 
     def _apply(self, columns: Array) -> Array:
         _, lost, regained, _ = self.subspace
-        solved = fronts.solve(self.plan, self.panels, columns.astype(jnp.result_type(columns, lost)))
+        solved = fronts.solve(
+            self.plan, self.panels, columns.astype(jnp.result_type(columns, lost))
+        )
         return solved - _outer(lost, lost, columns) + _outer(regained, regained, columns)
 
     @property
@@ -127,12 +124,6 @@ class SparseFactor(Operator):
         return jnp.abs(value)
 
 
-
-
-
-
-
-
 def bare(operator: Operator) -> Operator:
     """The matrix without its declared null space, which for a sum of fields its blocks repeat."""
     if operator._null_space() is None:
@@ -146,8 +137,6 @@ def bare(operator: Operator) -> Operator:
         unrestricted(operator),
         is_leaf=is_joint,
     )
-
-
 
 
 @jit_with("pins")
@@ -171,7 +160,10 @@ def _finish(
     plan: Plan, panels: Factor, table: Array, null: NullSpace | None, pinned: Array, status: Array
 ) -> tuple[_Subspace, Array]:
     pivots, entries = fronts.pivots(plan, panels), lax.stop_gradient(plan.layout.diagonal(table))
-    definite, solve = pivots_are_sound(pivots, entries), functools.partial(fronts.solve, plan, panels)
+    definite, solve = (
+        pivots_are_sound(pivots, entries),
+        functools.partial(fronts.solve, plan, panels),
+    )
     subspace = _Subspace(pinned, pinned, pinned, jnp.zeros((), table.dtype))
     if null is not None:
         subspace, sound = _conditioned(solve, null, pinned)
@@ -223,13 +215,3 @@ def _conditioned(solve: Matvec, null: NullSpace, pinned: Array) -> tuple[_Subspa
 
 def _outer(left: Array, right: Array, columns: Array) -> Array:
     return matmul(left, matmul(right.T, columns))
-
-
-
-
-
-
-
-
-
-

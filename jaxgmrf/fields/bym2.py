@@ -1,28 +1,30 @@
 """The BYM2 model of Riebler, Sørbye, Simpson and Rue (2016): structured and independent effects."""
 
-import functools
 from typing import Any
 
 import jax.numpy as jnp
 import scipy.sparse as sp
 from jax import Array
+from jax.tree_util import Partial
 
 from jaxgmrf._checks import as_positive_scalar, as_scalar, float_type, nan_unless, require_that
 from jaxgmrf._pytree import is_traced, pytree
 from jaxgmrf.domains.graph import Graph
 from jaxgmrf.fields import laplacians
-from jaxgmrf.fields.car import require_graph, spectrum_method
+from jaxgmrf.fields.car import require_graph
 from jaxgmrf.fields.gmrf import GMRF
 from jaxgmrf.fields.icar import GraphLaplacian, icar, node_scales, structure
+from jaxgmrf.krylov.tolerances import residual_tolerance
 from jaxgmrf.linalg.covariance import Inverse
-from jaxgmrf.linalg.solver import Solver, residual_tolerance
 from jaxgmrf.operators.algebra import Scaled, SideBySide, Sum
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.elementary import Diagonal
+from jaxgmrf.operators.facts import Determinant, Laplacian
 from jaxgmrf.operators.structured import Approximated
 from jaxgmrf.operators.subspace import Restricted
 from jaxgmrf.routes.dense import Small
-from jaxgmrf.probing.density import Density, spectral_density
+from jaxgmrf.routes.iterative import Iterative
+from jaxgmrf.routes.request import Question
 
 #: Up to this size a dense factorisation for each product beats an iteration.
 _FACTORISED_SIZE = 150
@@ -90,7 +92,6 @@ class Mixture(Approximated):
         white = Diagonal(jnp.sqrt(1 - self.rho), self.shape[0])
         return SideBySide((white, Scaled(jnp.sqrt(self.rho), spatial)))
 
-
     def _determinant(self) -> Determinant:
         own = self.structure._determinant()
         return Determinant(
@@ -98,8 +99,6 @@ class Mixture(Approximated):
             functions=(*own.functions, Partial(_log_gain, self.rho)),
             laplacians=(*own.laplacians, Laplacian(_scaled_laplacian, self.structure.graph)),
         )
-
-
 
 
 def _log_gain(rho: Array, eigenvalues: Array) -> Array:

@@ -6,8 +6,8 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse as sp
 from jax import Array
+from jax.tree_util import Partial
 
 from jaxgmrf._checks import as_positive_scalar, as_scalar, float_type, require_that
 from jaxgmrf._pytree import pytree, static
@@ -15,12 +15,12 @@ from jaxgmrf.domains.graph import Graph
 from jaxgmrf.fields import laplacians
 from jaxgmrf.fields.gmrf import GMRF
 from jaxgmrf.operators.algebra import Scaled, SideBySide, Sum
-from jaxgmrf.operators.base import DENSE_LIMIT, Operator
+from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.convert import as_operator
 from jaxgmrf.operators.elementary import Diagonal
+from jaxgmrf.operators.facts import Determinant, Laplacian
 from jaxgmrf.operators.sparse import constant
 from jaxgmrf.operators.structured import Structured
-from jaxgmrf.probing.density import Density, spectral_density
 
 
 def car(graph: Graph, rho: Any, precision: Any = 1.0, *, mean: Any = 0.0) -> GMRF:
@@ -82,7 +82,6 @@ class Autoregression(Structured):
         edges = Sum((self.heads, Scaled(-jnp.sign(self.rho), self.tails)))
         return SideBySide((own, Scaled(jnp.sqrt(strength), edges)))
 
-
     def _determinant(self) -> Determinant:
         components, log_degrees = laplacians.totals(self.graph)
         return Determinant(
@@ -96,10 +95,6 @@ def _log_eigenvalues(rho: Array, normalised: Array) -> Array:
     return jnp.log1p(rho * (normalised - 1))
 
 
-
-
-
-
 @functools.lru_cache(maxsize=4)
 def _parts(graph: Graph, dtype: np.dtype) -> Autoregression:
     vectors = (np.zeros(()), laplacians.degrees(graph), graph.adjacency.sum(axis=1))
@@ -107,5 +102,3 @@ def _parts(graph: Graph, dtype: np.dtype) -> Autoregression:
     parts: list[Any] = [constant(vector.astype(dtype)) for vector in vectors]
     parts += [as_operator(matrix.astype(dtype)) for matrix in matrices]
     return Autoregression(*parts, graph=graph)  # type: ignore[misc]
-
-

@@ -12,10 +12,10 @@ from jax.scipy.linalg import block_diag
 from jaxgmrf._checks import as_finite, require_memory
 from jaxgmrf.fields.gmrf import GMRF
 from jaxgmrf.linalg.covariance import covariance_of
-from jaxgmrf.linalg.solver import is_given_by_covariance
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.blocks import BlockDiagonal, Separable
 from jaxgmrf.operators.elementary import Dense
+from jaxgmrf.operators.facts import is_given_by_covariance
 from jaxgmrf.operators.subspace import Intrinsic, NullSpace
 
 

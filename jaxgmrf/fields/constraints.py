@@ -13,11 +13,12 @@ from jaxgmrf._compile import jit
 from jaxgmrf._pytree import is_traced
 from jaxgmrf._status import enforce, worst
 from jaxgmrf.krylov.columns import fixed_noise, norm
-from jaxgmrf.linalg.solver import Solver, precise_tolerance
+from jaxgmrf.krylov.tolerances import precise_tolerance
 from jaxgmrf.operators.algebra import Scaled
+from jaxgmrf.operators.arrays import matmul
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.convert import as_operator, is_sparse
-from jaxgmrf.operators.elementary import Dense, matmul
+from jaxgmrf.operators.elementary import Dense
 from jaxgmrf.operators.sparse import constant
 from jaxgmrf.operators.subspace import (
     Intrinsic,
@@ -26,6 +27,8 @@ from jaxgmrf.operators.subspace import (
     unrestricted,
     with_null_space,
 )
+from jaxgmrf.routes.prepare import prepare
+from jaxgmrf.routes.request import MATRIX_FREE, Question
 
 #: Bases are held as dense arrays, of at most this many numbers.
 _MAX_ENTRIES = 100_000_000

@@ -16,20 +16,20 @@ from jaxgmrf.domains.mesh import Mesh
 from jaxgmrf.fields import differences, finite_elements
 from jaxgmrf.fields.anisotropy import unit_cholesky
 from jaxgmrf.krylov.chebyshev import MAX_DEGREE
-from jaxgmrf.linalg.fractional import (
+from jaxgmrf.operators.algebra import Gram, Product
+from jaxgmrf.operators.base import DENSE_LIMIT, Operator
+from jaxgmrf.operators.congruence import Congruence
+from jaxgmrf.operators.facts import spectrum_of
+from jaxgmrf.operators.laplacian import ShiftedLaplacian
+from jaxgmrf.operators.patterns import Lattice
+from jaxgmrf.operators.structured import Factored
+from jaxgmrf.powers.fractional import (
     MAX_EXPONENT,
     Fractional,
     polynomial_degree,
     survives_rounding,
     whole_power,
 )
-from jaxgmrf.linalg.solver import spectrum_of
-from jaxgmrf.operators.algebra import Gram, Product
-from jaxgmrf.operators.base import DENSE_LIMIT, Operator
-from jaxgmrf.operators.congruence import Congruence
-from jaxgmrf.operators.laplacian import ShiftedLaplacian
-from jaxgmrf.operators.patterns import Lattice
-from jaxgmrf.operators.structured import Factored
 
 #: An exponent that may change is preconditioned with whole powers up to this one.
 _PLAIN_DEGREE = 3

@@ -9,21 +9,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxgmrf._checks import as_count, as_finite, require_memory
+from jaxgmrf._checks import as_count, as_finite, require_choice, require_memory
 from jaxgmrf._compile import jit
+from jaxgmrf._devices import as_devices
 from jaxgmrf._pytree import assign, pytree
-from jaxgmrf._status import Status, flag
+from jaxgmrf._records import Estimate
+from jaxgmrf._status import Status, enforce, flag
 from jaxgmrf.fields.constraints import constrain, declare_null_space
 from jaxgmrf.krylov.columns import dot, norm
 from jaxgmrf.linalg.covariance import Inverse
-from jaxgmrf.linalg.draw import draw
+from jaxgmrf.linalg.draw import drawing_route, draws_of
 from jaxgmrf.linalg.logdet import MAX_PROBES, Options, density_record, log_determinants
-from jaxgmrf.linalg.records import Estimate
-from jaxgmrf.linalg.variances import DEFAULT_DRAWS, inverse_diagonal
+from jaxgmrf.linalg.variances import DEFAULT_DRAWS, variance_request, variances_of
 from jaxgmrf.operators.base import Operator, require_square
 from jaxgmrf.operators.convert import as_operator
 from jaxgmrf.operators.subspace import NullSpace, Restricted, rank_of
 from jaxgmrf.probing.probes import DEFAULT_PROBES
+from jaxgmrf.routes.prepare import prepare
+from jaxgmrf.routes.request import METHODS, Question, Request, Work
 
 LOG_TWO_PI = math.log(2 * math.pi)
 
@@ -107,7 +110,13 @@ class GMRF:
         return self.mean + draws.T.reshape(*shape, self.size)
 
     def log_prob(
-        self, x: Any, key: Array | None = None, *, probes: int = DEFAULT_PROBES, method: str = "auto", devices: Any = None
+        self,
+        x: Any,
+        key: Array | None = None,
+        *,
+        probes: int = DEFAULT_PROBES,
+        method: str = "auto",
+        devices: Any = None,
     ) -> Array:
         """The log density at x, of shape (..., size): the value of `log_likelihood`.
 
@@ -144,7 +153,12 @@ class GMRF:
         return density_record(density, determinant, failed, strict)
 
     def variances(
-        self, key: Array | None = None, *, probes: int = DEFAULT_DRAWS, method: str = "auto", devices: Any = None
+        self,
+        key: Array | None = None,
+        *,
+        probes: int = DEFAULT_DRAWS,
+        method: str = "auto",
+        devices: Any = None,
     ) -> Array:
         """The variance at each node. `inverse_diagonal` gives the same with standard errors."""
         request = variance_request(method, None, key, probes, devices)

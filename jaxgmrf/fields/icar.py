@@ -7,18 +7,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
-from jax import Array
+from jax.tree_util import Partial
 
 from jaxgmrf._checks import as_positive_scalar, float_type
 from jaxgmrf._pytree import pytree, static
 from jaxgmrf.domains.graph import Graph
 from jaxgmrf.fields import laplacians
-from jaxgmrf.fields.car import normalised_spectrum, require_graph
+from jaxgmrf.fields.car import require_graph
 from jaxgmrf.fields.gmrf import GMRF
 from jaxgmrf.linalg.variances import inverse_diagonal
 from jaxgmrf.operators.algebra import Scaled
 from jaxgmrf.operators.convert import as_operator
 from jaxgmrf.operators.elementary import Dense
+from jaxgmrf.operators.facts import Determinant, Laplacian
 from jaxgmrf.operators.sparse import constant
 from jaxgmrf.operators.structured import Factored
 from jaxgmrf.operators.subspace import Intrinsic, NullSpace
@@ -62,7 +63,9 @@ def _scaling_factors(graph: Graph) -> np.ndarray:
     else:
         with jax.core.eval_context():
             unscaled = structure(graph, False, float_type())
-            found = inverse_diagonal(unscaled, jax.random.key(0), probes=_SCALING_DRAWS, method="iterative")
+            found = inverse_diagonal(
+                unscaled, jax.random.key(0), probes=_SCALING_DRAWS, method="iterative"
+            )
         value, stderr = np.asarray(found.value, float), np.asarray(found.stderr, float)
         logs = np.log(value) + (stderr / value) ** 2 / 2  # the logarithm of a mean is biased
     return np.exp(np.bincount(graph.components, logs) / np.bincount(graph.components))
@@ -80,7 +83,6 @@ class GraphLaplacian(Intrinsic):
     graph: Graph = static()
     scaled: bool = static()
 
-
     def _determinant(self) -> Determinant:
         graph, name = self.graph, "the graph's determinant"
         basis, logs = laplacians.component_basis(graph), np.log(node_scales(graph, self.scaled))
@@ -91,7 +93,6 @@ class GraphLaplacian(Intrinsic):
         offset += laplacians.totals(graph)[1] - float(np.log(mean_degrees).sum())
         spectrum = Laplacian(laplacians.normalised, graph)
         return Determinant(jnp.asarray(offset, self.dtype), name, (Partial(jnp.log),), (spectrum,))
-
 
 
 @functools.lru_cache(maxsize=4)

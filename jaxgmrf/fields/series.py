@@ -22,6 +22,7 @@ from jaxgmrf.fields.gmrf import GMRF
 from jaxgmrf.operators.algebra import Gram, Scaled
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.elementary import Diagonal
+from jaxgmrf.operators.facts import Determinant
 from jaxgmrf.operators.patterns import Lattice, StencilPattern
 from jaxgmrf.operators.sparse import constant
 from jaxgmrf.operators.stencil import Stencil
@@ -89,7 +90,6 @@ class Stationary(Structured):
     def _inverse_root(self) -> Operator:
         return Recursion(self.rho, self.size)
 
-
     def _determinant(self) -> Determinant:
         return Determinant((1 - self.size) * (jnp.log1p(-self.rho) + jnp.log1p(self.rho)))
 
@@ -122,7 +122,6 @@ class Differences(Intrinsic):
 
     def _inverse_root(self) -> Operator:
         return self.null @ RunningSums(self.shape[0], self.order, False)
-
 
     def _determinant(self) -> Determinant:
         size = self.shape[0]

@@ -11,8 +11,8 @@ from jaxgmrf._checks import as_count, as_finite, nan_unless
 from jaxgmrf._pytree import is_traced, pytree, static
 from jaxgmrf.domains.grid import Grid
 from jaxgmrf.fields.gmrf import GMRF
+from jaxgmrf.operators.arrays import at_least
 from jaxgmrf.operators.base import Operator
-from jaxgmrf.operators.elementary import at_least
 from jaxgmrf.operators.spectral import Spectral
 from jaxgmrf.operators.structured import Approximated
 

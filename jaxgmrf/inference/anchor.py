@@ -2,6 +2,15 @@
 
 from __future__ import annotations
 
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxgmrf._compile import jit
+from jaxgmrf.inference.gauges import gauge_distance
+from jaxgmrf.operators.base import Operator
+
 #: Pilot runs are trusted until a gauge has changed by this much.
 STALE_PILOT = 1.0
 

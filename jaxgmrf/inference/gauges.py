@@ -1,7 +1,5 @@
 """Cheap measures of a model, which tell how far a step goes whatever the parameters mean."""
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -46,5 +44,3 @@ def gauge_distance(first: list[Array], second: list[Array]) -> Array:
     """The largest change of any gauge; infinite if one is invalid."""
     change = jnp.stack([jnp.abs(a - b).max() for a, b in zip(first, second, strict=True)]).max()
     return jnp.where(jnp.isnan(change), jnp.inf, change)
-
-

@@ -10,15 +10,18 @@ from jax import Array
 
 from jaxgmrf._checks import nan_unless, require_key
 from jaxgmrf._compile import jit
+from jaxgmrf._derivatives import zero_tangents
 from jaxgmrf._pytree import pytree
+from jaxgmrf._records import Estimate, LogDeterminant
 from jaxgmrf.fields.gmrf import LOG_TWO_PI
 from jaxgmrf.inference.marginal import Marginal, State
 from jaxgmrf.inference.regression import Estimates, Regression
-from jaxgmrf.inference.workspace import Workspace, has_exact_determinant
+from jaxgmrf.inference.workspace import Workspace
 from jaxgmrf.krylov.cg import Tolerance
+from jaxgmrf.krylov.tolerances import precise_tolerance, statistical_tolerance
 from jaxgmrf.linalg.logdet import Options, density_record, log_determinants
-from jaxgmrf.linalg.records import Estimate, LogDeterminant
-from jaxgmrf.linalg.solver import precise_tolerance, statistical_tolerance, zero_tangents
+from jaxgmrf.routes.base import Route
+from jaxgmrf.routes.request import Question, Request
 
 #: The error of the solves for all the probes together, in standard deviations.
 _PROBE_ERROR = 0.01

@@ -14,6 +14,7 @@ from jax import Array
 from jaxgmrf._checks import as_positive, require_choice
 from jaxgmrf._devices import as_devices
 from jaxgmrf._pytree import assign, pytree
+from jaxgmrf._records import Estimate
 from jaxgmrf.fields.gmrf import GMRF, LOG_TWO_PI, as_sample_shape
 from jaxgmrf.inference.components import Components, as_design, latent_part, split
 from jaxgmrf.inference.covariates import (
@@ -28,13 +29,13 @@ from jaxgmrf.inference.likelihood import Observed, log_likelihood
 from jaxgmrf.inference.marginal import Covariance, Direct, Latent, Marginal
 from jaxgmrf.inference.posterior import Posterior, Prediction
 from jaxgmrf.linalg.logdet import MAX_PROBES, Options
-from jaxgmrf.linalg.records import Estimate
-from jaxgmrf.linalg.solver import ROUTES, inverse_of, is_given_by_covariance
-from jaxgmrf.linalg.variances import DEFAULT_DRAWS
+from jaxgmrf.linalg.variances import DEFAULT_DRAWS, variance_request
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.congruence import Congruence
 from jaxgmrf.operators.elementary import Diagonal
+from jaxgmrf.operators.facts import inverse_of, is_given_by_covariance
 from jaxgmrf.probing.probes import DEFAULT_PROBES
+from jaxgmrf.routes.request import METHODS, Request
 
 
 @jax.tree_util.register_static

@@ -6,7 +6,7 @@ matrix between (z₁, x₁) and (z₂, x₂), which needs matvecs only.
 """
 
 import abc
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +14,9 @@ from jax import Array
 
 from jaxgmrf._pytree import pytree, static
 from jaxgmrf.operators.algebra import add, weighted_gram
+from jaxgmrf.operators.arrays import matmul
 from jaxgmrf.operators.base import Operator
-from jaxgmrf.operators.elementary import Diagonal, matmul
+from jaxgmrf.operators.elementary import Diagonal
 from jaxgmrf.operators.subspace import Restricted, rank_of, unrestricted
 
 
@@ -135,7 +136,6 @@ class Direct(Marginal):
         return State(state.latent, state.weights - self.precision._apply(state.latent))
 
 
-
 @pytree
 class Latent(Marginal):
     """S = A Q⁻¹ Aᵀ + diag(sd²). The system is the posterior precision."""
@@ -203,7 +203,6 @@ class Covariance(Marginal):
 
     def saddle(self, state: State) -> State:
         return State(self.system()._apply(state.weights), state.latent)
-
 
     def field_operator(self) -> Operator:
         return self.signal

@@ -11,14 +11,17 @@ from jaxgmrf.fields.gmrf import GMRF
 from jaxgmrf.inference.likelihood import Observed
 from jaxgmrf.inference.workspace import Workspace
 from jaxgmrf.krylov.columns import divide
+from jaxgmrf.krylov.tolerances import precise_tolerance
 from jaxgmrf.linalg.covariance import Conditioned, Inverse
-from jaxgmrf.linalg.sampler import Sampler
-from jaxgmrf.linalg.solver import inverse_of, precise_tolerance
 from jaxgmrf.linalg.variances import variances_of
 from jaxgmrf.operators.algebra import Gram
+from jaxgmrf.operators.arrays import matmul
 from jaxgmrf.operators.base import Operator
-from jaxgmrf.operators.elementary import Dense, Diagonal, matmul
+from jaxgmrf.operators.elementary import Dense, Diagonal
+from jaxgmrf.operators.facts import inverse_of
 from jaxgmrf.operators.subspace import Deflation, held_fixed, unrestricted
+from jaxgmrf.routes.prepare import prepare
+from jaxgmrf.routes.request import Question, Request, Work
 
 
 @pytree
@@ -42,7 +45,9 @@ class Prediction:
 class Posterior:
     """Solves for the data and the covariates once, for whatever is asked next."""
 
-    def __init__(self, prior: GMRF, design: Operator, observed: Observed, y: Array, request: Request) -> None:
+    def __init__(
+        self, prior: GMRF, design: Operator, observed: Observed, y: Array, request: Request
+    ) -> None:
         self._prior, self._design, self._observed = prior, design, observed
         self._regression, columns = observed.columns(y)
         self._by_covariance, self._request = observed.marginal.precision is None, request

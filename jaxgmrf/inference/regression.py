@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxgmrf._checks import nan_unless
 from jaxgmrf.krylov.columns import norm
-from jaxgmrf.operators.elementary import matmul
+from jaxgmrf.operators.arrays import matmul
 
 #: Unit columns are collinear if a unit combination of them is within so many rounding errors of 0.
 COLLINEAR = 100

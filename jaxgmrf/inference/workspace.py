@@ -17,17 +17,17 @@ from jax import Array
 
 from jaxgmrf._compile import jit, jit_with
 from jaxgmrf._devices import Devices
-from jaxgmrf._pytree import is_traced, knows
+from jaxgmrf._pytree import is_traced
 from jaxgmrf._status import worst
 from jaxgmrf.inference.marginal import Marginal, State
 from jaxgmrf.krylov.cg import Tolerance
 from jaxgmrf.krylov.columns import pad_columns
 from jaxgmrf.krylov.sampling import Draws
-from jaxgmrf.routes.prepare import choose
-from jaxgmrf.linalg.sampler import Sampler
-from jaxgmrf.linalg.solver import Solver, inverse_root_of, root_of
-from jaxgmrf.operators.base import DENSE_LIMIT, Operator
+from jaxgmrf.operators.base import Operator
 from jaxgmrf.probing.probes import Probes
+from jaxgmrf.routes.base import Route
+from jaxgmrf.routes.prepare import choose, prepare
+from jaxgmrf.routes.request import Question, Request
 
 #: Probes that are not simulated data have no statistical scale, and are solved to this residual.
 _PROBE_RESIDUAL = 1e-6
@@ -84,7 +84,9 @@ class Workspace:
     @functools.cached_property
     def _operators(self) -> dict[str, Any]:
         marginal = self.marginal  # a compiled program would copy the precision
-        return {n: _system(marginal) if n == "system" else marginal.precision for n in marginal.signs}
+        return {
+            n: _system(marginal) if n == "system" else marginal.precision for n in marginal.signs
+        }
 
     def _request(self, name: str) -> Request:
         """The precision follows the system, since shared probes cancel much of their error."""
@@ -103,7 +105,9 @@ class Workspace:
 
     def chosen(self, question: Question) -> dict[str, Route]:
         """Each operator's route, with no set-up done."""
-        return {name: choose(x, question, self._request(name)) for name, x in self._operators.items()}
+        return {
+            name: choose(x, question, self._request(name)) for name, x in self._operators.items()
+        }
 
     @property
     def needs_probes(self) -> bool:
@@ -188,7 +192,6 @@ class Workspace:
             weights, self.solve("precision", _lift(self.marginal, weights), tolerance, tag)
         )
 
-
     def simulate(
         self, field_noise: Array, data_noise: Array, tolerance: Tolerance, rtol: float | None = None
     ) -> Array:
@@ -250,12 +253,6 @@ class Workspace:
 def _batches(probes: Probes, starts: range, dtype: jnp.dtype) -> Array:
     batches = [probes.columns(start, starts.step, dtype) for start in starts]
     return jnp.hstack(batches) if len(batches) > 1 else batches[0]
-
-
-
-
-
-
 
 
 @jit_with("count")

@@ -1,5 +1,17 @@
 """The tolerances that iterations are held to."""
 
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxgmrf._checks import as_count
+from jaxgmrf._pytree import is_traced
+from jaxgmrf.krylov.cg import Tolerance
+
+
 def iteration_limit(max_iterations: int | Array | None, size: int) -> int | Array:
     """The given limit, or one that only a hopeless iteration reaches."""
     if max_iterations is None:
@@ -35,5 +47,3 @@ def statistical_tolerance(error: float, size: int) -> Tolerance:
 def precise_tolerance(dtype: Any, size: int) -> Tolerance:
     """Both the default residual and a negligible statistical error, for results that users see."""
     return statistical_tolerance(1e-4, size)._replace(relative=default_rtol(dtype)[0])
-
-

@@ -2,23 +2,20 @@
 
 from __future__ import annotations
 
-import itertools
-
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgmrf._checks import nan_unless
-from jaxgmrf._pytree import knows, pytree
-from jaxgmrf._status import Status, flag, worst
-from jaxgmrf.linalg.functions import semidefinite_sqrt
-from jaxgmrf.linalg.solver import Solver, precise_tolerance, root_of
-from jaxgmrf.operators.algebra import add, terms_of
+from jaxgmrf._pytree import pytree
+from jaxgmrf.operators.algebra import add
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.blocks import BlockDiagonal
 from jaxgmrf.operators.congruence import Congruence
 from jaxgmrf.operators.elementary import Diagonal
 from jaxgmrf.operators.spectral import Spectral, direct_inverse_root
+from jaxgmrf.routes.implicit import Solves
+from jaxgmrf.routes.noise import Derived
+from jaxgmrf.routes.prepare import prepare
+from jaxgmrf.routes.request import MATRIX_FREE, Question
 
 
 @pytree
@@ -102,9 +99,3 @@ class Conditioned(Derived):
 
 def _solved(operator: Operator, columns: Array) -> Array:
     return Solves(prepare(operator, Question.SOLVE, MATRIX_FREE))._apply(columns)
-
-
-
-
-
-

@@ -14,12 +14,15 @@ from jaxgmrf._compile import jit
 from jaxgmrf._pytree import pytree
 from jaxgmrf.krylov.columns import fixed_noise
 from jaxgmrf.krylov.lanczos import spectral_bounds
-from jaxgmrf.linalg.sampler import unit_diagonal
-from jaxgmrf.linalg.solver import Solver, residual_tolerance
+from jaxgmrf.krylov.tolerances import residual_tolerance
+from jaxgmrf.operators.arrays import matmul
 from jaxgmrf.operators.base import DENSE_LIMIT, Operator
 from jaxgmrf.operators.congruence import Congruence
-from jaxgmrf.operators.elementary import Diagonal, matmul
+from jaxgmrf.operators.elementary import Diagonal
 from jaxgmrf.preconditioners.coarse import Coarse, CoarseSpace, coarse_space
+from jaxgmrf.probing.recovery import unit_diagonal
+from jaxgmrf.routes.prepare import prepare
+from jaxgmrf.routes.request import MATRIX_FREE, Question
 
 #: Steps of inverse and of forward subspace iteration. Rough eigenvectors deflate nearly as well.
 _INVERSE_STEPS, _FORWARD_STEPS = 3, 10

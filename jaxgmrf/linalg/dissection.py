@@ -13,17 +13,20 @@ from jax import Array, lax
 from scipy.sparse.csgraph import connected_components, dijkstra
 
 from jaxgmrf._compile import jit
+from jaxgmrf._records import LogDeterminant, exact_logdet
 from jaxgmrf._status import Status, flag, worst
 from jaxgmrf.krylov.columns import BATCH
-from jaxgmrf.linalg.records import LogDeterminant, exact_logdet
-from jaxgmrf.linalg.solver import Solver, residual_tolerance
-from jaxgmrf.operators.base import DENSE_LIMIT, Operator
+from jaxgmrf.krylov.tolerances import residual_tolerance
+from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.congruence import Congruence
 from jaxgmrf.operators.elementary import Diagonal
 from jaxgmrf.operators.patterns import Pattern
 from jaxgmrf.operators.sparse import constant
 from jaxgmrf.probing.distance import links_of
 from jaxgmrf.probing.recovery import find_diagonal, typical_eigenvalue
+from jaxgmrf.routes.base import Route
+from jaxgmrf.routes.prepare import prepare
+from jaxgmrf.routes.request import MATRIX_FREE, Question
 
 #: Its Schur complement is dense, and takes 128 MB at this size.
 _MAX_SEPARATOR = 4000
@@ -49,7 +52,9 @@ def dissect(
         mask = constant(inner[:-1].astype(operator.dtype))
         masked = Congruence(Diagonal(mask, size), operator) + Diagonal((1 - mask) * entries, size)
         arguments = (mask, entries, constant(separators), max_iterations)
-        parts.append(_complements(operator, prepare(masked, Question.SOLVE, MATRIX_FREE), *arguments))
+        parts.append(
+            _complements(operator, prepare(masked, Question.SOLVE, MATRIX_FREE), *arguments)
+        )
     return masked, parts
 
 

@@ -1,5 +1,6 @@
 """The verb `draw`."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -7,13 +8,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxgmrf._checks import as_count, as_positive_scalar, require_choice, require_memory
-from jaxgmrf._devices import as_devices
+from jaxgmrf._devices import Devices, as_devices
+from jaxgmrf._pytree import is_traced
+from jaxgmrf._records import Sample
 from jaxgmrf._status import enforce
-from jaxgmrf.linalg.records import Sample
-from jaxgmrf.linalg.sampler import Sampler
-from jaxgmrf.linalg.solver import ROUTES, iteration_limit, precise_tolerance, require_one_choice
-from jaxgmrf.operators.base import require_square
+from jaxgmrf.krylov.tolerances import iteration_limit, precise_tolerance
+from jaxgmrf.operators.base import Operator, require_square
 from jaxgmrf.operators.convert import as_operator
+from jaxgmrf.routes.base import Route
+from jaxgmrf.routes.lanczos import RootFree
+from jaxgmrf.routes.prepare import prepare
+from jaxgmrf.routes.request import METHODS, Question, Request, Work, is_named, require_one_choice
 
 
 def draw(

@@ -6,21 +6,25 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgmrf._checks import require_choice
 from jaxgmrf._compile import jit_with
 from jaxgmrf._progress import repeat
-from jaxgmrf._pytree import knows
+from jaxgmrf._pytree import outline
+from jaxgmrf._records import Estimate
 from jaxgmrf._status import enforce, worst
-from jaxgmrf.linalg.functions import Exponent, apply_function, as_exponent
+from jaxgmrf.linalg.functions import apply_function, as_exponent, eigenbasis_of, function_request
 from jaxgmrf.linalg.probing import Probing, as_probing
-from jaxgmrf.linalg.records import Estimate
-from jaxgmrf.linalg.solver import METHODS, spectrum_of, spectrum_status
-from jaxgmrf.operators.base import DENSE_LIMIT, Operator, require_square
+from jaxgmrf.operators.base import Operator, require_square
 from jaxgmrf.operators.convert import as_operator
+from jaxgmrf.operators.spectral import Spectral
 from jaxgmrf.operators.structured import plain
 from jaxgmrf.operators.subspace import project
+from jaxgmrf.powers.rational import Exponent
+from jaxgmrf.probing.checks import spectrum_status
 from jaxgmrf.probing.probes import Probes
 from jaxgmrf.probing.recovery import completed
+from jaxgmrf.routes.base import Route
+from jaxgmrf.routes.prepare import prepare
+from jaxgmrf.routes.request import Question
 
 #: The probes on each colour, which are all that an entry's error can be judged from.
 _COPIES = 8

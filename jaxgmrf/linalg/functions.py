@@ -5,30 +5,24 @@ import numbers
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxgmrf._checks import as_finite, as_positive_scalar, require_choice
 from jaxgmrf._compile import jit_with
-from jaxgmrf._pytree import is_traced, knows
+from jaxgmrf._pytree import is_traced, outline
+from jaxgmrf._records import Result
 from jaxgmrf._status import Status, enforce, flag, worst
-from jaxgmrf.krylov.lanczos import spectral_bounds
-from jaxgmrf.krylov.rational import log_rule, power_rule
-from jaxgmrf.linalg.records import Result
-from jaxgmrf.linalg.resolvent import Eigen, Resolvent, apply_rule, residual_targets
+from jaxgmrf.krylov.tolerances import residual_tolerance
 from jaxgmrf.linalg.solve import as_system
-from jaxgmrf.linalg.solver import (
-    METHODS,
-    Solver,
-    iteration_limit,
-    residual_tolerance,
-    spectrum_of,
-    spectrum_status,
-    symmetry_status,
-)
-from jaxgmrf.operators.base import DENSE_LIMIT, Operator
-from jaxgmrf.operators.elementary import Diagonal
+from jaxgmrf.operators.base import Operator
+from jaxgmrf.operators.spectral import Spectral
 from jaxgmrf.operators.subspace import project
-from jaxgmrf.probing.recovery import completed, typical_eigenvalue
+from jaxgmrf.powers.rational import Exponent, rational_function
+from jaxgmrf.probing.checks import spectrum_status, symmetry_status
+from jaxgmrf.probing.recovery import completed
+from jaxgmrf.routes.base import Route
+from jaxgmrf.routes.prepare import prepare
+from jaxgmrf.routes.request import Question, Request, Work
 
 _EXPONENTS: dict[str, Exponent] = {"invsqrt": -0.5, "sqrt": 0.5, "log": None}
 
@@ -134,8 +128,6 @@ def eigenbasis_of(route: Route) -> Any:
     return route.eigenbasis()
 
 
-
-
 @jit_with("exponent")
 def _from_spectrum(route: Route, exponent: Exponent, b: Array) -> Result:
     spectrum = eigenbasis_of(route)
@@ -144,5 +136,3 @@ def _from_spectrum(route: Route, exponent: Exponent, b: Array) -> Result:
     return Result(
         value, worst(spectrum_status(spectrum.eigenvalues), broken), jnp.int32(0), "spectral"
     )
-
-

@@ -16,30 +16,28 @@ from jaxgmrf._compile import jit_with
 from jaxgmrf._devices import Devices, as_devices
 from jaxgmrf._progress import counted
 from jaxgmrf._pytree import is_staging, is_traced
+from jaxgmrf._records import Estimate, LogDeterminant
 from jaxgmrf._status import Status, flag, raise_on_failure, worst
+from jaxgmrf.krylov.tolerances import iteration_limit
 from jaxgmrf.linalg.deflation import deflation_space
 from jaxgmrf.linalg.dissection import dissect as cut_separators
-from jaxgmrf.routes.prepare import choose
 from jaxgmrf.linalg.probed_logdet import Effort, Term, probed_logdet
 from jaxgmrf.linalg.probing import Probing, as_probing
-from jaxgmrf.linalg.records import Estimate, LogDeterminant, exact_logdet
-from jaxgmrf.linalg.sampler import dense_factor
-from jaxgmrf.linalg.solver import (
-    ROUTES,
-    factorise,
-    iteration_limit,
-    require_one_choice,
-    spectrum_status,
-    symmetry_status,
-)
 from jaxgmrf.operators import patterns
 from jaxgmrf.operators.algebra import Scaled
 from jaxgmrf.operators.base import Operator, require_square
 from jaxgmrf.operators.convert import as_operator
 from jaxgmrf.operators.patterns import Pattern
 from jaxgmrf.operators.structured import plain
+from jaxgmrf.preconditioners.factored import factored, whitened
+from jaxgmrf.probing.checks import symmetry_status
 from jaxgmrf.probing.probes import DEFAULT_PROBES, as_probe_count
 from jaxgmrf.probing.recovery import definite_sign
+from jaxgmrf.routes.base import Part, Route
+from jaxgmrf.routes.formula import Formula
+from jaxgmrf.routes.iterative import Iterative
+from jaxgmrf.routes.prepare import choose, is_indefinite, prepare
+from jaxgmrf.routes.request import METHODS, Question, Request, Work, is_named, require_one_choice
 
 #: On the way to `atol`, the number of colours grows by this factor at a time.
 _GROWTH = 4
@@ -132,7 +130,9 @@ def logdet(
             'A preconditioned matrix has no pattern, which dissect and deflate="coarse" need. Use '
             "one or the other."
         )
-    if minus is not None and any(choose(x, Question.LOGDET, request).needs_probes for x in operators):
+    if minus is not None and any(
+        choose(x, Question.LOGDET, request).needs_probes for x in operators
+    ):
         request = request.but(sparse=False)  # probes that both sides share cancel much of the error
     routes = [prepare(operator, Question.LOGDET, request) for operator in operators]
     result = log_determinants(list(zip((1, -1), routes, strict=False)), key, options)
@@ -166,7 +166,14 @@ class Options:
 
     @classmethod
     def for_density(
-        cls, method: str, key: Any, atol: Any, probes: int, max_probes: int, strict: bool, devices: Any
+        cls,
+        method: str,
+        key: Any,
+        atol: Any,
+        probes: int,
+        max_probes: int,
+        strict: bool,
+        devices: Any,
     ) -> Options:
         """From the arguments of a `log_likelihood`, which holds half of a log-determinant."""
         require_choice(method, "method", METHODS)
@@ -194,8 +201,6 @@ def density_record(
     if strict:
         _raise_with_noise(result, determinant.probes, "The likelihood")
     return result
-
-
 
 
 def _parts(route: Route, options: Options) -> list[Part]:
@@ -346,8 +351,6 @@ def _probe(
         if last or result.status != Status.TOO_NOISY:
             break
     return result
-
-
 
 
 @jit_with("powers", "strict")

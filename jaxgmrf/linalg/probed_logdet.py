@@ -12,26 +12,24 @@ from jax.typing import ArrayLike
 
 from jaxgmrf._checks import nan_unless
 from jaxgmrf._compile import jit
-from jaxgmrf._derivatives import custom_jvp
+from jaxgmrf._derivatives import custom_jvp, zero_tangents
 from jaxgmrf._devices import across
 from jaxgmrf._pytree import pytree, static
+from jaxgmrf._records import LogDeterminant
 from jaxgmrf._status import Status, flag, worst
 from jaxgmrf.krylov.columns import divide, dot, norm
 from jaxgmrf.krylov.quadrature import Quadrature, log_quadrature
+from jaxgmrf.krylov.tolerances import default_rtol
 from jaxgmrf.linalg.deflation import Deflated
-from jaxgmrf.linalg.functions import apply_function
 from jaxgmrf.linalg.probed_trace import probed_trace
-from jaxgmrf.linalg.records import LogDeterminant
-from jaxgmrf.linalg.sampler import unit_diagonal
-from jaxgmrf.linalg.solver import default_rtol, zero_tangents
-from jaxgmrf.operators.algebra import absolute_row_sums, terms_of, unscaled
+from jaxgmrf.operators.algebra import absolute_row_sums
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.congruence import Congruence
-from jaxgmrf.operators.elementary import Diagonal
-from jaxgmrf.operators.sparse import Sparse
-from jaxgmrf.operators.stencil import Stencil
+from jaxgmrf.operators.facts import is_stored
+from jaxgmrf.powers.rational import rational_function
 from jaxgmrf.preconditioners.coarse import CoarseSpace, coarse_space, has_smooth_modes
 from jaxgmrf.probing.probes import WIDEST, Probes, pair_differences
+from jaxgmrf.probing.recovery import unit_diagonal
 
 #: The truncation bound is held to this share of the probes' standard error. The bound is
 #: pessimistic, and the real bias some ten times smaller.

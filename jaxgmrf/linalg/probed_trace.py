@@ -8,11 +8,13 @@ from jaxgmrf._checks import nan_unless
 from jaxgmrf._devices import across
 from jaxgmrf._status import worst
 from jaxgmrf.krylov.columns import BATCH, divide, dot, fixed_noise
-from jaxgmrf.linalg.sampler import unit_diagonal
-from jaxgmrf.linalg.solver import Solver, residual_tolerance
+from jaxgmrf.krylov.tolerances import residual_tolerance
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.preconditioners.coarse import Coarse, CoarseSpace
 from jaxgmrf.probing.probes import Probes, pair_differences
+from jaxgmrf.probing.recovery import unit_diagonal
+from jaxgmrf.routes.prepare import prepare
+from jaxgmrf.routes.request import MATRIX_FREE, Question
 
 
 def probed_trace(

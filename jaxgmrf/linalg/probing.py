@@ -14,9 +14,7 @@ from jaxgmrf._checks import as_count, as_positive_scalar, require_choice, requir
 from jaxgmrf._pytree import is_staging, is_traced
 from jaxgmrf._status import raise_on_failure
 from jaxgmrf.krylov.columns import fixed_noise, norm
-from jaxgmrf.routes.prepare import choose
 from jaxgmrf.linalg.functions import apply_function
-from jaxgmrf.linalg.sampler import unit_diagonal
 from jaxgmrf.operators.algebra import Scaled
 from jaxgmrf.operators.base import Operator, require_square
 from jaxgmrf.operators.convert import as_operator
@@ -26,7 +24,9 @@ from jaxgmrf.operators.structured import plain
 from jaxgmrf.probing.colouring import spread_colours
 from jaxgmrf.probing.distance import distance_colours, links_of
 from jaxgmrf.probing.probes import DEFAULT_PROBES, Probes, as_probe_count
-from jaxgmrf.probing.recovery import completed, definite_sign
+from jaxgmrf.probing.recovery import completed, definite_sign, unit_diagonal
+from jaxgmrf.routes.prepare import choose
+from jaxgmrf.routes.request import MATRIX_FREE, Question
 
 #: The columns of log Q whose decay is looked at.
 _SAMPLED_NODES = 8

@@ -6,24 +6,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxgmrf._checks import as_finite, require_choice, require_memory
-from jaxgmrf._compile import jit_with
-from jaxgmrf._pytree import knows
+from jaxgmrf._checks import as_finite, require_memory
+from jaxgmrf._compile import jit
+from jaxgmrf._pytree import outline
+from jaxgmrf._records import Solution
 from jaxgmrf._status import Status, enforce, flag, worst
 from jaxgmrf.krylov.cg import Tolerance
 from jaxgmrf.krylov.columns import divide, norm
-from jaxgmrf.linalg.records import Solution
-from jaxgmrf.linalg.resolvent import Eigen, Resolvent, solve_all
+from jaxgmrf.krylov.tolerances import residual_tolerance
+from jaxgmrf.linalg.functions import eigenbasis_of, function_request
 from jaxgmrf.linalg.solve import as_system
-from jaxgmrf.linalg.solver import (
-    METHODS,
-    residual_tolerance,
-    spectrum_of,
-    spectrum_status,
-    symmetry_status,
-)
-from jaxgmrf.operators.base import DENSE_LIMIT, Operator
 from jaxgmrf.operators.spectral import Spectral
+from jaxgmrf.powers.resolvent import Eigen, Resolvent, solve_all
+from jaxgmrf.probing.checks import spectrum_status, symmetry_status
+from jaxgmrf.routes.base import Route
+from jaxgmrf.routes.prepare import prepare
+from jaxgmrf.routes.request import Question
 
 
 def solve_shifted(

@@ -3,24 +3,24 @@
 from typing import Any
 
 import jax
-from jax import Array
+from jax import Array, lax
 
 from jaxgmrf._checks import as_finite, require_choice
-from jaxgmrf._pytree import is_traced, knows
+from jaxgmrf._compile import jit
+from jaxgmrf._pytree import is_traced
+from jaxgmrf._records import Solution
 from jaxgmrf._status import enforce, worst
-from jaxgmrf.linalg.records import Solution
-from jaxgmrf.linalg.solver import (
-    ROUTES,
-    Solver,
-    require_one_choice,
-    residual_tolerance,
-    spectrum_of,
-    working_dtype,
-)
-from jaxgmrf.operators.algebra import Gram
+from jaxgmrf.krylov.columns import divide, norm
+from jaxgmrf.krylov.tolerances import residual_tolerance
 from jaxgmrf.operators.base import Operator, require_square, require_vectors
 from jaxgmrf.operators.convert import as_operator
+from jaxgmrf.operators.facts import working_dtype
+from jaxgmrf.operators.subspace import project
 from jaxgmrf.preconditioners.choice import NAMES
+from jaxgmrf.routes.base import Route
+from jaxgmrf.routes.iterative import Iterative
+from jaxgmrf.routes.prepare import prepare
+from jaxgmrf.routes.request import Question, Request, Work, is_named, require_one_choice
 
 
 def solve(

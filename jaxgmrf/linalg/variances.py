@@ -11,32 +11,27 @@ from jaxgmrf._checks import as_count, require_choice, require_key
 from jaxgmrf._compile import jit, jit_with
 from jaxgmrf._devices import Devices, as_devices, count_of
 from jaxgmrf._progress import repeat
-from jaxgmrf._status import Status, enforce, flag, worst
-from jaxgmrf.cholesky.route import has_room_for
+from jaxgmrf._records import Estimate
+from jaxgmrf._status import enforce, worst
 from jaxgmrf.krylov.cg import Tolerance
-from jaxgmrf.krylov.columns import BATCH, divide, fixed_noise, norm, pad_columns
-from jaxgmrf.linalg.records import Estimate
-from jaxgmrf.linalg.sampler import Sampler
-from jaxgmrf.linalg.solver import (
-    ROUTES,
-    Solver,
-    factorise,
-    inverse_of,
-    iteration_limit,
-    statistical_tolerance,
-)
+from jaxgmrf.krylov.columns import BATCH, divide, fixed_noise, norm
+from jaxgmrf.krylov.tolerances import iteration_limit, statistical_tolerance
 from jaxgmrf.operators import patterns
 from jaxgmrf.operators.algebra import Gram
-from jaxgmrf.operators.base import DENSE_LIMIT, Operator, require_square
+from jaxgmrf.operators.base import Operator, require_square
 from jaxgmrf.operators.convert import as_operator
 from jaxgmrf.operators.elementary import Diagonal
 from jaxgmrf.operators.patterns import StencilPattern
-from jaxgmrf.operators.picking import leading_entries, picked_variances, picks_nodes
+from jaxgmrf.operators.picking import leading_entries, picks_nodes
 from jaxgmrf.operators.sparse import Sparse, take
 from jaxgmrf.operators.subspace import project, rank_of
 from jaxgmrf.preconditioners.coarse import Coarse, CoarseSpace, coarse_space, has_smooth_modes
 from jaxgmrf.probing.probes import random_signs
 from jaxgmrf.probing.recovery import find_diagonal, typical_eigenvalue
+from jaxgmrf.routes.base import Route
+from jaxgmrf.routes.prepare import prepare
+from jaxgmrf.routes.request import METHODS, Question, Request, Work
+from jaxgmrf.routes.row_forms import zero_per_row
 
 DEFAULT_DRAWS = 128
 #: Errors of a draw that vanish beside the sampling error: in standard deviations, and relative.
@@ -82,10 +77,6 @@ def inverse_diagonal(
     result = variances_of(route, None, key, probes, max_iterations, as_devices(devices))
     value = enforce(result.value, result.status, "inverse_diagonal") if strict else result.value
     return Estimate(value, result.status, result.iterations, result.method, result.stderr)
-
-
-
-
 
 
 def variance_request(
@@ -160,12 +151,6 @@ def variances_of(
     )
     stderr = jax.lax.stop_gradient(_stderr(squares, spread, count))
     return Estimate(value, status, iterations, f"draws ({route.name})", stderr)
-
-
-
-
-
-
 
 
 @jit

@@ -14,20 +14,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxgmrf.inference.anchor import Anchor, Pilots
 from jaxgmrf.inference.gauges import gauges
 from jaxgmrf.inference.workspace import Workspace
 from jaxgmrf.krylov.cg import Tolerance
-from jaxgmrf.linalg.solver import Solver, statistical_tolerance
+from jaxgmrf.krylov.tolerances import statistical_tolerance
 from jaxgmrf.numpyro.moves import choose
 from jaxgmrf.numpyro.sites import Site
-from jaxgmrf.operators.base import Operator
+from jaxgmrf.routes.iterative import Iterative
+from jaxgmrf.routes.request import Question, Request, Work
 
 #: The error of a solve, in standard deviations. The energy's is half its square.
 _ERROR = 0.02
 #: The share of iterations that repeat their pilot runs, since gauges can miss a falling eigenvalue.
 _RECHECK = 0.125
-
-
 
 
 class Auxiliary(NamedTuple):
@@ -129,7 +129,9 @@ def site_energy(
     guesses["precision", "auxiliary"] = auxiliary.guess
     marginal = fixed.observed.marginal
     nearby = auxiliary.pilots.near(gauges(marginal)) if auxiliary.pilots.amplifications else None
-    workspace = _workspace(fixed, anchor, guesses=guesses, nearby=anchor.preconditioners, amplifications=nearby)
+    workspace = _workspace(
+        fixed, anchor, guesses=guesses, nearby=anchor.preconditioners, amplifications=nearby
+    )
     regression, columns = fixed.observed.columns(fixed.values)
     for_data = tolerance._replace(energy=jnp.where(is_known, jnp.inf, tolerance.energy))
     data = workspace.weigh(columns, for_data, "data")

@@ -10,9 +10,10 @@ from numpyro.infer.reparam import Reparam
 
 from jaxgmrf._status import enforce
 from jaxgmrf.fields.gmrf import GMRF
-from jaxgmrf.linalg.sampler import Sampler
-from jaxgmrf.linalg.solver import precise_tolerance
+from jaxgmrf.krylov.tolerances import precise_tolerance
 from jaxgmrf.numpyro.sites import Gaussian
+from jaxgmrf.routes.prepare import prepare
+from jaxgmrf.routes.request import MATRIX_FREE, Question
 
 
 class NonCentered(Reparam):

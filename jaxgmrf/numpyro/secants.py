@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxgmrf.numpyro.tuning import matching_scale, stretch, unstretch, whiten
-from jaxgmrf.operators.elementary import matmul
+from jaxgmrf.operators.arrays import matmul
 
 #: A smaller shortfall is left to the running average, which is less noisy.
 _TOLERATED = 3.0

@@ -19,9 +19,10 @@ from jaxgmrf.inference.data import as_data
 from jaxgmrf.inference.laplace.latent_gaussian import LatentGaussian, Model
 from jaxgmrf.inference.likelihood import Observed
 from jaxgmrf.inference.linear_gaussian import LinearGaussian, observed
-from jaxgmrf.inference.workspace import has_exact_determinant
+from jaxgmrf.inference.workspace import Workspace
 from jaxgmrf.numpyro.supports import support_of
 from jaxgmrf.probing.probes import DEFAULT_PROBES, as_probe_count
+from jaxgmrf.routes.request import Request
 
 #: Set while a determinant-free chain runs the model, when no estimate may slip into the density.
 _exact_only = contextvars.ContextVar("exact_only", default=False)

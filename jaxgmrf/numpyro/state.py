@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxgmrf.inference.anchor import Anchor
 from jaxgmrf.numpyro import moves
-from jaxgmrf.numpyro.auxiliary import Anchor
 from jaxgmrf.numpyro.reporting import Draw, as_news
 from jaxgmrf.numpyro.secants import Secants
 from jaxgmrf.numpyro.settling import Watch, watch_move

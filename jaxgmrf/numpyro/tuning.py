@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgmrf.operators.elementary import matmul
+from jaxgmrf.operators.arrays import matmul
 
 #: Up to this many parameters the metric is dense, and beyond it diagonal.
 DENSE_METRIC = 30

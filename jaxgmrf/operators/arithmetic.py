@@ -1,6 +1,17 @@
 """What `@`, `+`, `-` and `*` mean between an operator and whatever users have."""
 
-from jaxgmrf.operators.algebra import Transposed
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxgmrf._checks import as_finite, as_numbers, has_masked
+from jaxgmrf._compile import jit
+from jaxgmrf._pytree import is_traced
+from jaxgmrf.operators.algebra import Scaled, Transposed, add, multiply
+from jaxgmrf.operators.base import Operator, is_floating, require_vectors
+from jaxgmrf.operators.convert import as_operator, is_sparse
 
 __all__ = ["Transposed", "minus", "plus", "scaled", "times", "times_from_left"]
 
@@ -53,5 +64,3 @@ def _times(operator: Operator, vectors: Array) -> Array:
     columns = vectors if vectors.ndim == 2 else vectors[:, None]
     product = operator._apply(columns if is_floating(columns) else columns.astype(operator.dtype))
     return product if vectors.ndim == 2 else product[:, 0]
-
-

@@ -1,5 +1,9 @@
 """Arithmetic on arrays, with the precision and the derivatives that the package needs."""
 
+import jax.numpy as jnp
+from jax import Array, lax
+
+
 def matmul(left: Array, right: Array) -> Array:
     """A product at full precision, which accelerators do not use by default."""
     return jnp.matmul(left, right, precision="highest")
@@ -19,5 +23,3 @@ def safe_sqrt(values: Array) -> Array:
     """A square root whose derivative stays finite at entries that are always zero."""
     zero = values == 0
     return jnp.where(zero, 0.0, jnp.sqrt(jnp.where(zero, 1.0, values)))
-
-

@@ -3,16 +3,12 @@
 from __future__ import annotations
 
 import abc
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-
-from jaxgmrf._checks import as_finite, as_numbers, has_masked
-from jaxgmrf._compile import jit
-from jaxgmrf._pytree import is_traced
 
 if TYPE_CHECKING:
     from jaxgmrf.operators.facts import Determinant
@@ -82,11 +78,9 @@ class Operator(abc.ABC):
         """The declared null space, outside which the inverse and the determinant are taken."""
         return None
 
-
     def _determinant(self) -> Determinant | None:
         """The log-determinant, where a formula gives it."""
         return None
-
 
     def _dense(self) -> Array:
         return self._apply(jnp.eye(self.shape[1], dtype=self.dtype))
@@ -101,16 +95,6 @@ class Operator(abc.ABC):
     def T(self) -> Operator:
         """The transpose."""
         return self if self._is_symmetric() else self._transpose()
-
-
-
-
-
-
-
-
-
-
 
     def __matmul__(self, other: Any) -> Any:
         return self._algebra.times(self, other)
@@ -159,9 +143,5 @@ def require_square(operator: Operator, name: str) -> None:
         raise ValueError(f"{name} must be square, but has shape {operator.shape}.")
 
 
-
-
 def is_floating(leaf: Any) -> bool:
     return jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
-
-

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxgmrf._checks import as_count, as_finite
 from jaxgmrf._pytree import pytree, static
+from jaxgmrf.operators.arrays import matmul, safe_sqrt
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.patterns import DiagonalPattern
-
+from jaxgmrf.operators.spectral import Spectral
 
 
 def diagonal(entries: Any) -> Operator:
@@ -28,12 +29,6 @@ def diagonal(entries: Any) -> Operator:
 def identity(size: int) -> Operator:
     """The identity matrix. Adding a multiple of it keeps a spectral operator spectral."""
     return Diagonal(as_finite(1.0, "one"), as_count(size, "size"))
-
-
-
-
-
-
 
 
 @pytree

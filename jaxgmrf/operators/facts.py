@@ -2,6 +2,25 @@
 
 from __future__ import annotations
 
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
+from jax import Array
+from jax.tree_util import Partial
+
+from jaxgmrf._pytree import knows, pytree, static
+from jaxgmrf.operators.algebra import terms_of, unscaled
+from jaxgmrf.operators.base import Operator
+from jaxgmrf.operators.elementary import Diagonal
+from jaxgmrf.operators.sparse import Sparse
+from jaxgmrf.operators.spectral import Spectral
+from jaxgmrf.operators.stencil import Stencil
+
 
 @pytree
 class Determinant:
@@ -55,8 +74,6 @@ def working_dtype(operator: Operator, vectors: Array) -> np.dtype:
 
 def _apply(operator: Operator, columns: Array) -> Array:
     return operator._apply(columns)
-
-
 
 
 def is_stored(operator: Operator) -> bool:

@@ -12,8 +12,8 @@ from jax import Array
 
 from jaxgmrf._pytree import pytree, static
 from jaxgmrf.operators import patterns
+from jaxgmrf.operators.arrays import matmul
 from jaxgmrf.operators.base import Operator
-from jaxgmrf.operators.elementary import matmul
 from jaxgmrf.operators.fusion import isolated
 from jaxgmrf.operators.guide import Guide
 from jaxgmrf.operators.patterns import Pattern

@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxgmrf._checks import as_finite, nan_unless, per_axis, require_choice
 from jaxgmrf._pytree import is_traced, pytree, static
+from jaxgmrf.operators.arrays import safe_sqrt
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.patterns import DiagonalPattern
 from jaxgmrf.operators.transforms import diagonal_from_eigenvalues, transform

@@ -14,8 +14,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxgmrf._pytree import pytree
+from jaxgmrf.operators.arrays import matmul
 from jaxgmrf.operators.base import Operator
-from jaxgmrf.operators.elementary import Diagonal, matmul
+from jaxgmrf.operators.elementary import Diagonal
 from jaxgmrf.operators.structured import Approximated, Structured
 
 

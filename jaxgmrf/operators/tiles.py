@@ -12,8 +12,8 @@ import scipy.sparse as sp
 from jax import Array, lax
 
 from jaxgmrf._pytree import pytree, static
+from jaxgmrf.operators.arrays import matmul
 from jaxgmrf.operators.base import Operator
-from jaxgmrf.operators.elementary import matmul
 from jaxgmrf.operators.patterns import Pattern, pattern_of
 from jaxgmrf.operators.sparse import constant, take
 

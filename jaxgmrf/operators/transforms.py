@@ -12,7 +12,7 @@ import numpy as np
 import scipy.fft
 from jax import Array
 
-from jaxgmrf.operators.elementary import matmul
+from jaxgmrf.operators.arrays import matmul
 
 #: Up to this length a matrix product beats an FFT with its reordering.
 _MATRIX_LENGTH = 256

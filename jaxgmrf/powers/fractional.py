@@ -12,14 +12,16 @@ from jaxgmrf._pytree import knows, pytree, static
 from jaxgmrf.krylov.chebyshev import chebyshev, degree_for
 from jaxgmrf.krylov.columns import map_batches
 from jaxgmrf.krylov.rational import negative_power_rule
-from jaxgmrf.linalg.resolvent import Resolvent, apply_rule, residual_targets
-from jaxgmrf.linalg.solver import default_rtol, iteration_limit, spectrum_of
+from jaxgmrf.krylov.tolerances import default_rtol, iteration_limit
 from jaxgmrf.operators.algebra import Gram, Product, Scaled, Sum, absolute_row_sums
+from jaxgmrf.operators.arrays import matmul
 from jaxgmrf.operators.base import DENSE_LIMIT, Operator
 from jaxgmrf.operators.congruence import Congruence
-from jaxgmrf.operators.elementary import Dense, Diagonal, matmul
+from jaxgmrf.operators.elementary import Dense, Diagonal
+from jaxgmrf.operators.facts import spectrum_of
 from jaxgmrf.operators.spectral import Spectral
 from jaxgmrf.operators.structured import Approximated
+from jaxgmrf.powers.resolvent import Resolvent, apply_rule, residual_targets
 
 #: The largest exponent for an operator with no known spectrum.
 MAX_EXPONENT = 4

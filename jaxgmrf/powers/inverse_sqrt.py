@@ -8,13 +8,15 @@ from jax import Array
 
 from jaxgmrf._checks import nan_unless
 from jaxgmrf._compile import jit
-from jaxgmrf._derivatives import custom_jvp
+from jaxgmrf._derivatives import custom_jvp, zero_tangents
 from jaxgmrf._status import worst
 from jaxgmrf.krylov.cg import Tolerance
 from jaxgmrf.krylov.columns import map_batches
 from jaxgmrf.krylov.sampling import Draws, lanczos_draws
-from jaxgmrf.linalg.solver import iteration_limit, symmetry_status, zero_tangents
+from jaxgmrf.krylov.tolerances import iteration_limit
 from jaxgmrf.operators.base import Operator
+from jaxgmrf.powers.rational import rational_function
+from jaxgmrf.probing.checks import symmetry_status
 
 
 @custom_jvp

@@ -1,5 +1,19 @@
 """A real power or the logarithm of a matrix times vectors, by a rational approximation."""
 
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxgmrf._compile import jit_with
+from jaxgmrf._status import Status, flag, worst
+from jaxgmrf.krylov.lanczos import spectral_bounds
+from jaxgmrf.krylov.rational import log_rule, power_rule
+from jaxgmrf.krylov.tolerances import iteration_limit, residual_tolerance
+from jaxgmrf.operators.base import Operator
+from jaxgmrf.operators.elementary import Diagonal
+from jaxgmrf.powers.resolvent import Eigen, Resolvent, apply_rule, residual_targets
+from jaxgmrf.probing.checks import spectrum_status, symmetry_status
+from jaxgmrf.probing.recovery import typical_eigenvalue
+
 #: An exponent, or None for the logarithm.
 Exponent = float | None
 #: How much smaller than eps × (upper / lower) rounding errors are, the bounds' margin included.
@@ -28,7 +42,9 @@ def rational_function(
 
 
 @jit_with("rtol", "dense")
-def semidefinite_sqrt(covariance: Operator, b: Array, rtol: float | None, dense: bool) -> tuple[Array, Array]:
+def semidefinite_sqrt(
+    covariance: Operator, b: Array, rtol: float | None, dense: bool
+) -> tuple[Array, Array]:
     """C^(1/2) b for a C that may be singular, with errors relative to its typical sd; and a status.
 
     A variance of rtol² is added, which bounds the work. The default rtol is 1e-4.
@@ -100,5 +116,3 @@ def _rational(
     amplification = (upper / lower) ** (1 - max(exponent or 0, 0)) / _ROUNDING_DISCOUNT
     rounding = flag(eps * jnp.maximum(amplification, 1) > acceptable, Status.STAGNATED)
     return x, iterations.max(), worst(status, ending, rounding)
-
-

@@ -11,14 +11,13 @@ from jax.typing import ArrayLike
 
 from jaxgmrf._checks import nan_unless
 from jaxgmrf._compile import jit
-from jaxgmrf._derivatives import custom_jvp
+from jaxgmrf._derivatives import custom_jvp, zero_tangents
 from jaxgmrf._pytree import pytree
 from jaxgmrf.krylov.columns import map_batches
 from jaxgmrf.krylov.rational import Rule
 from jaxgmrf.krylov.shifted import ShiftedOutcome, shifted_cg
-from jaxgmrf.linalg.solver import zero_tangents
+from jaxgmrf.operators.arrays import matmul
 from jaxgmrf.operators.base import Operator
-from jaxgmrf.operators.elementary import matmul
 
 
 class Eigen(NamedTuple):

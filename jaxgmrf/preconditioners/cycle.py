@@ -9,8 +9,8 @@ import jax.scipy.linalg
 from jax import Array, lax
 
 from jaxgmrf._pytree import pytree, static
+from jaxgmrf.operators.arrays import matmul
 from jaxgmrf.operators.base import Operator
-from jaxgmrf.operators.elementary import matmul
 from jaxgmrf.operators.fusion import isolated
 
 _LEAST_FREEDOM = 1e-6

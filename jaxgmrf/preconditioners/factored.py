@@ -13,9 +13,11 @@ from jaxgmrf._checks import as_count, as_scalar, nan_unless, require_choice
 from jaxgmrf._compile import jit
 from jaxgmrf._pytree import assign, is_traced, pytree
 from jaxgmrf.operators.algebra import Product, add, terms_of
+from jaxgmrf.operators.arrays import at_least
 from jaxgmrf.operators.base import Operator, require_square
 from jaxgmrf.operators.convert import as_operator
-from jaxgmrf.operators.elementary import Diagonal, at_least
+from jaxgmrf.operators.elementary import Diagonal
+from jaxgmrf.operators.facts import Determinant
 from jaxgmrf.operators.spectral import Synthesis
 from jaxgmrf.operators.structured import plain
 from jaxgmrf.operators.subspace import Completed
@@ -97,7 +99,6 @@ class Preconditioner(Operator):
 
     def _is_symmetric(self) -> bool:
         return True
-
 
     def _determinant(self) -> Determinant | None:
         return None if self.logdet is None else Determinant(-self.logdet, "preconditioner")

@@ -16,9 +16,10 @@ from jax import Array, lax
 from jaxgmrf._compile import jit
 from jaxgmrf._pytree import pytree
 from jaxgmrf.operators.algebra import Kronecker, Scaled, scale_of, unscaled
+from jaxgmrf.operators.arrays import matmul
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.blocks import Separable
-from jaxgmrf.operators.elementary import Dense, matmul
+from jaxgmrf.operators.elementary import Dense
 from jaxgmrf.operators.fusion import isolated
 from jaxgmrf.operators.patterns import DiagonalPattern, Lattice, StencilPattern
 from jaxgmrf.preconditioners.cycle import Hierarchy, Level, Multigrid

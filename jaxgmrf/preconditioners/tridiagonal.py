@@ -7,7 +7,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxgmrf._pytree import pytree
-from jaxgmrf.operators.elementary import matmul
+from jaxgmrf.operators.arrays import matmul
 
 
 @pytree

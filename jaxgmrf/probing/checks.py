@@ -1,5 +1,14 @@
 """Cheap tests that a matrix is what the verbs need."""
 
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxgmrf._compile import jit
+from jaxgmrf._status import Status, flag
+from jaxgmrf.krylov.columns import fixed_noise, norm
+from jaxgmrf.operators.base import Operator
+
+
 @jit
 def symmetry_status(operator: Operator) -> Array:
     """Test uᵀQv = vᵀQu on fixed vectors, unless the structure settles it."""
@@ -16,5 +25,3 @@ def spectrum_status(eigenvalues: Array) -> Array:
     """Whether these are the eigenvalues of a positive definite matrix."""
     broken = flag(~jnp.isfinite(eigenvalues).all(), Status.NOT_FINITE)
     return jnp.maximum(broken, flag(eigenvalues.min() <= 0, Status.NOT_POSITIVE_DEFINITE))
-
-

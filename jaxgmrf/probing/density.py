@@ -5,6 +5,7 @@ It gives log det(aI + bM) for every a and b, with exact derivatives, in less tim
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -20,9 +21,10 @@ from numpy.polynomial import chebyshev
 from jaxgmrf._compile import jit, jit_with
 from jaxgmrf._progress import counted
 from jaxgmrf.krylov.lanczos import Lanczos
+from jaxgmrf.operators.arrays import matmul
 from jaxgmrf.operators.base import DENSE_LIMIT, Operator
 from jaxgmrf.operators.convert import as_operator
-from jaxgmrf.operators.elementary import matmul
+from jaxgmrf.operators.facts import Laplacian
 from jaxgmrf.probing.probes import Probes, pair_differences
 
 _WIDTH = 8

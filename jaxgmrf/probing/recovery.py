@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -12,15 +13,18 @@ from jax import Array, lax
 from jaxgmrf._compile import jit
 from jaxgmrf._devices import split_along
 from jaxgmrf.krylov.columns import fixed_noise
-from jaxgmrf.operators.algebra import all_known, terms_of
+from jaxgmrf.operators.algebra import all_known, terms_of, unscaled
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.blocks import BlockDiagonal
+from jaxgmrf.operators.congruence import Congruence
 from jaxgmrf.operators.elementary import Diagonal
 from jaxgmrf.operators.fusion import isolated
 from jaxgmrf.operators.patterns import DiagonalPattern, Pattern, StencilPattern
 from jaxgmrf.operators.sparse import constant
 from jaxgmrf.operators.stencil import Stencil
+from jaxgmrf.operators.structured import plain
 from jaxgmrf.operators.subspace import Completed
+from jaxgmrf.probing.checks import spectrum_status
 from jaxgmrf.probing.colouring import scrambled
 
 _WIDTH = 8
@@ -187,5 +191,3 @@ def unit_diagonal(operator: Operator) -> tuple[Diagonal, Operator, Array]:
         entries = jnp.where(entries == 0, jnp.abs(entries).max(), entries)
     scaling = Diagonal(jnp.where(entries > 0, entries, 1) ** -0.5, len(entries))
     return scaling, Congruence(scaling, operator), spectrum_status(entries)
-
-

@@ -2,6 +2,26 @@
 
 from __future__ import annotations
 
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxgmrf._devices import Devices, across
+from jaxgmrf._records import Estimate, LogDeterminant
+from jaxgmrf._status import Status, flag, worst
+from jaxgmrf.krylov.cg import Outcome, Tolerance
+from jaxgmrf.krylov.columns import BATCH
+from jaxgmrf.krylov.sampling import Draws
+from jaxgmrf.operators.base import Operator
+from jaxgmrf.operators.patterns import Pattern
+from jaxgmrf.operators.spectral import Spectral
+from jaxgmrf.powers.resolvent import Eigen
+from jaxgmrf.routes.request import Question, Request
+
 #: `prepare.choose`, with which a route finds others for its parts.
 Choose = Callable[[Operator, Question, Request], "Route"]
 
@@ -80,7 +100,6 @@ class Route(abc.ABC):
     ) -> Outcome:
         """Solve for the columns of b. A failed solve for a derivative makes that NaN."""
         raise NotImplementedError
-
 
     @property
     def noise_size(self) -> int:

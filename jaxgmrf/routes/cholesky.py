@@ -2,7 +2,27 @@
 
 from __future__ import annotations
 
-from jaxgmrf.routes.factorised import Factor
+import numpy as np
+
+from jaxgmrf._checks import require_memory
+from jaxgmrf._pytree import is_traced, knows, outline, pytree, static
+from jaxgmrf._records import Estimate
+from jaxgmrf.cholesky.cost import predicted_cost
+from jaxgmrf.cholesky.factor import SparseFactor, bare
+from jaxgmrf.cholesky.plan import plan_for
+from jaxgmrf.krylov.columns import BATCH
+from jaxgmrf.operators import patterns
+from jaxgmrf.operators.algebra import Gram
+from jaxgmrf.operators.base import Operator
+from jaxgmrf.operators.facts import spectrum_of
+from jaxgmrf.operators.patterns import DiagonalPattern, Pattern
+from jaxgmrf.operators.subspace import NullSpace, unrestricted
+from jaxgmrf.routes import costs
+from jaxgmrf.routes.base import Choose, Route, exact_variances
+from jaxgmrf.routes.factorised import Factor, Factorised
+from jaxgmrf.routes.implicit import Solves
+from jaxgmrf.routes.request import Question, Request
+from jaxgmrf.routes.row_forms import row_by_row
 
 #: A design may join the pattern if it multiplies the entries by no more than this.
 _MAX_GROWTH = 4

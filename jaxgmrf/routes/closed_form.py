@@ -2,7 +2,22 @@
 
 from __future__ import annotations
 
+import jax.numpy as jnp
+from jax import Array
+
+from jaxgmrf._compile import jit
+from jaxgmrf._devices import Devices
+from jaxgmrf._pytree import knows
+from jaxgmrf._records import Estimate
+from jaxgmrf._status import Status, flag
+from jaxgmrf.krylov.cg import Outcome, Tolerance
+from jaxgmrf.operators.base import Operator
+from jaxgmrf.operators.picking import picked_variances, picks_nodes
+from jaxgmrf.operators.subspace import project
+from jaxgmrf.routes.base import Route, exact_variances
 from jaxgmrf.routes.dense import Small
+from jaxgmrf.routes.request import Question, Request
+from jaxgmrf.routes.row_forms import row_products
 
 
 class ClosedForm(Route):
@@ -16,7 +31,6 @@ class ClosedForm(Route):
         self, b: Array, tolerance: Tolerance, x0: Array | None = None, devices: Devices = None
     ) -> Outcome:
         return _solve(self, b)
-
 
     @jit
     def variances(self, design: Operator | None) -> Estimate | None:

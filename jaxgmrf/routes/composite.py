@@ -2,7 +2,26 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from jax import Array
+
+from jaxgmrf._pytree import knows, pytree
+from jaxgmrf.krylov.columns import BATCH
+from jaxgmrf.operators.algebra import Gram, Kronecker, Product, Scaled, unscaled
+from jaxgmrf.operators.base import Operator
+from jaxgmrf.operators.blocks import BlockDiagonal
+from jaxgmrf.operators.congruence import Congruence, Rescaled
+from jaxgmrf.operators.elementary import Diagonal
+from jaxgmrf.operators.facts import determinant_of
+from jaxgmrf.operators.structured import Factored
+from jaxgmrf.operators.subspace import Intrinsic, rank_of
+from jaxgmrf.powers.fractional import Fractional
+from jaxgmrf.routes.base import Choose, Part, Route
 from jaxgmrf.routes.dense import Small
+from jaxgmrf.routes.implicit import Implicit
+from jaxgmrf.routes.request import Question, Request
 
 
 class _Piece(NamedTuple):

@@ -4,6 +4,18 @@ Times are nanoseconds on a CPU, and only their ratios matter. `benchmarks/routes
 routes, and the constants here are fitted to it.
 """
 
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from jaxgmrf._checks import memory_bytes
+from jaxgmrf.cholesky.cost import predicted_cost
+from jaxgmrf.krylov.columns import BATCH
+from jaxgmrf.operators.base import DENSE_LIMIT, Operator
+from jaxgmrf.operators.facts import is_stored
+from jaxgmrf.operators.patterns import Pattern, StencilPattern
+from jaxgmrf.routes.request import Request
+
 #: "auto" starts no factorisation that would take longer, or more than this share of the memory.
 LONGEST_FACTORISATION = 30e9
 _MEMORY_SHARE = 0.25

@@ -2,6 +2,21 @@
 
 from __future__ import annotations
 
+import jax.numpy as jnp
+from jax import Array
+
+from jaxgmrf._pytree import pytree, static
+from jaxgmrf._records import Estimate
+from jaxgmrf.krylov.cg import Tolerance
+from jaxgmrf.krylov.sampling import Draws
+from jaxgmrf.operators.base import Operator
+from jaxgmrf.operators.facts import inverse_of, is_given_by_covariance
+from jaxgmrf.routes.base import Choose, Part, Route, exact_variances
+from jaxgmrf.routes.closed_form import ClosedForm
+from jaxgmrf.routes.noise import colour, noise_size
+from jaxgmrf.routes.request import Question, Request
+from jaxgmrf.routes.row_forms import row_by_row
+
 
 @pytree
 class Inverted(ClosedForm):
@@ -37,7 +52,6 @@ class Inverted(ClosedForm):
 
     def inverse(self) -> Operator:
         return inverse_of(self.operator)
-
 
     @property
     def noise_size(self) -> int:

@@ -2,8 +2,26 @@
 
 from __future__ import annotations
 
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+from jaxgmrf._checks import require_memory
+from jaxgmrf._compile import jit
+from jaxgmrf._pytree import pytree
+from jaxgmrf._status import Status, flag, worst
+from jaxgmrf.operators.arrays import matmul
+from jaxgmrf.operators.base import DENSE_LIMIT, Operator
 from jaxgmrf.operators.factorisation import cholesky
-from jaxgmrf.routes.factorised import Factor
+from jaxgmrf.operators.subspace import Completed, NullSpace
+from jaxgmrf.powers.resolvent import Eigen
+from jaxgmrf.preconditioners.cholesky import CholeskyInverse
+from jaxgmrf.probing.checks import symmetry_status
+from jaxgmrf.probing.recovery import completed
+from jaxgmrf.routes.base import Choose, Route
+from jaxgmrf.routes.factorised import Factor, Factorised
+from jaxgmrf.routes.request import Question, Request
+from jaxgmrf.routes.row_forms import row_products
 
 
 @pytree
@@ -19,7 +37,9 @@ class Small(Factorised):
     ) -> Route | None:
         if request.method == "cholesky":  # and there is no pattern, or another route had taken it
             subject = "With no known sparsity pattern, the Cholesky factorisation"
-            require_memory(4 * operator.shape[0] ** 2, operator.dtype, subject, 'Use method="iterative".')
+            require_memory(
+                4 * operator.shape[0] ** 2, operator.dtype, subject, 'Use method="iterative".'
+            )
             return cls(operator)
         return cls(operator) if request.method == "auto" and cls.holds(operator) else None
 
@@ -38,7 +58,7 @@ class DenseFactor(CholeskyInverse):
     """Any null space is filled with the eigenvalue `level`, and projected out of the answers."""
 
     null: NullSpace | None
-    level: Array | None
+    level: Any
     status: Array
 
     def _project(self, columns: Array) -> Array:

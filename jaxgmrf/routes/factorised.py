@@ -6,11 +6,35 @@ is; only draws, variances and higher orders factorise again.
 
 from __future__ import annotations
 
+import abc
+import functools
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import jax
+from jax import Array, lax
+
+from jaxgmrf._checks import nan_unless
+from jaxgmrf._compile import jit
+from jaxgmrf._derivatives import custom_jvp
+from jaxgmrf._pytree import pytree
+from jaxgmrf._records import Estimate, LogDeterminant, exact_logdet
+from jaxgmrf._status import Status, flag, worst
+from jaxgmrf.krylov.cg import Tolerance
+from jaxgmrf.krylov.sampling import Draws
+from jaxgmrf.operators.algebra import Scaled
+from jaxgmrf.operators.base import Operator
+from jaxgmrf.probing.recovery import definite_sign
+from jaxgmrf.routes.base import Route, exact_draws, exact_variances
+from jaxgmrf.routes.implicit import Implicit
+from jaxgmrf.routes.request import Question
+
 
 class Factor(Protocol):
     """The factor of a positive definite matrix. It is also an operator: the inverse."""
 
-    status: Array
+    @property
+    def status(self) -> Array: ...
 
     @property
     def noise_size(self) -> int: ...

@@ -5,6 +5,22 @@ A sum over the spectrum of a large graph is estimated once, and then serves all 
 
 from __future__ import annotations
 
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from jaxgmrf._compile import jit
+from jaxgmrf._pytree import outline, pytree
+from jaxgmrf._records import LogDeterminant, exact_logdet
+from jaxgmrf._status import Status, flag
+from jaxgmrf.operators.base import Operator
+from jaxgmrf.operators.facts import determinant_of
+from jaxgmrf.probing.density import Density, is_estimated, spectral_density
+from jaxgmrf.routes.base import Choose, Route
+from jaxgmrf.routes.request import Question, Request
+
 
 @pytree
 class Formula(Route):

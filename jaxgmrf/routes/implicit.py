@@ -2,6 +2,27 @@
 
 from __future__ import annotations
 
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxgmrf._checks import nan_unless
+from jaxgmrf._compile import jit
+from jaxgmrf._derivatives import custom_jvp, zero_tangents
+from jaxgmrf._devices import Devices, across
+from jaxgmrf._pytree import pytree
+from jaxgmrf._status import Status, flag
+from jaxgmrf.krylov.cg import ROUNDING_LIMIT, Outcome, Tolerance
+from jaxgmrf.krylov.columns import BATCH, divide, dot, norm, scan_batches
+from jaxgmrf.krylov.tolerances import default_rtol, precise_tolerance
+from jaxgmrf.operators.base import Operator
+from jaxgmrf.operators.subspace import project
+from jaxgmrf.routes.base import Route
+
 #: A sound factor gains several digits in each step of refinement, so one needs far fewer than this.
 _MAX_REFINEMENTS = 10
 

@@ -2,6 +2,32 @@
 
 from __future__ import annotations
 
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxgmrf._compile import jit
+from jaxgmrf._derivatives import custom_jvp
+from jaxgmrf._devices import Devices
+from jaxgmrf._pytree import is_traced, knows, pytree, static
+from jaxgmrf._status import worst
+from jaxgmrf.krylov.cg import Outcome, Tolerance, conjugate_gradients
+from jaxgmrf.krylov.columns import BATCH
+from jaxgmrf.krylov.sampling import Draws
+from jaxgmrf.krylov.tolerances import residual_tolerance
+from jaxgmrf.operators.base import Operator
+from jaxgmrf.operators.elementary import Diagonal
+from jaxgmrf.operators.facts import inverse_of, is_given_by_covariance, root_of
+from jaxgmrf.operators.subspace import Completed, unrestricted
+from jaxgmrf.preconditioners import choice
+from jaxgmrf.probing.checks import symmetry_status
+from jaxgmrf.probing.recovery import completed
+from jaxgmrf.routes.base import Choose, Part, Route
+from jaxgmrf.routes.implicit import Implicit
+from jaxgmrf.routes.noise import colour, noise_size
+from jaxgmrf.routes.request import Question, Request
+from jaxgmrf.routes.spectral import Diagonalised
+
 #: Hierarchies, which take as long to build as several solves, and serve nearby parameters too.
 _COSTLY = ("multigrid", "amg", "block", "separable", "reused")
 
@@ -91,8 +117,6 @@ class Iterative(Implicit):
             return [Part(self)]
         added = Diagonalised(Diagonal(whole.level, whole.null.dimension))
         return [Part(Iterative(whole)), Part(added, -1, squared=True)]
-
-
 
 
 @jit

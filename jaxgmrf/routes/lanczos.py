@@ -5,6 +5,27 @@ A draw is G (GᵀQG)^(-1/2) w, for white noise w and the root G of a preconditio
 
 from __future__ import annotations
 
+import math
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxgmrf._devices import Devices
+from jaxgmrf._pytree import pytree, static
+from jaxgmrf.krylov.cg import Tolerance
+from jaxgmrf.krylov.sampling import Draws
+from jaxgmrf.krylov.tolerances import default_rtol
+from jaxgmrf.operators.base import Operator
+from jaxgmrf.operators.subspace import project
+from jaxgmrf.powers.inverse_sqrt import inverse_sqrt
+from jaxgmrf.powers.rational import rational_function
+from jaxgmrf.preconditioners.factored import Preconditioner, factored, whitened
+from jaxgmrf.probing.recovery import completed
+from jaxgmrf.routes.base import Choose, Route
+from jaxgmrf.routes.iterative import Iterative, carried
+from jaxgmrf.routes.request import Question, Request
+
 
 @pytree
 class RootFree(Route):
@@ -46,7 +67,9 @@ class RootFree(Route):
             # A draw is about √size long, in its own standard deviations.
             length = math.sqrt(len(noise))
             rtol = max(self.rational_error / length, default_rtol(noise.dtype)[1])
-            x, steps, status = rational_function(matrix, -0.5, noise, rtol, tolerance.max_iterations)
+            x, steps, status = rational_function(
+                matrix, -0.5, noise, rtol, tolerance.max_iterations
+            )
             found = Draws(x, jnp.asarray(rtol * length), steps, status)
         return found._replace(x=project(self.operator, self.preconditioner.root @ found.x))
 

@@ -1,5 +1,19 @@
 """Turn white noise into draws with a given covariance."""
 
+import abc
+import itertools
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxgmrf._pytree import knows
+from jaxgmrf._status import Status, flag, worst
+from jaxgmrf.operators.algebra import add, terms_of
+from jaxgmrf.operators.base import Operator
+from jaxgmrf.operators.blocks import BlockDiagonal
+from jaxgmrf.operators.facts import root_of
+from jaxgmrf.powers.rational import semidefinite_sqrt
 from jaxgmrf.routes.dense import Small
 
 
@@ -52,5 +66,3 @@ def colour(covariance: Operator, noise: Array, rtol: float | None) -> tuple[Arra
 def _is_piecewise(covariance: Operator) -> bool:
     terms = terms_of(covariance)
     return len(terms) > 1 and any(isinstance(term, Derived) for term in terms)
-
-

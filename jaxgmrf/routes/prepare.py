@@ -2,7 +2,23 @@
 
 from collections.abc import Iterable
 
+from jax import Array
+
+from jaxgmrf._pytree import is_traced
+from jaxgmrf._status import Status
+from jaxgmrf.operators.base import Operator
+from jaxgmrf.routes.base import Route
+from jaxgmrf.routes.cholesky import Cholesky
+from jaxgmrf.routes.composite import Composite
+from jaxgmrf.routes.covariance import Inverted
 from jaxgmrf.routes.dense import Small
+from jaxgmrf.routes.formula import Formula
+from jaxgmrf.routes.iterative import Iterative
+from jaxgmrf.routes.lanczos import RootFree
+from jaxgmrf.routes.request import Question, Request
+from jaxgmrf.routes.rooted import Rooted
+from jaxgmrf.routes.spectral import Diagonalised
+from jaxgmrf.routes.subspace import Constrained
 
 #: The first that makes an offer is taken, so the cheaper kinds come first.
 ROUTES: tuple[type[Route], ...] = (

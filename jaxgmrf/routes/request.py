@@ -2,6 +2,13 @@
 
 from __future__ import annotations
 
+import dataclasses
+import enum
+from typing import Any, NamedTuple
+
+from jaxgmrf._checks import require_choice
+from jaxgmrf.operators.base import Operator
+
 METHODS = ("auto", "cholesky", "iterative")
 
 

@@ -2,6 +2,19 @@
 
 from __future__ import annotations
 
+from jax import Array
+
+from jaxgmrf._compile import jit
+from jaxgmrf._pytree import knows, pytree
+from jaxgmrf.krylov.cg import Tolerance
+from jaxgmrf.krylov.sampling import Draws
+from jaxgmrf.operators.base import Operator
+from jaxgmrf.operators.facts import inverse_root_of
+from jaxgmrf.probing.checks import symmetry_status
+from jaxgmrf.routes.base import Choose, Route, exact_draws
+from jaxgmrf.routes.closed_form import ClosedForm
+from jaxgmrf.routes.request import Question, Request
+
 _inverse_root = jit(inverse_root_of)
 
 

@@ -1,5 +1,16 @@
 """diag(A C Aᵀ): the variance of each row of a design A, where None stands for the identity."""
 
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxgmrf._compile import jit
+from jaxgmrf.krylov.columns import BATCH, pad_columns
+from jaxgmrf.operators.base import Operator
+from jaxgmrf.operators.elementary import Diagonal
+
 #: The most numbers that are held at a time: 160 MB.
 _CHUNK = 20_000_000
 
@@ -37,5 +48,3 @@ def row_by_row(covariance: Operator, design: Operator | None) -> Array:
         return jnp.sum(rows * covariance._apply(rows), axis=0)
 
     return jax.lax.map(of_batch, jnp.arange(0, count, BATCH)).ravel()[:count]
-
-

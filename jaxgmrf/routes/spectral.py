@@ -2,6 +2,22 @@
 
 from __future__ import annotations
 
+import jax.numpy as jnp
+from jax import Array
+
+from jaxgmrf._compile import jit
+from jaxgmrf._pytree import knows, pytree
+from jaxgmrf._records import LogDeterminant, exact_logdet
+from jaxgmrf.krylov.cg import Tolerance
+from jaxgmrf.krylov.sampling import Draws
+from jaxgmrf.operators.base import Operator
+from jaxgmrf.operators.facts import root_of, spectrum_of
+from jaxgmrf.operators.spectral import Spectral
+from jaxgmrf.probing.checks import spectrum_status
+from jaxgmrf.routes.base import Choose, Route, exact_draws
+from jaxgmrf.routes.closed_form import ClosedForm
+from jaxgmrf.routes.request import Question, Request
+
 
 @pytree
 class Diagonalised(ClosedForm):

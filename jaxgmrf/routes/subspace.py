@@ -5,7 +5,17 @@ It lets Q keep its structure.
 
 from __future__ import annotations
 
+from jax import Array
+
+from jaxgmrf._pytree import pytree
+from jaxgmrf._records import LogDeterminant
+from jaxgmrf.operators.base import Operator
+from jaxgmrf.operators.congruence import Congruence
+from jaxgmrf.operators.subspace import Restricted
+from jaxgmrf.routes.base import Choose, Part, Route
 from jaxgmrf.routes.dense import Small
+from jaxgmrf.routes.implicit import Solves
+from jaxgmrf.routes.request import MATRIX_FREE, Question, Request
 
 
 @pytree

@@ -17,8 +17,8 @@ from jaxgmrf.inference.fitting.objective import Objective, Solved
 from jaxgmrf.inference.laplace.mode import Mode, Problem, cold_start, find_mode
 from jaxgmrf.inference.likelihood import Observed
 from jaxgmrf.inference.marginal import State
-from jaxgmrf.linalg.solver import statistical_tolerance
-from jaxgmrf.operators.elementary import matmul
+from jaxgmrf.krylov.tolerances import statistical_tolerance
+from jaxgmrf.operators.arrays import matmul
 
 
 @pytree

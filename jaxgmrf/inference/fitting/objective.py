@@ -16,21 +16,22 @@ from jax import Array, lax
 from jaxgmrf._checks import require_key
 from jaxgmrf._compile import jit, jit_with
 from jaxgmrf._devices import Devices, count_of
+from jaxgmrf.inference.anchor import Anchor, Pilots
 from jaxgmrf.inference.data import count_replicates
 from jaxgmrf.inference.fitting.model_map import ModelMap, Program, SplitModel
 from jaxgmrf.inference.fitting.parameters import Parameters
-from jaxgmrf.inference.gauges import STALE_PILOT, Pilots, gauge_distance, gauges
+from jaxgmrf.inference.gauges import gauge_distance, gauges
 from jaxgmrf.inference.likelihood import marginal_logdet
 from jaxgmrf.inference.marginal import Marginal, State
 from jaxgmrf.inference.regression import Estimates, Regression
-from jaxgmrf.inference.workspace import Workspace, has_exact_determinant
+from jaxgmrf.inference.workspace import Workspace
 from jaxgmrf.krylov.columns import BATCH
-from jaxgmrf.linalg.factors import fixed_errors
-from jaxgmrf.linalg.logdet import Options
-from jaxgmrf.linalg.probing import Probing
-from jaxgmrf.linalg.solver import statistical_tolerance
-from jaxgmrf.operators.elementary import matmul
+from jaxgmrf.krylov.tolerances import statistical_tolerance
+from jaxgmrf.linalg.logdet import Options, fixed_errors
+from jaxgmrf.operators.arrays import matmul
 from jaxgmrf.probing.probes import pair_differences
+from jaxgmrf.routes.base import Route
+from jaxgmrf.routes.request import Question, Request, Work
 
 #: A preconditioner is kept until a gauge has changed by this much.
 _STALE_PRECONDITIONER = 1.0
@@ -174,7 +175,9 @@ class Objective:
         score = self._pull_back(at, cotangents, "data")[0] + self.prior(theta)[1]
         noise = np.zeros((len(theta), len(theta)))
         if self.exact:
-            cotangents, status = _exact_gradient(model, workspace.determinant_routes(Question.SLOPE))
+            cotangents, status = _exact_gradient(
+                model, workspace.determinant_routes(Question.SLOPE)
+            )
             workspace.note(status, status * 0)
             gradient, *errors = replicates * self._pull_back(at, cotangents, "determinant")
             score += gradient
@@ -228,7 +231,9 @@ class Objective:
                 stale.release()
             anchor = self._anchor = Anchor(here, {}, [], None)
         known = anchor.amplifications(here, not recheck)
-        self._workspaces.add(workspace := self._first.successor(marginal, anchor.preconditioners, known))
+        self._workspaces.add(
+            workspace := self._first.successor(marginal, anchor.preconditioners, known)
+        )
         return workspace
 
     def _remember(self, workspace: Workspace, measured_at: list[Array] | None = None) -> None:
@@ -237,7 +242,9 @@ class Objective:
             return
         kept, pilots = workspace.reusable() | anchor.preconditioners, anchor.pilots
         if measured_at is not None:
-            pilots = Pilots(measured_at, {k: v for k, v in workspace.amplifications.items() if k in kept})
+            pilots = Pilots(
+                measured_at, {k: v for k, v in workspace.amplifications.items() if k in kept}
+            )
         self._anchor = anchor._replace(preconditioners=kept, pilots=pilots)
 
     def _is_linear(self, point: Evaluation, step: np.ndarray, slope: Array) -> bool:

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxgmrf._precision import warn_if_narrowed
+from jaxgmrf._records import Estimate
 from jaxgmrf.fields.gmrf import GMRF
 from jaxgmrf.inference.data import count_replicates
 from jaxgmrf.inference.fitting.parameters import leaf_names
@@ -17,7 +18,6 @@ from jaxgmrf.inference.laplace.latent_gaussian import LatentGaussian, Model
 from jaxgmrf.inference.linear_gaussian import LinearGaussian
 from jaxgmrf.inference.posterior import Prediction
 from jaxgmrf.linalg.logdet import MAX_PROBES
-from jaxgmrf.linalg.records import Estimate
 from jaxgmrf.linalg.variances import DEFAULT_DRAWS
 from jaxgmrf.probing.probes import DEFAULT_PROBES
 

@@ -17,7 +17,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxgmrf._pytree import is_traced
 from jaxgmrf._status import describe, raise_on_failure
-from jaxgmrf.inference.fitting.objective import GAUGE_STEP, Objective, Evaluation
+from jaxgmrf.inference.fitting.objective import GAUGE_STEP, Evaluation, Objective
 from jaxgmrf.inference.fitting.parameters import Parameters
 from jaxgmrf.inference.fitting.scoring import box_step, gain, scoring, step_metric
 from jaxgmrf.inference.fitting.uncertainty import Uncertainty, observed_curvature

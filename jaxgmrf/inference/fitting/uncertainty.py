@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxgmrf.inference.fitting.objective import Curvature, Objective, Evaluation
+from jaxgmrf.inference.fitting.objective import Curvature, Evaluation, Objective
 from jaxgmrf.inference.fitting.scoring import step_metric
 from jaxgmrf.krylov.columns import BATCH
 

@@ -21,9 +21,12 @@ from jaxgmrf.inference.covariates import flat_effects, join_columns
 from jaxgmrf.inference.laplace.langevin import Metric, Position, Target, evaluate, transition
 from jaxgmrf.inference.laplace.latent_gaussian import LatentGaussian
 from jaxgmrf.inference.laplace.likelihoods import Likelihood
-from jaxgmrf.linalg.solver import inverse_of, is_given_by_covariance, precise_tolerance, root_of
-from jaxgmrf.operators.base import DENSE_LIMIT, Operator
-from jaxgmrf.operators.elementary import Dense, Diagonal, matmul
+from jaxgmrf.krylov.tolerances import precise_tolerance
+from jaxgmrf.operators.arrays import matmul
+from jaxgmrf.operators.base import Operator
+from jaxgmrf.operators.elementary import Dense, Diagonal
+from jaxgmrf.operators.facts import inverse_of, is_given_by_covariance, root_of
+from jaxgmrf.routes.dense import Small
 
 _ACCEPTANCE = 0.574
 _WARMUP_CHUNK = 25

@@ -19,15 +19,16 @@ from jaxgmrf._status import worst
 from jaxgmrf.inference.laplace.likelihoods import Likelihood
 from jaxgmrf.inference.marginal import Latent
 from jaxgmrf.krylov.sampling import Draws
+from jaxgmrf.krylov.tolerances import statistical_tolerance
 from jaxgmrf.linalg.logdet import Options, log_determinants
-from jaxgmrf.linalg.probing import Probing
-from jaxgmrf.linalg.sampler import Sampler
-from jaxgmrf.linalg.solver import Solver, statistical_tolerance
+from jaxgmrf.operators.arrays import matmul
 from jaxgmrf.operators.base import Operator
-from jaxgmrf.operators.elementary import matmul
 from jaxgmrf.operators.structured import plain
 from jaxgmrf.preconditioners.choice import spectral_part
 from jaxgmrf.probing.probes import DEFAULT_PROBES
+from jaxgmrf.routes.base import Route
+from jaxgmrf.routes.prepare import prepare
+from jaxgmrf.routes.request import Question, Request, Work
 
 #: Errors in standard deviations. The accept step corrects that of the drift, whatever it is.
 _DRIFT_ERROR, _DRAW_ERROR = 0.3, 0.03

@@ -14,6 +14,7 @@ from jax import Array
 
 from jaxgmrf._compile import jit
 from jaxgmrf._pytree import assign, is_traced, pytree
+from jaxgmrf._records import Estimate
 from jaxgmrf._status import enforce
 from jaxgmrf.fields.gmrf import GMRF, as_sample_shape
 from jaxgmrf.inference.components import Components, split
@@ -26,7 +27,6 @@ from jaxgmrf.inference.likelihood import log_likelihood
 from jaxgmrf.inference.linear_gaussian import AUTO, LinearGaussian
 from jaxgmrf.inference.posterior import Prediction
 from jaxgmrf.linalg.logdet import MAX_PROBES, Options
-from jaxgmrf.linalg.records import Estimate
 from jaxgmrf.linalg.variances import DEFAULT_DRAWS
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.sparse import constant

@@ -8,7 +8,6 @@ Gaussian marginal likelihood plus a correction.
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Hashable
 from typing import NamedTuple
 
 import jax
@@ -17,20 +16,21 @@ from jax import Array, lax
 
 from jaxgmrf._checks import nan_unless
 from jaxgmrf._compile import jit
-from jaxgmrf._derivatives import custom_jvp
+from jaxgmrf._derivatives import custom_jvp, zero_tangents
 from jaxgmrf._pytree import pytree, static
 from jaxgmrf._status import Status, flag, worst
 from jaxgmrf.fields.gmrf import GMRF, LOG_TWO_PI
-from jaxgmrf.inference.gauges import STALE_PILOT
+from jaxgmrf.inference.anchor import STALE_PILOT
 from jaxgmrf.inference.laplace.likelihoods import Likelihood
 from jaxgmrf.inference.likelihood import Observed
 from jaxgmrf.inference.linear_gaussian import LinearGaussian, observed
 from jaxgmrf.inference.marginal import State
 from jaxgmrf.inference.workspace import Workspace
 from jaxgmrf.krylov.cg import Tolerance
-from jaxgmrf.linalg.solver import precise_tolerance, zero_tangents
+from jaxgmrf.krylov.tolerances import precise_tolerance
+from jaxgmrf.operators.arrays import at_least, matmul
 from jaxgmrf.operators.base import Operator
-from jaxgmrf.operators.elementary import at_least, matmul
+from jaxgmrf.routes.request import Request, Work
 
 _MAX_STEPS, _MAX_HALVINGS = 100, 60
 #: At the mode, the last step changed no curvature by more than this share.
