@@ -19,7 +19,7 @@ from jaxgmrf.linalg.covariance import Inverse
 from jaxgmrf.operators.algebra import Scaled, SideBySide, Sum
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.elementary import Diagonal
-from jaxgmrf.operators.facts import Determinant, Laplacian
+from jaxgmrf.operators.facts import Determinant, HiddenField, Laplacian
 from jaxgmrf.operators.structured import Approximated
 from jaxgmrf.operators.subspace import Restricted
 from jaxgmrf.routes.dense import Small
@@ -91,6 +91,11 @@ class Mixture(Approximated):
         spatial = Inverse(self.structure) @ self.structure._root()
         white = Diagonal(jnp.sqrt(1 - self.rho), self.shape[0])
         return SideBySide((white, Scaled(jnp.sqrt(self.rho), spatial)))
+
+    def _hidden_field(self) -> HiddenField:
+        # The offset is lost in rounding, but keeps the root's derivative finite at zero.
+        weight = jnp.sqrt(self.rho + jnp.finfo(self.dtype).eps ** 2)
+        return HiddenField(self.structure, weight, 1 - self.rho)
 
     def _determinant(self) -> Determinant:
         own = self.structure._determinant()

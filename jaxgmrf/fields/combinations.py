@@ -1,22 +1,17 @@
 """Fields made of other fields: separable products, and independent ones taken together."""
 
-import itertools
 from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jax.scipy.linalg import block_diag
 
 from jaxgmrf._checks import as_finite, require_memory
 from jaxgmrf.fields.gmrf import GMRF
 from jaxgmrf.linalg.covariance import covariance_of
-from jaxgmrf.operators.base import Operator
-from jaxgmrf.operators.blocks import BlockDiagonal, Separable
-from jaxgmrf.operators.elementary import Dense
+from jaxgmrf.operators.blocks import BlockDiagonal, Separable, joint_null_space
 from jaxgmrf.operators.facts import is_given_by_covariance
-from jaxgmrf.operators.subspace import Intrinsic, NullSpace
+from jaxgmrf.operators.subspace import Intrinsic
 
 
 def separable(time: GMRF, space: GMRF, *, mean: Any = 0.0) -> GMRF:
@@ -59,7 +54,7 @@ def joined(fields: Sequence[GMRF]) -> GMRF:
     precisions = tuple(field.precision for field in fields)
     with jax.ensure_compile_time_eval():
         mean = jnp.concatenate([field.mean for field in fields])
-        null = _joint_null_space(precisions, mean.dtype)
+        null = joint_null_space(precisions, mean.dtype)
     if not any(map(is_given_by_covariance, precisions)):
         blocks = BlockDiagonal(precisions)
         return GMRF(blocks if null is None else Intrinsic(blocks, null), mean)
@@ -69,25 +64,3 @@ def joined(fields: Sequence[GMRF]) -> GMRF:
             "Constrain them, as with field.constrain(np.ones(field.size)), and add an intercept."
         )
     return GMRF.from_covariance(BlockDiagonal(tuple(map(covariance_of, precisions))), mean)
-
-
-def _joint_null_space(precisions: Sequence[Operator], dtype: Any) -> NullSpace | None:
-    nulls = [precision._null_space() for precision in precisions]
-    if not any(nulls):
-        return None
-    sizes = [precision.shape[0] for precision in precisions]
-    parts = [null or _no_null_space(size, dtype) for null, size in zip(nulls, sizes, strict=True)]
-    starts = itertools.accumulate(sizes, initial=0)
-    # Pins that are all zero still say that the matrix is singular, as a constrained block is.
-    pins: list[Array] = [jnp.zeros(x.shape[0], dtype) if x.pins is None else x.pins for x in parts]
-    return NullSpace(
-        fixed=BlockDiagonal(tuple(part.fixed for part in parts)),
-        pivots=jnp.concatenate([part.pivots + at for part, at in zip(parts, starts, strict=False)]),
-        flat=block_diag(*(part.flat for part in parts)),
-        pins=jnp.concatenate(pins),
-    )
-
-
-def _no_null_space(size: int, dtype: Any) -> NullSpace:
-    nothing = jnp.zeros((size, 0), dtype)
-    return NullSpace(Dense(nothing), jnp.zeros(0, jnp.int32), nothing, None)

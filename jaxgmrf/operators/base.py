@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 if TYPE_CHECKING:
-    from jaxgmrf.operators.facts import Determinant
+    from jaxgmrf.operators.facts import Determinant, HiddenField
     from jaxgmrf.operators.patterns import Pattern
     from jaxgmrf.operators.spectral import Spectral
     from jaxgmrf.operators.subspace import NullSpace
@@ -80,6 +80,10 @@ class Operator(abc.ABC):
 
     def _determinant(self) -> Determinant | None:
         """The log-determinant, where a formula gives it."""
+        return None
+
+    def _hidden_field(self) -> HiddenField | None:
+        """For a dense matrix, further nodes with which it becomes sparse."""
         return None
 
     def _dense(self) -> Array:

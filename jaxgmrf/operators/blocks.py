@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import functools
+import itertools
+from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -17,6 +20,7 @@ from jaxgmrf.operators.factorisation import cholesky
 from jaxgmrf.operators.fusion import isolated
 from jaxgmrf.operators.patterns import BlockPattern, Pattern
 from jaxgmrf.operators.spectral import direct_inverse_root
+from jaxgmrf.operators.subspace import NullSpace
 
 
 @pytree
@@ -94,3 +98,26 @@ def _inverse_root(part: Operator) -> Operator | None:
     lower, definite = cholesky(part)
     identity = jnp.eye(len(lower), dtype=lower.dtype)
     return Dense(nan_unless(definite, solve_triangular(lower, identity, trans="T", lower=True)))
+
+
+def joint_null_space(precisions: Sequence[Operator], dtype: Any) -> NullSpace | None:
+    """That of independent fields, with their nodes one after another."""
+    nulls = [precision._null_space() for precision in precisions]
+    if not any(nulls):
+        return None
+    sizes = [precision.shape[0] for precision in precisions]
+    parts = [null or _no_null_space(size, dtype) for null, size in zip(nulls, sizes, strict=True)]
+    starts = itertools.accumulate(sizes, initial=0)
+    # Pins that are all zero still say that the matrix is singular, as a constrained block is.
+    pins: list[Array] = [jnp.zeros(x.shape[0], dtype) if x.pins is None else x.pins for x in parts]
+    return NullSpace(
+        fixed=BlockDiagonal(tuple(part.fixed for part in parts)),
+        pivots=jnp.concatenate([part.pivots + at for part, at in zip(parts, starts, strict=False)]),
+        flat=block_diag(*(part.flat for part in parts)),
+        pins=jnp.concatenate(pins),
+    )
+
+
+def _no_null_space(size: int, dtype: Any) -> NullSpace:
+    nothing = jnp.zeros((size, 0), dtype)
+    return NullSpace(Dense(nothing), jnp.zeros(0, jnp.int32), nothing, None)

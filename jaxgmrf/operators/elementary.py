@@ -5,13 +5,14 @@ from __future__ import annotations
 from typing import Any
 
 import jax.numpy as jnp
+import scipy.sparse as sp
 from jax import Array
 
 from jaxgmrf._checks import as_count, as_finite
 from jaxgmrf._pytree import pytree, static
 from jaxgmrf.operators.arrays import matmul, safe_sqrt
 from jaxgmrf.operators.base import Operator
-from jaxgmrf.operators.patterns import DiagonalPattern
+from jaxgmrf.operators.patterns import DiagonalPattern, MatrixPattern, Pattern
 from jaxgmrf.operators.spectral import Spectral
 
 
@@ -76,6 +77,9 @@ class Zero(Operator):
 
     def _transpose(self) -> Operator:
         return Zero(self.dimensions[::-1])
+
+    def _pattern(self) -> Pattern:
+        return MatrixPattern(sp.csr_array(self.dimensions, dtype=bool))
 
 
 @pytree

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -39,6 +39,14 @@ class Laplacian:
 
     make: Callable[[Any], tuple[sp.csr_array, sp.csr_array]]
     graph: Any
+
+
+class HiddenField(NamedTuple):
+    """Given a field u with this precision, each node is `weight` × its own u, plus white noise."""
+
+    precision: Operator
+    weight: Array
+    noise_variance: Array
 
 
 def determinant_of(operator: Operator) -> Determinant | None:

@@ -13,6 +13,7 @@ from jaxgmrf.routes.composite import Composite
 from jaxgmrf.routes.covariance import Inverted
 from jaxgmrf.routes.dense import Small
 from jaxgmrf.routes.formula import Formula
+from jaxgmrf.routes.hidden import Marginalised
 from jaxgmrf.routes.iterative import Iterative
 from jaxgmrf.routes.lanczos import RootFree
 from jaxgmrf.routes.request import Question, Request
@@ -24,6 +25,7 @@ from jaxgmrf.routes.subspace import Constrained
 ROUTES: tuple[type[Route], ...] = (
     Diagonalised,
     Inverted,
+    Marginalised,
     Rooted,
     Formula,
     Composite,
