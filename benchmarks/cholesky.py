@@ -1,6 +1,9 @@
 """The sparse Cholesky route beside CHOLMOD: factorisations, gradients and the MODIS likelihood."""
 
 import argparse
+import ctypes
+import importlib.util
+import itertools
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -13,9 +16,11 @@ from sksparse import cholmod
 
 import jaxgmrf as jg
 from benchmarks.matern_fits import CholmodFit
-from benchmarks.timing import compile_seconds, timed, verdict
+from benchmarks.timing import compile_seconds, resident_bytes, timed, verdict
+from jaxgmrf._compile import cpu_options
 from jaxgmrf.cholesky import fronts
-from jaxgmrf.cholesky.route import Cholesky
+from jaxgmrf.routes.prepare import prepare
+from jaxgmrf.routes.request import Question, Request
 
 MODIS = np.array([13.8049, 3.07598, 0.190618])
 
@@ -55,30 +60,66 @@ def fastest(works: list[Callable[[], Any]]) -> np.ndarray:
     return np.min(rounds, axis=0)
 
 
+def cholmod_bytes(matrix: sp.csc_matrix) -> float:
+    """The matrix, and the peak that a numerical factorisation adds to the process. With glibc."""
+    peer = cholmod.analyze(matrix, "supernodal", "nesdis")
+    ctypes.CDLL(None).malloc_trim(0)  # or memory that was freed would be used unseen
+    Path("/proc/self/clear_refs").write_text("5")  # forgets the peak so far
+    before = resident_bytes("VmRSS")
+    peer.cholesky_inplace(matrix)
+    return resident_bytes() - before + 12 * matrix.nnz
+
+
+def sparsax_gradient(matrix: sp.csc_matrix) -> Callable[[float], Any] | None:
+    """The log-determinant of c times the matrix and its derivative, by CHOLMOD inside `jit`."""
+    if importlib.util.find_spec("sparsax") is None:
+        return None
+    logdet, entries = importlib.import_module("sparsax").logdet, matrix.tocoo()
+    compiled = jax.jit(jax.value_and_grad(lambda c, i, j, x: logdet(i, j, c * x, matrix.shape[0])))
+    arrays = jax.device_put((entries.row, entries.col, entries.data))
+    return lambda c: compiled(c, *arrays)
+
+
+def factorised(Q: jg.Operator) -> Any:
+    return prepare(Q, Question.SOLVE, Request("cholesky", structure=False)).factor
+
+
 def compare(name: str, matrix: sp.csc_matrix) -> None:
     """Both reuse their symbolic analysis. Our time includes reading the operator's entries."""
     Q, peer = jg.as_operator(matrix), cholmod.analyze(matrix, "supernodal", "nesdis")
     before = compile_seconds()
-    ours, first = timed(lambda: Cholesky.of(Q))
+    ours, first = timed(lambda: factorised(Q))
     compiled = compile_seconds() - before
     peer.cholesky_inplace(matrix)
     assert abs(ours.logdet() / peer.logdet() - 1) < 1e-9
-    work = fronts.factorise.__wrapped__
-    sizes = jax.jit(work).lower(ours.plan, ours.table).compile().memory_analysis()
+    work = jax.jit(fronts.factorise.__wrapped__, compiler_options=cpu_options())
+    sizes = work.lower(ours.plan, ours.plan.layout.read(Q)).compile().memory_analysis()
     used = sizes.argument_size_in_bytes + sizes.output_size_in_bytes + sizes.temp_size_in_bytes
     # CHOLMOD's own storage is at least its factor's entries, and the matrix.
-    least = 8 * peer.L().nnz + 12 * matrix.nnz
+    least, peak = 8 * peer.L().nnz + 12 * matrix.nnz, cholmod_bytes(matrix)
     del ours
-    gradient = jax.value_and_grad(lambda c: jg.logdet(c * Q, method="cholesky").value)
-    gradient(1.0)
-    works = [lambda: Cholesky.of(Q), lambda: peer.cholesky_inplace(matrix), lambda: gradient(1.0)]
-    own, theirs, both = fastest(works)
+    own, theirs = fastest([lambda: factorised(Q), lambda: peer.cholesky_inplace(matrix)])
     print(
-        f"{name}: {Q.shape[0]:,} rows; {1e3 * own:.4g} ms, CHOLMOD {1e3 * theirs:.4g} ms; with the "
-        f"gradient {1e3 * both:.4g} ms; first call {first:.1f} s, of which compiling {compiled:.1f}"
+        f"{name}: {Q.shape[0]:,} rows; {1e3 * own:.4g} ms, CHOLMOD {1e3 * theirs:.4g} ms; "
+        f"first call {first:.1f} s, of which compiling {compiled:.1f}"
     )
     verdict("  time over CHOLMOD's", own / theirs, 2, at_most=True)
-    verdict(f"  memory, {used / 1e6:.0f} MB, over CHOLMOD's", used / least, 3, at_most=True)
+    print(f"  memory {used / 1e6:.1f} MB, {used / least:.2f} times CHOLMOD's factor and matrix")
+    verdict(f"  memory over CHOLMOD's peak of {peak / 1e6:.1f} MB", used / peak, 3, at_most=True)
+    compare_gradients(Q, matrix)
+
+
+def compare_gradients(Q: jg.Operator, matrix: sp.csc_matrix) -> None:
+    """Each under the caller's `jit`, with new values each time, since sparsax keeps its factors."""
+    work = jax.jit(jax.value_and_grad(lambda c, Q: jg.logdet(c * Q, method="cholesky").value))
+    scales, peer = itertools.count(1.0, 0.01), sparsax_gradient(matrix)
+    found, first = timed(lambda: work(1.0, Q))
+    (own,) = fastest([lambda: work(next(scales), Q)])
+    line = f"  value and gradient {1e3 * own:.4g} ms, first call {first:.1f} s"
+    if peer is not None:
+        np.testing.assert_allclose(found, peer(1.0), 1e-8)
+        line += f"; sparsax {1e3 * fastest([lambda: peer(next(scales))])[0]:.4g} ms"
+    print(line)
 
 
 def modis(path: Path) -> None:

@@ -10,20 +10,20 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
 from jaxgmrf._compile import jit
 from jaxgmrf._derivatives import custom_jvp
 from jaxgmrf.cholesky.plan import Batch, Links, Plan
+from jaxgmrf.operators.fusion import isolated
 from jaxgmrf.operators.sparse import take
 
 _ALL = slice(None)
 #: From 32 rows on OpenBLAS wakes its own threads. They then spin against XLA's, and on a busy
 #: machine a call takes a hundred times longer. Beyond these sizes it is worth that risk.
 _WITHOUT_LAPACK = range(32, 320)
-import os
-_WITHOUT_LAPACK = eval(os.environ.get("WL","range(32,320)"))
 
 
 class Panel(NamedTuple):
@@ -40,54 +40,67 @@ Factor = tuple[tuple[Panel, ...], ...]
 @jit
 def factorise(plan: Plan, table: Array) -> Factor:
     """From the leaves up, each front passes the Schur complement on its border to its parent."""
+    values = take(jnp.append(table, jnp.arange(2, dtype=table.dtype)), plan.sources)
     updates, levels = table[:0], []
     for level in reversed(plan.levels):
-        panels, complements = zip(*(_eliminate(b, table, updates) for b in level), strict=True)
-        updates = _stacked(complements)
+        panels, updates = _eliminate(level, values, updates)
         levels.append(panels)
     return tuple(reversed(levels))
 
 
-def _eliminate(batch: Batch, table: Array, updates: Array) -> tuple[Panel, Array]:
-    own, border = slice(batch.pivots), slice(batch.pivots, None)
-
-    def gathered(start: Array, rows: slice, columns: slice) -> Array:
+def _eliminate(
+    level: Sequence[Batch], values: Array, updates: Array
+) -> tuple[tuple[Panel, ...], Array]:
+    def added(start: Array, batch: Batch, rows: slice, columns: slice) -> Array:
         return sum((_matrices(updates, child, rows, columns) for child in batch.children), start)
 
-    columns = gathered(jnp.zeros(batch.shape, table.dtype), _ALL, own)
-    columns = columns.at[_entries(batch)].add(
-        take(table.ravel(), batch.sources),
-        mode="promise_in_bounds",
-        unique_indices=True,
-        wrap_negative_indices=False,
-    )
-    padding = (batch.nodes[:, :, None] < 0) * jnp.eye(batch.pivots, dtype=table.dtype)
-    inverse = _inverse_factors(columns[:, own] + padding)
-    below = _product("bik,bkj", columns[:, border], inverse)
-    return Panel(inverse, below), gathered(-_product("bik,bjk", below, below), border, border)
+    def panel(batch: Batch) -> Panel:
+        own, border = slice(batch.pivots), slice(batch.pivots, None)
+        square, rest = (
+            added(take(values, batch.firsts + batch.slots[:, rows]), batch, rows, own)
+            for rows in (own, border)
+        )
+        inverse = _inverse_factors(square)
+        return Panel(inverse, _product("bik,bkj", rest, inverse))
+
+    def complement(batch: Batch, below: Array) -> Array:
+        border = slice(batch.pivots, None)
+        return added(-_product("bik,bjk", below, below), batch, border, border)
+
+    panels = tuple(map(panel, level))
+    pairs = list(zip(level, panels, strict=True))
+    # Left to itself, XLA would store each term of the sum, and add them in the next gather.
+    return panels, isolated(lambda: _stacked([complement(b, panel.below) for b, panel in pairs]))
 
 
 def _by_lapack(square: Array) -> Array:
-    lower = lax.linalg.cholesky(square, symmetrize_input=False)
-    identity = jnp.eye(len(square), dtype=square.dtype)
+    # The primitive spares a loop that clears the upper triangle, and NumPy one for the identity.
+    lower, identity = lax.linalg.cholesky_p.bind(square), np.eye(len(square), dtype=square.dtype)
     return lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True).T
 
 
 def _by_rows(squares: Array) -> Array:
-    """Elimination turns [A, I] into [Lᵀ, L⁻¹], and each row takes a product with those above."""
-    count, size, _ = squares.shape
+    """Elimination turns [A, I] into [Lᵀ, L⁻¹], and each row takes a product with those above.
+
+    Both share one matrix, since a column of Lᵀ is used up just as that of L⁻¹ begins.
+    """
+    j = np.arange(squares.shape[-1], dtype=np.int32)
 
     def add_row(k: Array, done: Array) -> Array:
         def column(matrices: Array) -> Array:
-            return lax.dynamic_index_in_dim(matrices, k, 2, False, allow_negative_indices=False)
+            return lax.dynamic_index_in_dim(matrices, k, 2, allow_negative_indices=False).mT
 
-        row = jnp.pad(column(squares), ((0, 0), (0, size))) + (jnp.arange(2 * size) == size + k)
-        row = row[:, None] - _product("bik,bkj", column(done)[:, None], done)
-        row *= lax.rsqrt(column(row))[:, None]
-        return lax.dynamic_update_index_in_dim(done, row, k, 1, allow_negative_indices=False)
+        def put(matrices: Array, line: Array, axis: int) -> Array:
+            return lax.dynamic_update_index_in_dim(
+                matrices, line, k, axis, allow_negative_indices=False
+            )
 
-    done = lax.fori_loop(0, size, add_row, jnp.zeros_like(squares, shape=(count, size, 2 * size)))
-    return done[:, :, size:].mT
+        row = jnp.where(j < k, 0, column(squares)) - _product("bik,bkj", column(done), done)
+        row = jnp.where(j == k, 1, row) * lax.rsqrt(column(row))
+        # The zeros depend on the row, so that XLA writes them after the product, and in place.
+        return put(put(done, row.mT * (j == k)[:, None], 2), row, 1)
+
+    return lax.fori_loop(np.int32(0), np.int32(len(j)), add_row, jnp.zeros_like(squares)).mT
 
 
 @custom_jvp
@@ -150,16 +163,21 @@ def _backward(plan: Plan, factor: Factor, y: list[list[Array]]) -> Array:
 @jit
 def solve(plan: Plan, factor: Factor, b: Array) -> Array:
     """(LLᵀ)⁻¹b."""
-    if os.environ.get("TWO") and b.shape[1]==1:
-        b=jnp.pad(b,((0,0),(0,1)))
-        return _backward(plan, factor, _forward(plan, factor, b))[:,:1]
-    return _backward(plan, factor, _forward(plan, factor, b))
+    return _backward(plan, factor, _forward(plan, factor, _widened(b)))[:, : b.shape[1]]
 
 
 @jit
 def colour(plan: Plan, factor: Factor, noise: Array) -> Array:
     """L⁻ᵀ times noise that has a row for each node."""
-    return _backward(plan, factor, [[_own(noise, b).mT for b in level] for level in plan.levels])
+    wide = _widened(noise)
+    y = [[_own(wide, batch).mT for batch in level] for level in plan.levels]
+    return _backward(plan, factor, y)[:, : noise.shape[1]]
+
+
+def _widened(columns: Array) -> Array:
+    """On a CPU each product with one column is compiled afresh, which triples the time for that."""
+    is_alone = columns.shape[1] == 1 and jax.default_backend() == "cpu"
+    return jnp.pad(columns, ((0, 0), (0, 1))) if is_alone else columns
 
 
 @jit
@@ -195,17 +213,18 @@ def _own(values: Array, batch: Batch) -> Array:
 
 def _entries(batch: Batch) -> tuple[Array, Array, Array]:
     """The front, row and column of each."""
-    _, height, width = map(jnp.int32, batch.shape)
+    _, height, width = map(np.int32, batch.slots.shape)
     rows = lax.div(batch.entries, width)
     return lax.div(rows, height), lax.rem(rows, height), lax.rem(batch.entries, width)
 
 
 def _matrices(stack: Array, links: Links, rows: slice = _ALL, columns: slice = _ALL) -> Array:
     """Rows and then columns, which the compiler makes one loop."""
-    picked = take(stack, links.starts + links.places[:, rows])
-    return lax.gather(picked, links.places[:, columns, None], _COLUMNS, (1, picked.shape[1], 1), mode="promise_in_bounds")
-
-_COLUMNS = lax.GatherDimensionNumbers((1,), (2,), (2,), (0,), (0,))
+    picked, places = take(stack, links.starts + links.places[:, rows]), links.places[:, columns]
+    # This changes no place. But if two gathers shared theirs, XLA would compile a loop for them.
+    places = places if rows == columns else lax.abs(places)
+    axes, sizes = lax.GatherDimensionNumbers((1,), (2,), (2,), (0,), (0,)), (1, picked.shape[1], 1)
+    return lax.gather(picked, places[:, :, None], axes, sizes, mode="promise_in_bounds")
 
 
 def _stacked(batches: Sequence[Array]) -> Array:

@@ -33,10 +33,6 @@ class Tree(NamedTuple):
     #: The first front of each depth, and then their number.
     starts: list[int]
 
-    @classmethod
-    def single(cls, size: int) -> "Tree":
-        return cls(np.zeros(size, int), np.full(1, -1), np.zeros(1, int), [0, 1])
-
 
 def dissect(
     links: sp.csr_array,

@@ -18,18 +18,15 @@ from jax import Array
 
 from jaxgmrf._checks import require_memory
 from jaxgmrf._pytree import pytree
-from jaxgmrf.cholesky.cost import front_time, predicted_cost
+from jaxgmrf.cholesky.cost import front_time
 from jaxgmrf.cholesky.ordering import Tree, dissect
-from jaxgmrf.cholesky.table import WIDTH, Layout, colours_for, find_hubs
+from jaxgmrf.cholesky.table import WIDTH, Layout, colours_for, find_hubs, on_device
 from jaxgmrf.operators.patterns import Pattern, StencilPattern
-from jaxgmrf.operators.sparse import constant
 
 #: Each batch takes time to compile, so it must save this share of the work, and these nanoseconds.
 _WORTH_SHARE, _WORTH_TIME = 0.02, 1e6
 #: In the plane or in space, the work takes at least this many times the first separator's matrix.
 _LEAST_FILL = 8
-#: A prediction may be too high by this factor. Closer calls wait for the plan's own count.
-_DOUBT = 2
 _REMEDY = 'Use method="iterative", which needs no factor.'
 
 
@@ -55,18 +52,16 @@ class Batch:
     children: tuple[Links, ...]
     #: The border in the parent's front.
     parent: Links
-    #: The entries that are eliminated here: in an array of this `shape`, and in the table.
+    #: The fronts' first columns hold the plan's `sources` at the sum of these two. There is a first
+    #: for each column, so that a slot mostly takes one byte.
+    firsts: Array
+    slots: Array
+    #: Where in those columns the matrix has entries.
     entries: Array
-    sources: Array
 
     @property
     def pivots(self) -> int:
         return self.nodes.shape[1]
-
-    @property
-    def shape(self) -> tuple[int, int, int]:
-        """That of the fronts' first columns."""
-        return len(self.nodes), self.pivots + self.border.shape[1], self.pivots
 
 
 @pytree
@@ -79,19 +74,18 @@ class Plan:
     #: Each node's place among all the batches' `nodes`, and each entry's among their `entries`.
     node_places: Array
     entry_places: Array
+    #: For each column a zero, and then its entries: as places in the table, with 0 and 1 appended.
+    sources: Array
+
+
+def require_room(numbers: float, dtype: np.dtype) -> None:
+    require_memory(numbers, dtype, "The Cholesky factorisation", _REMEDY)
 
 
 @functools.lru_cache(maxsize=4)
-def plan_for(pattern: Pattern | None, size: int, dtype: np.dtype) -> Plan:
-    """The plan for a symmetric pattern with its diagonal; for none, that of a dense matrix."""
-
-    def require(numbers: float, subject: str = "The Cholesky factorisation") -> None:
-        require_memory(numbers, dtype, subject, _REMEDY)
-
-    if pattern is None:
-        require(16 * size**2, "With no known sparsity pattern, the Cholesky factorisation")
-        return _assembled(Tree.single(size), np.arange(size), *np.triu_indices(size), require)
-    require(predicted_cost(pattern).numbers / _DOUBT)
+def plan_for(pattern: Pattern, dtype: np.dtype) -> Plan:
+    """The plan for a symmetric pattern with its diagonal."""
+    require, size = functools.partial(require_room, dtype=dtype), pattern.size
     links, coordinates = pattern.matrix(), None
     links = sp.csr_array(links + links.T)
     hubs = find_hubs(links)
@@ -181,7 +175,9 @@ class _Fronts:
         groups = list(itertools.chain(*self.groups))
         flat = np.zeros(lengths.sum(), np.int32)
         flat[self.offsets(lengths, [groups])[front] + place] = values
-        pieces = np.split(flat, np.cumsum([lengths[group].sum() for group in groups[:-1]], dtype=int))
+        pieces = np.split(
+            flat, np.cumsum([lengths[group].sum() for group in groups[:-1]], dtype=int)
+        )
         return [x.reshape(len(group), -1) for x, group in zip(pieces, groups, strict=True)]
 
     def numbers_needed(self) -> tuple[float, float]:
@@ -227,14 +223,28 @@ def _assembled(
     front, row, column = entries
     first_rows = fronts.offsets(sizes, [[group] for group in groups])
     places = (first_rows[front] + fronts.place(front, row)) * pivots[front] + fronts.ranks[column]
-    order = np.argsort(fronts.batch.astype(np.int16)[front], kind="stable")
-    shares = np.split(order, np.cumsum(np.bincount(fronts.batch[front], minlength=len(groups))))
-    sources = rows * layout.partners.shape[1] + colours[columns]
+    order = np.argsort(node_places[column], kind="stable")
+    places, column = places[order], node_places[column[order]]
+    in_table = (rows * layout.partners.shape[1] + colours[columns])[order]
     entry_places = np.zeros(layout.partners.shape, np.int32)
-    entry_places.ravel()[sources[order]] = np.arange(len(order))
+    entry_places.ravel()[in_table] = np.arange(len(order))
+    # A column of padding has just a one, which all of them share at the start of the list.
+    counts = np.bincount(column, minlength=pivots.sum())
+    starts = np.append(0, np.cumsum(counts))
+    firsts = np.where(counts > 0, starts[:-1] + np.cumsum(counts > 0) + 1, 0)
+    slots = np.arange(len(order)) - starts[column] + 1
+    sources = np.full(len(order) + size + 2, layout.partners.size)
+    sources[1] += 1
+    sources[firsts[column] + slots] = in_table
+    first_columns = fronts.offsets(pivots, [groups])
 
     def batch(group: np.ndarray) -> Batch:
-        k = fronts.batch[group[0]]
+        k, first = fronts.batch[group[0]], first_columns[group[0]]
+        end, shape = first + nodes[k].size, (len(group), sizes[group[0]], pivots[group[0]])
+        own = slice(starts[first], starts[end])
+        dense = np.zeros(shape, np.min_scalar_type(-slots[own].max(initial=1) - 1))
+        dense.ravel()[places[own]] = slots[own]
+        dense[:, np.arange(shape[2]), np.arange(shape[2])] |= nodes[k] == 0
         return Batch(
             nodes=_indices(nodes[k] - 1),
             border=_indices(borders[k]),
@@ -244,12 +254,13 @@ def _assembled(
                 if side[k].any()
             ),
             parent=Links(_indices(parent_starts[group, None]), _indices(in_parents[k])),
-            entries=_indices(places[shares[k]]),
-            sources=_indices(sources[shares[k]]),
+            firsts=_indices(firsts[first:end].reshape(len(group), 1, -1)),
+            slots=on_device(dense),
+            entries=_indices(places[own]),
         )
 
     levels = tuple(tuple(map(batch, level)) for level in fronts.groups)
-    return Plan(layout, levels, _indices(node_places), _indices(entry_places))
+    return Plan(layout, levels, _indices(node_places), _indices(entry_places), _indices(sources))
 
 
 def _distinct(codes: np.ndarray) -> np.ndarray:
@@ -259,7 +270,7 @@ def _distinct(codes: np.ndarray) -> np.ndarray:
 
 
 def _indices(values: np.ndarray) -> Array:
-    return constant(values.astype(np.int32, copy=False))
+    return on_device(values.astype(np.int32, copy=False))
 
 
 def _grouped(

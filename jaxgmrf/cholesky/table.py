@@ -7,6 +7,7 @@ other colours repeat, is never read.
 
 from __future__ import annotations
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
@@ -17,12 +18,18 @@ from jaxgmrf._pytree import pytree
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.fusion import isolated
 from jaxgmrf.operators.patterns import Pattern, StencilPattern
-from jaxgmrf.operators.sparse import constant, take
+from jaxgmrf.operators.sparse import take
 from jaxgmrf.preconditioners.hierarchy import narrow
 from jaxgmrf.probing.recovery import separating_colours
 
 #: The coloured vectors that are multiplied at a time.
 WIDTH = 8
+
+
+def on_device(indices: np.ndarray) -> Array:
+    """Now, even inside `jit`. `jnp.asarray` would compile a program for each shape."""
+    with jax.core.eval_context():
+        return jax.device_put(indices)
 
 
 def find_hubs(links: sp.csr_array) -> np.ndarray:
@@ -58,7 +65,7 @@ class Layout:
         """For the entries whose row's colour is at most their column's."""
         partners = np.full((len(colours), -(-(colours.max() + 1) // WIDTH) * WIDTH), -1, np.int32)
         partners[rows, colours[columns]] = columns
-        return cls(constant(colours.astype(np.int32)), constant(partners))
+        return cls(on_device(colours.astype(np.int32)), on_device(partners))
 
     @property
     def batches(self) -> Array:

@@ -79,6 +79,10 @@ class Marginal(abc.ABC):
     def right_hand_sides(self, residuals: Array) -> Array:
         return residuals
 
+    def solutions_in(self, state: State) -> Array:
+        """The system's solutions that a state was made from."""
+        return state.latent
+
     def lift(self, weights: Array) -> Array:
         """Aᵀz."""
         return weights
@@ -206,6 +210,9 @@ class Covariance(Marginal):
 
     def field_operator(self) -> Operator:
         return self.signal
+
+    def solutions_in(self, state: State) -> Array:
+        return state.weights
 
     def signal_of(self, state: State) -> Array:
         return self.signal._apply(state.weights)

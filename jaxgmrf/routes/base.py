@@ -4,18 +4,21 @@ from __future__ import annotations
 
 import abc
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from jaxgmrf._checks import nan_unless
 from jaxgmrf._devices import Devices, across
 from jaxgmrf._records import Estimate, LogDeterminant
 from jaxgmrf._status import Status, flag, worst
 from jaxgmrf.krylov.cg import Outcome, Tolerance
 from jaxgmrf.krylov.columns import BATCH
 from jaxgmrf.krylov.sampling import Draws
+from jaxgmrf.krylov.tolerances import default_rtol
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.patterns import Pattern
 from jaxgmrf.operators.spectral import Spectral
@@ -100,6 +103,19 @@ class Route(abc.ABC):
     ) -> Outcome:
         """Solve for the columns of b. A failed solve for a derivative makes that NaN."""
         raise NotImplementedError
+
+    def solve_tangent(self, b: Array, tolerance: Tolerance) -> Array:
+        """A solve that JAX can transpose, for derivative rules; NaN if it fails."""
+        # Tangents have no natural scale, so an absolute target gives way to a relative one.
+        tight = jnp.minimum(tolerance.relative, default_rtol(b.dtype)[0])
+        relative = jnp.where(jnp.isfinite(tolerance.energy), tight, tolerance.relative)
+        tolerance = tolerance._replace(relative=relative, energy=math.inf)
+
+        def invert(_: Any, columns: Array) -> Array:
+            found = self.solve(columns, tolerance)
+            return nan_unless(found.status == 0, found.x)
+
+        return lax.custom_linear_solve(self.operator._apply, b, invert, symmetric=True)
 
     @property
     def noise_size(self) -> int:

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from jaxgmrf._checks import require_memory
 from jaxgmrf._pytree import is_traced, knows, outline, pytree, static
 from jaxgmrf._records import Estimate
 from jaxgmrf.cholesky.cost import predicted_cost
 from jaxgmrf.cholesky.factor import SparseFactor, bare
-from jaxgmrf.cholesky.plan import plan_for
+from jaxgmrf.cholesky.plan import plan_for, require_room
 from jaxgmrf.krylov.columns import BATCH
 from jaxgmrf.operators import patterns
 from jaxgmrf.operators.algebra import Gram
@@ -56,15 +55,13 @@ class Cholesky(Factorised):
         rows = request.design.shape[0] if request.design and route.by_rows else 0
         if forced:
             numbers = predicted_cost(route.pattern).numbers + 8 * operator.shape[0] * columns
-            remedy = 'Use method="iterative", which needs no factor.'
-            require_memory(numbers, operator.dtype, "The Cholesky factorisation", remedy)
+            require_room(numbers, operator.dtype)
         elif not costs.factor_pays(operator, route.pattern, request, columns, rows):
             return None
         return route
 
     def _factorise(self, operator: Operator) -> Factor:
-        plan = plan_for(self.pattern, operator.shape[0], operator.dtype)
-        return SparseFactor.of(plan, operator, self.pins)
+        return SparseFactor.of(plan_for(self.pattern, operator.dtype), operator, self.pins)
 
     def variances(self, design: Operator | None) -> Estimate:
         if not self.by_rows:

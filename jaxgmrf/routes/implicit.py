@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +17,7 @@ from jaxgmrf._pytree import pytree
 from jaxgmrf._status import Status, flag
 from jaxgmrf.krylov.cg import ROUNDING_LIMIT, Outcome, Tolerance
 from jaxgmrf.krylov.columns import BATCH, divide, dot, norm, scan_batches
-from jaxgmrf.krylov.tolerances import default_rtol, precise_tolerance
+from jaxgmrf.krylov.tolerances import precise_tolerance
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.subspace import project
 from jaxgmrf.routes.base import Route
@@ -37,15 +36,6 @@ class Implicit(Route):
         if devices and b.shape[1] > BATCH:
             return across(devices, _solve_share, (self, tolerance), b, x0)
         return _solve(self, project(self.operator, b), x0, tolerance)
-
-    def solve_tangent(self, b: Array, tolerance: Tolerance) -> Array:
-        """A solve that JAX can transpose, for derivative rules; NaN if it fails."""
-
-        def invert(_: Any, columns: Array) -> Array:
-            found = self._solve_columns(columns, jnp.zeros_like(columns), tolerance)
-            return nan_unless(found.status == 0, found.x)
-
-        return lax.custom_linear_solve(self.operator._apply, b, invert, symmetric=True)
 
     def _solve_columns(self, b: Array, x0: Array, tolerance: Tolerance) -> Outcome:
         """A batch at a time. The first one's pilot run serves the rest."""
@@ -75,14 +65,9 @@ def _solve(route: Implicit, b: Array, x0: Array, tolerance: Tolerance) -> Outcom
 
 @_solve.defjvp
 def _solve_jvp(primals: tuple, tangents: tuple) -> tuple[Outcome, Outcome]:
-    route, b, _, tolerance = primals
+    route, _, _, tolerance = primals
     outcome = _solve(*primals)
     _, change = jax.jvp(lambda q: q._apply(outcome.x), (route.operator,), (tangents[0].operator,))
-    # Tangents have no natural scale, so an absolute target gives way to a relative one.
-    tight = jnp.minimum(tolerance.relative, default_rtol(b.dtype)[0])
-    relative = jnp.where(jnp.isfinite(tolerance.energy), tight, tolerance.relative)
-    tolerance = tolerance._replace(relative=relative, energy=math.inf)
-
     dx = route.solve_tangent(tangents[1] - change, tolerance)
     return outcome, zero_tangents(outcome)._replace(x=dx)
 

@@ -63,7 +63,7 @@ def test_any_pattern(name):
 def test_the_fill_is_that_of_nested_dissection():
     """George's 31/4 n log₂ √n is for the plane's 9-point stencil; a band would take n √n."""
     for links in (ref.laplacian((150, 150)), ref.shuffled(ref.laplacian((150, 150)))):
-        plan = plan_for(jg.as_operator(links)._pattern(), 150**2, np.dtype(float))
+        plan = plan_for(jg.as_operator(links)._pattern(), np.dtype(float))
         filled = 0
         for batch in (batch for level in plan.levels for batch in level):
             own, border = (

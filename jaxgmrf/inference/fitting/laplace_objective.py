@@ -8,17 +8,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxgmrf._compile import jit
 from jaxgmrf._pytree import pytree
 from jaxgmrf.inference.fitting.model_map import SplitModel
 from jaxgmrf.inference.fitting.objective import Objective, Solved
-from jaxgmrf.inference.laplace.mode import Mode, Problem, cold_start, find_mode
+from jaxgmrf.inference.laplace.mode import Mode, Problem, Tangency, cold_start, find_mode
 from jaxgmrf.inference.likelihood import Observed
-from jaxgmrf.inference.marginal import State
 from jaxgmrf.krylov.tolerances import statistical_tolerance
-from jaxgmrf.operators.arrays import matmul
 
 
 @pytree
@@ -69,9 +67,11 @@ class LaplaceObjective(Objective):
         """Add what each row's gradient in η gives as the mode moves, which takes a solve."""
         *direct, on_eta = cotangents
         tolerance = statistical_tolerance(at.error / math.sqrt(at.probes), len(self._y))
-        state = at.workspace.weigh(_spread(at.model, on_eta), tolerance, ("mode", tag))
-        data = at.regression, at.state, at.estimates
-        return super()._pull_back(at, _through_mode(at.model, direct, on_eta, state, data), tag)
+        solved = at.regression, at.state, at.estimates
+        tangency, direct, on_solutions = _through_predictor(at.model, solved, direct, on_eta)
+        on_imbalance = at.workspace.solve("system", on_solutions, tolerance, ("mode", tag))
+        total = _through_imbalance(at.model, tangency, direct, on_imbalance)
+        return super()._pull_back(at, total, tag)
 
     def _energy(self, at: Solved, expected: int) -> float:
         # Pseudo-data are far from Gaussian, so their energy says nothing about the fit.
@@ -79,41 +79,25 @@ class LaplaceObjective(Objective):
 
 
 @jit
-def _spread(model: Expansion, on_eta: Array) -> Array:
-    return on_eta.T / model.problem(model.moving).slopes(model.eta)[1][:, None]
+def _through_predictor(
+    model: Expansion, solved: tuple, direct: list[Array], on_eta: Array
+) -> tuple[Tangency, list[Array], Array]:
+    """Add to each row of `direct`, and give the gradients in the solutions as columns."""
+    at = Tangency.of(model.observed(), model.eta, *solved)
+
+    def predictor(leaves: list[Array], solutions: Array) -> Array:
+        return at.predictor(model.problem([*leaves, model.eta]), solutions)
+
+    extra, on_solutions = lax.map(jax.vjp(predictor, model.model.moving, at.solutions)[1], on_eta)
+    return at, jax.tree.map(jnp.add, direct, extra), on_solutions[:, :, 0].T
 
 
 @jit
-def _through_mode(
-    model: Expansion, direct: list[Array], on_eta: Array, state: State, solved: tuple
+def _through_imbalance(
+    model: Expansion, at: Tangency, direct: list[Array], on_imbalance: Array
 ) -> list[Array]:
-    """The mode is z - W⁻¹a, for pseudo-data z and their weights a = S⁻¹r.
+    def imbalance(leaves: list[Array]) -> Array:
+        return at.imbalance(model.problem([*leaves, model.eta]))
 
-    So c·η = c·z - (W⁻¹c)ᵀS⁻¹r, whose derivative needs only the states of W⁻¹c and of r.
-    """
-    regression, data_state, estimates = solved
-    fitted = State(*(matmul(part, estimates.combination) for part in data_state))
-    trend = State(*(part[:, 1:] for part in data_state))
-    columns = _spread(model, on_eta)
-    mimicked = matmul(estimates.covariance, matmul(trend.weights.T, columns))
-    state = State(*(own - matmul(part, mimicked) for own, part in zip(state, trend, strict=True)))
-    shares = matmul(regression.basis, mimicked)
-
-    def of_row(c: Array, weights: Array, latent: Array, share: Array) -> list[Array]:
-        def moved(leaves: list[Array]) -> Array:
-            problem, own = (
-                model.problem([*leaves, model.eta]),
-                State(weights[:, None], latent[:, None]),
-            )
-            data, (slope, curvature) = problem.centred(model.eta), problem.slopes(model.eta)
-            residual = -data.mean - matmul(data.covariates, estimates.coefficients)[:, 0]
-            spread = c / curvature - matmul(data.covariates, share)
-            form = weights @ residual + fitted.weights[:, 0] @ spread
-            return c @ (slope / curvature) - form + data.marginal.pairing(own, fitted)[0]
-
-        return jax.grad(moved)(model.model.moving)
-
-    extra = jax.lax.map(
-        lambda row: of_row(*row), (on_eta, state.weights.T, state.latent.T, shares.T)
-    )
-    return [a + b for a, b in zip(direct, extra, strict=True)]
+    (extra,) = lax.map(jax.vjp(imbalance, model.model.moving)[1], on_imbalance.T[:, :, None])
+    return jax.tree.map(jnp.add, direct, extra)

@@ -25,12 +25,13 @@ from jaxgmrf.inference.laplace.likelihoods import Likelihood
 from jaxgmrf.inference.likelihood import Observed
 from jaxgmrf.inference.linear_gaussian import LinearGaussian, observed
 from jaxgmrf.inference.marginal import State
+from jaxgmrf.inference.regression import Estimates, Regression
 from jaxgmrf.inference.workspace import Workspace
 from jaxgmrf.krylov.cg import Tolerance
 from jaxgmrf.krylov.tolerances import precise_tolerance
 from jaxgmrf.operators.arrays import at_least, matmul
 from jaxgmrf.operators.base import Operator
-from jaxgmrf.routes.request import Request, Work
+from jaxgmrf.routes.request import Question, Request, Work
 
 _MAX_STEPS, _MAX_HALVINGS = 100, 60
 #: At the mode, the last step changed no curvature by more than this share.
@@ -96,8 +97,47 @@ class Mode(NamedTuple):
     amplification: Array
 
 
-def newton(problem: Problem, eta: Array, tolerance: Tolerance, last: Mode | None = None) -> Mode:
-    """The maximum of the posterior with the likelihood expanded about η."""
+class Tangency(NamedTuple):
+    """What the mode's derivative needs, from the solves of the Gaussian model at the mode.
+
+    The system's inverse takes the derivative of `imbalance` to that of the solutions, which
+    `predictor` takes to η. Reverse mode follows the same three steps backwards.
+    """
+
+    eta: Array
+    solutions: Array
+    coefficients: Array
+    #: S⁻¹X (XᵀS⁻¹X)⁻¹, by which the coefficients follow.
+    gain: Array
+
+    @staticmethod
+    def of(
+        data: Observed, eta: Array, regression: Regression, state: State, estimates: Estimates
+    ) -> Tangency:
+        solutions = matmul(data.marginal.solutions_in(state), estimates.combination)
+        gain = matmul(state.weights[:, 1:], matmul(estimates.covariance, regression.basis.T))
+        return Tangency(eta, solutions, estimates.coefficients, gain)
+
+    def _residuals(self, data: Observed) -> Array:
+        return -data.mean[:, None] - matmul(data.covariates, self.coefficients)
+
+    def imbalance(self, problem: Problem) -> Array:
+        """What the fixed solutions miss their equations by; zero at the mode."""
+        data = problem.centred(self.eta)
+        image = data.marginal.operator("system")._apply(self.solutions)
+        return data.marginal.right_hand_sides(self._residuals(data)) - image
+
+    def predictor(self, problem: Problem, solutions: Array) -> Array:
+        """The pseudo-data, less their noise."""
+        data, (slope, curvature) = problem.centred(self.eta), problem.slopes(self.eta)
+        weights = data.marginal.state(self._residuals(data), solutions).weights
+        weights -= matmul(self.gain, matmul(data.covariates.T, weights))
+        return self.eta + (slope - weights[:, 0]) / curvature
+
+
+def _solve_at(
+    problem: Problem, eta: Array, tolerance: Tolerance, last: Mode | None = None
+) -> tuple[Workspace, Observed, tuple[Regression, State, Estimates]]:
     data, zero = problem.centred(eta), jnp.zeros_like(eta)
     regression, columns = data.columns(zero)
     workspace = Workspace(data.marginal, Request(work=Work(columns.shape[1])), guesses={})
@@ -105,7 +145,12 @@ def newton(problem: Problem, eta: Array, tolerance: Tolerance, last: Mode | None
         workspace.guesses["system", "data"] = last.guess
         workspace.amplifications["system"] = last.amplification
     state = workspace.weigh(columns, tolerance, "data")
-    estimates = data.estimate(zero, regression, state)
+    return workspace, data, (regression, state, data.estimate(zero, regression, state))
+
+
+def newton(problem: Problem, eta: Array, tolerance: Tolerance, last: Mode) -> Mode:
+    """The maximum of the posterior with the likelihood expanded about η."""
+    workspace, data, (_, state, estimates) = _solve_at(problem, eta, tolerance, last)
     signal = data.marginal.signal_of(
         State(*(matmul(part, estimates.combination) for part in state))
     )
@@ -174,12 +219,10 @@ def mode_of(problem: Problem) -> tuple[Array, Array]:
 
 @mode_of.defjvp
 def _mode_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
-    # Newton's map is stationary in η at the mode, so its own derivative is that of the mode.
-    eta, status = mode_of(*primals)
+    (problem,), (eta, status) = primals, mode_of(*primals)
     tolerance = precise_tolerance(eta.dtype, len(eta))
-
-    def step(problem: Problem) -> Array:
-        found = newton(problem, eta, tolerance)
-        return nan_unless(found.status == 0, found.eta)
-
-    return (eta, status), (jax.jvp(step, primals, tangents)[1], zero_tangents(status))
+    workspace, data, solved = _solve_at(problem, eta, tolerance)
+    at, route = Tangency.of(data, eta, *solved), workspace.route("system", Question.SOLVE)
+    change = route.solve_tangent(jax.jvp(at.imbalance, primals, tangents)[1], tolerance)
+    change = jax.jvp(at.predictor, (problem, at.solutions), (*tangents, change))[1]
+    return (eta, status), (nan_unless(workspace.status == 0, change), zero_tangents(status))
