@@ -118,7 +118,9 @@ def compare_gradients(Q: jg.Operator, matrix: sp.csc_matrix) -> None:
     line = f"  value and gradient {1e3 * own:.4g} ms, first call {first:.1f} s"
     if peer is not None:
         np.testing.assert_allclose(found, peer(1.0), 1e-8)
-        line += f"; sparsax {1e3 * fastest([lambda: peer(next(scales))])[0]:.4g} ms"
+        seconds = timed(lambda: peer(next(scales)))[1]
+        seconds = fastest([lambda: peer(next(scales))])[0] if seconds < 1 else seconds
+        line += f"; sparsax {1e3 * seconds:.4g} ms"
     print(line)
 
 

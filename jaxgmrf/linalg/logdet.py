@@ -65,9 +65,9 @@ def logdet(
     It is exact for small and spectral matrices, for sparse ones that are cheap to factorise, and
     for multiples, products and Kronecker products of those.
 
-    Other factors get an unbiased estimate from random-sign probes,
-    coloured if the pattern is known. The derivative is then an unbiased estimate of
-    tr(Q⁻¹ dQ) from the same probes; it is not the exact derivative of the estimated value.
+    Other factors get an unbiased estimate from random-sign probes, coloured if the pattern is
+    known. The derivative is then an unbiased estimate of tr(Q⁻¹ dQ) from the same probes; it is
+    not the exact derivative of the estimated value.
 
     For the precision of an intrinsic or constrained field, the zero eigenvalues are left out. A
     field on a graph uses the estimate that was made once for its graph, whatever the key.
