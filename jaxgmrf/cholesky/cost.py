@@ -13,18 +13,26 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from jaxgmrf.cholesky.ordering import LEAF
-from jaxgmrf.cholesky.table import find_hubs
-from jaxgmrf.operators.patterns import BlockPattern, DiagonalPattern, Pattern, StencilPattern
+from jaxgmrf.cholesky.table import WIDTH, find_hubs
+from jaxgmrf.operators.patterns import (
+    BlockPattern,
+    DiagonalPattern,
+    MatrixPattern,
+    Pattern,
+    StencilPattern,
+)
 
 #: Nanoseconds for an entry of a front and for a flop, fitted to grids, meshes and volumes on two
 #: cores of a 2.6 GHz Xeon.
 _PER_ENTRY, _PER_FLOP = 3.0, 0.03
-#: From the same fit: to read an entry of the matrix, and for an entry of the factor in a solve.
-_PER_READ, _PER_SOLVED = 15.0, 4.0
+#: From the same fit: for an entry of the matrix and a colour, and for one of the factor in a solve.
+_PER_READ, _PER_SOLVED = 1.0, 4.0
+#: The padding of batches adds about this much to a box's time and memory.
+_PADDING = 1.4
 
 
 class Cost(NamedTuple):
-    """Good to about a factor of two."""
+    """Predicted within a factor of two for grids, meshes and maps, and of 20 for networks."""
 
     #: Nanoseconds to read the entries and factorise.
     factorise: float
@@ -32,7 +40,7 @@ class Cost(NamedTuple):
     solve: float
     #: The most floats held at once, with the selected inverse.
     numbers: float
-    #: The non-zeros of the matrix.
+    #: The non-zeros of the matrix, but for hubs' rows, which a product seldom has to form.
     entries: int
 
 
@@ -59,14 +67,39 @@ def predicted_cost(pattern: Pattern) -> Cost:
     if isinstance(pattern, BlockPattern):
         return Cost(*map(sum, zip(*map(predicted_cost, pattern.blocks), strict=True)))
     if isinstance(pattern, DiagonalPattern):
-        entries, work = pattern.size, pattern.size * _front(LEAF, 0) / LEAF
+        work = _unlinked(pattern.size)
     elif isinstance(pattern, StencilPattern):
-        entries, work = _of_stencil(pattern)
+        work = _of_stencil(pattern)
     else:
-        entries, work = pattern.matrix().nnz, _of_graph(pattern.matrix())
-    time, factor, depth = work.tolist()
-    numbers = 1.4 * (factor + 3 * depth) + 6 * entries
-    return Cost(time + _PER_READ * entries, _PER_SOLVED * factor, numbers, entries)
+        work = _of_graph(pattern.matrix())
+    return total_cost(pattern, *(_PADDING * work).tolist())
+
+
+def total_cost(pattern: Pattern, time: float, factor: float, depth: float) -> Cost:
+    """Given the fronts' time, the factor's entries, and those of the largest depth's fronts."""
+    entries, colours = entries_and_colours(pattern)
+    numbers = factor + 3 * depth + 2 * entries + 4 * pattern.size * colours
+    time += _PER_READ * entries * colours
+    if isinstance(pattern, MatrixPattern):
+        entries = int(np.diff(pattern.matrix().indptr)[~find_hubs(pattern.matrix())].sum())
+    return Cost(time, _PER_SOLVED * factor, numbers, entries)
+
+
+@functools.lru_cache(maxsize=32)
+def entries_and_colours(pattern: Pattern) -> tuple[int, int]:
+    """The non-zeros, and about how many coloured vectors it takes to read them."""
+    if isinstance(pattern, StencilPattern):
+        steps = np.abs(pattern.offsets) * ~np.array(pattern.lattice.periodic)
+        entries, longest = np.prod(pattern.lattice.shape - steps, axis=1).sum(), len(steps)
+    else:
+        links = pattern.matrix()
+        hubs, entries = find_hubs(links), links.nnz
+        longest = np.diff(links.indptr)[~hubs].max(initial=0) + (links @ hubs.astype(int)).max()
+    return int(entries), WIDTH * math.ceil(longest / WIDTH)
+
+
+def _unlinked(size: int) -> np.ndarray:
+    return size * _front(LEAF, 0) / LEAF
 
 
 def _front(pivots: float, width: float) -> np.ndarray:
@@ -98,16 +131,14 @@ def _dissected(box: _Box) -> np.ndarray:
         rings[axis], pieces[axis] = False, 2 * pieces[axis]
 
 
-def _of_stencil(pattern: StencilPattern) -> tuple[int, np.ndarray]:
+def _of_stencil(pattern: StencilPattern) -> np.ndarray:
     shape, periodic, reach = pattern.lattice.shape, pattern.lattice.periodic, pattern.reach
-    steps = np.abs(pattern.offsets) * ~np.array(periodic)
-    entries = int(np.prod(shape - steps, axis=1).sum())
     linked = [axis for axis, steps in enumerate(reach) if steps]
     if not linked:
-        return entries, pattern.size * _front(LEAF, 0) / LEAF
+        return _unlinked(pattern.size)
     lengths = tuple(shape[axis] / reach[axis] for axis in linked)
     box = _Box(lengths, tuple(periodic[a] for a in linked), math.prod(reach[a] for a in linked))
-    return entries, pattern.size / math.prod(shape[axis] for axis in linked) * _dissected(box)
+    return pattern.size / math.prod(shape[axis] for axis in linked) * _dissected(box)
 
 
 def _of_graph(links: sp.csr_array) -> np.ndarray:

@@ -14,6 +14,7 @@ import scipy.sparse as sp
 from jax import Array, lax
 from pyamg.graph import vertex_coloring
 
+from jaxgmrf._derivatives import custom_jvp
 from jaxgmrf._pytree import pytree
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.fusion import isolated
@@ -76,10 +77,8 @@ class Layout:
         return isolated(lambda: (self.colours[:, None] == first + jnp.arange(WIDTH)).astype(dtype))
 
     def read(self, operator: Operator) -> Array:
-        """The table, which is linear in the operator."""
-        dtype = operator.dtype
-        sums = lax.map(lambda first: operator._apply(self.indicators(first, dtype)), self.batches)
-        return sums.swapaxes(0, 1).reshape(self.partners.shape)
+        """The table of a symmetric operator. A change in it counts by its symmetric part."""
+        return (_sums if operator._is_symmetric() else _read)(self, operator)
 
     def diagonal(self, table: Array) -> Array:
         return jnp.take_along_axis(table, self.colours[:, None], 1, mode="promise_in_bounds")[:, 0]
@@ -104,3 +103,24 @@ class Layout:
             )
 
         return lax.map(of_batch, self.batches).sum(axis=0)
+
+
+def _sums(layout: Layout, operator: Operator) -> Array:
+    def of_batch(first: Array) -> Array:
+        return operator._apply(layout.indicators(first, operator.dtype))
+
+    return lax.map(of_batch, layout.batches).swapaxes(0, 1).reshape(layout.partners.shape)
+
+
+_read = custom_jvp(_sums)
+
+
+@_read.defjvp
+def _read_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """One triangle is read, but a change in a stored entry need not be made in its mirror too."""
+    layout, operator = primals
+
+    def both_ways(matrix: Operator) -> Array:
+        return (_sums(layout, matrix) + _sums(layout, matrix.T)) / 2
+
+    return jax.jvp(both_ways, (operator,), tangents[1:])

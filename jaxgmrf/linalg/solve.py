@@ -64,6 +64,9 @@ def solve(
         x0 = x0.reshape(columns.shape).astype(columns.dtype)
     if is_named(preconditioner, "auto"):
         route = prepare(operator, Question.SOLVE, request)
+        if method == "auto" and not is_traced(fault := route.setup_status()) and fault:
+            # CG can still solve a singular system, if b is in its range.
+            route = prepare(operator, Question.SOLVE, request.but(sparse=False), [route])
         if rtol is not None and not route.checks_residual:
             route = Iterative(operator, jax.lax.stop_gradient(route.inverse()), kind=route.name)
     else:

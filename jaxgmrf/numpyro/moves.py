@@ -97,9 +97,15 @@ def hmc(evaluate: Evaluate, theta: Array, tuning: Tuning, key: Array) -> Transit
         start, lowest = choose(index == 0, point, start), jnp.minimum(lowest, point.energy)
         return index + 1, point, velocity, start, second, lowest
 
+    def unfinished(state: tuple) -> Array:
+        """A trajectory that has diverged stops, before it reaches parameters that overflow."""
+        index, point, _, start, *_ = state
+        rise = point.energy - start.energy
+        return (index <= steps) & jnp.isfinite(rise) & (rise < 2 * _DIVERGENCE)
+
     blank = _blank(evaluate, theta)
     _, last, velocity, start, second, lowest = lax.while_loop(
-        lambda state: (state[0] <= steps) & jnp.isfinite(state[1].energy),
+        unfinished,
         advance,
         (0, blank, momentum, blank, blank._replace(solutions=None), blank.energy + jnp.inf),
     )

@@ -35,7 +35,8 @@ def from_function(
         params: any pytree of arrays. Put large arrays here, not in a closure.
         size: n for a square matrix, or (rows, columns).
         pattern: a matrix or operator whose entries cover every non-zero that this one can
-            have. It gives coloured probes, a diagonal, and on a grid multigrid.
+            have, at any `params`. It gives coloured probes, a diagonal, on a grid multigrid, and
+            with no key a sparse factor.
         diagonal: the diagonal entries, as a vector or one number.
     """
     rows, columns = as_shape(per_axis(size, 2, "size"), "size")
@@ -66,6 +67,12 @@ def _pattern_of(source: Any, shape: tuple[int, int]) -> Pattern:
     if (pattern := operator._pattern()) is None:
         raise ValueError("pattern must be a sparse matrix with fixed indices.")
     return pattern
+
+
+def holds_function(operator: Operator) -> bool:
+    """Whether any part is a user's function, whose pattern is taken on trust."""
+    parts = jax.tree.leaves(operator, is_leaf=lambda part: isinstance(part, Function))
+    return any(isinstance(part, Function) for part in parts)
 
 
 @pytree

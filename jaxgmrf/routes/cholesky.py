@@ -6,14 +6,15 @@ import numpy as np
 
 from jaxgmrf._pytree import is_traced, knows, outline, pytree, static
 from jaxgmrf._records import Estimate
-from jaxgmrf.cholesky.cost import predicted_cost
+from jaxgmrf.cholesky.cost import entries_and_colours
 from jaxgmrf.cholesky.factor import SparseFactor, bare
-from jaxgmrf.cholesky.plan import plan_for, require_room
+from jaxgmrf.cholesky.plan import plan_for
 from jaxgmrf.krylov.columns import BATCH
 from jaxgmrf.operators import patterns
 from jaxgmrf.operators.algebra import Gram
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.facts import spectrum_of
+from jaxgmrf.operators.function import holds_function
 from jaxgmrf.operators.patterns import DiagonalPattern, Pattern
 from jaxgmrf.operators.subspace import NullSpace, unrestricted
 from jaxgmrf.routes import costs
@@ -25,6 +26,8 @@ from jaxgmrf.routes.row_forms import row_by_row
 
 #: A design may join the pattern if it multiplies the entries by no more than this.
 _MAX_GROWTH = 4
+#: Rows that interpolate a few fields have no more entries than this.
+_WIDE = 32
 
 
 @pytree
@@ -54,8 +57,7 @@ class Cholesky(Factorised):
         columns = route.pins + (0 if null is None else null.dimension)
         rows = request.design.shape[0] if request.design and route.by_rows else 0
         if forced:
-            numbers = predicted_cost(route.pattern).numbers + 8 * operator.shape[0] * columns
-            require_room(numbers, operator.dtype)
+            costs.require_factor_fits(operator, route.pattern, columns)
         elif not costs.factor_pays(operator, route.pattern, request, columns, rows):
             return None
         return route
@@ -79,11 +81,18 @@ def _pattern_of(operator: Operator) -> _Found:
 
 
 def _with_design(pattern: Pattern, design: Operator | None) -> Pattern | None:
-    joint = pattern if design is None else patterns.union(pattern, Gram(design)._pattern())
-    if joint is None or joint == pattern:
-        return joint
-    roomy = predicted_cost(joint).entries <= _MAX_GROWTH * predicted_cost(pattern).entries
-    return joint if roomy else None
+    """A pattern that also covers that of AᵀA, if one is not much fuller."""
+    if design is None:
+        return pattern
+    if (rows := design._pattern()) is None or holds_function(design):
+        return None
+    room = _MAX_GROWTH * entries_and_colours(pattern)[0]
+    # Each wide row fills a square, which would take long even to write down.
+    lengths = np.diff(rows.matrix().indptr).astype(float)
+    if np.sum(lengths[lengths > _WIDE] ** 2) > room:
+        return None
+    joint = patterns.union(pattern, Gram(design)._pattern())
+    return joint if joint and entries_and_colours(joint)[0] <= room else None
 
 
 def _count_pins(null: NullSpace | None) -> int:

@@ -9,10 +9,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from jaxgmrf._checks import memory_bytes
-from jaxgmrf.cholesky.cost import predicted_cost
+from jaxgmrf.cholesky.cost import Cost, predicted_cost
+from jaxgmrf.cholesky.symbolic import counted_cost, require_room
 from jaxgmrf.krylov.columns import BATCH
 from jaxgmrf.operators.base import DENSE_LIMIT, Operator
 from jaxgmrf.operators.facts import is_stored
+from jaxgmrf.operators.function import holds_function
 from jaxgmrf.operators.patterns import Pattern, StencilPattern
 from jaxgmrf.routes.request import Request
 
@@ -21,6 +23,8 @@ LONGEST_FACTORISATION = 30e9
 _MEMORY_SHARE = 0.25
 #: Beyond this many rows even a plane's factor is near those limits, so its pattern is not studied.
 _MOST_ROWS = 1_500_000
+#: On a network with hubs, a prediction without the ordering has been this many times too high.
+_DOUBT = 20
 #: An exact answer is worth this factor in time.
 _PREFERENCE = 1.2
 #: The selected inverse, in factorisations.
@@ -55,28 +59,51 @@ def may_factorise(operator: Operator, request: Request) -> bool:
     if not DENSE_LIMIT < operator.shape[0] <= _MOST_ROWS:
         return False
     # The entries of a product have the square of its factors' condition, too much for float32.
-    return request.exact or jnp.finfo(operator.dtype).bits >= 64 or is_stored(operator)
+    precise = jnp.finfo(operator.dtype).bits >= 64 or is_stored(operator)
+    # A user's own pattern may miss entries, which costs an iteration only time.
+    return request.exact or (precise and not holds_function(operator))
 
 
 def factor_pays(
     operator: Operator, pattern: Pattern, request: Request, null_columns: int, rows: int
 ) -> bool:
     """For a factor that also solves for so many columns of a null space, and rows of a design."""
-    cost, work, size = predicted_cost(pattern), request.work, operator.shape[0]
-    on_lattice = isinstance(pattern, StencilPattern)
-    if isinstance(pattern, StencilPattern) and pattern.lattice.devices:
-        return False
-    exact = cost.factorise * (1 + _INVERSION * (work.probes > 0))
-    exact += cost.solve * (2 * _batches(work.columns + rows) + null_columns / BATCH)
-    memory = (cost.numbers + 8 * size * null_columns) * operator.dtype.itemsize
-    if exact > LONGEST_FACTORISATION or memory > _MEMORY_SHARE * memory_bytes():
-        return False
+    work, size, on_lattice = request.work, operator.shape[0], isinstance(pattern, StencilPattern)
     pace, solves = _STENCIL if on_lattice else _IRREGULAR, _batches(work.columns + work.probes)
-    per_entry = pace.setup * (solves > 0) + pace.solve * solves
-    per_entry *= _WARM if work.recurs else 1
-    per_entry += work.quadratures * pace.quadratures[cost.entries > _SECOND_ORDER * size]
-    iterative = per_entry * cost.entries + _OVERHEAD * (solves + _batches(work.quadratures))
-    return request.exact or exact <= _PREFERENCE * iterative
+
+    def pays(cost: Cost | None, doubt: float = 1) -> bool:
+        if cost is None:
+            return False
+        exact = cost.factorise * (1 + _INVERSION * (work.probes > 0))
+        exact += cost.solve * (2 * _batches(work.columns + rows) + null_columns / BATCH)
+        memory = _numbers(cost.numbers / doubt, size, null_columns) * operator.dtype.itemsize
+        if exact / doubt > LONGEST_FACTORISATION or memory > _MEMORY_SHARE * memory_bytes():
+            return False
+        per_entry = pace.setup * (solves > 0) + pace.solve * solves
+        per_entry *= _WARM if work.recurs else 1
+        per_entry += work.quadratures * pace.quadratures[cost.entries > _SECOND_ORDER * size]
+        iterative = per_entry * cost.entries + _OVERHEAD * (solves + _batches(work.quadratures))
+        return request.exact or exact <= _PREFERENCE * iterative
+
+    if isinstance(pattern, StencilPattern):
+        return not pattern.lattice.devices and pays(predicted_cost(pattern))
+    # A network can belie the prediction, so the ordering, which a factor needs, has the last word.
+    promising = pays(predicted_cost(pattern), _DOUBT if request.exact else 1)
+    return promising and pays(counted_cost(pattern, operator.dtype))
+
+
+def require_factor_fits(operator: Operator, pattern: Pattern, null_columns: int) -> None:
+    """Refuse a hopeless case at once. Closer calls wait for the ordering's own count."""
+    numbers = predicted_cost(pattern).numbers
+    hopeless = numbers * operator.dtype.itemsize > _DOUBT * memory_bytes()
+    if hopeless or isinstance(pattern, StencilPattern):
+        require_room(numbers, operator.dtype)
+    require_room(_numbers(0, operator.shape[0], null_columns), operator.dtype)
+
+
+def _numbers(of_factor: float, size: int, null_columns: int) -> float:
+    """Conditioning on a null space holds about eight arrays of its columns."""
+    return of_factor + 8 * size * null_columns
 
 
 def _batches(columns: int) -> int:

@@ -7,6 +7,7 @@ is; only draws, variances and higher orders factorise again.
 from __future__ import annotations
 
 import abc
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, Protocol
@@ -73,6 +74,11 @@ class Factorised(Implicit):
         if question in (Question.SLOPE, Question.VARIANCES) and route.inverted is None:
             route = route._with(inverted=route.factor.inverted())
         return route
+
+    def doubted(self, status: Array) -> Route:
+        """The ready route, with a fault that only its holder can see."""
+        status = worst(self.factor.status, status)
+        return self._with(factor=dataclasses.replace(self.factor, status=status))
 
     def setup_status(self) -> Array:
         return self.factor.status

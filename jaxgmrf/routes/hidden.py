@@ -16,8 +16,9 @@ from jax import Array
 
 from jaxgmrf._compile import jit
 from jaxgmrf._devices import Devices
-from jaxgmrf._pytree import knows, pytree
+from jaxgmrf._pytree import is_traced, knows, pytree
 from jaxgmrf._records import Estimate
+from jaxgmrf._status import Status, flag
 from jaxgmrf.cholesky.factor import bare
 from jaxgmrf.krylov.cg import Outcome, Tolerance
 from jaxgmrf.krylov.columns import BATCH
@@ -35,12 +36,18 @@ from jaxgmrf.routes.base import Choose, Part, Route
 from jaxgmrf.routes.cholesky import Cholesky
 from jaxgmrf.routes.request import Question, Request
 
+#: The derivative in the noise's variance v has a relative error of a few times eps / v². With this
+#: bound on that, v may fall to 1e-6 in float64, and to 0.02 in float32.
+_MAX_ROUNDING = 3e-4
+
 
 class _Extended(NamedTuple):
     """The joint precision, with the hidden nodes last; and its block for those."""
 
     joint: Operator
     hidden: Operator
+    #: Whether rounding spares the difference of their log-determinants, and its derivative.
+    status: Array
 
 
 @pytree
@@ -49,6 +56,7 @@ class Marginalised(Route):
     joint: Route
     #: For the log-determinant.
     hidden: Any
+    status: Array
     name = "cholesky"
     batch = BATCH
 
@@ -63,23 +71,27 @@ class Marginalised(Route):
         wanted = forced or request.rigorous or question is Question.VARIANCES
         if not wanted and knows(inverse_root_of, operator):
             return None
-        joint, hidden = _extend(operator)
+        joint, hidden, status = _extend(operator)
+        # A fit or a chain keeps one route throughout, and takes a failure as a step too far.
+        if not (forced or request.work.recurs or is_traced(status)) and status:
+            return None
         request = request.but(design=request.design and _widened(request.design, joint))
         if (route := Cholesky.offer(joint, question, request, choose)) is None:
             return None
-        return cls(operator, route, Cholesky.offer(hidden, question, Request("cholesky"), choose))
+        block = Cholesky.offer(hidden, question, Request("cholesky"), choose)
+        return cls(operator, route, block, status)
 
     def inner(self) -> tuple[Route, ...]:
         return (self.joint,)
 
     def ready(self, question: Question) -> Route:
         determinant = question in (Question.LOGDET, Question.SLOPE)
-        hidden = self.hidden.ready(question) if determinant else self.hidden
-        return Marginalised(self.operator, self.joint.ready(question), hidden)
+        hidden = self.hidden.ready(question).doubted(self.status) if determinant else self.hidden
+        return self._with(joint=self.joint.ready(question), hidden=hidden)
 
     def moved(self, operator: Operator) -> Route:
-        joint, hidden = _extend(operator)
-        return Marginalised(operator, self.joint.moved(joint), self.hidden.moved(hidden))
+        joint, hidden, status = _extend(operator)
+        return Marginalised(operator, self.joint.moved(joint), self.hidden.moved(hidden), status)
 
     def inverse(self) -> Operator:
         own = _selection(
@@ -158,6 +170,8 @@ def _extend(operator: Operator) -> Any:
         terms.append(Scaled(precision, Gram(Sum((own, Scaled(-field.weight, other))))))
         blocks.append(add(bare(prior), Diagonal(precision * field.weight**2, count)))
 
+    least_noise = jnp.min(jnp.array([field.noise_variance for field, _, _ in found]))
+
     def on_subspace(matrix: Operator, parts: list[Operator]) -> Operator:
         null = joint_null_space(parts, dtype)
         return matrix if null is None else Restricted(matrix, null)
@@ -165,4 +179,5 @@ def _extend(operator: Operator) -> Any:
     return _Extended(
         on_subspace(add(*terms), [operator, *priors]),
         on_subspace(BlockDiagonal(tuple(blocks)), list(priors)),
+        flag(jnp.finfo(dtype).eps > _MAX_ROUNDING * least_noise**2, Status.STAGNATED),
     )

@@ -87,8 +87,9 @@ class _Refinement(NamedTuple):
 def _refine(
     operator: Operator, inverse: Operator, setup: Array, b: Array, tolerance: Tolerance
 ) -> Outcome:
-    b = project(operator, b)
-    scale = norm(b)
+    # It was projected before. If it shrinks again, it is rounding error within the null space.
+    length, b = norm(b), project(operator, b)
+    scale = norm(b) * ~(norm(b) < length / 2)
     b, allowed = divide(b, scale), divide(jnp.asarray(tolerance.energy, b.dtype), scale) ** 2
 
     def advance(s: _Refinement) -> _Refinement:

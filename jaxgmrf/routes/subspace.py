@@ -53,9 +53,13 @@ class Constrained(Route):
         return Constrained(operator, *routes)
 
     def parts(self) -> list[Part]:
-        return [*self.determinant.parts(), Part(self)]
+        variances = Congruence(self.operator.null.fixed.T, Solves(self.solver))
+        return [*self.determinant.parts(), Part(_Unfactorised(variances))]
+
+
+@pytree
+class _Unfactorised(Small):
+    """UᵀQ⁻¹U, whose solves wait until its determinant is asked for."""
 
     def logdet(self) -> tuple[LogDeterminant, Array]:
-        """That of UᵀQ⁻¹U."""
-        variances = Congruence(self.operator.null.fixed.T, Solves(self.solver))
-        return Small(variances).ready(Question.LOGDET).logdet()
+        return Small(self.operator).ready(Question.LOGDET).logdet()

@@ -107,3 +107,56 @@ def test_a_product_shares_its_pieces_factors_with_solves():
     assert_allclose(ref.dense(route.inverse()), scipy.linalg.inv(matrix), 1e-8, 1e-12)
     found = jg.GMRF(Q).log_prob(np.zeros(144), method="cholesky")
     assert_allclose(2 * found, np.linalg.slogdet(matrix / (2 * np.pi))[1], 1e-10)
+
+
+def test_a_gradient_in_single_entries_is_symmetric():
+    def summaries(weights):
+        Q = jg.stencil(dict(zip((-1, 0, 1), weights, strict=True)), (40,))
+        found = jg.logdet(Q, method="cholesky"), jg.inverse_diagonal(Q, method="cholesky")
+        return jnp.stack([each.value.sum() for each in found])
+
+    changes = [np.eye(40, k=k) for k in (-1, 0, 1)]
+    inverse = np.linalg.inv(2.3 * changes[1] - changes[0] - changes[2])
+    expected = [[np.sum(x * change) for change in changes] for x in (inverse, -inverse @ inverse)]
+    assert_allclose(jax.jit(jax.jacrev(summaries))(jnp.array([-1, 2.3, -1])), expected, 1e-10)
+
+
+def test_a_pattern_of_your_own_is_factorised_only_for_want_of_a_key():
+    Q = posterior((40, 40))
+    wrapped = jg.from_function(lambda Q, x: Q @ x, Q, size=1600, pattern=Q)
+    assert not is_exact(wrapped, LIKELIHOOD) and is_exact(wrapped, LIKELIHOOD, exact=True)
+
+
+def test_a_singular_system_with_a_solution_is_left_to_the_iteration():
+    L = ref.laplacian((1200,))
+    b = L @ np.cos(np.arange(1200))
+    assert ref.relative_error(L @ np.asarray(jg.solve(L, b).value), b) < 1e-6
+
+
+def test_a_wide_row_of_a_design_is_not_squared():
+    mean = jg.as_operator(sp.csr_array(np.ones((1, 12_100))))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("jaxgmrf.routes.cholesky.Gram", None)
+        route = choose(posterior((110, 110)), Question.VARIANCES, Request(exact=True, design=mean))
+    assert route.by_rows
+
+
+def test_the_cost_counts_long_links_and_the_colours_of_a_clique():
+    def is_factorised(extra):
+        matrix = ref.shifted(ref.laplacian((141, 141)), 0.1) + extra.T @ extra
+        return is_exact(jg.as_operator(ref.shuffled(matrix)), LIKELIHOOD)
+
+    def rows(count, width):
+        columns = np.random.default_rng(0).integers(141**2, size=count * width)
+        entries = np.ones(len(columns)), (np.arange(count).repeat(width), columns)
+        return sp.csr_array(entries, (count, 141**2))
+
+    assert is_factorised(rows(3, 2))
+    assert not is_factorised(rows(1500, 2)) and not is_factorised(rows(1, 1500))
+
+
+@pytest.mark.slow
+def test_bym2_is_refused_where_rounding_spoils_its_derivative():
+    field = jg.bym2(jg.Graph.from_edges(ref.map_edges(30)), 1 - 1e-8)
+    with pytest.raises(jg.ConvergenceError, match="rounding"):
+        jg.logdet(field.precision, method="cholesky")

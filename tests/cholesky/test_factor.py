@@ -57,7 +57,7 @@ def test_any_pattern(name):
     assert_allclose(jg.logdet(Q, **EXACT).value, -np.linalg.slogdet(inverse)[1], 1e-10)
     assert_allclose(jg.inverse_diagonal(Q, **EXACT).value, inverse.diagonal(), 1e-10)
     solved = jg.solve(Q, b, **EXACT)
-    assert solved.iterations == 1 and ref.relative_error(solved.value, inverse @ b) < 1e-10
+    assert solved.iterations == 0 and ref.relative_error(solved.value, inverse @ b) < 1e-10
 
 
 def test_the_fill_is_that_of_nested_dissection():
@@ -66,9 +66,8 @@ def test_the_fill_is_that_of_nested_dissection():
         plan = plan_for(jg.as_operator(links)._pattern(), np.dtype(float))
         filled = 0
         for batch in (batch for level in plan.levels for batch in level):
-            own, border = (
-                (x >= 0).sum(1) for x in np.hsplit(np.asarray(batch.nodes), [batch.pivots])
-            )
+            own = (np.asarray(batch.nodes) >= 0).sum(axis=1)
+            border = np.count_nonzero(batch.parent.places, axis=1)
             filled += np.sum(own * (own + 1) // 2 + own * border)
         assert filled < 31 / 4 * 150**2 * np.log2(150)
 

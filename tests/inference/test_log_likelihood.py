@@ -1,6 +1,5 @@
 """The likelihood as a record, whose standard error holds."""
 
-import dataclasses
 import functools
 
 import jax
@@ -103,7 +102,6 @@ def test_the_estimate_that_is_made_once_for_a_graph_counts_in_every_error():
     for _ in range(12):
         order = random.permutation(1100)
         shuffled = jg.Graph.from_edges(order[edges])
-        precision = jg.car(shuffled, 0.5).precision.base
-        slope = jax.grad(lambda rho, Q=precision: dataclasses.replace(Q, rho=rho)._determinant())
+        slope = jax.grad(lambda rho, graph=shuffled: jg.logdet(jg.car(graph, rho).precision).value)
         misses.append((slope(fit.params) + np.sum(values / (1 - fit.params * values))) / 2)
     assert 0.5 < np.sqrt(np.mean(np.square(misses))) * fit.stderr / fit.probe_error < 2
