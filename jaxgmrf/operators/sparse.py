@@ -24,7 +24,7 @@ _UNROLLED_WIDTH = 32
 _PADDING_FACTOR = 1.35
 
 
-def take(values: Array, indices: Array) -> Array:
+def take(values: Array, indices: Array | tuple[Array, ...]) -> Array:
     """Rows of `values` at indices that are known to be valid."""
     return values.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
