@@ -15,14 +15,13 @@ import scipy.sparse as sp
 from sksparse import cholmod
 
 import jaxgmrf as jg
-from benchmarks.matern_fits import CholmodFit
+from benchmarks.matern_fits import CholmodFit, our_fit
+from benchmarks.modis import START
 from benchmarks.timing import compile_seconds, resident_bytes, timed, verdict
 from jaxgmrf._compile import cpu_options
 from jaxgmrf.cholesky import fronts
 from jaxgmrf.routes.prepare import prepare
 from jaxgmrf.routes.request import Question, Request
-
-MODIS = np.array([13.8049, 3.07598, 0.190618])
 
 
 def on_grid(shape: tuple[int, int], alpha: int) -> sp.sparray:
@@ -117,9 +116,13 @@ def compare_gradients(Q: jg.Operator, matrix: sp.csc_matrix) -> None:
     (own,) = fastest([lambda: work(next(scales), Q)])
     line = f"  value and gradient {1e3 * own:.4g} ms, first call {first:.1f} s"
     if peer is not None:
-        np.testing.assert_allclose(found, peer(1.0), 1e-8)
-        seconds = timed(lambda: peer(next(scales)))[1]
-        seconds = fastest([lambda: peer(next(scales))])[0] if seconds < 1 else seconds
+        theirs, seconds = timed(lambda: peer(1.0))
+        np.testing.assert_allclose(found, theirs, 1e-8)
+        # Its set-up takes a second at most, which is nothing beside a slow call.
+        if seconds < 30:
+            seconds = min(
+                timed(lambda: peer(next(scales)))[1] for _ in range(1 + 5 * (seconds < 2))
+            )
         line += f"; sparsax {1e3 * seconds:.4g} ms"
     print(line)
 
@@ -128,14 +131,14 @@ def modis(path: Path) -> None:
     table = np.genfromtxt(path, delimiter=",", names=True, dtype=None).reshape(300, 500)
     train = table["split"] == "train"
     y = table["temp"][train] - 44.538694
-    grid, peer = jg.Grid(train.shape), CholmodFit(train, y)
-    field, A = jg.matern(grid, *MODIS[:2]), grid.projector(np.argwhere(train))
-    model = jg.LinearGaussian(field, A, MODIS[2], method="cholesky")
-    found, first = timed(lambda: model.log_likelihood(y))
+    fit, peer = our_fit(train, y, START, 0), CholmodFit(train, y)
+    found, first = timed(fit.log_likelihood)
     matrix = peer._posterior(0.04, 100.0)
-    works = [lambda: model.log_likelihood(y), lambda: peer._factor.cholesky_inplace(matrix)]
-    own, theirs = fastest(works)
-    print(f"MODIS: log-likelihood {found.value:.3f} in {own:.2f} s; first call {first:.1f} s")
+    own, theirs = fastest([fit.log_likelihood, lambda: peer._factor.cholesky_inplace(matrix)])
+    print(
+        f"MODIS: log-likelihood {found.value:.3f} ± {found.stderr:g} by {found.method} in "
+        f"{own:.2f} s; first call {first:.1f} s"
+    )
     verdict("  time over CHOLMOD's factorisation", own / theirs, 3, at_most=True)
 
 

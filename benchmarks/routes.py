@@ -28,9 +28,9 @@ def on_mesh(spacing: float) -> Field:
     return matern(jg.Mesh.around(np.random.default_rng(0).random((5000, 2)), spacing), 2, 10.0)
 
 
-def on_map(path: Path, kind: Callable[..., jg.GMRF]) -> Field:
+def on_map(path: Path) -> Field:
     graph = jg.read_graph(path)
-    return lambda p: kind(graph, jax.nn.sigmoid(2 + p[0]), jnp.exp(p[1]))
+    return lambda p: jg.car(graph, jax.nn.sigmoid(2 + p[0]), jnp.exp(p[1]))
 
 
 def shifted(path: Path) -> Field:
@@ -40,7 +40,6 @@ def shifted(path: Path) -> Field:
 
 
 def problems(data: Path) -> dict[str, Callable[[], Field]]:
-    counties = data / "graphs" / "us_counties.mtx"
     return {
         "60², α = 2": lambda: matern(jg.Grid((60, 60)), 2),
         "140², α = 1": lambda: matern(jg.Grid((140, 140)), 1),
@@ -48,8 +47,7 @@ def problems(data: Path) -> dict[str, Callable[[], Field]]:
         "300 × 500, α = 1": lambda: matern(jg.Grid((300, 500)), 1),
         "300 × 500, α = 2": lambda: matern(jg.Grid((300, 500)), 2),
         "mesh, α = 2": lambda: on_mesh(0.0087),
-        "us_counties, CAR": lambda: on_map(counties, jg.car),
-        "us_counties, BYM2": lambda: on_map(counties, jg.bym2),
+        "us_counties": lambda: on_map(data / "graphs" / "us_counties.mtx"),
         "ani4": lambda: shifted(data / "spd" / "ani4.mtx"),
         "30³, α = 1": lambda: matern(jg.Grid((30, 30, 30)), 1),
         "30³, α = 2": lambda: matern(jg.Grid((30, 30, 30)), 2),
