@@ -16,7 +16,7 @@ from jaxgmrf.operators.base import DENSE_LIMIT, Operator
 from jaxgmrf.operators.facts import is_stored
 from jaxgmrf.operators.function import holds_function
 from jaxgmrf.operators.patterns import Pattern, StencilPattern
-from jaxgmrf.routes.request import Request
+from jaxgmrf.routes.request import Request, Work
 
 #: "auto" starts no factorisation that would take longer, or more than this share of the memory.
 LONGEST_FACTORISATION = 30e9
@@ -42,7 +42,6 @@ class _Pace(NamedTuple):
     quadratures: tuple[float, float]
 
 
-_STENCIL = _Pace(setup=150, solve=100, quadratures=(25, 250))
 _IRREGULAR = _Pace(setup=500, solve=600, quadratures=(100, 600))
 #: Solves that start warm and stop early take this share of the time.
 _WARM = 0.35
@@ -68,8 +67,7 @@ def factor_pays(
     operator: Operator, pattern: Pattern, request: Request, null_columns: int, rows: int
 ) -> bool:
     """For a factor that also solves for so many columns of a null space, and rows of a design."""
-    work, size, on_lattice = request.work, operator.shape[0], isinstance(pattern, StencilPattern)
-    pace, solves = _STENCIL if on_lattice else _IRREGULAR, _batches(work.columns + work.probes)
+    work, size = request.work, operator.shape[0]
 
     def pays(cost: Cost | None, doubt: float = 1) -> bool:
         if cost is None:
@@ -79,11 +77,7 @@ def factor_pays(
         memory = _numbers(cost.numbers / doubt, size, null_columns) * operator.dtype.itemsize
         if exact / doubt > LONGEST_FACTORISATION or memory > _MEMORY_SHARE * memory_bytes():
             return False
-        per_entry = pace.setup * (solves > 0) + pace.solve * solves
-        per_entry *= _WARM if work.recurs else 1
-        per_entry += work.quadratures * pace.quadratures[cost.entries > _SECOND_ORDER * size]
-        iterative = per_entry * cost.entries + _OVERHEAD * (solves + _batches(work.quadratures))
-        return request.exact or exact <= _PREFERENCE * iterative
+        return request.exact or exact <= _PREFERENCE * _iterating(pattern, cost.entries, work)
 
     if isinstance(pattern, StencilPattern):
         return not pattern.lattice.devices and pays(predicted_cost(pattern))
@@ -99,6 +93,23 @@ def require_factor_fits(operator: Operator, pattern: Pattern, null_columns: int)
     if hopeless or isinstance(pattern, StencilPattern):
         require_room(numbers, operator.dtype)
     require_room(_numbers(0, operator.shape[0], null_columns), operator.dtype)
+
+
+def _iterating(pattern: Pattern, entries: int, work: Work) -> float:
+    pace, solves = _IRREGULAR, _batches(work.columns + work.probes)
+    if isinstance(pattern, StencilPattern):
+        pace = _on_lattice(pattern.size ** (1 / len(pattern.lattice.shape)))
+    second_order = _SECOND_ORDER * pattern.size
+    # In a solve with shorter rows the passes over the vectors dominate.
+    solving = max(entries, second_order) * (pace.setup * (solves > 0) + pace.solve * solves)
+    probing = entries * work.quadratures * pace.quadratures[entries > second_order]
+    launching = _OVERHEAD * (solves + _batches(work.quadratures))
+    return solving * (_WARM if work.recurs else 1) + probing + launching
+
+
+def _on_lattice(side: float) -> _Pace:
+    """A probe takes more steps the wider the gaps in the data, which the side bounds."""
+    return _Pace(setup=150, solve=100, quadratures=(25, min(0.75 * side, 250)))
 
 
 def _numbers(of_factor: float, size: int, null_columns: int) -> float:
