@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxgmrf._pytree import is_traced
+from jaxgmrf._pytree import constant, is_traced
 
 
 def as_real(value: Any, name: str) -> Array:
@@ -24,6 +24,7 @@ def as_real(value: Any, name: str) -> Array:
         raise ValueError(f"{name} has masked entries. Drop them, or fill them in.")
     if not is_traced(value) and not isinstance(value, Array | float | int):
         value = as_numbers(value, name)
+        value = constant(value if value.dtype.kind in "fc" else value.astype(float))
     # Keeps constants concrete inside `jit`, where they can still be checked.
     with jax.ensure_compile_time_eval():
         array = jnp.asarray(float(value) if isinstance(value, int) else value)

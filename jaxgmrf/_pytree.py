@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
+import numpy as np
 
 from jaxgmrf._precision import marked_state, restore_state
 
@@ -53,6 +54,16 @@ def is_traced(*trees: Any) -> bool:
 def is_staging() -> bool:
     """Whether operations are being recorded for compilation, as inside `jit`, or run at once."""
     return is_traced(jax.lax.iota("int32", 1))
+
+
+def constant(values: np.ndarray) -> jax.Array:
+    """Copy a host array to the device now, even inside `jit` or a derivative rule.
+
+    `jnp.asarray` would compile a program for each shape. In a rule `ensure_compile_time_eval` would
+    give a tracer, which a cache would then keep.
+    """
+    with jax.core.eval_context():
+        return jax.device_put(np.array(values, order="C"))
 
 
 def knows(question: Callable[[Any], Any], subject: Any) -> bool:

@@ -8,9 +8,9 @@ import itertools
 import numpy as np
 from jax import Array
 
-from jaxgmrf._pytree import pytree
+from jaxgmrf._pytree import constant, pytree
 from jaxgmrf.cholesky.symbolic import REMEDY, Entries, Fronts, analyse
-from jaxgmrf.cholesky.table import WIDTH, Layout, colours_for, on_device
+from jaxgmrf.cholesky.table import WIDTH, Layout, colours_for
 from jaxgmrf.operators.patterns import Pattern
 
 
@@ -131,7 +131,7 @@ def _assembled(fronts: Fronts, colours: np.ndarray, rows: np.ndarray, columns: n
             ),
             parent=Links(_indices(parent_starts[group, None]), _indices(in_parents[k])),
             firsts=_indices(firsts[first:end].reshape(len(group), 1, -1)),
-            slots=on_device(dense),
+            slots=constant(dense),
             entries=_indices(places[own]),
         )
 
@@ -140,4 +140,4 @@ def _assembled(fronts: Fronts, colours: np.ndarray, rows: np.ndarray, columns: n
 
 
 def _indices(values: np.ndarray) -> Array:
-    return on_device(values.astype(np.int32, copy=False))
+    return constant(values.astype(np.int32, copy=False))

@@ -15,7 +15,7 @@ from jax import Array, lax
 from pyamg.graph import vertex_coloring
 
 from jaxgmrf._derivatives import custom_jvp
-from jaxgmrf._pytree import pytree
+from jaxgmrf._pytree import constant, pytree
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.fusion import isolated
 from jaxgmrf.operators.patterns import Pattern, StencilPattern
@@ -25,12 +25,6 @@ from jaxgmrf.probing.recovery import separating_colours
 
 #: The coloured vectors that are multiplied at a time.
 WIDTH = 8
-
-
-def on_device(indices: np.ndarray) -> Array:
-    """Now, even inside `jit`. `jnp.asarray` would compile a program for each shape."""
-    with jax.core.eval_context():
-        return jax.device_put(indices)
 
 
 def find_hubs(links: sp.csr_array) -> np.ndarray:
@@ -66,7 +60,7 @@ class Layout:
         """For the entries whose row's colour is at most their column's."""
         partners = np.full((len(colours), -(-(colours.max() + 1) // WIDTH) * WIDTH), -1, np.int32)
         partners[rows, colours[columns]] = columns
-        return cls(on_device(colours.astype(np.int32)), on_device(partners))
+        return cls(constant(colours.astype(np.int32)), constant(partners))
 
     @property
     def batches(self) -> Array:

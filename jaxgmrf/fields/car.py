@@ -10,7 +10,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxgmrf._checks import as_positive_scalar, as_scalar, float_type, require_that
-from jaxgmrf._pytree import pytree, static
+from jaxgmrf._pytree import constant, pytree, static
 from jaxgmrf.domains.graph import Graph
 from jaxgmrf.fields import laplacians
 from jaxgmrf.fields.gmrf import GMRF
@@ -19,7 +19,6 @@ from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.convert import as_operator
 from jaxgmrf.operators.elementary import Diagonal
 from jaxgmrf.operators.facts import Determinant, Laplacian
-from jaxgmrf.operators.sparse import constant
 from jaxgmrf.operators.structured import Structured
 
 

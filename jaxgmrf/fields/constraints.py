@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxgmrf._checks import as_finite, nan_unless
 from jaxgmrf._compile import jit
-from jaxgmrf._pytree import is_traced
+from jaxgmrf._pytree import constant, is_traced
 from jaxgmrf._status import enforce, worst
 from jaxgmrf.krylov.columns import fixed_noise, norm
 from jaxgmrf.krylov.tolerances import precise_tolerance
@@ -19,7 +19,6 @@ from jaxgmrf.operators.arrays import matmul
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.convert import as_operator, is_sparse
 from jaxgmrf.operators.elementary import Dense
-from jaxgmrf.operators.sparse import constant
 from jaxgmrf.operators.subspace import (
     Intrinsic,
     NullSpace,

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from jax import Array
 
 from jaxgmrf._compile import jit
-from jaxgmrf._pytree import pytree, static
+from jaxgmrf._pytree import constant, pytree, static
 from jaxgmrf.domains.mesh import Mesh
 from jaxgmrf.fields.anisotropy import unit_cholesky
 from jaxgmrf.operators.algebra import SideBySide
@@ -21,7 +21,7 @@ from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.convert import as_operator
 from jaxgmrf.operators.elementary import Diagonal
 from jaxgmrf.operators.guide import Guide
-from jaxgmrf.operators.sparse import Sparse, constant, filled
+from jaxgmrf.operators.sparse import Sparse, filled
 from jaxgmrf.operators.structured import Factored
 
 

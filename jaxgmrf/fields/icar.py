@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from jax.tree_util import Partial
 
 from jaxgmrf._checks import as_positive_scalar, float_type
-from jaxgmrf._pytree import pytree, static
+from jaxgmrf._pytree import constant, pytree, static
 from jaxgmrf.domains.graph import Graph
 from jaxgmrf.fields import laplacians
 from jaxgmrf.fields.car import require_graph
@@ -20,7 +20,6 @@ from jaxgmrf.operators.algebra import Scaled
 from jaxgmrf.operators.convert import as_operator
 from jaxgmrf.operators.elementary import Dense
 from jaxgmrf.operators.facts import Determinant, Laplacian
-from jaxgmrf.operators.sparse import constant
 from jaxgmrf.operators.structured import Factored
 from jaxgmrf.operators.subspace import Intrinsic, NullSpace
 

@@ -16,7 +16,7 @@ from jaxgmrf._checks import (
     float_type,
     require_that,
 )
-from jaxgmrf._pytree import pytree, static
+from jaxgmrf._pytree import constant, pytree, static
 from jaxgmrf.fields.constraints import flat_null_space
 from jaxgmrf.fields.gmrf import GMRF
 from jaxgmrf.operators.algebra import Gram, Scaled
@@ -24,7 +24,6 @@ from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.elementary import Diagonal
 from jaxgmrf.operators.facts import Determinant
 from jaxgmrf.operators.patterns import Lattice, StencilPattern
-from jaxgmrf.operators.sparse import constant
 from jaxgmrf.operators.stencil import Stencil
 from jaxgmrf.operators.structured import Structured
 from jaxgmrf.operators.subspace import Intrinsic

@@ -7,9 +7,8 @@ import numpy as np
 from jax import Array
 
 from jaxgmrf._checks import as_real, with_masks
-from jaxgmrf._pytree import is_traced
+from jaxgmrf._pytree import constant, is_traced
 from jaxgmrf.fields.gmrf import as_observations
-from jaxgmrf.operators.sparse import constant
 
 
 def as_data(y: Any, size: int, most_axes: int | None = 1, name: str = "y") -> Array:

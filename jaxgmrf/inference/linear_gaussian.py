@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -27,6 +27,7 @@ from jaxgmrf.inference.covariates import (
 from jaxgmrf.inference.data import as_data, fill, seen_in, typical_size
 from jaxgmrf.inference.likelihood import Observed, log_likelihood
 from jaxgmrf.inference.marginal import Covariance, Direct, Latent, Marginal
+from jaxgmrf.inference.padding import padded
 from jaxgmrf.inference.posterior import Posterior, Prediction
 from jaxgmrf.linalg.logdet import MAX_PROBES, Options
 from jaxgmrf.linalg.variances import DEFAULT_DRAWS, variance_request
@@ -153,8 +154,8 @@ class LinearGaussian:
             devices: JAX devices to share the probes among, or their number.
         """
         options = Options.for_density(self.method, key, atol, probes, max_probes, strict, devices)
-        y = as_data(y, self.size, None)
-        model, complete = self._complete(y)
+        model, y = padded(self, as_data(y, self.size, None))
+        model, complete = model._complete(y)
         fillers = 0.0  # takes out the density of the noise that stands in for missing data
         if (seen := seen_in(y)) is not None:
             fillers = int((~seen).sum()) * (math.log(typical_size(y)) + LOG_TWO_PI / 2)
@@ -219,12 +220,16 @@ class LinearGaussian:
         trend, sd = self._new_covariates(covariates, count), self._new_noise(noise, count)
         trend = join_columns(trend, flat_effects(self.field, design))
         request = variance_request(self.method, design, key, probes, devices)
-        posterior = self._posterior(as_data(y, self.size, 2), request)
-        return posterior.predict(trend, sd, key, probes, as_devices(devices))
+        model, y = padded(self, as_data(y, self.size, 2))
+        return model._posterior(y, request).predict(trend, sd, key, probes, as_devices(devices))
 
     def _posterior(self, y: Array, request: Request) -> Posterior:
         model, y = self._complete(y)
         return Posterior(model.field, model.A, observed(model), y, request)
+
+    def _per_observation(self, change: Callable[[Array], Array]) -> dict[str, Any] | None:
+        """The attributes that may have a number for each observation, changed; None if unknown."""
+        return {"noise_sd": change(self.noise_sd)}
 
     def _complete(self, y: Array) -> tuple[LinearGaussian, Array]:
         """A model of the same shapes in which missing data are pure noise, and its data."""

@@ -13,6 +13,7 @@ from jax import Array, lax
 from scipy.sparse.csgraph import connected_components, dijkstra
 
 from jaxgmrf._compile import jit
+from jaxgmrf._pytree import constant
 from jaxgmrf._records import LogDeterminant, exact_logdet
 from jaxgmrf._status import Status, flag, worst
 from jaxgmrf.krylov.columns import BATCH
@@ -21,7 +22,6 @@ from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.congruence import Congruence
 from jaxgmrf.operators.elementary import Diagonal
 from jaxgmrf.operators.patterns import Pattern
-from jaxgmrf.operators.sparse import constant
 from jaxgmrf.probing.distance import links_of
 from jaxgmrf.probing.recovery import find_diagonal, typical_eigenvalue
 from jaxgmrf.routes.base import Route

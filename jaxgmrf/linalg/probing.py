@@ -11,7 +11,7 @@ from jax import Array
 from scipy.sparse.csgraph import dijkstra
 
 from jaxgmrf._checks import as_count, as_positive_scalar, require_choice, require_key
-from jaxgmrf._pytree import is_staging, is_traced
+from jaxgmrf._pytree import constant, is_staging, is_traced
 from jaxgmrf._status import raise_on_failure
 from jaxgmrf.krylov.columns import fixed_noise, norm
 from jaxgmrf.linalg.functions import apply_function
@@ -19,7 +19,6 @@ from jaxgmrf.operators.algebra import Scaled
 from jaxgmrf.operators.base import Operator, require_square
 from jaxgmrf.operators.convert import as_operator
 from jaxgmrf.operators.patterns import Pattern
-from jaxgmrf.operators.sparse import constant
 from jaxgmrf.operators.structured import plain
 from jaxgmrf.probing.colouring import spread_colours
 from jaxgmrf.probing.distance import distance_colours, links_of

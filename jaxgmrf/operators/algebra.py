@@ -222,6 +222,11 @@ class Product(Operator):
     def _pattern(self) -> Pattern | None:
         return functools.reduce(patterns.product, (factor._pattern() for factor in self.factors))
 
+    def _gram_pattern(self) -> Pattern | None:
+        *weights, last = self.factors
+        weighted = all(isinstance(factor, Diagonal) for factor in weights)
+        return last._gram_pattern() if weighted else super()._gram_pattern()
+
     def _spectrum(self) -> Spectral | None:
         return combine_spectra(self.factors, jnp.multiply)
 
@@ -241,8 +246,7 @@ class Gram(Operator):
         return True
 
     def _pattern(self) -> Pattern | None:
-        pattern = self.factor._pattern()
-        return patterns.product(patterns.transpose(pattern), pattern)
+        return self.factor._gram_pattern()
 
     def _spectrum(self) -> Spectral | None:
         spectrum = self.factor._spectrum()

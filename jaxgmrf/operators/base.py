@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxgmrf.operators import patterns
+
 if TYPE_CHECKING:
     from jaxgmrf.operators.facts import Determinant, HiddenField
     from jaxgmrf.operators.patterns import Pattern
@@ -56,6 +58,10 @@ class Operator(abc.ABC):
     def _pattern(self) -> Pattern | None:
         """Where entries can be non-zero, whatever the parameters."""
         return None
+
+    def _gram_pattern(self) -> Pattern | None:
+        """The same for AᵀA."""
+        return patterns.product(patterns.transpose(pattern := self._pattern()), pattern)
 
     def _spectrum(self) -> Spectral | None:
         """The same matrix as eigenvalues in a fast basis."""

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from jax import Array
 
-from jaxgmrf._pytree import pytree, static
+from jaxgmrf._pytree import constant, pytree, static
 from jaxgmrf.operators import patterns
 from jaxgmrf.operators.arrays import matmul
 from jaxgmrf.operators.base import Operator
@@ -34,15 +34,6 @@ def arrange(values: np.ndarray | Array, positions: np.ndarray) -> Array:
     if isinstance(values, np.ndarray):
         return constant(np.append(values, values.dtype.type(0))[positions])
     return jnp.pad(values, (0, 1))[constant(positions)]
-
-
-def constant(values: np.ndarray) -> Array:
-    """Put a host array on the device now, even inside `jit` or a derivative rule.
-
-    In a rule `ensure_compile_time_eval` would give a tracer, which a cache would then keep.
-    """
-    with jax.core.eval_context():
-        return jnp.asarray(values)
 
 
 @pytree

@@ -11,11 +11,11 @@ import numpy as np
 import scipy.sparse as sp
 from jax import Array, lax
 
-from jaxgmrf._pytree import pytree, static
+from jaxgmrf._pytree import constant, pytree, static
 from jaxgmrf.operators.arrays import matmul
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.patterns import Pattern, pattern_of
-from jaxgmrf.operators.sparse import constant, take
+from jaxgmrf.operators.sparse import take
 
 #: Tiles are ranked by their largest entry and cut into this many bands.
 _BANDS = 6

@@ -7,9 +7,9 @@ import numpy as np
 import scipy.sparse as sp
 from jax import Array, lax
 
-from jaxgmrf._pytree import pytree
+from jaxgmrf._pytree import constant, pytree
 from jaxgmrf.operators.base import Operator
-from jaxgmrf.operators.sparse import constant, take
+from jaxgmrf.operators.sparse import take
 
 _MAX_GROUP = 256
 

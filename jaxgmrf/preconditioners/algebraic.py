@@ -22,6 +22,7 @@ from jaxgmrf.operators.elementary import Diagonal
 from jaxgmrf.operators.fusion import isolated
 from jaxgmrf.operators.guide import Guide
 from jaxgmrf.operators.patterns import Pattern
+from jaxgmrf.operators.scattered import Scattered
 from jaxgmrf.operators.sparse import Sparse, filled
 from jaxgmrf.operators.stencil import Stencil
 from jaxgmrf.preconditioners.cycle import Hierarchy, Level, scalings
@@ -83,7 +84,7 @@ def _parts(operator: Operator) -> list[Operator]:
 
 def _is_explicit(term: Operator) -> bool:
     """Whether the magnitudes of its leaves give a bound on those of its entries."""
-    return all(isinstance(part, Sparse | Diagonal | Stencil) for part in _parts(term))
+    return all(isinstance(part, Sparse | Scattered | Diagonal | Stencil) for part in _parts(term))
 
 
 def _guides(term: Operator, size: int) -> list[tuple[Guide, bool]]:

@@ -13,13 +13,13 @@ import scipy.sparse as sp
 from jax import Array, lax
 from pyamg.graph import vertex_coloring
 
-from jaxgmrf._pytree import pytree, static
+from jaxgmrf._pytree import constant, pytree, static
 from jaxgmrf.operators.algebra import Kronecker
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.elementary import Dense
 from jaxgmrf.operators.fusion import isolated
 from jaxgmrf.operators.patterns import DiagonalPattern, Pattern
-from jaxgmrf.operators.sparse import Sparse, constant, take
+from jaxgmrf.operators.sparse import Sparse, take
 from jaxgmrf.preconditioners.choice import choose
 from jaxgmrf.preconditioners.coarse_basis import coarse_basis
 from jaxgmrf.preconditioners.hierarchy import narrow

@@ -10,12 +10,12 @@ from pyamg.aggregation.aggregate import standard_aggregation
 from pyamg.graph import vertex_coloring
 from scipy.sparse.csgraph import connected_components, dijkstra
 
-from jaxgmrf._pytree import pytree, static
+from jaxgmrf._pytree import constant, pytree, static
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.elementary import Dense
 from jaxgmrf.operators.guide import Guide
 from jaxgmrf.operators.patterns import Pattern
-from jaxgmrf.operators.sparse import Sparse, constant
+from jaxgmrf.operators.sparse import Sparse
 from jaxgmrf.preconditioners.interpolation import offsets, smoothed, unbent
 
 _COARSEST_SIZE = 400

@@ -10,10 +10,9 @@ from jax import Array
 from jaxgmrf._checks import as_count
 from jaxgmrf._compile import jit_with
 from jaxgmrf._devices import Devices
-from jaxgmrf._pytree import pytree, static
+from jaxgmrf._pytree import constant, pytree, static
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.patterns import Pattern
-from jaxgmrf.operators.sparse import constant
 from jaxgmrf.probing.colouring import spread_colours
 
 DEFAULT_PROBES = 32

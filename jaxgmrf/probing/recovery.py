@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxgmrf._compile import jit
 from jaxgmrf._devices import split_along
+from jaxgmrf._pytree import constant
 from jaxgmrf.krylov.columns import fixed_noise
 from jaxgmrf.operators.algebra import all_known, terms_of, unscaled
 from jaxgmrf.operators.base import Operator
@@ -20,7 +21,6 @@ from jaxgmrf.operators.congruence import Congruence
 from jaxgmrf.operators.elementary import Diagonal
 from jaxgmrf.operators.fusion import isolated
 from jaxgmrf.operators.patterns import DiagonalPattern, Pattern, StencilPattern
-from jaxgmrf.operators.sparse import constant
 from jaxgmrf.operators.stencil import Stencil
 from jaxgmrf.operators.structured import plain
 from jaxgmrf.operators.subspace import Completed

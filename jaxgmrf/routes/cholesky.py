@@ -50,7 +50,7 @@ class Cholesky(Factorised):
         constrained = request.structure and knows(spectrum_of, unrestricted(operator))
         if constrained and question is not Question.VARIANCES and null and null.pins is None:
             return None
-        if (own := outline(_pattern_of, operator).pattern) is None:
+        if (own := pattern_of_factor(operator)) is None:
             return None
         joint = _with_design(own, request.design)
         route = cls(operator, pattern=joint or own, pins=_count_pins(null), by_rows=joint is None)
@@ -69,6 +69,11 @@ class Cholesky(Factorised):
         if not self.by_rows:
             return super().variances(design)
         return exact_variances(row_by_row(Solves(self), design), self._faults(), self.name)
+
+
+def pattern_of_factor(operator: Operator) -> Pattern | None:
+    """That of the matrix which a factorisation would read, found with no work on arrays."""
+    return outline(_pattern_of, operator).pattern
 
 
 @pytree

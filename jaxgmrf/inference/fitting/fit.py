@@ -13,16 +13,18 @@ from tqdm.auto import tqdm
 
 from jaxgmrf._checks import as_count
 from jaxgmrf._devices import Devices, as_devices
-from jaxgmrf._pytree import is_staging, is_traced
+from jaxgmrf._pytree import constant, is_staging, is_traced
 from jaxgmrf.fields.gmrf import GMRF, as_observations
 from jaxgmrf.inference.data import as_data, count_replicates
 from jaxgmrf.inference.fitting.laplace_objective import LaplaceObjective
+from jaxgmrf.inference.fitting.model_map import ModelMap
 from jaxgmrf.inference.fitting.objective import Objective
 from jaxgmrf.inference.fitting.parameters import Parameters
 from jaxgmrf.inference.fitting.result import Fit, History
 from jaxgmrf.inference.fitting.search import Search, Step
 from jaxgmrf.inference.fitting.uncertainty import Uncertainty
 from jaxgmrf.inference.laplace.latent_gaussian import LatentGaussian, Model
+from jaxgmrf.inference.padding import padded
 from jaxgmrf.krylov.columns import BATCH
 from jaxgmrf.probing.probes import DEFAULT_PROBES
 
@@ -107,14 +109,20 @@ def _objective(
     log_prior: Callable[[Any], Any] | None,
     devices: Devices,
 ) -> Objective:
-    if isinstance(first, GMRF):
-        y = as_observations(y, first.size, "y")
-        return Objective(build, parameters, y, key, log_prior, 0, devices)
+    def without_gaps(model: Model) -> tuple[Model, Array]:
+        if isinstance(model, GMRF):
+            return model, as_observations(y, model.size, "y")
+        model, gapped = padded(model, y)
+        return model._complete(gapped)
+
+    complete = without_gaps(first)[1]
+    models = ModelMap(lambda x: without_gaps(build(parameters.constrain(x)))[0], parameters.start)
+    # Only the trace shows whether the design is fixed, and so stays padded.
+    size = models.at(parameters.start).join().size
+    complete = constant(np.asarray(complete)[..., :size])
+    missing = int(np.isnan(y).sum()) // count_replicates(y) + size - first.size
     kind = LaplaceObjective if isinstance(first, LatentGaussian) else Objective
-    complete, missing = first._complete(y)[1], int(np.isnan(y).sum()) // count_replicates(y)
-    return kind(
-        lambda p: build(p)._complete(y)[0], parameters, complete, key, log_prior, missing, devices
-    )
+    return kind(models, parameters, complete, key, log_prior, missing, devices)
 
 
 def _first_model(build: Callable[[Any], Model], parameters: Parameters) -> Model:

@@ -104,7 +104,7 @@ class Objective:
 
     def __init__(
         self,
-        build: Callable[[Any], Any],
+        models: ModelMap,
         parameters: Parameters,
         y: Array,
         key: Array | None,
@@ -117,7 +117,7 @@ class Objective:
         self.held = np.zeros(len(parameters.start), bool)
         self._missing, self._replicates = missing, count_replicates(y)
         self._parameters, self._y, self._key = parameters, y, key
-        self._map = ModelMap(lambda theta: build(parameters.constrain(theta)), parameters.start)
+        self._map = models
         if not self._map.at(parameters.start).moving:
             raise ValueError("The model that build returns does not depend on the parameters.")
         data = self._at(parameters.start).observed()

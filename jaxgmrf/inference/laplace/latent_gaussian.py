@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -13,23 +13,23 @@ import numpy as np
 from jax import Array
 
 from jaxgmrf._compile import jit
-from jaxgmrf._pytree import assign, is_traced, pytree
+from jaxgmrf._pytree import assign, constant, is_traced, pytree
 from jaxgmrf._records import Estimate
 from jaxgmrf._status import enforce
 from jaxgmrf.fields.gmrf import GMRF, as_sample_shape
 from jaxgmrf.inference.components import Components, split
 from jaxgmrf.inference.covariates import ColumnNames, Trend
 from jaxgmrf.inference.data import as_data, fill, seen_in
-from jaxgmrf.inference.laplace.likelihoods import Likelihood, Masked
+from jaxgmrf.inference.laplace.likelihoods import Custom, Likelihood, Masked
 from jaxgmrf.inference.laplace.mode import Problem, mode_of
 from jaxgmrf.inference.laplace.separation import require_finite_mode
 from jaxgmrf.inference.likelihood import log_likelihood
 from jaxgmrf.inference.linear_gaussian import AUTO, LinearGaussian
+from jaxgmrf.inference.padding import padded
 from jaxgmrf.inference.posterior import Prediction
 from jaxgmrf.linalg.logdet import MAX_PROBES, Options
 from jaxgmrf.linalg.variances import DEFAULT_DRAWS
 from jaxgmrf.operators.base import Operator
-from jaxgmrf.operators.sparse import constant
 from jaxgmrf.probing.probes import DEFAULT_PROBES
 
 
@@ -114,7 +114,8 @@ class LatentGaussian:
         The error is that of the probes, and leaves out that of Laplace's approximation.
         """
         options = Options.for_density(self.method, key, atol, probes, max_probes, strict, devices)
-        problem, eta, status = self._at_mode(y, strict)
+        model, y = padded(self, as_data(y, self.size))
+        problem, eta, status = model._at_mode(y, strict)
         data, correction = _expand(problem, eta)
         return log_likelihood(data, jnp.zeros_like(eta), key, options, correction, status)
 
@@ -152,13 +153,19 @@ class LatentGaussian:
 
         The arguments are those of `LinearGaussian.predict`.
         """
-        model, pseudo = self._gaussian(y)
+        extended, y = padded(self, as_data(y, self.size))
+        model, pseudo = extended._gaussian(y)
         return model.predict(
             pseudo, A_new, key, covariates=covariates, probes=probes, devices=devices
         )
 
     def _problem(self, y: Array) -> Problem:
         return Problem(self.field, self.A, self.covariates, self.likelihood, y, self.method)
+
+    def _per_observation(self, change: Callable[[Array], Array]) -> dict[str, Any] | None:
+        if isinstance(self.likelihood, Custom):
+            return None
+        return {"likelihood": jax.tree.map(change, self.likelihood)}
 
     def _complete(self, y: Array) -> tuple[LatentGaussian, Array]:
         """A model whose likelihood ignores missing data, and checked data without gaps."""

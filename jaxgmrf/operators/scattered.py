@@ -1,0 +1,61 @@
+"""A design whose shapes and structure say nothing of where its points are."""
+
+from __future__ import annotations
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
+from jax import Array
+
+from jaxgmrf._devices import Devices, split_along
+from jaxgmrf._pytree import constant, pytree, static
+from jaxgmrf.operators.base import Operator
+from jaxgmrf.operators.fusion import isolated
+from jaxgmrf.operators.patterns import Pattern
+from jaxgmrf.operators.sparse import Bucket
+
+
+@pytree
+class Scattered(Operator):
+    """Rows of a few entries each. Its transpose adds into the nodes, and so needs no layout."""
+
+    rows: Bucket
+    nodes: int = static()
+    #: Covers the pattern of AᵀA.
+    cover: Pattern = static()
+    #: Those that each hold a slab of the nodes.
+    devices: Devices = static()
+    transposed: bool = static(default=False)
+
+    @classmethod
+    def of(cls, matrix: sp.csr_array, count: int, cover: Pattern, devices: Devices) -> Scattered:
+        """With rows of zeros added, up to `count`."""
+        lengths = np.diff(matrix.indptr)
+        rows = np.repeat(np.arange(len(lengths)), lengths)
+        places = np.arange(matrix.nnz) - matrix.indptr[rows], rows
+        shape = lengths.max(initial=1), count
+        indices, values = np.zeros(shape, np.int32), np.zeros(shape, matrix.dtype)
+        indices[places], values[places] = matrix.indices, matrix.data
+        bucket = Bucket(constant(indices), constant(values), unrolled=True)
+        return cls(bucket, matrix.shape[1], cover, devices)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        count = self.rows.indices.shape[1]
+        return (self.nodes, count) if self.transposed else (count, self.nodes)
+
+    def _apply(self, columns: Array) -> Array:
+        if not self.transposed:
+            return isolated(lambda: self.rows.apply(columns))
+        shares = self.rows.values[:, :, None] * columns
+        total = split_along(jnp.zeros((self.nodes, columns.shape[1]), shares.dtype), self.devices)
+        total = total.at[self.rows.indices].add(
+            shares, mode="promise_in_bounds", wrap_negative_indices=False
+        )
+        return split_along(total, self.devices)
+
+    def _transpose(self) -> Operator:
+        return Scattered(self.rows, self.nodes, self.cover, self.devices, not self.transposed)
+
+    def _gram_pattern(self) -> Pattern | None:
+        return None if self.transposed else self.cover
