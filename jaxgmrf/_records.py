@@ -75,7 +75,8 @@ class LogDeterminant(Estimate):
     """A log-determinant.
 
     Attributes:
-        truncation: a bound on the bias from stopping the iteration, which `stderr` leaves out.
+        truncation: a bound on the bias from stopping the iteration, and from any use of float32
+            in it. `stderr` leaves that out.
         probes: the most probes that any factor took.
     """
 

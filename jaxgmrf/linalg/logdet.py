@@ -23,6 +23,7 @@ from jaxgmrf.linalg.deflation import deflation_space
 from jaxgmrf.linalg.dissection import dissect as cut_separators
 from jaxgmrf.linalg.probed_logdet import Effort, Term, probed_logdet
 from jaxgmrf.linalg.probing import Probing, as_probing
+from jaxgmrf.linalg.single_precision import in_single_precision
 from jaxgmrf.operators import patterns
 from jaxgmrf.operators.algebra import Scaled
 from jaxgmrf.operators.base import Operator, require_square
@@ -347,7 +348,8 @@ def _probe(
         probes = dataclasses.replace(probes, devices=options.devices)
         last = rung == len(counts) - 1
         effort = effort._replace(rounds=options.max_probes // probes.count if last else 1)
-        result = probed_logdet(terms, probes, effort, options.rational, options.strict)
+        quick = None if options.rational else in_single_precision(terms, probes, effort)
+        result = quick or probed_logdet(terms, probes, effort, options.rational, options.strict)
         if last or result.status != Status.TOO_NOISY:
             break
     return result

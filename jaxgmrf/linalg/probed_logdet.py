@@ -36,7 +36,8 @@ from jaxgmrf.probing.recovery import unit_diagonal
 _TRUNCATION_SHARE = 0.1
 #: For deterministic probes, which have no standard error, it is held to this much per node.
 _TRUNCATION_PER_NODE = 1e-5
-_CACHED_SIZE = 50_000
+#: Beyond this many rows, a batch of probes falls out of a CPU's cache.
+CACHED_SIZE = 50_000
 _PILOT_PROBES, _PILOT_STEPS = 8, 16
 
 #: From the values of the probes to the truncation that they may have.
@@ -52,6 +53,8 @@ class Term:
     power: int = static()
     #: Whether the derivative may use a coarse space of its own choice.
     free: bool = static()
+    #: For an operator that has a unit diagonal already, a bound below its eigenvalues.
+    floor: Array | None = None
 
 
 class Effort(NamedTuple):
@@ -94,7 +97,7 @@ def _estimate(
     terms: tuple[Term, ...], probes: Probes, effort: Effort, rational: bool, strict: bool
 ) -> LogDeterminant:
     matrices, offsets, statuses = zip(*(_prepared(term, effort) for term in terms), strict=True)
-    floors = [_floor(term) for term in terms]
+    floors = [spectral_floor(term) if term.floor is None else term.floor for term in terms]
     dtype = jnp.result_type(*(term.operator.dtype for term in terms))
     starts, status = _batches(probes)[0], worst(*statuses)
     limit, powers = (status == 0) * effort.max_iterations, [term.power for term in terms]
@@ -140,7 +143,7 @@ def _estimate(
 
 def _batches(probes: Probes) -> tuple[Array, int]:
     """On a CPU, one large probe at a time stays in the cache, and is twice as fast."""
-    large = probes.size > _CACHED_SIZE and jax.default_backend() == "cpu"
+    large = probes.size > CACHED_SIZE and jax.default_backend() == "cpu"
     return probes.batches(1 if large else WIDEST)
 
 
@@ -184,6 +187,8 @@ def _integrate(
 
 def _prepared(term: Term, effort: Effort) -> tuple[Operator, Array, Array]:
     """The matrix to probe, what to add to its log-determinant, and a status."""
+    if term.floor is not None:
+        return term.operator, jnp.zeros((), term.operator.dtype), jnp.int32(0)
     scaling, scaled, status = unit_diagonal(term.operator)
     offset = -2 * jnp.log(scaling._diagonal()).sum()
     if term.space is None:
@@ -193,7 +198,7 @@ def _prepared(term: Term, effort: Effort) -> tuple[Operator, Array, Array]:
     return Congruence(scaling, deflated), offset + deflated.removed, worst(status, indefinite)
 
 
-def _floor(term: Term) -> Array:
+def spectral_floor(term: Term) -> Array:
     """Gershgorin's lower bound on the prepared matrix's eigenvalues, where it is positive."""
     operator = term.operator
     entries = operator._diagonal() if term.space is None and is_stored(operator) else None
