@@ -23,6 +23,8 @@ LONGEST_FACTORISATION = 30e9
 _MEMORY_SHARE = 0.25
 #: Beyond this many rows even a plane's factor is near those limits, so its pattern is not studied.
 _MOST_ROWS = 1_500_000
+#: From here on, the steps of one fit or chain repay a sparse factor's longer compilation.
+_DENSE_IF_RECURRING = 700
 #: On a network with hubs, a prediction without the ordering has been this many times too high.
 _DOUBT = 20
 #: An exact answer is worth this factor in time.
@@ -55,12 +57,13 @@ def may_factorise(operator: Operator, request: Request) -> bool:
     """Whether "auto" should look at the pattern at all."""
     if request.method != "auto" or not request.sparse:
         return False
-    if not DENSE_LIMIT < operator.shape[0] <= _MOST_ROWS:
+    size = operator.shape[0]
+    if not (_DENSE_IF_RECURRING if request.work.recurs else DENSE_LIMIT) < size <= _MOST_ROWS:
         return False
     # The entries of a product have the square of its factors' condition, too much for float32.
     precise = jnp.finfo(operator.dtype).bits >= 64 or is_stored(operator)
     # A user's own pattern may miss entries, which costs an iteration only time.
-    return request.exact or (precise and not holds_function(operator))
+    return (request.exact and size > DENSE_LIMIT) or (precise and not holds_function(operator))
 
 
 def factor_pays(

@@ -35,6 +35,14 @@ def test_the_choice_depends_on_the_question_and_the_shape():
     assert is_exact(image, FIT, exact=True) and not is_exact(image, LIKELIHOOD, sparse=False)
 
 
+def test_only_recurring_work_leaves_the_dense_route_below_a_thousand_nodes():
+    def kind(shape, work):
+        return type(choose(posterior(shape), Question.SOLVE, Request(work=work))).__name__
+
+    assert kind((30, 30), FIT) == "Cholesky"
+    assert kind((30, 30), LIKELIHOOD) == kind((20, 20), FIT) == "Small"
+
+
 def test_float32_factorises_a_product_only_for_want_of_a_key():
     Q = posterior((40, 40), np.float32)
     assert not is_exact(Q, LIKELIHOOD) and is_exact(Q, LIKELIHOOD, exact=True)
