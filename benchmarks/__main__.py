@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 
 SYNTHETIC = ("matvecs", "small", "determinants", "gradients", "volume", "scaling")
-ON_DATA = ("modis", "cholesky", "routes", "competition")
+ON_DATA = ("modis", "cholesky", "routes", "cold_start", "competition")
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("data", nargs="?", type=Path, help="the folder of real data")

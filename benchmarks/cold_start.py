@@ -1,0 +1,75 @@
+"""First calls in a new process, with and without JAX's persistent cache, and a fit at new points.
+
+Given another checkout, it runs the same programs on that one too.
+"""
+
+import argparse
+import os
+import re
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+README = "\n".join(re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL))
+CACHE = "import jax; jax.config.update('jax_persistent_cache_min_compile_time_secs', 0)\n"
+PRELUDE = """
+import time, jax, jax.numpy as jnp, numpy as np, jaxgmrf as jg
+jax.config.update("jax_enable_x64", True)
+key = jax.random.key(0)
+"""
+TRACTS = """
+table = np.genfromtxt("{folder}/tracts.csv", delimiter=",", names=True, dtype=None)
+graph = jg.read_graph("{folder}/edges.csv")
+likelihood, ones = jg.poisson(np.maximum(table["pop_2001"], 10)), np.ones(graph.size)
+def build(p):
+    field = jg.bym2(graph, jax.nn.sigmoid(p[0]), jnp.exp(p[1]))
+    return jg.LatentGaussian(field, None, likelihood, ones)
+assert jg.fit(build, table["events_2001"], np.zeros(2), key, progress=False).converged
+"""
+NEW_POINTS = """
+grid, random, compiled = jg.Grid((60, 50), padding=3), np.random.default_rng(0), []
+jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: compiled.append(event))
+for count in (300, 315):
+    points = random.uniform(0, [59, 49], (count, 2))
+    A, y = grid.projector(points), random.normal(np.sin(points / 3).sum(axis=1), 0.3)
+    def build(p):
+        return jg.LinearGaussian(jg.matern(grid, jnp.exp(p[0]), jnp.exp(p[1])), A, jnp.exp(p[2]))
+    compiled.clear()
+    start = time.perf_counter()
+    jg.fit(build, y, np.array([2.0, 0, -1]), key, progress=False)
+programs = sum(event.endswith("backend_compile_duration") for event in compiled)
+print(f"{time.perf_counter() - start:.2f} s, and {programs} programs compiled")
+"""
+
+
+def run(checkout: Path, code: str, **environment: str) -> tuple[float, str]:
+    """The seconds that a process takes, and what it prints."""
+    environment = {**os.environ, "PYTHONPATH": str(checkout.resolve()), **environment}
+    with tempfile.TemporaryDirectory() as folder:
+        command, start = [sys.executable, "-c", code], time.perf_counter()
+        done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
+        if done.returncode:
+            raise RuntimeError(done.stderr)
+        return time.perf_counter() - start, done.stdout.strip()
+
+
+def report(checkout: Path, data: Path) -> None:
+    print(f"{checkout}\n  the README: {run(checkout, README)[0]:.1f} s")
+    with tempfile.TemporaryDirectory() as cache:
+        times = [run(checkout, CACHE + README, JAX_COMPILATION_CACHE_DIR=cache) for _ in range(2)]
+    print(f"  the README, from the cache: {times[1][0]:.1f} s")
+    tracts = PRELUDE + TRACTS.format(folder=data.resolve() / "nyc_tracts")
+    print(f"  BYM2 on New York's tracts: {run(checkout, tracts)[0]:.1f} s")
+    print(f"  a second fit, at new points: {run(checkout, PRELUDE + NEW_POINTS)[1]}")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path, help="the folder of real data")
+    parser.add_argument("others", type=Path, nargs="*", help="other checkouts")
+    args = parser.parse_args()
+    for checkout in (ROOT, *args.others):
+        report(checkout, args.data)
