@@ -49,3 +49,10 @@ print(f"log det {found.value:.4f} ± {found.stderr:.2f}, on {jax.device_count()}
 slabs = posterior_precision(jg.Grid(shape, devices=jax.devices()))
 mean = jg.solve(slabs, 10.0 * seen).value
 print(f"mean {mean.mean():.6f}; a device holds {mean.addressable_shards[0].data.size} nodes")
+
+# A projector reads each point from the slab that has it.
+grid = jg.Grid(shape, devices=jax.devices())
+points = np.random.default_rng(1).uniform(0, args.side - 1, (500, 2))
+model = jg.LinearGaussian(jg.matern(grid, range=8.0, sigma=1.0), grid.projector(points), 0.3)
+field = model.condition(1 + np.sin(points / 5).sum(axis=1)).mean
+print(f"from points {field.mean():.6f}; a device has {field.addressable_shards[0].data.size} nodes")

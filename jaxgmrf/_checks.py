@@ -72,7 +72,13 @@ def is_absent(item: Any) -> bool:
 def as_finite(value: Any, name: str, remedy: str = "Remove or replace it.") -> Array:
     """Convert to a floating-point array with no NaN or infinity."""
     array = as_real(value, name)
-    if not is_traced(array):
+    if is_traced(array):
+        return array
+    if not array.is_fully_addressable:  # type: ignore[attr-defined]
+        with jax.ensure_compile_time_eval():  # no host has all of it
+            if not jnp.isfinite(array).all():
+                raise ValueError(f"{name} must be finite, but has a NaN or infinity. {remedy}")
+    else:
         host = np.asarray(array)
         _refuse(~np.isfinite(host), host, name, "must be finite", remedy)
     return array

@@ -106,6 +106,22 @@ def test_a_grid_in_slabs_exchanges_halos_only(boundary):
 
 
 @pytest.mark.slow
+def test_a_grid_in_slabs_takes_scattered_points_and_is_not_gathered():
+    def model(shape, devices):
+        grid = jg.Grid(shape, devices=devices)
+        field = jg.matern(grid, 9.0, 1.0)
+        return jg.LinearGaussian(field, grid.projector(points), 0.3, method="iterative")
+
+    points = np.random.default_rng(0).uniform(0, [127, 39], (300, 2))
+    y = np.sin(points / 6).sum(axis=1)
+    mean = model((128, 40), 4).condition(y).mean
+    assert ref.relative_error(mean, model((128, 40), None).condition(y).mean) < 1e-6
+    assert mean.addressable_shards[0].data.shape == (1280,)
+    large = model((512, 400), 4)
+    assert largest_gather(lambda: large.condition(y).mean) < 40_000
+
+
+@pytest.mark.slow
 def test_a_fit_on_a_grid_in_slabs_is_that_on_one_device():
     def fit_on(devices):
         grid = jg.Grid((64, 40), devices=devices)

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxgmrf._checks import as_finite
-from jaxgmrf._pytree import is_traced
+from jaxgmrf._pytree import constant, is_traced
 from jaxgmrf.fields.gmrf import GMRF
 from jaxgmrf.inference.regression import COLLINEAR
 from jaxgmrf.operators.base import Operator
@@ -54,8 +54,9 @@ def as_covariates(values: Any, count: int) -> Array:
     matrix = as_finite(values, "covariates")
     if matrix.ndim not in (1, 2) or len(matrix) != count:
         raise ValueError(f"covariates has shape {matrix.shape}, but needs ({count}, k).")
-    with jax.ensure_compile_time_eval():
-        return jnp.reshape(matrix, (count, -1))
+    if matrix.ndim == 2:
+        return matrix
+    return matrix[:, None] if is_traced(matrix) else constant(np.asarray(matrix)[:, None])
 
 
 def _refuse_categories(values: Any) -> None:

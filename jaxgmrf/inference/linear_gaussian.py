@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxgmrf._checks import as_positive, require_choice
 from jaxgmrf._devices import as_devices
-from jaxgmrf._pytree import assign, pytree
+from jaxgmrf._pytree import assign, constant, pytree
 from jaxgmrf._records import Estimate
 from jaxgmrf.fields.gmrf import GMRF, LOG_TWO_PI, as_sample_shape
 from jaxgmrf.inference.components import Components, as_design, latent_part, split
@@ -27,7 +27,7 @@ from jaxgmrf.inference.covariates import (
 from jaxgmrf.inference.data import as_data, fill, seen_in, typical_size
 from jaxgmrf.inference.likelihood import Observed, log_likelihood
 from jaxgmrf.inference.marginal import Covariance, Direct, Latent, Marginal
-from jaxgmrf.inference.padding import padded
+from jaxgmrf.inference.padding import in_slabs, padded
 from jaxgmrf.inference.posterior import Posterior, Prediction
 from jaxgmrf.linalg.logdet import MAX_PROBES, Options
 from jaxgmrf.linalg.variances import DEFAULT_DRAWS, variance_request
@@ -179,7 +179,10 @@ class LinearGaussian:
 
         For several fields it is their joint posterior, whose vectors `split` takes apart.
         """
-        return self._posterior(as_data(y, self.size), Request()).field()
+        model, y = self, as_data(y, self.size)
+        if in_slabs(self.field.precision):  # otherwise the result would hold the padding for good
+            model, y = padded(self, y)
+        return model._posterior(y, Request()).field()
 
     def split(self, x: Any) -> dict:
         """For a sum of fields, a dict of each one's part of x, which has shape (..., nodes)."""
@@ -236,20 +239,19 @@ class LinearGaussian:
         if (seen := seen_in(y)) is None:
             return self, y
         with jax.ensure_compile_time_eval():
-            mask = jnp.asarray(seen, jnp.result_type(float, self.field.mean))
+            mask = constant(seen.astype(jnp.result_type(float, self.field.mean)))
             if isinstance(self.A, Diagonal):
                 design: Operator = Diagonal(mask * self.A.entries, self.size)
             else:
                 design = Diagonal(mask, self.size) @ self.A
             covariates = None if self.covariates is None else mask[:, None] * self.covariates
             # As a number, the filler would be compiled in, and new data would compile again.
-            filler = jnp.asarray(np.full(self.size, typical_size(y)), self.noise_sd.dtype)
+            filler = constant(np.full(self.size, typical_size(y), self.noise_sd.dtype))
             sd = jnp.where(seen, self.noise_sd, filler)
         if trend := Trend.of(self.field, self.A, self.covariates, self._header):
             trend.require_identified(seen)
-        return LinearGaussian._unchecked(self.field, design, sd, covariates, self.method), fill(
-            y, 0
-        )
+        model = LinearGaussian._unchecked(self.field, design, sd, covariates, self.method)
+        return model, fill(y, 0)
 
     def _new_covariates(self, covariates: Any, count: int) -> Array | None:
         if self.covariates is None:

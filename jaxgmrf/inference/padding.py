@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxgmrf._devices import Devices
 from jaxgmrf._pytree import assign, constant, is_traced
 from jaxgmrf.operators import patterns
 from jaxgmrf.operators.base import Operator
@@ -41,23 +42,28 @@ def padded(model: Model, y: Array) -> tuple[Model, Array]:
     return assign(copy.copy(model), A=design, **own), y
 
 
+def in_slabs(precision: Operator) -> Devices:
+    """The devices that share the field's grid, if several do."""
+    pattern = pattern_of_factor(precision) if jax.device_count() > 1 else None
+    return pattern.lattice.devices if isinstance(pattern, StencilPattern) else None
+
+
 def _scattered(design: Operator, precision: Operator) -> Scattered | None:
     if not isinstance(design, Sparse) or is_traced(design) or design.longest_row > _LONGEST_ROW:
         return None
     rows, nodes = design.shape
-    small = rows < _SIZES[-1] and nodes <= _MOST_NODES
-    if not (small or jax.device_count() > 1) or is_given_by_covariance(precision):
+    small, devices = rows < _SIZES[-1] and nodes <= _MOST_NODES, in_slabs(precision)
+    if not (small or devices) or is_given_by_covariance(precision):
         return None
-    own, cover = pattern_of_factor(precision), design._gram_pattern()
-    devices = own.lattice.devices if isinstance(own, StencilPattern) else None
-    if cover is None or not (small or devices):
+    if (cover := design._gram_pattern()) is None:
         return None
+    own = pattern_of_factor(precision)
     if isinstance(own, StencilPattern) and not isinstance(cover, DiagonalPattern):
         cover = patterns.on_lattice(cover, own.lattice)
     elif not isinstance(cover, DiagonalPattern):
         cover = own if patterns.union(own, cover) == own else None
     count = next((size for size in _SIZES if size > rows), rows)
-    return cover and Scattered.of(to_scipy(design, "A"), count, cover, devices)
+    return None if cover is None else Scattered.of(to_scipy(design, "A"), count, cover, devices)
 
 
 def _extended(array: Array, count: int, axis: int, **filling: Any) -> Array:

@@ -4,11 +4,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxgmrf._compile import jit_with
 from jaxgmrf._devices import Devices
 from jaxgmrf._pytree import is_staging, pytree
 from jaxgmrf._status import enforce
 from jaxgmrf.fields.gmrf import GMRF
 from jaxgmrf.inference.likelihood import Observed
+from jaxgmrf.inference.regression import Estimates, Regression
 from jaxgmrf.inference.workspace import Workspace
 from jaxgmrf.krylov.columns import divide
 from jaxgmrf.krylov.tolerances import precise_tolerance
@@ -110,14 +112,30 @@ class Posterior:
         else:
             route = self._workspace.route("system", Question.VARIANCES)
         found = variances_of(route, design, key, probes, None, devices)
-        variance = enforce(found.value, found.status, "The predictive variance") + noise_sd**2
-        mean = self._means if design is None else design @ self._means
-        if covariates is not None:
-            mimicked = self._latent[:, mean.shape[1] :]
-            mimicked = mimicked if design is None else design @ mimicked
-            leverage = matmul(covariates, self._regression.basis) - mimicked
-            variance += jnp.sum(matmul(leverage, self.estimates.covariance) * leverage, axis=1)
-            mean += matmul(covariates, self.estimates.coefficients)
-        mean = mean.T.reshape(*self._rows, len(mean))
-        sd = jnp.broadcast_to(jnp.sqrt(variance), mean.shape)
-        return Prediction(mean, sd, divide(found.stderr / 2, jax.lax.stop_gradient(sd)))
+        variance = enforce(found.value, found.status, "The predictive variance")
+        solved = self._means, self._latent, self._regression, self.estimates
+        return _prediction(design, covariates, solved, variance, found.stderr, noise_sd, self._rows)
+
+
+@jit_with("rows")
+def _prediction(
+    design: Operator | None,
+    covariates: Array | None,
+    solved: tuple[Array, Array, Regression, Estimates],
+    variance: Array,
+    stderr: Array,
+    noise_sd: Array | float,
+    rows: tuple[int, ...],
+) -> Prediction:
+    """Given the field's variance at the design's rows, with its error."""
+    means, latent, regression, estimates = solved
+    mean, variance = means if design is None else design @ means, variance + noise_sd**2
+    if covariates is not None:
+        mimicked = latent[:, mean.shape[1] :]
+        mimicked = mimicked if design is None else design @ mimicked
+        leverage = matmul(covariates, regression.basis) - mimicked
+        variance += jnp.sum(matmul(leverage, estimates.covariance) * leverage, axis=1)
+        mean += matmul(covariates, estimates.coefficients)
+    mean = mean.T.reshape(*rows, len(mean))
+    sd = jnp.broadcast_to(jnp.sqrt(variance), mean.shape)
+    return Prediction(mean, sd, divide(stderr / 2, jax.lax.stop_gradient(sd)))

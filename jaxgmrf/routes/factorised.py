@@ -96,6 +96,7 @@ class Factorised(Implicit):
     def _draw(self, noise: Array, tolerance: Tolerance, rtol: float | None) -> Draws:
         return _checked_draws(self, _coloured(self, noise))
 
+    @jit
     def variances(self, design: Operator | None) -> Estimate:
         value = self.factor.variances(_inverted(self), design)
         return exact_variances(value, self._faults(), self.name)

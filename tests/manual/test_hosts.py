@@ -41,6 +41,7 @@ def test_two_hosts_get_the_results_of_one():
     example = sys.executable, ROOT / "examples" / "several_hosts.py", "--side", "48"
     alone, shared = run(*example), run(*ISOLATE, sys.executable, "-c", LAUNCH, *example)
     assert shared.count("on 2 devices") == shared.count("holds 1152 nodes") == 2
-    for pattern in (r"log det (\S+)", r"mean (\S+);"):
+    assert shared.count("has 1152 nodes") == 2
+    for pattern in (r"log det (\S+)", r"mean (\S+);", r"from points (\S+);"):
         expected = float(re.search(pattern, alone)[1])
         assert list(map(float, re.findall(pattern, shared))) == pytest.approx([expected] * 2, 1e-5)
