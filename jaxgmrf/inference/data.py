@@ -45,8 +45,9 @@ def fill(y: Array, value: float) -> Array:
 
 
 def typical_size(y: Array) -> float:
-    """A scale of concrete data with gaps."""
-    return float(np.nanstd(np.asarray(y, float)) or np.nanmax(np.abs(np.asarray(y))) or 1)
+    """A scale of concrete data with gaps, whose inverse square does not overflow."""
+    size = float(np.nanstd(np.asarray(y, float)) or np.nanmax(np.abs(np.asarray(y))) or 1)
+    return max(size, float(jnp.finfo(y.dtype).tiny) ** 0.45)
 
 
 def count_replicates(y: Array) -> int:

@@ -31,7 +31,7 @@ from jaxgmrf.inference.padding import in_slabs, padded
 from jaxgmrf.inference.posterior import Posterior, Prediction
 from jaxgmrf.linalg.logdet import MAX_PROBES, Options
 from jaxgmrf.linalg.variances import DEFAULT_DRAWS, variance_request
-from jaxgmrf.operators.base import Operator
+from jaxgmrf.operators.base import Operator, is_floating
 from jaxgmrf.operators.congruence import Congruence
 from jaxgmrf.operators.elementary import Diagonal
 from jaxgmrf.operators.facts import inverse_of, is_given_by_covariance
@@ -238,15 +238,17 @@ class LinearGaussian:
         """A model of the same shapes in which missing data are pure noise, and its data."""
         if (seen := seen_in(y)) is None:
             return self, y
+        parts = jax.tree.leaves((self.field, self.A, self.noise_sd))
+        dtype = jnp.result_type(float, *filter(is_floating, parts))
         with jax.ensure_compile_time_eval():
-            mask = constant(seen.astype(jnp.result_type(float, self.field.mean)))
+            mask = constant(seen.astype(dtype))
             if isinstance(self.A, Diagonal):
                 design: Operator = Diagonal(mask * self.A.entries, self.size)
             else:
                 design = Diagonal(mask, self.size) @ self.A
             covariates = None if self.covariates is None else mask[:, None] * self.covariates
             # As a number, the filler would be compiled in, and new data would compile again.
-            filler = constant(np.full(self.size, typical_size(y), self.noise_sd.dtype))
+            filler = constant(np.full(self.size, typical_size(y), dtype))
             sd = jnp.where(seen, self.noise_sd, filler)
         if trend := Trend.of(self.field, self.A, self.covariates, self._header):
             trend.require_identified(seen)

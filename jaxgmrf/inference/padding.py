@@ -12,7 +12,6 @@ from jaxgmrf._devices import Devices
 from jaxgmrf._pytree import assign, constant, is_traced
 from jaxgmrf.operators import patterns
 from jaxgmrf.operators.base import Operator
-from jaxgmrf.operators.convert import to_scipy
 from jaxgmrf.operators.facts import is_given_by_covariance
 from jaxgmrf.operators.patterns import DiagonalPattern, StencilPattern
 from jaxgmrf.operators.scattered import Scattered
@@ -63,7 +62,7 @@ def _scattered(design: Operator, precision: Operator) -> Scattered | None:
     elif not isinstance(cover, DiagonalPattern):
         cover = own if patterns.union(own, cover) == own else None
     count = next((size for size in _SIZES if size > rows), rows)
-    return None if cover is None else Scattered.of(to_scipy(design, "A"), count, cover, devices)
+    return None if cover is None else Scattered.of(design, count, cover, devices)
 
 
 def _extended(array: Array, count: int, axis: int, **filling: Any) -> Array:
@@ -72,6 +71,7 @@ def _extended(array: Array, count: int, axis: int, **filling: Any) -> Array:
         return array
     widths = [(0, 0)] * array.ndim
     widths[axis] = 0, count - array.shape[axis]
-    if is_traced(array):
-        return jnp.pad(array, widths, **filling)
+    if is_traced(array) or jax.typeof(array).weak_type:
+        with jax.ensure_compile_time_eval():
+            return jnp.pad(array, widths, **filling)
     return constant(np.pad(np.asarray(array), widths, **filling))

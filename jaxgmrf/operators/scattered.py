@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse as sp
 from jax import Array
 
 from jaxgmrf._devices import Devices, split_along
 from jaxgmrf._pytree import constant, pytree, static
 from jaxgmrf.operators.base import Operator
+from jaxgmrf.operators.convert import to_scipy
 from jaxgmrf.operators.fusion import isolated
 from jaxgmrf.operators.patterns import Pattern
-from jaxgmrf.operators.sparse import Bucket
+from jaxgmrf.operators.sparse import Bucket, Sparse
 
 
 @pytree
@@ -28,16 +29,20 @@ class Scattered(Operator):
     transposed: bool = static(default=False)
 
     @classmethod
-    def of(cls, matrix: sp.csr_array, count: int, cover: Pattern, devices: Devices) -> Scattered:
+    def of(cls, design: Sparse, count: int, cover: Pattern, devices: Devices) -> Scattered:
         """With rows of zeros added, up to `count`."""
+        matrix = to_scipy(design, "A")
         lengths = np.diff(matrix.indptr)
         rows = np.repeat(np.arange(len(lengths)), lengths)
         places = np.arange(matrix.nnz) - matrix.indptr[rows], rows
         shape = lengths.max(initial=1), count
         indices, values = np.zeros(shape, np.int32), np.zeros(shape, matrix.dtype)
         indices[places], values[places] = matrix.indices, matrix.data
-        bucket = Bucket(constant(indices), constant(values), unrolled=True)
-        return cls(bucket, matrix.shape[1], cover, devices)
+        entries = constant(values)
+        if jax.typeof(design.rows.buckets[0].values).weak_type and (matrix.data == 1).all():
+            with jax.ensure_compile_time_eval():  # indicators take the dtype of what they meet
+                entries = jnp.where(values != 0, 1.0, 0.0)
+        return cls(Bucket(constant(indices), entries, True), matrix.shape[1], cover, devices)
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -38,6 +38,20 @@ def test_results_are_those_of_dense_algebra(domain, count):
     assert_allclose([found.mean, found.sd], kriged, 1e-6, 1e-9)
 
 
+@pytest.mark.parametrize("noise", [lambda: 0.3, lambda: jnp.full(50, 0.3)])
+def test_python_numbers_leave_a_float32_model_in_float32(noise):
+    points, y, _ = stations(50)
+    field, A = jg.matern(GRID, np.float32(3), 1.0), GRID.projector(np.float32(points))
+    model = jg.LinearGaussian(field, A, noise())
+    assert jax.eval_shape(lambda: model.log_prob(np.float32(y))).dtype == np.float32
+
+
+def test_data_that_are_all_but_zero():
+    points, y, _ = stations(50)
+    model = jg.LinearGaussian(jg.matern(GRID, 3.0, 1.0), GRID.projector(points), 0.3)
+    assert_allclose(model.log_prob(1e-200 * y), model.log_prob(0 * y), 1e-10)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("domain", "counts", "method"),
