@@ -54,7 +54,7 @@ class LaplaceObjective(Objective):
 
     def _settled(self, values: Array, error: float) -> tuple[Any, Array, Array]:
         model = self._at(values)
-        error = min(error, 0.3) / 3
+        error = float(min(error, 0.3)) / 3  # NumPy's kind of number would compile again
         tolerance = statistical_tolerance(error, len(self._y))
         mode = find_mode(model.problem(model.moving), self._mode, tolerance, error)
         self._mode = mode if mode.status == 0 else self._mode
