@@ -15,7 +15,7 @@ EXACT_STDERR = np.array([0.0156, 0.0145, 0.0219])
 
 
 def from_cold(who: str, seen: np.ndarray, y: np.ndarray) -> None:
-    """The fit, and the mean and sd at every node. Both take the sd from 128 draws."""
+    """The fit, and the mean and sd at every node. CHOLMOD takes the sd from 128 draws."""
     if who == "CHOLMOD":
         peer = CholmodFit(seen, y)
         peer.predict(peer.run(START), 128)
