@@ -4,7 +4,6 @@ Memory sets the pace of such a quadrature, and the probes' error usually dwarfs 
 """
 
 import dataclasses
-import math
 
 import jax.numpy as jnp
 import numpy as np
@@ -102,8 +101,7 @@ def _scaled(term: Term) -> tuple[_Bands, Array]:
     scaling, scaled, _ = unit_diagonal(term.operator)
     pattern = term.operator._pattern()
     assert isinstance(pattern, StencilPattern)
-    shape = pattern.lattice.shape
-    steps = np.dot(pattern.offsets, [math.prod(shape[axis + 1 :]) for axis in range(len(shape))])
+    steps = np.dot(pattern.offsets, pattern.lattice.strides)
     entries = assemble_stencil(scaled._apply, pattern, scaled.dtype).coefficients[steps > 0]
     bands = jnp.pad(entries.astype(jnp.float32), ((0, 0), (steps.max(), 0)))
     return _Bands(bands, tuple(steps[steps > 0].tolist())), -2 * jnp.log(scaling.entries).sum()

@@ -35,6 +35,11 @@ class Lattice:
     def size(self) -> int:
         return math.prod(self.shape)
 
+    @property
+    def strides(self) -> list[int]:
+        """How far a step along each axis moves in the nodes' order."""
+        return [math.prod(self.shape[axis + 1 :]) for axis in range(len(self.shape))]
+
     def wrap(self, offsets: np.ndarray) -> np.ndarray:
         """Take the short way round periodic axes. The last dimension runs over the axes."""
         shape = np.array(self.shape)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -60,7 +62,7 @@ class Scattered(Operator):
         return split_along(total, self.devices)
 
     def _transpose(self) -> Operator:
-        return Scattered(self.rows, self.nodes, self.cover, self.devices, not self.transposed)
+        return dataclasses.replace(self, transposed=not self.transposed)
 
     def _gram_pattern(self) -> Pattern | None:
         return None if self.transposed else self.cover

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -148,8 +147,7 @@ class Stencil(Operator):
             return apply_stencil(lambda: list(self.coefficients), offsets, lattice, columns)
         if not any(lattice.periodic):
             # Zero coefficients guard the edges, so one long row will do, and vectorises better.
-            strides = [math.prod(lattice.shape[axis + 1 :]) for axis in range(len(lattice.shape))]
-            offsets = tuple((int(np.dot(offset, strides)),) for offset in offsets)
+            offsets = tuple((int(np.dot(offset, lattice.strides)),) for offset in offsets)
             lattice = Lattice((lattice.size,), (False,), (1.0,), lattice.devices)
         whole_line = lattice.periodic == (False,) and lattice.devices is None
         mirrors = self.symmetric and whole_line and _streams(len(offsets), columns)
