@@ -74,15 +74,17 @@ def knows(question: Callable[[Any], Any], subject: Any) -> bool:
 def outline(question: Callable[[Any], Any], subject: Any) -> Any:
     """The structure and the shapes of `question(subject)`, with no work done on arrays."""
     leaves, structure = jax.tree.flatten(subject)
-    return _knows(question, structure, tuple(map(_blank, leaves)))
+    return _knows(question, structure, tuple(map(kind_of, leaves)))
 
 
-def _blank(leaf: Any) -> jax.ShapeDtypeStruct:
-    kind = jax.typeof(leaf)
-    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
+def kind_of(leaf: Any) -> tuple[tuple[int, ...], Any, bool]:
+    """Its shape, its dtype, and whether that is weak."""
+    kind = getattr(leaf, "aval", None) or jax.typeof(leaf)
+    return kind.shape, kind.dtype, kind.weak_type
 
 
 @functools.lru_cache(maxsize=64)  # even a cached trace takes longer than a small problem's algebra
 def _knows(question: Callable[[Any], Any], structure: Any, leaves: tuple) -> Any:
     # Through a new function, since JAX keeps a trace as long as its function lives.
-    return jax.eval_shape(lambda subject: question(subject), structure.unflatten(leaves))
+    blanks = [jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in leaves]
+    return jax.eval_shape(lambda subject: question(subject), structure.unflatten(blanks))

@@ -74,6 +74,11 @@ def _refuse_categories(values: Any) -> None:
             )
 
 
+def count_coefficients(model: Any) -> int:
+    """Those of the user's own covariates. A bare field has none."""
+    return 0 if getattr(model, "covariates", None) is None else model.covariates.shape[1]
+
+
 def flat_effects(field: GMRF, design: Operator | None) -> Array | None:
     """What the design sees of the directions in which an intrinsic field's density is flat."""
     null = field.precision._null_space()

@@ -25,6 +25,7 @@ from jaxgmrf.inference.covariates import (
     join_columns,
 )
 from jaxgmrf.inference.data import as_data, fill, seen_in, typical_size
+from jaxgmrf.inference.hidden import exposed
 from jaxgmrf.inference.likelihood import Observed, log_likelihood
 from jaxgmrf.inference.marginal import Covariance, Direct, Latent, Marginal
 from jaxgmrf.inference.padding import in_slabs, padded
@@ -156,6 +157,7 @@ class LinearGaussian:
         options = Options.for_density(self.method, key, atol, probes, max_probes, strict, devices)
         model, y = padded(self, as_data(y, self.size, None))
         model, complete = model._complete(y)
+        model = exposed(model, options.request)[0]
         fillers = 0.0  # takes out the density of the noise that stands in for missing data
         if (seen := seen_in(y)) is not None:
             fillers = int((~seen).sum()) * (math.log(typical_size(y)) + LOG_TWO_PI / 2)
@@ -224,6 +226,10 @@ class LinearGaussian:
         trend = join_columns(trend, flat_effects(self.field, design))
         request = variance_request(self.method, design, key, probes, devices)
         model, y = padded(self, as_data(y, self.size, 2))
+        model, y = model._complete(y)
+        model, lift = exposed(model, request)
+        if lift is not None:
+            request = request.but(design=design @ lift if design else lift)
         return model._posterior(y, request).predict(trend, sd, key, probes, as_devices(devices))
 
     def _posterior(self, y: Array, request: Request) -> Posterior:

@@ -79,6 +79,8 @@ class Workspace:
             marginal, self.request, nearby=nearby, amplifications=amplifications, **options
         )
         other.guesses = self.guesses
+        if "system" in marginal.signs:
+            other._is_exact = self._is_exact
         return other
 
     @functools.cached_property
@@ -92,8 +94,12 @@ class Workspace:
         """The precision follows the system, since shared probes cancel much of their error."""
         if name == "system" or "system" not in self._operators:
             return self.request
-        exact = not choose(self._operators["system"], Question.SOLVE, self.request).iterates
+        exact = self._is_exact
         return self.request.but(sparse=exact, exact=exact, rigorous=exact, design=None)
+
+    @functools.cached_property
+    def _is_exact(self) -> bool:
+        return not choose(self._operators["system"], Question.SOLVE, self.request).iterates
 
     def route(self, name: str, question: Question) -> Route:
         """That of the "system" or the "precision", ready for the question."""
@@ -175,7 +181,7 @@ class Workspace:
             return columns
         return pad_columns(columns, self.route(name, Question.SOLVE).batch)
 
-    def note(self, status: Array, iterations: Array) -> None:
+    def note(self, status: Array, iterations: Array | np.integer) -> None:
         """Record how a computation ended."""
         self.status, self.iterations = _merge(self.status, self.iterations, status, iterations)
 

@@ -17,6 +17,7 @@ from numpyro.infer.util import ParamInfo, constrain_fn
 from numpyro.util import is_prng_key
 
 from jaxgmrf._checks import nan_unless, require_choice
+from jaxgmrf._pytree import is_staging
 from jaxgmrf._status import worst
 from jaxgmrf.numpyro import moves
 from jaxgmrf.numpyro.auxiliary import (
@@ -25,7 +26,7 @@ from jaxgmrf.numpyro.auxiliary import (
     renew_anchor,
     site_energy,
 )
-from jaxgmrf.numpyro.reporting import Draw, report
+from jaxgmrf.numpyro.reporting import Draw, is_cached, report
 from jaxgmrf.numpyro.secants import Secants
 from jaxgmrf.numpyro.settling import Watch
 from jaxgmrf.numpyro.sites import Site, split_model
@@ -56,6 +57,9 @@ class DeterminantFree(MCMCKernel):
         init_strategy: as for NumPyro's kernels. By default, each chain starts at a random point
             near the middle of the priors.
     """
+
+    #: Whether the run is outside `jit` and `pmap`, so that its last state reaches the host.
+    _returns_state = False
 
     def __init__(
         self,
@@ -95,7 +99,8 @@ class DeterminantFree(MCMCKernel):
 
     def postprocess_fn(self, model_args: tuple, model_kwargs: dict) -> Callable[[Draw], dict]:
         def constrain(draw: Draw) -> dict:
-            report(draw)
+            if not (self._returns_state and is_cached()):
+                report(draw)
             return constrain_fn(self._seeded, model_args, model_kwargs, dict(draw), True)
 
         return constrain
@@ -108,6 +113,7 @@ class DeterminantFree(MCMCKernel):
         model_args: tuple = (),
         model_kwargs: dict | None = None,
     ) -> State:
+        self._returns_state = not is_staging()
         with warnings.catch_warnings():  # a random start is no fault of the model
             warnings.filterwarnings("ignore", "The range, .* is below the cell size")
             return self._init(rng_key, num_warmup, init_params, model_args, model_kwargs or {})
@@ -145,7 +151,7 @@ class DeterminantFree(MCMCKernel):
         zero, count, no = jnp.zeros((), theta.dtype), jnp.int32(0), jnp.array(False)
         return State(
             i=count,
-            z=Draw(unravel(theta), count, count),
+            z=Draw(unravel(theta), count, count, count),
             z_grad=jnp.full_like(theta, jnp.nan),
             potential_energy=zero + jnp.nan,
             num_steps=count,
@@ -202,7 +208,7 @@ class DeterminantFree(MCMCKernel):
             (first, theta, theta),
         )
         return state._replace(
-            z=Draw(unravel(start), state.z.news, state.z.failures),
+            z=state.z.moved(unravel(start), state.z.news, state.z.failures),
             adapt_state=moves.choose(first, tuning.in_units(units), tuning),
         )
 

@@ -1,16 +1,21 @@
 """Telling the user about failed solves and unsettled chains, from outside the numerical step.
 
 NumPyro gives a kernel no hook after a run, and shows its post-processing only the draw. So the
-draw carries the news, and the step itself stays free of host callbacks.
+draw carries the news, and post-processing calls the host. But JAX's persistent cache stores no
+program with such a call. While that is on, a draw warns as it leaves the compiled program instead.
 """
 
+import functools
 import warnings
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxgmrf._precision import marked_state, restore_state
+from jaxgmrf._pytree import is_traced
 from jaxgmrf._status import describe
 from jaxgmrf.numpyro.settling import Sign
 
@@ -26,20 +31,52 @@ _SIGNS = {
 
 @jax.tree_util.register_pytree_node_class
 class Draw(dict):
-    """Unconstrained parameters, with news to report, if any, and the failures so far."""
+    """Unconstrained parameters, with this step's news, and the failures and the news so far."""
 
     __getstate__, __setstate__ = marked_state, restore_state
+    #: The last `standing` that was seen outside a program, so that each is told once.
+    _told: ClassVar[list[int]] = []
 
-    def __init__(self, params: Any, news: Any, failures: Any) -> None:
+    def __init__(self, params: Any, news: Any, failures: Any, standing: Any) -> None:
         super().__init__(params)
-        self.news, self.failures = news, failures
+        self.news, self.failures, self.standing = news, failures, standing
+        if is_cached() and all(map(_is_count, (standing, failures))):
+            told, Draw._told = Draw._told, np.ravel(standing).tolist()
+            for item, count in zip(Draw._told, np.ravel(failures), strict=True):
+                if item not in told:
+                    _warn(item, count)
+
+    @functools.cached_property
+    def standing(self) -> Any:
+        """For a draw that was stored without it."""
+        return self.news
+
+    def moved(self, params: Any, news: Array, failures: Array) -> "Draw":
+        """The next one."""
+        status, sign = (
+            jnp.maximum(*pair) for pair in zip(*map(_parts, (news, self.standing)), strict=True)
+        )
+        return Draw(params, news, failures, as_news(status, sign))
 
     def tree_flatten(self) -> tuple[tuple, None]:
-        return (dict(self), self.news, self.failures), None
+        return (dict(self), self.news, self.failures, self.standing), None
 
     @classmethod
     def tree_unflatten(cls, _: None, children: tuple) -> "Draw":
         return cls(*children)
+
+
+def is_cached() -> bool:
+    """Whether JAX's persistent cache is on."""
+    return bool(jax.config.values["jax_compilation_cache_dir"])
+
+
+def _is_count(leaf: Any) -> bool:
+    return isinstance(leaf, Array) and not is_traced(leaf) and leaf.dtype == np.int32
+
+
+def _parts(news: Any) -> tuple[Any, Any]:
+    return news % _STATUSES, news // _STATUSES
 
 
 def as_news(status: Array, sign: Array) -> Array:
@@ -60,8 +97,8 @@ def _stay_quiet(news: Array, failures: Array) -> None:
     pass
 
 
-def _warn(news: Array, failures: Array) -> None:
-    sign, status = divmod(int(news), _STATUSES)  # both may be zero: `vmap` runs both branches
+def _warn(news: Any, failures: Any) -> None:
+    status, sign = _parts(int(news))  # both may be zero: `vmap` runs both branches
     if status:
         where = "At the initial parameters, so that the chain cannot move,"
         if failures:

@@ -100,7 +100,7 @@ def record(state: State, transition: moves.Transition, unravel: Callable[[Array]
     averaged = jnp.where(warming, state.i, state.i - state.num_warmup) + 1
     return state._replace(
         i=state.i + 1,
-        z=Draw(unravel(end.theta), news, failures),
+        z=state.z.moved(unravel(end.theta), news, failures),
         z_grad=end.gradient,
         potential_energy=end.energy,
         num_steps=transition.steps,

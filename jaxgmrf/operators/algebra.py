@@ -223,9 +223,16 @@ class Product(Operator):
         return functools.reduce(patterns.product, (factor._pattern() for factor in self.factors))
 
     def _gram_pattern(self) -> Pattern | None:
-        *weights, last = self.factors
-        weighted = all(isinstance(factor, Diagonal) for factor in weights)
-        return last._gram_pattern() if weighted else super()._gram_pattern()
+        first, *rest = self.factors
+        if not rest:
+            return first._gram_pattern()
+        later = Product(tuple(rest))
+        if isinstance(first, Diagonal):
+            return later._gram_pattern()
+        if first._pattern() is not None:
+            return super()._gram_pattern()
+        left = patterns.product(patterns.transpose(later._pattern()), first._gram_pattern())
+        return patterns.product(left, later._pattern())
 
     def _spectrum(self) -> Spectral | None:
         return combine_spectra(self.factors, jnp.multiply)

@@ -98,8 +98,7 @@ class Operator(abc.ABC):
     @property
     def dtype(self) -> np.dtype:
         """The floating-point type of the entries."""
-        leaves = [leaf for leaf in jax.tree.leaves(self) if is_floating(leaf)]
-        return jnp.result_type(float, *leaves)
+        return jnp.result_type(float, *filter(is_floating, one_of_each_type(self)))
 
     @property
     def T(self) -> Operator:
@@ -151,6 +150,12 @@ def require_square(operator: Operator, name: str) -> None:
     """Refuse a rectangular operator."""
     if operator.shape[0] != operator.shape[1]:
         raise ValueError(f"{name} must be square, but has shape {operator.shape}.")
+
+
+def one_of_each_type(tree: Any) -> list[Any]:
+    """Enough of the leaves to give their joint type, which is slow to find from many."""
+    arrays = ((getattr(leaf, "dtype", None), leaf) for leaf in jax.tree.leaves(tree))
+    return list({(t, type(x), getattr(x, "weak_type", None)): x for t, x in arrays}.values())
 
 
 def is_floating(leaf: Any) -> bool:

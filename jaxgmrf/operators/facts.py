@@ -49,6 +49,10 @@ class HiddenField(NamedTuple):
     noise_variance: Array
 
 
+def hidden_field_of(operator: Operator) -> HiddenField | None:
+    return operator._hidden_field()
+
+
 def determinant_of(operator: Operator) -> Determinant | None:
     return operator._determinant()
 

@@ -20,8 +20,10 @@ from jaxgmrf.operators.patterns import Pattern
 
 #: Rows up to this long get one fused gather per slot; longer ones a single reduction.
 _UNROLLED_WIDTH = 32
-#: Rows share a bucket while its padded size stays within this factor of its entries.
-_PADDING_FACTOR = 1.35
+#: A bucket must save this many slots of padding, and this share of the entries, to be compiled.
+_BUCKET_SLOTS, _BUCKET_SHARE = 15_000, 0.1
+#: So few rows that are longer than this do not repay the compiling of each slot.
+_FEW_ROWS, _SHORT_ROW = 256, 12
 
 
 def take(values: Array, indices: Array | tuple[Array, ...]) -> Array:
@@ -76,7 +78,7 @@ class PaddedRows:
             entries = np.where(
                 slots < lengths[rows, None], positions.indptr[rows, None] + slots, -1
             )
-            unrolled = len(slots) <= _UNROLLED_WIDTH
+            unrolled = len(slots) <= (_UNROLLED_WIDTH if len(rows) > _FEW_ROWS else _SHORT_ROW)
             entries = np.ascontiguousarray(entries.T) if unrolled else entries
             indices = constant(columns[entries])
             buckets.append(Bucket(indices, arrange(values, sources[entries]), unrolled))
@@ -97,19 +99,22 @@ class PaddedRows:
 
 
 def _group_rows(lengths: np.ndarray) -> list[np.ndarray]:
-    """Split rows, longest first, into as few buckets as keep the padding modest."""
-    # Buckets cost each row about one more gather, which keeps short rows together.
-    costs = lengths + 1
-    if lengths.max(initial=0) * len(costs) <= _PADDING_FACTOR * costs.sum():
-        return [np.arange(len(costs))]
-    remaining, groups = np.argsort(-costs, kind="stable"), []
-    while len(remaining):
-        sorted_costs = costs[remaining]
-        padded = sorted_costs[0] * np.arange(1, len(remaining) + 1)
-        count = np.count_nonzero(padded <= _PADDING_FACTOR * np.cumsum(sorted_costs))
-        groups.append(np.sort(remaining[:count]))
-        remaining = remaining[count:]
-    return groups
+    """Split rows by length, longest first, into the buckets of least padding and price."""
+    widths, counts = (x[::-1] for x in np.unique(lengths, return_counts=True))
+    price = max(_BUCKET_SLOTS, _BUCKET_SHARE * lengths.sum())
+    before, costs, starts = np.append(0, np.cumsum(counts)), np.zeros(len(widths) + 1), [0]
+    for end in range(1, len(costs)):
+        options = costs[:end] + price + widths[:end] * (before[end] - before[:end])
+        starts.append(int(options.argmin()))
+        costs[end] = options.min()
+    # Several buckets cost each row one more gather.
+    if lengths.max(initial=0) * len(lengths) + price <= costs[-1] + len(lengths) or not len(widths):
+        return [np.arange(len(lengths))]
+    groups, end = [], len(widths)
+    while end:
+        groups.append(np.flatnonzero(np.isin(lengths, widths[starts[end] : end])))
+        end = starts[end]
+    return groups[::-1]
 
 
 @pytree

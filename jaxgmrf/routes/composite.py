@@ -94,17 +94,18 @@ class Composite(Implicit):
 
 def _pays(small: Operator) -> bool:
     """Whether a small matrix has pieces that are cheaper than its dense factor."""
-    return _blocks(small) is not None or knows(determinant_of, unscaled(small))
+    return blocks_of(small) is not None or knows(determinant_of, unscaled(small))
 
 
-def _blocks(operator: Operator) -> tuple[Operator, ...] | None:
+def blocks_of(operator: Operator) -> tuple[Operator, ...] | None:
+    """The precisions of independent fields that were joined."""
     joint = operator.base if isinstance(operator, Intrinsic) else operator
     return joint.blocks if isinstance(joint, BlockDiagonal) else None
 
 
 def _split(operator: Operator) -> _Split | None:
     size = operator.shape[0]
-    if (blocks := _blocks(operator)) is not None:
+    if (blocks := blocks_of(operator)) is not None:
         return _Split(list(map(_Piece, blocks)), lambda *inverses: BlockDiagonal(inverses))
     match operator:
         case Scaled(scale, base):

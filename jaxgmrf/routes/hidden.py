@@ -94,7 +94,7 @@ class Marginalised(Route):
         return Marginalised(operator, self.joint.moved(joint), self.hidden.moved(hidden), status)
 
     def inverse(self) -> Operator:
-        own = _selection(
+        own = selection(
             0, self.operator.shape[0], self.joint.operator.shape[0], self.operator.dtype
         )
         return Congruence(own, self.joint.inverse())
@@ -123,11 +123,11 @@ class Marginalised(Route):
 
 
 def _widened(design: Operator, joint: Operator) -> Operator:
-    return design @ _selection(0, design.shape[1], joint.shape[0], joint.dtype)
+    return design @ selection(0, design.shape[1], joint.shape[0], joint.dtype)
 
 
 @functools.lru_cache(maxsize=16)
-def _selection(start: int, count: int, size: int, dtype: np.dtype) -> Operator:
+def selection(start: int, count: int, size: int, dtype: np.dtype) -> Operator:
     """The design that picks a run of nodes."""
     return as_operator(sp.eye_array(count, size, k=start, dtype=dtype))
 
@@ -166,7 +166,7 @@ def _extend(operator: Operator) -> Any:
     blocks = []
     for (field, start, scale), prior, first in zip(found, priors, firsts, strict=True):
         count, precision = prior.shape[0], scale / field.noise_variance
-        own, other = (_selection(at, count, size, dtype) for at in (start, first))
+        own, other = (selection(at, count, size, dtype) for at in (start, first))
         terms.append(Scaled(precision, Gram(Sum((own, Scaled(-field.weight, other))))))
         blocks.append(add(bare(prior), Diagonal(precision * field.weight**2, count)))
 

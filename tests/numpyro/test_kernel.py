@@ -186,6 +186,22 @@ def test_failed_solves_are_counted_and_reported(move):
     assert fields["diverging"][fields["solver_failed"]].all()
 
 
+@pytest.mark.parametrize("bar", [False, True])
+def test_with_the_persistent_cache_a_run_has_no_callback_and_still_warns(monkeypatch, bar):
+    def model():
+        field = jg.GMRF(jg.diagonal(jnp.array([numpyro.sample("shift", dist.Normal(0, 1)), 1.0])))
+        numpyro.sample("y", distribution(field), obs=np.ones(2))
+
+    for module in ("kernel", "reporting"):
+        monkeypatch.setattr(f"jaxgmrf.numpyro.{module}.is_cached", lambda: True)
+    monkeypatch.delattr(jax.debug, "callback")
+    kernel = DeterminantFree(model, init_strategy=init_to_value(values={"shift": 1.0}))
+    mcmc = numpyro.infer.MCMC(kernel, num_warmup=50, num_samples=300, progress_bar=bar)
+    with pytest.warns(RuntimeWarning, match="cut off part of the posterior") as caught:
+        mcmc.run(KEY)
+    assert sum("cut off" in str(warning.message) for warning in caught) == 1
+
+
 def test_the_step_has_no_host_callback():
     kernel = DeterminantFree(scaled_fields)
     state = kernel.init(KEY, 10, None, (Y,))

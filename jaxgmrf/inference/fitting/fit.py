@@ -15,14 +15,16 @@ from jaxgmrf._checks import as_count
 from jaxgmrf._devices import Devices, as_devices
 from jaxgmrf._pytree import constant, is_staging, is_traced
 from jaxgmrf.fields.gmrf import GMRF, as_observations
+from jaxgmrf.inference.covariates import count_coefficients
 from jaxgmrf.inference.data import as_data, count_replicates
 from jaxgmrf.inference.fitting.laplace_objective import LaplaceObjective
 from jaxgmrf.inference.fitting.model_map import ModelMap
-from jaxgmrf.inference.fitting.objective import Objective
+from jaxgmrf.inference.fitting.objective import Objective, fit_request
 from jaxgmrf.inference.fitting.parameters import Parameters
 from jaxgmrf.inference.fitting.result import Fit, History
 from jaxgmrf.inference.fitting.search import Search, Step
 from jaxgmrf.inference.fitting.uncertainty import Uncertainty
+from jaxgmrf.inference.hidden import exposed
 from jaxgmrf.inference.laplace.latent_gaussian import LatentGaussian, Model
 from jaxgmrf.inference.padding import padded
 from jaxgmrf.krylov.columns import BATCH
@@ -109,11 +111,15 @@ def _objective(
     log_prior: Callable[[Any], Any] | None,
     devices: Devices,
 ) -> Objective:
+    columns = count_replicates(y) + count_coefficients(first)
+    request = fit_request(columns, len(parameters.start), key, devices)
+
     def without_gaps(model: Model) -> tuple[Model, Array]:
         if isinstance(model, GMRF):
             return model, as_observations(y, model.size, "y")
         model, gapped = padded(model, y)
-        return model._complete(gapped)
+        model, complete = model._complete(gapped)
+        return exposed(model, request)[0], complete
 
     complete = without_gaps(first)[1]
     models = ModelMap(lambda x: without_gaps(build(parameters.constrain(x)))[0], parameters.start)
@@ -122,7 +128,7 @@ def _objective(
     complete = constant(np.asarray(complete)[..., :size])
     missing = int(np.isnan(y).sum()) // count_replicates(y) + size - first.size
     kind = LaplaceObjective if isinstance(first, LatentGaussian) else Objective
-    return kind(models, parameters, complete, key, log_prior, missing, devices)
+    return kind(models, parameters, complete, key, log_prior, missing, request, devices)
 
 
 def _first_model(build: Callable[[Any], Model], parameters: Parameters) -> Model:
@@ -170,7 +176,7 @@ def _conclude(
     path = [parameters.constrain(parameters.cast(step.theta)) for step in steps]
     model = build(path[-1])
     # An intrinsic field's flat directions follow the user's covariates.
-    own = 0 if isinstance(model, GMRF) or model.covariates is None else model.covariates.shape[1]
+    own = count_coefficients(model)
     estimates = point.solved.estimates
     coefficients = estimates.coefficients[:own].T.reshape(*y.shape[:-1], own)
     return Fit(

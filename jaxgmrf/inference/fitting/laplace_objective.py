@@ -54,9 +54,11 @@ class LaplaceObjective(Objective):
 
     def _settled(self, values: Array, error: float) -> tuple[Any, Array, Array]:
         model = self._at(values)
+        assert self._mode is not None
         error = float(min(error, 0.3)) / 3  # NumPy's kind of number would compile again
         tolerance = statistical_tolerance(error, len(self._y))
-        mode = find_mode(model.problem(model.moving), self._mode, tolerance, error)
+        problem = model.problem(model.moving)
+        mode = find_mode(problem, self._mode, tolerance, error, lambda x, _: self._borrowed(x))
         self._mode = mode if mode.status == 0 else self._mode
         return Expansion(model.model, mode.eta, self._y), jnp.zeros_like(mode.eta), mode.status
 

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import math
 import weakref
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -21,7 +22,7 @@ from jaxgmrf.inference.data import count_replicates
 from jaxgmrf.inference.fitting.model_map import ModelMap, Program, SplitModel
 from jaxgmrf.inference.fitting.parameters import Parameters
 from jaxgmrf.inference.gauges import gauge_distance, gauges
-from jaxgmrf.inference.likelihood import marginal_logdet
+from jaxgmrf.inference.likelihood import Observed, marginal_logdet
 from jaxgmrf.inference.marginal import Marginal, State
 from jaxgmrf.inference.regression import Estimates, Regression
 from jaxgmrf.inference.workspace import Workspace
@@ -45,6 +46,12 @@ _MEAN_PROBES = 12
 _FEW_PARAMETERS = 12
 #: The information is averaged over as many replicates as hold this many values.
 _INFORMATION_VALUES = 20_000
+
+
+def fit_request(columns: int, parameters: int, key: Array | None, devices: Devices) -> Request:
+    """What each step asks, for so many columns of data and covariates."""
+    work = Work(columns + min(parameters, _FEW_PARAMETERS), _MEAN_PROBES, 0, True, True)
+    return Request(work=work, sparse=devices is None, exact=key is None)
 
 
 class Solved(NamedTuple):
@@ -110,6 +117,7 @@ class Objective:
         key: Array | None,
         log_prior: Callable[[Any], Any] | None,
         missing: int,
+        request: Request,
         devices: Devices,
     ) -> None:
         self._devices = devices
@@ -121,9 +129,6 @@ class Objective:
         if not self._map.at(parameters.start).moving:
             raise ValueError("The model that build returns does not depend on the parameters.")
         data = self._at(parameters.start).observed()
-        columns = self._replicates + data.covariates.shape[1] + min(len(self.held), _FEW_PARAMETERS)
-        work = Work(columns, _MEAN_PROBES, recurs=True, determinant=True)
-        request = Request(work=work, sparse=devices is None, exact=key is None)
         self._first = Workspace(data.marginal, request, guesses={}, pad=True, devices=devices)
         self.exact = not self._first.needs_probes
         self._first.release()
@@ -150,7 +155,8 @@ class Objective:
         if not np.isfinite(self.prior(theta)[0]):
             return math.inf
         there = self._at(self._parameters.cast(theta), point.solved.model)
-        return float(gauge_distance(_gauges(point.solved.model), _gauges(there)))
+        ends = point.solved.workspace.marginal, there.observed().marginal
+        return float(gauge_distance(*map(_gauges, ends)))
 
     def evaluate(
         self, theta: np.ndarray, probes: int, error: float, recheck: bool = False
@@ -159,13 +165,27 @@ class Objective:
 
         With `recheck` no earlier pilot run is trusted, since gauges can miss a falling eigenvalue.
         """
-        values = self._parameters.cast(theta)
-        model, y, status = self._settled(values, error)
+        model, y, status = self._settled(self._parameters.cast(theta), error)
         data = model.observed()
-        current = _gauges(model)
-        workspace = self._workspace(data.marginal, current, recheck)
-        measuring = not any(workspace.amplifications.values())
-        workspace.note(status, status * 0)
+        with self._borrowed(data.marginal, recheck) as workspace:
+            workspace.note(status, np.int32(0))
+            point = self._evaluate(theta, model, data, y, workspace, probes, error)
+        if not point.sound:
+            workspace.guesses.clear()
+            self._anchor = None
+        return point
+
+    def _evaluate(
+        self,
+        theta: np.ndarray,
+        model: SplitModel,
+        data: Observed,
+        y: Array,
+        workspace: Workspace,
+        probes: int,
+        error: float,
+    ) -> Evaluation:
+        values = self._parameters.cast(theta)
         size, replicates = data.marginal.size, self._replicates
         error /= math.sqrt(replicates)
         regression, columns = data.columns(y)
@@ -178,7 +198,7 @@ class Objective:
             cotangents, status = _exact_gradient(
                 model, workspace.determinant_routes(Question.SLOPE)
             )
-            workspace.note(status, status * 0)
+            workspace.note(status, np.int32(0))
             gradient, *errors = replicates * self._pull_back(at, cotangents, "determinant")
             score += gradient
             noise += sum(np.outer(error, error) for error in errors)
@@ -195,12 +215,7 @@ class Objective:
             differences = pair_differences(shares.T)
             noise += differences @ differences.T
         free = replicates * (data.marginal.rank - self._missing - len(estimates.stderr))
-        point = Evaluation(theta, score * ~self.held, noise, at, self._energy(at, free), free)
-        self._remember(workspace, current if measuring else None)
-        if not point.sound:
-            workspace.guesses.clear()
-            self._anchor = None
-        return point
+        return Evaluation(theta, score * ~self.held, noise, at, self._energy(at, free), free)
 
     def _at(self, values: Array, like: Any = None) -> SplitModel:
         """The model for these parameters, expanded as `like` is, if it needs expanding."""
@@ -224,8 +239,10 @@ class Objective:
         point = self.evaluate(theta, probes, error)
         return point.score if point.sound else np.full_like(theta, np.nan)
 
-    def _workspace(self, marginal: Marginal, here: list[Array], recheck: bool) -> Workspace:
-        anchor = self._anchor
+    @contextlib.contextmanager
+    def _borrowed(self, marginal: Marginal, recheck: bool = False) -> Iterator[Workspace]:
+        """A workspace with the set-up of nearby parameters, which keeps any that it adds."""
+        anchor, here = self._anchor, _gauges(marginal)
         if not (anchor and anchor.preconditioners) or anchor.is_beyond(here, _STALE_PRECONDITIONER):
             for stale in self._workspaces:  # a new hierarchy or factor is the peak of memory
                 stale.release()
@@ -234,7 +251,9 @@ class Objective:
         self._workspaces.add(
             workspace := self._first.successor(marginal, anchor.preconditioners, known)
         )
-        return workspace
+        measuring = not any(workspace.amplifications.values())
+        yield workspace
+        self._remember(workspace, here if measuring else None)
 
     def _remember(self, workspace: Workspace, measured_at: list[Array] | None = None) -> None:
         """Keep its costly set-up, and the pilot runs of that if they are new."""
@@ -303,8 +322,8 @@ class Objective:
 
 
 @jit
-def _gauges(model: SplitModel) -> list[Array]:
-    return gauges(model.observed().marginal, local=True)
+def _gauges(marginal: Marginal) -> list[Array]:
+    return gauges(marginal, local=True)
 
 
 def _as_row(gradients: list[Array]) -> list[Array]:

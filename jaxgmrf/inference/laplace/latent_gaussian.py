@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -20,6 +21,7 @@ from jaxgmrf.fields.gmrf import GMRF, as_sample_shape
 from jaxgmrf.inference.components import Components, split
 from jaxgmrf.inference.covariates import ColumnNames, Trend
 from jaxgmrf.inference.data import as_data, fill, seen_in
+from jaxgmrf.inference.hidden import exposed
 from jaxgmrf.inference.laplace.likelihoods import Custom, Likelihood, Masked
 from jaxgmrf.inference.laplace.mode import Problem, mode_of
 from jaxgmrf.inference.laplace.separation import require_finite_mode
@@ -31,6 +33,9 @@ from jaxgmrf.linalg.logdet import MAX_PROBES, Options
 from jaxgmrf.linalg.variances import DEFAULT_DRAWS
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.probing.probes import DEFAULT_PROBES
+from jaxgmrf.routes.request import Request, Work
+
+_ONE_SOLVE = Request(work=Work(columns=1))
 
 
 @pytree
@@ -115,7 +120,7 @@ class LatentGaussian:
         """
         options = Options.for_density(self.method, key, atol, probes, max_probes, strict, devices)
         model, y = padded(self, as_data(y, self.size))
-        problem, eta, status = model._at_mode(y, strict)
+        problem, eta, status = model._at_mode(y, options.request, strict)
         data, correction = _expand(problem, eta)
         return log_likelihood(data, jnp.zeros_like(eta), key, options, correction, status)
 
@@ -183,14 +188,17 @@ class LatentGaussian:
             trend.require_identified(seen)
         return model, y
 
-    def _at_mode(self, y: Any, strict: bool = True) -> tuple[Problem, Array, Array]:
+    def _at_mode(
+        self, y: Any, request: Request = _ONE_SOLVE, strict: bool = True
+    ) -> tuple[Problem, Array, Array]:
         model, y = self._complete(as_data(y, self.size))
-        problem = model._problem(y)
+        problem = exposed(model, request)[0]._problem(y)
         eta, status = mode_of(problem)
         return problem, enforce(eta, status, "The search for the mode") if strict else eta, status
 
     def _gaussian(self, y: Any) -> tuple[LinearGaussian, Array]:
-        model, pseudo = _gaussian(*self._at_mode(y)[:2])
+        problem, eta, _ = self._at_mode(y)
+        model, pseudo = dataclasses.replace(problem, field=self.field, design=self.A).gaussian(eta)
         return assign(model, _components=self._components, _header=self._header), pseudo
 
     def __repr__(self) -> str:
@@ -199,8 +207,6 @@ class LatentGaussian:
 
 
 Model = GMRF | LinearGaussian | LatentGaussian
-
-_gaussian = jit(Problem.gaussian)
 
 
 @jit

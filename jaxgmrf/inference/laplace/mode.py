@@ -8,7 +8,9 @@ Gaussian marginal likelihood plus a correction.
 from __future__ import annotations
 
 import dataclasses
-from typing import NamedTuple
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,14 +19,14 @@ from jax import Array, lax
 from jaxgmrf._checks import nan_unless
 from jaxgmrf._compile import jit
 from jaxgmrf._derivatives import custom_jvp, zero_tangents
-from jaxgmrf._pytree import pytree, static
+from jaxgmrf._pytree import is_staging, is_traced, pytree, static
 from jaxgmrf._status import Status, flag, worst
 from jaxgmrf.fields.gmrf import GMRF, LOG_TWO_PI
 from jaxgmrf.inference.anchor import STALE_PILOT
 from jaxgmrf.inference.laplace.likelihoods import Likelihood
 from jaxgmrf.inference.likelihood import Observed
 from jaxgmrf.inference.linear_gaussian import LinearGaussian, observed
-from jaxgmrf.inference.marginal import State
+from jaxgmrf.inference.marginal import Marginal, State
 from jaxgmrf.inference.regression import Estimates, Regression
 from jaxgmrf.inference.workspace import Workspace
 from jaxgmrf.krylov.cg import Tolerance
@@ -67,11 +69,14 @@ class Problem:
 
     def gaussian(self, eta: Array) -> tuple[LinearGaussian, Array]:
         """The matching Gaussian model, and its pseudo-data."""
+        sd, pseudo = self._pseudo_data(eta)
+        model = LinearGaussian._unchecked(self.field, self.design, sd, self.covariates, self.method)
+        return model, pseudo
+
+    @jit
+    def _pseudo_data(self, eta: Array) -> tuple[Array, Array]:
         slope, curvature = self.slopes(eta)
-        model = LinearGaussian._unchecked(
-            self.field, self.design, curvature**-0.5, self.covariates, self.method
-        )
-        return model, eta + slope / curvature
+        return curvature**-0.5, eta + slope / curvature
 
     def centred(self, eta: Array) -> Observed:
         """The Gaussian model with the pseudo-data moved into its mean, so its data are zero."""
@@ -135,68 +140,101 @@ class Tangency(NamedTuple):
         return self.eta + (slope - weights[:, 0]) / curvature
 
 
-def _solve_at(
-    problem: Problem, eta: Array, tolerance: Tolerance, last: Mode | None = None
-) -> tuple[Workspace, Observed, tuple[Regression, State, Estimates]]:
-    data, zero = problem.centred(eta), jnp.zeros_like(eta)
-    regression, columns = data.columns(zero)
-    workspace = Workspace(data.marginal, Request(work=Work(columns.shape[1])), guesses={})
-    if last is not None:
-        workspace.guesses["system", "data"] = last.guess
-        workspace.amplifications["system"] = last.amplification
-    state = workspace.weigh(columns, tolerance, "data")
-    return workspace, data, (regression, state, data.estimate(zero, regression, state))
+#: Lends a workspace for the Gaussian model of one step, given the step before.
+Lender = Callable[[Marginal, Mode], AbstractContextManager[Workspace]]
 
 
-def newton(problem: Problem, eta: Array, tolerance: Tolerance, last: Mode) -> Mode:
-    """The maximum of the posterior with the likelihood expanded about η."""
-    workspace, data, (_, state, estimates) = _solve_at(problem, eta, tolerance, last)
-    signal = data.marginal.signal_of(
-        State(*(matmul(part, estimates.combination) for part in state))
-    )
-    fitted = problem.start() + (signal + matmul(data.covariates, estimates.coefficients))[:, 0]
-    solutions = workspace.guesses["system", "data"]
-    return Mode(fitted, workspace.status, solutions, workspace.amplifications["system"])
+def _own_workspace(marginal: Marginal, last: Mode) -> AbstractContextManager[Workspace]:
+    known: dict = {"guesses": {("system", "data"): last.guess}}
+    known["amplifications"] = {"system": last.amplification}
+    return nullcontext(Workspace(marginal, Request(work=Work(last.guess.shape[1])), **known))
+
+
+def find_mode(
+    problem: Problem,
+    start: Mode,
+    tolerance: Tolerance,
+    error: Array | float,
+    lend: Lender = _own_workspace,
+    settled: float = _SETTLED,
+) -> Mode:
+    """Damped Newton steps, until the next would be shorter than `error` standard deviations.
+
+    Outside a trace the loop runs on the host, so that its solves are those compiled for the rest.
+    """
+
+    def advance(state: tuple[Mode, Any, Any]) -> tuple[Mode, Any, Any]:
+        last, data = state[0], problem.centred(state[0].eta)
+        regression, columns = data.columns(jnp.zeros_like(last.eta))
+        with lend(data.marginal, last) as workspace:
+            solved = data, regression, workspace.weigh(columns, tolerance, "data")
+        amplification = workspace.amplifications["system"]
+        found = _step(problem, last.eta, solved, workspace.status, amplification, error, settled)
+        eta, amplification, finished = found
+        guess = workspace.guesses["system", "data"]
+        return Mode(eta, workspace.status, guess, amplification), finished, state[2] + 1
+
+    if is_staging() or is_traced(problem, start):
+        mode, finished, _ = lax.while_loop(
+            lambda state: ~state[1] & (state[2] < _MAX_STEPS),
+            advance,
+            (start, jnp.array(False), jnp.int32(0)),
+        )
+    else:
+        mode, finished, count = start, False, 0
+        while not finished and count < _MAX_STEPS:
+            mode, finished, count = advance((mode, finished, count))
+    return mode._replace(status=_verdict(problem, mode.eta, mode.status, finished))
+
+
+def fitted(data: Observed, state: State, estimates: Estimates) -> Array:
+    """The posterior mean of the linear predictor, less its prior mean."""
+    signal = data.marginal.signal_of(State(*(matmul(x, estimates.combination) for x in state)))
+    return (signal + matmul(data.covariates, estimates.coefficients))[:, 0]
 
 
 @jit
-def find_mode(problem: Problem, start: Mode, tolerance: Tolerance, error: Array | float) -> Mode:
-    """Damped Newton steps, until the next would be shorter than `error` standard deviations."""
+def _step(
+    problem: Problem,
+    eta: Array,
+    solved: tuple[Observed, Regression, State],
+    status: Array,
+    amplification: Array,
+    error: Array,
+    settled: Array,
+) -> tuple[Array, Array, Array]:
+    """The next η, the amplification that holds there, and whether to stop."""
+    data, regression, state = solved
+    estimates = data.estimate(jnp.zeros_like(eta), regression, state)
+    step = problem.start() + fitted(data, state, estimates) - eta
+    slope, curvature = problem.slopes(eta)
+    promised = jnp.sum(curvature * step**2)
 
-    def advance(state: tuple[Mode, Array, Array]) -> tuple[Mode, Array, Array]:
-        eta = state[0].eta
-        proposal = newton(problem, eta, tolerance, state[0])
-        step, (slope, curvature) = proposal.eta - eta, problem.slopes(eta)
-        promised = jnp.sum(curvature * step**2)
+    def remainder(share: Array) -> Array:
+        return problem.slopes(eta + share * step)[0] - slope + share * curvature * step
 
-        def remainder(share: Array) -> Array:
-            return problem.slopes(eta + share * step)[0] - slope + share * curvature * step
+    # The prior is quadratic, so only the remainder can turn the slope along the step.
+    def too_far(share: Array) -> Array:
+        overshot = ~(step @ remainder(share) >= (share - 1.5) * promised - error**2)
+        return overshot & (share > 2.0**-_MAX_HALVINGS)
 
-        # The prior is quadratic, so only the remainder can turn the slope along the step.
-        def too_far(share: Array) -> Array:
-            overshot = ~(step @ remainder(share) >= (share - 1.5) * promised - error**2)
-            return overshot & (share > 2.0**-_MAX_HALVINGS)
+    share = lax.while_loop(too_far, lambda share: share / 2, jnp.ones((), eta.dtype))
+    eta_next = eta + share * step
+    bend = problem.slopes(eta_next)[1]
+    done = (share == 1) & (jnp.sum(remainder(share) ** 2 / bend) <= error**2)
+    change = jnp.abs(jnp.log(bend / curvature)).max()
+    done &= change <= settled
+    # No eigenvalue has moved by more than the curvatures have.
+    growth = jnp.where(~done & (change < STALE_PILOT), jnp.exp(change), 0)
+    return eta_next, (growth * amplification).astype(amplification.dtype), done | (status != 0)
 
-        share = lax.while_loop(too_far, lambda share: share / 2, jnp.ones((), eta.dtype))
-        eta_next = eta + share * step
-        bend = problem.slopes(eta_next)[1]
-        done = (share == 1) & (jnp.sum(remainder(share) ** 2 / bend) <= error**2)
-        change = jnp.abs(jnp.log(bend / curvature)).max()
-        done &= change <= _SETTLED
-        # No eigenvalue has moved by more than the curvatures have.
-        growth = jnp.where(~done & (change < STALE_PILOT), jnp.exp(change), 0)
-        amplification = (growth * proposal.amplification).astype(proposal.amplification.dtype)
-        return proposal._replace(eta=eta_next, amplification=amplification), done, state[2] + 1
 
-    mode, done, _ = lax.while_loop(
-        lambda state: ~state[1] & (state[0].status == 0) & (state[2] < _MAX_STEPS),
-        advance,
-        (start, jnp.array(False), jnp.int32(0)),
-    )
-    curvature = problem.likelihood._slopes(problem.y, mode.eta)[1]
+@jit
+def _verdict(problem: Problem, eta: Array, status: Array, finished: Array) -> Array:
+    curvature = problem.likelihood._slopes(problem.y, eta)[1]
     slack = jnp.finfo(curvature.dtype).eps ** 0.5 * jnp.abs(curvature).max()
-    status = worst(mode.status, flag(~done & (mode.status == 0), Status.NO_MODE))
-    return mode._replace(status=worst(status, flag(curvature < -slack, Status.NOT_CONCAVE)))
+    faults = flag(~finished, Status.NO_MODE), flag(curvature < -slack, Status.NOT_CONCAVE)
+    return worst(status, *faults)
 
 
 @jit
@@ -207,21 +245,27 @@ def cold_start(problem: Problem) -> Mode:
     return Mode(eta, jnp.int32(0), jnp.zeros(shape.shape, shape.dtype), jnp.zeros((), shape.dtype))
 
 
+_compiled_search = jit(find_mode)
+
+
 @custom_jvp
 def mode_of(problem: Problem) -> tuple[Array, Array]:
     """The linear predictor at the mode, differentiably; and a status."""
     dtype = problem.dtype
     error = 1e-6 if jnp.finfo(dtype).bits >= 64 else 1e-2
-    return find_mode(problem, cold_start(problem), precise_tolerance(dtype, len(problem.y)), error)[
-        :2
-    ]
+    search = _compiled_search if is_traced(problem) else find_mode
+    return search(problem, cold_start(problem), precise_tolerance(dtype, len(problem.y)), error)[:2]
 
 
 @mode_of.defjvp
 def _mode_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     (problem,), (eta, status) = primals, mode_of(*primals)
     tolerance = precise_tolerance(eta.dtype, len(eta))
-    workspace, data, solved = _solve_at(problem, eta, tolerance)
+    data, zero = problem.centred(eta), jnp.zeros_like(eta)
+    regression, columns = data.columns(zero)
+    workspace = Workspace(data.marginal, Request(work=Work(columns.shape[1])))
+    state = workspace.weigh(columns, tolerance)
+    solved = regression, state, data.estimate(zero, regression, state)
     at, route = Tangency.of(data, eta, *solved), workspace.route("system", Question.SOLVE)
     change = route.solve_tangent(jax.jvp(at.imbalance, primals, tangents)[1], tolerance)
     change = jax.jvp(at.predictor, (problem, at.solutions), (*tangents, change))[1]
