@@ -33,12 +33,12 @@ from jaxgmrf.probing.recovery import unit_diagonal
 
 #: The truncation bound is held to this share of the probes' standard error. The bound is
 #: pessimistic, and the real bias some ten times smaller.
-_TRUNCATION_SHARE = 0.1
+TRUNCATION_SHARE = 0.1
 #: For deterministic probes, which have no standard error, it is held to this much per node.
 _TRUNCATION_PER_NODE = 1e-5
 #: Beyond this many rows, a batch of probes falls out of a CPU's cache.
 CACHED_SIZE = 50_000
-_PILOT_PROBES, _PILOT_STEPS = 8, 16
+PILOT_PROBES, _PILOT_STEPS = 8, 16
 
 #: From the values of the probes to the truncation that they may have.
 Allowance = Callable[[Array], Array]
@@ -53,8 +53,6 @@ class Term:
     power: int = static()
     #: Whether the derivative may use a coarse space of its own choice.
     free: bool = static()
-    #: For an operator that has a unit diagonal already, a bound below its eigenvalues.
-    floor: Array | None = None
 
 
 class Effort(NamedTuple):
@@ -78,18 +76,20 @@ class _Totals(NamedTuple):
     rounds: Array
 
     def stderr(self, probes: Probes) -> Array:
-        """Widened as Student's t would be, so that two of them cover the truth with few pairs.
-
-        With many colours a few pairs can hold all the error, so they are counted by Satterthwaite's
-        rule.
-        """
         rounds = self.rounds.astype(self.variance.dtype)
-        pairs = 3 * divide(self.variance**2, self.fourths) - 2
-        pairs = jnp.clip(pairs, 1, rounds * probes.count / 2)
-        return (1 + 2.5 / pairs) * jnp.sqrt(self.variance) / rounds
+        return widened_stderr(self.variance, self.fourths, rounds, probes.count)
 
     def error(self, probes: Probes) -> Array:
         return 2 * self.stderr(probes) + self.truncation / self.rounds
+
+
+def widened_stderr(variance: Array, fourths: Array, rounds: Array, count: int) -> Array:
+    """Widened as Student's t would be, so that two of them cover the truth with few pairs.
+
+    With many colours a few pairs can hold all the error, so Satterthwaite's rule counts them.
+    """
+    pairs = jnp.clip(3 * divide(variance**2, fourths) - 2, 1, rounds * count / 2)
+    return (1 + 2.5 / pairs) * jnp.sqrt(variance) / rounds
 
 
 @functools.partial(custom_jvp, nondiff_argnums=(3, 4))
@@ -97,13 +97,13 @@ def _estimate(
     terms: tuple[Term, ...], probes: Probes, effort: Effort, rational: bool, strict: bool
 ) -> LogDeterminant:
     matrices, offsets, statuses = zip(*(_prepared(term, effort) for term in terms), strict=True)
-    floors = [spectral_floor(term) if term.floor is None else term.floor for term in terms]
+    floors = list(map(spectral_floor, terms))
     dtype = jnp.result_type(*(term.operator.dtype for term in terms))
     starts, status = _batches(probes)[0], worst(*statuses)
     limit, powers = (status == 0) * effort.max_iterations, [term.power for term in terms]
     # Biases add over the batches and the terms, and errors only in quadrature.
     shares = len(starts) * len(terms) ** 2
-    ceiling = _TRUNCATION_SHARE * effort.atol / shares / sum(map(abs, powers))
+    ceiling = TRUNCATION_SHARE * effort.atol / shares / sum(map(abs, powers))
 
     def add_round(totals: _Totals) -> _Totals:
         shared = matrices, floors, probes, totals.rounds, ceiling, limit
@@ -158,14 +158,14 @@ def _integrate(
         if probes.key is None:
             return jnp.asarray(_TRUNCATION_PER_NODE * probes.size / shares)
         stderr = norm(pair_differences(values)) * (len(every) * width / len(values)) ** 0.5
-        wanted = _TRUNCATION_SHARE * stderr / shares
+        wanted = TRUNCATION_SHARE * stderr / shares
         return jnp.clip(wanted, jnp.nan_to_num(ceiling / 100, posinf=0), ceiling)
 
     def rule_for(matrix: Operator) -> Allowance:
         """A lone probe has no partner to show its error, so a short pilot run does."""
         if width > 1 or probes.key is None:
             return allowance
-        columns = probes.batch(jnp.int32(0), min(probes.count, _PILOT_PROBES), dtype, repeat)
+        columns = probes.batch(jnp.int32(0), min(probes.count, PILOT_PROBES), dtype, repeat)
         pilot = log_quadrature(matrix._apply, columns, allowance, jnp.minimum(limit, _PILOT_STEPS))
         allowed = allowance(pilot.value)
         return lambda _: allowed
@@ -187,8 +187,6 @@ def _integrate(
 
 def _prepared(term: Term, effort: Effort) -> tuple[Operator, Array, Array]:
     """The matrix to probe, what to add to its log-determinant, and a status."""
-    if term.floor is not None:
-        return term.operator, jnp.zeros((), term.operator.dtype), jnp.int32(0)
     scaling, scaled, status = unit_diagonal(term.operator)
     offset = -2 * jnp.log(scaling._diagonal()).sum()
     if term.space is None:
