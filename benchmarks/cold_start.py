@@ -1,4 +1,5 @@
-"""First calls in a new process, with and without JAX's persistent cache, and a fit at new points.
+"""First calls in a new process, with and without JAX's persistent cache; a fit at new points;
+and the likelihood of a volume with a hole.
 
 Given another checkout, it runs the same programs on that one too.
 """
@@ -43,6 +44,18 @@ for count in (300, 315):
 programs = sum(event.endswith("backend_compile_duration") for event in compiled)
 print(f"{time.perf_counter() - start:.2f} s, and {programs} programs compiled")
 """
+HOLE = """
+grid = jg.Grid((50, 50, 50))
+model, times, values = jg.LinearGaussian(jg.matern(grid, 8.0, 1.0), None, 0.3), [], []
+hole = (abs(np.indices(grid.shape) - 24.5) < 15).all(axis=0)
+y = np.where(hole.ravel(), np.nan, model.sample(key))
+for seed in range(9):
+    start = time.perf_counter()
+    values.append(float(model.log_prob(y, jax.random.key(seed))))
+    times.append(time.perf_counter() - start)
+variance, seconds = np.var(values, ddof=1), np.median(times)
+print(f"variance {variance:.3g} × {seconds:.1f} s = {variance * seconds:.3g}")
+"""
 
 
 def run(checkout: Path, code: str, **environment: str) -> tuple[float, str]:
@@ -64,6 +77,7 @@ def report(checkout: Path, data: Path) -> None:
     tracts = PRELUDE + TRACTS.format(folder=data.resolve() / "nyc_tracts")
     print(f"  BYM2 on New York's tracts: {run(checkout, tracts)[0]:.1f} s")
     print(f"  a second fit, at new points: {run(checkout, PRELUDE + NEW_POINTS)[1]}")
+    print(f"  log_prob of 50³ with a hole of 30³: {run(checkout, PRELUDE + HOLE)[1]}", flush=True)
 
 
 if __name__ == "__main__":

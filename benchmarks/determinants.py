@@ -43,10 +43,10 @@ def matfree_probes(Q: jg.Operator, key: jax.Array, gradient: bool, batch: int | 
     return jnp.asarray(jax.lax.map(functools.partial(one, 0.0, Q), probes, batch_size=batch))
 
 
-def imate_probes() -> np.ndarray:
+def imate_probes(matrix: sp.csr_array = MATRIX) -> np.ndarray:
     counts = {"min_num_samples": PEER_PROBES, "max_num_samples": PEER_PROBES}
     info = imate.logdet(
-        sp.csr_matrix(MATRIX), method="slq", lanczos_degree=STEPS, return_info=True, **counts
+        sp.csr_matrix(matrix), method="slq", lanczos_degree=STEPS, return_info=True, **counts
     )[1]
     return np.ravel(info["convergence"]["samples"])
 
@@ -68,14 +68,35 @@ def value(Q: jg.Operator) -> None:
     error = np.sqrt(np.mean((ours - np.log(EIGENVALUES).sum()) ** 2))
     seconds = own.warm * max(error / RMSE, 1) ** 2
     print(f"Our RMSE over {KEYS} keys is {error:.2f}, so an RMSE of {RMSE:g} takes {seconds:.2f} s")
-    for (name, samples), timing, target in zip(theirs.items(), peers, (100, 300), strict=True):
+    for (name, samples), timing, target in zip(theirs.items(), peers, (500, 150), strict=True):
         needed = timing.warm / PEER_PROBES * np.var(samples, ddof=1) / RMSE**2
         verdict(f"{name} would take {needed:.0f} s: times faster", needed / seconds, target)
     columns = sp.csc_matrix(MATRIX)
     factor, analysis = timed(lambda: cholmod.analyze(columns, "supernodal", "nesdis"))
     exact = medians([lambda: factor.cholesky_inplace(columns)], 2)[0]
     label = f"CHOLMOD takes {exact:.1f} s, after {analysis:.1f} s of analysis: times faster"
-    verdict(label, exact / seconds, 5)
+    verdict(label, exact / seconds, 8)
+
+
+def random_diagonal() -> None:
+    shifts = np.random.default_rng(0).uniform(0.01, 0.1, SIZE)
+    matrix = sp.csr_array(MATRIX + sp.diags_array(shifts - SHIFT))
+    Q, ours, theirs = jg.as_operator(matrix), [], []
+    works = {
+        "jaxgmrf, random diagonal": lambda: ours.append(
+            float(jg.logdet(Q, next(keys), probes=OUR_PROBES, method="iterative").value)
+        ),
+        "imate, random diagonal": lambda: theirs.extend(imate_probes(matrix)),
+    }
+    own, peer = measure(works, 3)
+    while len(ours) < KEYS:
+        works["jaxgmrf, random diagonal"]()
+    exact = cholmod.cholesky(sp.csc_matrix(matrix), ordering_method="nesdis").logdet()
+    square = np.mean((np.array(ours) - exact) ** 2)
+    needed = peer.warm / PEER_PROBES * np.var(theirs, ddof=1) / RMSE**2
+    seconds = own.warm * max(square / RMSE**2, 1)
+    label = f"Our RMSE is {square**0.5:.2f}. imate would take {needed:.0f} s: times faster"
+    verdict(label, needed / seconds, 200)
 
 
 @jax.jit
@@ -95,6 +116,7 @@ def gradient(Q: jg.Operator) -> None:
         ),
     }
     own, peer = measure(works, 2)
+    verdict("Seconds to compile", own.compile, 8.3, at_most=True)
     while len(ours) < KEYS:
         works["jaxgmrf, with gradient"]()
     variance = np.mean((ours - np.sum(1 / EIGENVALUES)) ** 2)
@@ -114,4 +136,5 @@ if __name__ == "__main__":
     operator, conversion = timed(lambda: jg.as_operator(MATRIX))
     print(f"Converted in {conversion:.2f} s")
     value(operator)
+    random_diagonal()
     gradient(operator)

@@ -41,13 +41,13 @@ def main() -> None:
         "CHOLMOD with L-BFGS": lambda: exact.append(CholmodFit(train, y).run(START)),
     }
     ours, theirs = measure(works, 3)
-    verdict("Warm: times faster", theirs.warm / ours.warm, 3)
+    verdict("Warm: times faster", theirs.warm / ours.warm, 6)
     ours, theirs = (
         float(in_new_process("-m", "benchmarks.modis", args.path, "--cold", who)[0])
         for who in ("jaxgmrf", "CHOLMOD")
     )
     verdict(
-        f"Cold, with prediction, {ours:.1f} s and {theirs:.1f} s: times faster", theirs / ours, 1
+        f"Cold, with prediction, {ours:.1f} s and {theirs:.1f} s: times faster", theirs / ours, 1.5
     )
 
     misses = np.array([(fit.params - EXACT) / EXACT_STDERR for fit in fits])

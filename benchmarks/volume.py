@@ -38,7 +38,7 @@ def main() -> None:
     verdict(
         f"CHOLMOD's {smaller.factorisations} take {theirs:.0f} s: times faster",
         theirs / ours.warm,
-        50,
+        80,
     )
     print("Estimates less the truth, in SEs:", np.round((fit.params - TRUTH) / fit.stderr, 2))
 

@@ -17,9 +17,10 @@ from jaxgmrf._devices import across
 from jaxgmrf._pytree import pytree, static
 from jaxgmrf._records import LogDeterminant
 from jaxgmrf._status import Status, flag, worst
-from jaxgmrf.krylov.columns import divide, dot, norm
+from jaxgmrf.krylov.columns import BATCH, divide, dot, norm
 from jaxgmrf.krylov.quadrature import Quadrature, log_quadrature
 from jaxgmrf.krylov.tolerances import default_rtol
+from jaxgmrf.linalg.control import Control, best_share
 from jaxgmrf.linalg.deflation import Deflated
 from jaxgmrf.linalg.probed_trace import probed_trace
 from jaxgmrf.operators.algebra import absolute_row_sums
@@ -39,6 +40,8 @@ _TRUNCATION_PER_NODE = 1e-5
 #: Beyond this many rows, a batch of probes falls out of a CPU's cache.
 CACHED_SIZE = 50_000
 PILOT_PROBES, _PILOT_STEPS = 8, 16
+#: With fewer probes, fitting a control's share would hide too much of the error.
+_LEAST_FOR_CONTROL = 24
 
 #: From the values of the probes to the truncation that they may have.
 Allowance = Callable[[Array], Array]
@@ -105,11 +108,15 @@ def _estimate(
     shares = len(starts) * len(terms) ** 2
     ceiling = TRUNCATION_SHARE * effort.atol / shares / sum(map(abs, powers))
 
+    control = _control(terms, probes)
+
     def add_round(totals: _Totals) -> _Totals:
         shared = matrices, floors, probes, totals.rounds, ceiling, limit
         parts = across(probes.devices, _integrate, shared, starts, fixed=(shares, rational, dtype))
         found = list(zip(powers, parts, strict=True))
         values = jnp.asarray(sum(power * part.value for power, part in found)).T.ravel()
+        if control is not None:
+            values = _controlled(values, *control, probes, totals.rounds)
         squares = values * jnp.nan if probes.key is None else pair_differences(values) ** 2
         return _Totals(
             totals.value + values.sum(),
@@ -139,6 +146,26 @@ def _estimate(
         truncation=end.truncation / end.rounds,
         probes=end.rounds * probes.count,
     )
+
+
+def _control(terms: tuple[Term, ...], probes: Probes) -> tuple[Control, int] | None:
+    """With the term's power. Several terms cancel each other's errors already."""
+    plain = probes.key is not None and probes.basis is None and probes.count >= _LEAST_FOR_CONTROL
+    if not plain or len(terms) > 1 or terms[0].space is not None:
+        return None
+    control = Control.of(terms[0].operator)
+    return None if control is None else (control, terms[0].power)
+
+
+def _controlled(
+    values: Array, control: Control, power: int, probes: Probes, repeat: Array
+) -> Array:
+    """The probes' values, less the part of their error that the control explains."""
+    starts, width = probes.batches(BATCH)
+    forms = lax.map(lambda at: control.forms(probes.batch(at, width, values.dtype, repeat)), starts)
+    errors = power * (forms.ravel()[: probes.count] - control.trace() / probes.count)
+    values = values[: probes.count]
+    return values - best_share(pair_differences(values), pair_differences(errors)) * errors
 
 
 def _batches(probes: Probes) -> tuple[Array, int]:

@@ -7,8 +7,9 @@ from jax import Array, lax
 from jaxgmrf._checks import nan_unless
 from jaxgmrf._devices import across
 from jaxgmrf._status import worst
-from jaxgmrf.krylov.columns import BATCH, divide, dot, fixed_noise
+from jaxgmrf.krylov.columns import BATCH, dot, fixed_noise
 from jaxgmrf.krylov.tolerances import residual_tolerance
+from jaxgmrf.linalg.control import best_share
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.preconditioners.coarse import Coarse, CoarseSpace
 from jaxgmrf.probing.probes import Probes, pair_differences
@@ -31,7 +32,10 @@ def probed_trace(
     shared = prepare(operator, Question.SOLVE, MATRIX_FREE), coarse, probes, scaling, max_iterations
     found = across(probes.devices, _solve_batches, shared, starts)
     left, whole, smooth_part, misses = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), found)
-    share = 1.0 if probes.key is None else _best_share(whole.ravel(), smooth_part.ravel())
+    share: Array | float = 1.0
+    if probes.key is not None:  # at short range the coarse part would only add noise
+        both = lax.stop_gradient(jnp.stack([whole.ravel(), smooth_part.ravel()]))
+        share = best_share(*pair_differences(both))
 
     def paired(left: Array, right: Array) -> Array:
         return jax.jvp(lambda q: jnp.sum(left * q._apply(right)), (operator,), (tangent,))[1]
@@ -81,12 +85,3 @@ def _solve_batches(shared: tuple, starts: Array) -> tuple[Array, ...]:
         return left, dot(left, sources), dot(smooth, sources), dot(smooth, image)
 
     return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), lax.map(of_batch, starts))
-
-
-def _best_share(whole: Array, smooth: Array) -> Array:
-    """How much of the coarse part to subtract. At short range it would only add noise.
-
-    It is judged from differences within pairs, which are uncorrelated with their sums.
-    """
-    whole, smooth = pair_differences(lax.stop_gradient(jnp.stack([whole, smooth])))
-    return jnp.clip(divide(whole @ smooth, smooth @ smooth), 0, 1)

@@ -14,8 +14,23 @@ from jax import Array
 from jaxgmrf._compile import jit
 from jaxgmrf._pytree import constant, is_staging, is_traced, pytree, static
 from jaxgmrf._records import LogDeterminant
-from jaxgmrf.krylov.moments import MAX_STEPS, UNROLL, as_moments, inner_products, log_bounds, log_series
-from jaxgmrf.linalg.probed_logdet import CACHED_SIZE, PILOT_PROBES, TRUNCATION_SHARE, Effort, Term, spectral_floor, widened_stderr
+from jaxgmrf.krylov.moments import (
+    MAX_STEPS,
+    UNROLL,
+    as_moments,
+    inner_products,
+    log_bounds,
+    log_series,
+)
+from jaxgmrf.linalg.probed_logdet import (
+    CACHED_SIZE,
+    PILOT_PROBES,
+    TRUNCATION_SHARE,
+    Effort,
+    Term,
+    spectral_floor,
+    widened_stderr,
+)
 from jaxgmrf.operators.facts import is_stored
 from jaxgmrf.operators.fusion import isolated
 from jaxgmrf.operators.patterns import StencilPattern
@@ -150,4 +165,6 @@ def _scaled(term: Term, radius: Array) -> tuple[_Bands, Array]:
     steps = np.dot(pattern.offsets, pattern.lattice.strides)
     entries = assemble_stencil(scaled._apply, pattern, scaled.dtype).coefficients[steps > 0]
     bands = jnp.pad((entries / radius).astype(jnp.float32), ((0, 0), (steps.max(), 0)))
-    return _Bands(tuple(bands), tuple(steps[steps > 0].tolist())), -2 * jnp.log(scaling.entries).sum()
+    return _Bands(tuple(bands), tuple(steps[steps > 0].tolist())), -2 * jnp.log(
+        scaling.entries
+    ).sum()

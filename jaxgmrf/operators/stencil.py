@@ -18,7 +18,9 @@ from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.fusion import isolated
 from jaxgmrf.operators.patterns import Lattice, Offset, StencilPattern
 
-_NARROW, _CACHE_BYTES = 9, 6_000_000
+_NARROW, _WIDE, _CACHE_BYTES = 9, 100, 6_000_000
+#: A multigrid cycle spends much of its time on levels this large, so those are worth unrolling.
+_BUSY_SIZE = 10_000
 #: Weights are made within the loop that uses them. Made outside, each would be copied to memory.
 Weights = Callable[[], Sequence[Array | float]]
 
@@ -115,6 +117,28 @@ def _combine(
     return functools.reduce(jnp.add, terms)
 
 
+def _repeating(steps: np.ndarray, planes: int) -> np.ndarray | None:
+    """The steps as several rows that differ by constants, if they are such."""
+    if planes == 1 or len(steps) % planes:
+        return None
+    rows = steps.reshape(planes, -1)
+    return rows if np.all(np.diff(rows) == np.diff(rows[0])) else None
+
+
+def _by_planes(coefficients: Array, steps: np.ndarray, columns: Array) -> Array:
+    """A loop over the planes of a box, which as one expression would take seconds to compile."""
+    size, halo, inner = len(columns), np.abs(steps).max(), steps[0] - steps[0].min()
+    wide = jnp.pad(columns, ((halo, halo), (0, 0)))
+
+    def add_plane(total: Array, plane: tuple[Array, Array]) -> tuple[Array, None]:
+        near = lax.dynamic_slice_in_dim(wide, plane[1], size + inner.max())
+        terms = (plane[0][k][:, None] * near[step : step + size] for k, step in enumerate(inner))
+        return functools.reduce(jnp.add, terms, total), None
+
+    total = jnp.zeros(columns.shape, jnp.result_type(columns, coefficients))
+    return lax.scan(add_plane, total, (coefficients, halo + steps.min(axis=1)))[0]
+
+
 def _streams(count: int, values: Array) -> bool:
     """Whether memory sets the pace, so that tests at the edges cost less than a padded copy."""
     return count <= _NARROW and values.size * values.dtype.itemsize >= _CACHE_BYTES
@@ -150,6 +174,11 @@ class Stencil(Operator):
             offsets = tuple((int(np.dot(offset, lattice.strides)),) for offset in offsets)
             lattice = Lattice((lattice.size,), (False,), (1.0,), lattice.devices)
         whole_line = lattice.periodic == (False,) and lattice.devices is None
+        busy = lattice.size > _BUSY_SIZE and columns.dtype == np.float32
+        if whole_line and len(offsets) > _WIDE and not busy:
+            planes = len({offset[0] for offset in self.pattern.offsets})
+            if (steps := _repeating(np.ravel(offsets), planes)) is not None:
+                return _by_planes(self.coefficients.reshape(*steps.shape, -1), steps, columns)
         mirrors = self.symmetric and whole_line and _streams(len(offsets), columns)
 
         def weight(index: int) -> Array:
