@@ -17,12 +17,16 @@ from jaxgmrf.fields.matern import matern
 from jaxgmrf.fields.series import ar1, iid, random_walk
 from jaxgmrf.fields.stationary import stationary
 from jaxgmrf.fields.wendland import wendland
+from jaxgmrf.inference.comparison import compare
 from jaxgmrf.inference.fitting.fit import fit
 from jaxgmrf.inference.fitting.result import Fit
 from jaxgmrf.inference.laplace.chain import sample_posterior
+from jaxgmrf.inference.laplace.composed import stack, zero_inflated
+from jaxgmrf.inference.laplace.continuous import beta, gamma, normal, student_t, tweedie, weibull
 from jaxgmrf.inference.laplace.latent_gaussian import LatentGaussian
 from jaxgmrf.inference.laplace.likelihoods import binomial, likelihood, negative_binomial, poisson
 from jaxgmrf.inference.linear_gaussian import LinearGaussian
+from jaxgmrf.inference.nested.infer import infer
 from jaxgmrf.inference.scores import scores
 from jaxgmrf.linalg.draw import draw
 from jaxgmrf.linalg.function_diagonal import function_diagonal
@@ -58,20 +62,24 @@ __all__ = [
     "Probing",
     "ar1",
     "as_operator",
+    "beta",
     "binomial",
     "bym2",
     "car",
+    "compare",
     "diagonal",
     "draw",
     "ellipse",
     "fit",
     "from_function",
     "function_diagonal",
+    "gamma",
     "gram",
     "icar",
     "identity",
     "iid",
     "indicators",
+    "infer",
     "inverse_diagonal",
     "kron",
     "likelihood",
@@ -79,6 +87,7 @@ __all__ = [
     "matern",
     "matrix_function",
     "negative_binomial",
+    "normal",
     "poisson",
     "random_walk",
     "read_graph",
@@ -90,8 +99,13 @@ __all__ = [
     "solve",
     "solve_shifted",
     "spectral",
+    "stack",
     "stationary",
     "stencil",
+    "student_t",
+    "tweedie",
     "wavelet",
+    "weibull",
     "wendland",
+    "zero_inflated",
 ]

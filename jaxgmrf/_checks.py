@@ -128,6 +128,15 @@ def require_each(
     return values
 
 
+def require_rows(values: Array, count: int, name: str) -> Array:
+    """The values, if they are one number or one for each of so many rows."""
+    if values.shape not in ((), (count,)):
+        raise ValueError(
+            f"{name} has shape {values.shape}, but must be a number or have ({count},)."
+        )
+    return values
+
+
 def float_type(*parameters: Array) -> np.dtype:
     """The floating-point type that these parameters call for."""
     return np.dtype(jnp.result_type(float, *parameters))

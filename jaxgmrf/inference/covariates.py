@@ -13,10 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxgmrf._checks import as_finite
-from jaxgmrf._pytree import constant, is_traced
+from jaxgmrf._checks import as_finite, as_positive
+from jaxgmrf._pytree import constant, is_traced, pytree
 from jaxgmrf.fields.gmrf import GMRF
 from jaxgmrf.inference.regression import COLLINEAR
+from jaxgmrf.operators.algebra import Lowered
 from jaxgmrf.operators.base import Operator
 
 
@@ -74,6 +75,69 @@ def _refuse_categories(values: Any) -> None:
             )
 
 
+@pytree
+class CoefficientPrior:
+    """Independent normals. Each acts as one more observation, of its coefficient alone."""
+
+    loc: Array
+    scale: Array
+
+    @classmethod
+    def of(cls, given: Any, covariates: Array | None) -> CoefficientPrior | None:
+        if given is None:
+            return None
+        from numpyro import distributions
+
+        while isinstance(given, distributions.Independent | distributions.ExpandedDistribution):
+            given = given.base_dist
+        if not isinstance(given, distributions.Normal | cls):
+            raise TypeError(
+                "coefficient_prior must be a numpyro.distributions.Normal, but is a "
+                f"{type(given).__name__}. For another prior, make the coefficients parameters, and "
+                "pass X @ beta as the offset."
+            )
+        if covariates is None:
+            raise ValueError("coefficient_prior was given, but there are no covariates.")
+        loc = as_finite(given.loc, "coefficient_prior.loc")
+        scale, count = as_positive(given.scale, "coefficient_prior.scale"), covariates.shape[1]
+        if not {loc.shape, scale.shape} <= {(), (1,), (count,)}:
+            raise ValueError(
+                f"coefficient_prior has the shapes {loc.shape} and {scale.shape}, but needs one "
+                f"number or one for each of the {count} covariates."
+            )
+        with jax.ensure_compile_time_eval():
+            return cls(*(jnp.broadcast_to(x, (count,)) for x in (loc, scale)))
+
+    def sample(self, key: Array, count: int) -> Array:
+        return self.loc + self.scale * jax.random.normal(
+            key, (count, len(self.loc)), self.loc.dtype
+        )
+
+    def as_rows(self, model: Any, y: Array) -> tuple[dict[str, Any], Array]:
+        """The attributes and the data of the same model with a flat prior, and these rows first."""
+        count, offset = len(self.loc), 0.0 if model.offset is None else model.offset
+        with jax.ensure_compile_time_eval():
+            units = jnp.eye(count, dtype=model.covariates.dtype)
+            changes = {
+                "A": Lowered.of(model.A, count),
+                "covariates": jnp.vstack([units, model.covariates]),
+                "offset": jnp.concatenate([-self.loc, jnp.broadcast_to(offset, (model.size,))]),
+                "coefficient_prior": None,
+            }
+            return changes, jnp.pad(y, [(0, 0)] * (y.ndim - 1) + [(count, 0)])
+
+
+def flat_covariates(model: Any) -> Array | None:
+    """Those whose coefficients only the data decide."""
+    return model.covariates if model.coefficient_prior is None else None
+
+
+def own_rows(model: Any) -> slice:
+    """Where its observations are, once it has been padded and its prior has become rows."""
+    first = 0 if model.coefficient_prior is None else count_coefficients(model)
+    return slice(first, first + model.size)
+
+
 def count_coefficients(model: Any) -> int:
     """Those of the user's own covariates. A bare field has none."""
     return 0 if getattr(model, "covariates", None) is None else model.covariates.shape[1]
@@ -117,7 +181,7 @@ class Trend:
         if not width or is_traced(parts):
             return None
         labels = [str(k) for k in range(0 if covariates is None else covariates.shape[1])]
-        if header is not None:
+        if header is not None and covariates is not None:
             labels = [f"{k} ({name!r})" for k, name in zip(labels, header.names, strict=True)]
         eps = max(float(np.finfo(part.dtype).eps) for part in parts)
         return cls(np.hstack([np.asarray(p, float) for p in parts]), labels, COLLINEAR * eps)

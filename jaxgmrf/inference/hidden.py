@@ -47,7 +47,7 @@ def exposed(model: Model, request: Request) -> tuple[Model, Operator | None]:
         whole, lift = joined([GMRF(block) for block in blocks]), SideBySide(tuple(maps))
         field = assign(whole, mean=jnp.pad(model.field.mean, (0, whole.size - size)))
         design, sd = model.A @ lift, jnp.ones(model.size, dtype)
-    request = request.but(design=request.design @ lift if request.design else None)
+    request = request.but(design=request.design and request.design @ lift)
     if Workspace(Latent(field.precision, design, sd, model.method), request).iterating():
         return model, None
     return assign(copy.copy(model), field=field, A=design, _components=None), lift

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +21,7 @@ from jaxgmrf.inference.workspace import Workspace
 from jaxgmrf.krylov.cg import Tolerance
 from jaxgmrf.krylov.tolerances import precise_tolerance, statistical_tolerance
 from jaxgmrf.linalg.logdet import Options, density_record, log_determinants
+from jaxgmrf.operators.arrays import matmul
 from jaxgmrf.routes.base import Route
 from jaxgmrf.routes.request import Question, Request
 
@@ -53,16 +55,31 @@ class Observed:
         columns = regression.columns(self.residuals(y), self.covariates)
         return regression.estimate(self.marginal.gram(columns, state))
 
+    def leverage(self, regression: Regression, state: State) -> Array:
+        """How each row's fitted signal follows the regression's coefficients."""
+        mimicked = self.marginal.signal_of(state)[:, regression.offset.shape[1] :]
+        return matmul(self.covariates, regression.basis) - mimicked
 
-def log_likelihood(
-    observed: Observed,
-    y: Array,
-    key: Array | None,
-    options: Options,
-    offset: Array | float = 0.0,
-    status: Array | int = 0,
-) -> Estimate:
+
+class Density(NamedTuple):
     """log p(y) + offset for data of shape (..., size), after earlier work that had this status."""
+
+    observed: Observed
+    y: Array
+    offset: Array | float = 0.0
+    status: Array | int = 0
+
+
+def log_likelihood(density: Density, key: Array | None, options: Options) -> Estimate:
+    """The density's value, with its error."""
+    return likelihood_with_determinant(density, key, options)[0]
+
+
+def likelihood_with_determinant(
+    density: Density, key: Array | None, options: Options
+) -> tuple[Estimate, LogDeterminant]:
+    """Also the log det S, minus half of which each row's value holds."""
+    observed, y, offset, status = density
     regression, columns = observed.columns(y)
     work = options.request.work._replace(columns=columns.shape[1])
     marginal = observed.marginal
@@ -80,9 +97,8 @@ def log_likelihood(
     constant = (marginal.rank - observed.covariates.shape[1]) * LOG_TWO_PI
     total = constant + determinant.value + estimates.volume + estimates.energy
     status = jnp.where(status == 0, solve_status, status)
-    return density_record(
-        offset - total.reshape(y.shape[:-1]) / 2, determinant, status, options.strict
-    )
+    value = offset - total.reshape(y.shape[:-1]) / 2
+    return density_record(value, determinant, status, options.strict), determinant
 
 
 def marginal_logdet(

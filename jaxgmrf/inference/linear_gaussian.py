@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -11,27 +12,31 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxgmrf._checks import as_positive, require_choice
+from jaxgmrf._checks import as_finite, as_positive, require_choice, require_rows
 from jaxgmrf._devices import as_devices
 from jaxgmrf._pytree import assign, constant, pytree
 from jaxgmrf._records import Estimate
 from jaxgmrf.fields.gmrf import GMRF, LOG_TWO_PI, as_sample_shape
 from jaxgmrf.inference.components import Components, as_design, latent_part, split
+from jaxgmrf.inference.conditional import Conditional
 from jaxgmrf.inference.covariates import (
+    CoefficientPrior,
     ColumnNames,
     Trend,
     as_covariates,
+    flat_covariates,
     flat_effects,
     join_columns,
 )
 from jaxgmrf.inference.data import as_data, fill, seen_in, typical_size
 from jaxgmrf.inference.hidden import exposed
-from jaxgmrf.inference.likelihood import Observed, log_likelihood
+from jaxgmrf.inference.likelihood import Density, Observed, log_likelihood
 from jaxgmrf.inference.marginal import Covariance, Direct, Latent, Marginal
 from jaxgmrf.inference.padding import in_slabs, padded
-from jaxgmrf.inference.posterior import Posterior, Prediction
+from jaxgmrf.inference.posterior import Prediction
 from jaxgmrf.linalg.logdet import MAX_PROBES, Options
 from jaxgmrf.linalg.variances import DEFAULT_DRAWS, variance_request
+from jaxgmrf.operators.arrays import matmul
 from jaxgmrf.operators.base import Operator, is_floating
 from jaxgmrf.operators.congruence import Congruence
 from jaxgmrf.operators.elementary import Diagonal
@@ -50,11 +55,11 @@ AUTO = Method("auto")
 
 @pytree
 class LinearGaussian:
-    """The model y = A x + X β + noise for a field x. It is a pytree.
+    """The model y = A x + X β + offset + noise for a field x. It is a pytree.
 
-    The coefficients β have a flat prior and are integrated out, so with covariates the marginal
-    likelihood is the restricted one (REML), and predictions allow for the uncertainty in β.
-    So is the part of an intrinsic field that no constraint fixes, such as a random walk's level.
+    The coefficients β are integrated out, and predictions allow for their uncertainty. Under their
+    default flat prior, the marginal likelihood is the restricted one (REML). Also integrated out
+    is the part of an intrinsic field that no constraint fixes, such as a random walk's level.
 
     Data that are NaN or masked are missing. That needs concrete data, so under `jit` close over y.
 
@@ -69,6 +74,8 @@ class LinearGaussian:
             "iterative" never factorises, and estimates likelihoods and sds. "auto" takes the
             cheaper for each question, and with no key the exact one if that is affordable. With
             each, a field's own spectrum or determinant is still used.
+        offset: a known part of the mean; one number, or one for each observation.
+        coefficient_prior: a NumPyro `Normal`, with numbers for all coefficients or for each.
     """
 
     field: GMRF
@@ -78,6 +85,8 @@ class LinearGaussian:
     _components: Components | None = None
     _header: ColumnNames | None = None
     method: str = AUTO
+    offset: Array | None = None
+    coefficient_prior: CoefficientPrior | None = None
 
     def __init__(
         self,
@@ -87,6 +96,8 @@ class LinearGaussian:
         covariates: Any = None,
         *,
         method: str = "auto",
+        offset: Any = None,
+        coefficient_prior: Any = None,
         _components: Any = None,
         _header: Any = None,
     ) -> None:
@@ -99,18 +110,21 @@ class LinearGaussian:
             covariates = as_covariates(covariates, count)
             if header is None and _header and len(_header.names) == covariates.shape[1]:
                 header = _header  # `dataclasses.replace` passes the bare array
-        if trend := Trend.of(field, design, covariates, header):
+        prior = CoefficientPrior.of(coefficient_prior, covariates)
+        if trend := Trend.of(field, design, None if prior else covariates, header):
             trend.require_identified()
         noise_sd = _as_noise(noise_sd, count, "noise_sd")
         assign(self, field=field, A=design, noise_sd=noise_sd, covariates=covariates)
         assign(self, _components=components, _header=header, method=Method(method))
+        assign(self, offset=as_offset(offset, count), coefficient_prior=prior)
 
     @classmethod
-    def _unchecked(
-        cls, field: GMRF, A: Operator, noise_sd: Array, covariates: Array | None, method: str
-    ) -> LinearGaussian:
-        model = assign(object.__new__(cls), field=field, A=A, noise_sd=noise_sd)
-        return assign(model, covariates=covariates, method=Method(method))
+    def _like(cls, model: Any, **changes: Any) -> LinearGaussian:
+        """With another's attributes but for these, and no checks."""
+        names = (field.name for field in dataclasses.fields(cls))
+        kept = {name: getattr(model, name, None) for name in names if name not in changes}
+        made = assign(object.__new__(cls), **kept, **changes)
+        return assign(made, method=Method(made.method))
 
     @property
     def size(self) -> int:
@@ -155,24 +169,21 @@ class LinearGaussian:
             devices: JAX devices to share the probes among, or their number.
         """
         options = Options.for_density(self.method, key, atol, probes, max_probes, strict, devices)
+        return log_likelihood(self._density(y, options), key, options)
+
+    def _density(self, y: Any, options: Options) -> Density:
         model, y = padded(self, as_data(y, self.size, None))
         model, complete = model._complete(y)
-        model = exposed(model, options.request)[0]
         fillers = 0.0  # takes out the density of the noise that stands in for missing data
         if (seen := seen_in(y)) is not None:
             fillers = int((~seen).sum()) * (math.log(typical_size(y)) + LOG_TWO_PI / 2)
-        return log_likelihood(observed(model), complete, key, options, fillers)
+        return Density(observed(exposed(model, options.request)[0]), complete, fillers)
 
     def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
         """Simulated data of shape (*shape, size)."""
-        if self.covariates is not None:
-            raise ValueError(
-                "Coefficients with a flat prior cannot be simulated. Leave out the covariates, "
-                "and add X @ beta to the draws."
-            )
         shape = as_sample_shape(shape)
         field_key, noise_key = jax.random.split(key)
-        signal = (self.A @ self.field.sample(field_key, math.prod(shape)).T).T
+        signal = simulated_predictor(self, field_key, math.prod(shape))
         noise = self.noise_sd * jax.random.normal(noise_key, signal.shape, signal.dtype)
         return (signal + noise).reshape(*shape, self.size)
 
@@ -184,7 +195,8 @@ class LinearGaussian:
         model, y = self, as_data(y, self.size)
         if in_slabs(self.field.precision):  # otherwise the result would hold the padding for good
             model, y = padded(self, y)
-        return model._posterior(y, Request()).field()
+        model, y = model._complete(y)
+        return Conditional(model.field, model.A, observed(model), y, Request()).field()
 
     def split(self, x: Any) -> dict:
         """For a sum of fields, a dict of each one's part of x, which has shape (..., nodes)."""
@@ -197,9 +209,11 @@ class LinearGaussian:
         key: Array | None = None,
         *,
         covariates: Any = None,
+        offset: Any = None,
         noise: Any = False,
         probes: int = DEFAULT_DRAWS,
         devices: Any = None,
+        _draws: int | None = None,
     ) -> Prediction:
         """The posterior mean and standard deviation of `A_new @ x + covariates @ β`, given y.
 
@@ -210,37 +224,56 @@ class LinearGaussian:
                 `noise` the covariates too: `{"coarse": None}` gives that field alone, at its nodes.
             key: a JAX random key; not needed where the result is exact.
             covariates: their values at the new points, if the model has covariates.
+            offset: added to the predictions. The model's own is for its observations alone.
             noise: True adds the noise of a new observation; a number or array gives its sd.
             probes: the number of draws behind the standard deviations.
             devices: JAX devices to share the draws among, or their number.
         """
+        design, trend = self._new_rows(A_new, covariates, noise is False)
+        count = self.field.size if design is None else design.shape[0]
+        sd, shift = self._new_noise(noise, count), as_offset(offset, count)
+        trend = join_columns(trend, flat_effects(self.field, design))
+        request = variance_request(self.method, design, key, probes, devices)
+        posterior = self._conditional(as_data(y, self.size, 2), request)
+        found = posterior.predict(trend, sd, key, _draws or probes, as_devices(devices))
+        return found if shift is None else dataclasses.replace(found, mean=found.mean + shift)
+
+    def _new_rows(
+        self, A_new: Any, covariates: Any, may_be_part: bool = True
+    ) -> tuple[Operator | None, Array | None]:
+        """The checked design and covariates of predictions."""
         if self._components is not None:
             design: Operator | None = self._components.design(A_new, "A_new", complete=False)
         else:
             design = None if A_new is None else as_design(A_new, self.field.size, "A_new")
         count = self.field.size if design is None else design.shape[0]
         alone = self._components is not None and self._components.leaves_out(A_new)
-        if alone and noise is False and covariates is None and self.covariates is not None:
+        if alone and may_be_part and covariates is None and self.covariates is not None:
             covariates = jnp.zeros((count, self.covariates.shape[1]), self.covariates.dtype)
-        trend, sd = self._new_covariates(covariates, count), self._new_noise(noise, count)
-        trend = join_columns(trend, flat_effects(self.field, design))
-        request = variance_request(self.method, design, key, probes, devices)
-        model, y = padded(self, as_data(y, self.size, 2))
+        return design, self._new_covariates(covariates, count)
+
+    def _conditional(self, y: Array, request: Request) -> Conditional:
+        """In the form that is quickest for answers about the field and the coefficients."""
+        model, y = padded(self, y)
         model, y = model._complete(y)
         model, lift = exposed(model, request)
-        if lift is not None:
-            request = request.but(design=design @ lift if design else lift)
-        return model._posterior(y, request).predict(trend, sd, key, probes, as_devices(devices))
-
-    def _posterior(self, y: Array, request: Request) -> Posterior:
-        model, y = self._complete(y)
-        return Posterior(model.field, model.A, observed(model), y, request)
+        return Conditional(model.field, model.A, observed(model), y, request, lift)
 
     def _per_observation(self, change: Callable[[Array], Array]) -> dict[str, Any] | None:
         """The attributes that may have a number for each observation, changed; None if unknown."""
-        return {"noise_sd": change(self.noise_sd)}
+        return jax.tree.map(change, {"noise_sd": self.noise_sd, "offset": self.offset})
 
     def _complete(self, y: Array) -> tuple[LinearGaussian, Array]:
+        """The same distribution with no gaps in its data, and a flat prior for the coefficients."""
+        model, y = self._without_gaps(y)
+        if (prior := self.coefficient_prior) is None:
+            return model, y
+        changes, y = prior.as_rows(model, y)
+        with jax.ensure_compile_time_eval():
+            sd = jnp.concatenate([prior.scale, jnp.broadcast_to(model.noise_sd, (model.size,))])
+        return LinearGaussian._like(model, noise_sd=sd, **changes), y
+
+    def _without_gaps(self, y: Array) -> tuple[LinearGaussian, Array]:
         """A model of the same shapes in which missing data are pure noise, and its data."""
         if (seen := seen_in(y)) is None:
             return self, y
@@ -256,9 +289,10 @@ class LinearGaussian:
             # As a number, the filler would be compiled in, and new data would compile again.
             filler = constant(np.full(self.size, typical_size(y), dtype))
             sd = jnp.where(seen, self.noise_sd, filler)
-        if trend := Trend.of(self.field, self.A, self.covariates, self._header):
+            offset = None if self.offset is None else mask * self.offset
+        if trend := Trend.of(self.field, self.A, flat_covariates(self), self._header):
             trend.require_identified(seen)
-        model = LinearGaussian._unchecked(self.field, design, sd, covariates, self.method)
+        model = self._like(self, A=design, noise_sd=sd, covariates=covariates, offset=offset)
         return model, fill(y, 0)
 
     def _new_covariates(self, covariates: Any, count: int) -> Array | None:
@@ -308,12 +342,27 @@ def observed(model: GMRF | LinearGaussian) -> Observed:
     else:
         marginal = Covariance(Congruence(model.A, covariance), model.noise_sd, model.method)
     mean = model.A @ model.field.mean
+    mean = mean if model.offset is None else mean + model.offset
     trend = join_columns(model.covariates, flat_effects(model.field, model.A))
     return Observed(marginal, mean, mean[:, None][:, :0] if trend is None else trend)
 
 
+def simulated_predictor(model: Any, key: Array, count: int) -> Array:
+    """Rows of A x + X β + offset from the prior."""
+    if flat_covariates(model) is not None:
+        raise ValueError(
+            "Coefficients with a flat prior cannot be simulated. Give a coefficient_prior, or "
+            "leave out the covariates, and pass X @ beta as the offset."
+        )
+    eta = (model.A @ model.field.sample(key, count).T).T
+    if (prior := model.coefficient_prior) is not None:
+        eta += matmul(prior.sample(jax.random.fold_in(key, 1), count), model.covariates.T)
+    return eta if model.offset is None else eta + model.offset
+
+
+def as_offset(offset: Any, count: int) -> Array | None:
+    return None if offset is None else require_rows(as_finite(offset, "offset"), count, "offset")
+
+
 def _as_noise(sd: Any, count: int, name: str) -> Array:
-    sd = as_positive(sd, name)
-    if sd.shape not in ((), (count,)):
-        raise ValueError(f"{name} has shape {sd.shape}, but must be a number or have ({count},).")
-    return sd
+    return require_rows(as_positive(sd, name), count, name)

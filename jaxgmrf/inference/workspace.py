@@ -33,6 +33,8 @@ from jaxgmrf.routes.request import Question, Request
 _PROBE_RESIDUAL = 1e-6
 #: Multigrid takes tens of iterations, so far more than that means a hopeless matrix.
 _MULTIGRID_PATIENCE = 3000
+#: The warm starts of more probes than this would outweigh all else in memory.
+_MOST_WARM = 64
 
 
 class Workspace:
@@ -237,7 +239,7 @@ class Workspace:
         Simulated data sets are the probes wherever a draw is cheap. They move an estimate by at
         most its standard error over √count, whatever the gaps and the noise.
         """
-        marginal, tag = self.marginal, ("probes", count, starts)
+        marginal, tag = self.marginal, ("probes", count, starts) if count <= _MOST_WARM else None
         size, precision = marginal.size, marginal.precision
         dtype, noisy = marginal.dtype, marginal.noise_sd() is not None
         if precision is not None and self._can_simulate:

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -108,15 +108,15 @@ def _estimate(
     shares = len(starts) * len(terms) ** 2
     ceiling = TRUNCATION_SHARE * effort.atol / shares / sum(map(abs, powers))
 
-    control = _control(terms, probes)
+    controls = _controls(terms, probes)
 
     def add_round(totals: _Totals) -> _Totals:
         shared = matrices, floors, probes, totals.rounds, ceiling, limit
         parts = across(probes.devices, _integrate, shared, starts, fixed=(shares, rational, dtype))
         found = list(zip(powers, parts, strict=True))
         values = jnp.asarray(sum(power * part.value for power, part in found)).T.ravel()
-        if control is not None:
-            values = _controlled(values, *control, probes, totals.rounds)
+        if controls:
+            values = _controlled(values, controls, probes, totals.rounds)
         squares = values * jnp.nan if probes.key is None else pair_differences(values) ** 2
         return _Totals(
             totals.value + values.sum(),
@@ -148,23 +148,26 @@ def _estimate(
     )
 
 
-def _control(terms: tuple[Term, ...], probes: Probes) -> tuple[Control, int] | None:
-    """With the term's power. Several terms cancel each other's errors already."""
-    plain = probes.key is not None and probes.basis is None and probes.count >= _LEAST_FOR_CONTROL
-    if not plain or len(terms) > 1 or terms[0].space is not None:
-        return None
-    control = Control.of(terms[0].operator)
-    return None if control is None else (control, terms[0].power)
+def _controls(terms: tuple[Term, ...], probes: Probes) -> list[tuple[Control, int]]:
+    """Each with its term's power."""
+    if probes.key is None or probes.basis is not None or probes.count < _LEAST_FOR_CONTROL:
+        return []
+    found = [(Control.of(term.operator), term.power) for term in terms if term.space is None]
+    return [(control, power) for control, power in found if control is not None]
 
 
 def _controlled(
-    values: Array, control: Control, power: int, probes: Probes, repeat: Array
+    values: Array, controls: list[tuple[Control, int]], probes: Probes, repeat: Array
 ) -> Array:
-    """The probes' values, less the part of their error that the control explains."""
-    starts, width = probes.batches(BATCH)
-    forms = lax.map(lambda at: control.forms(probes.batch(at, width, values.dtype, repeat)), starts)
-    errors = power * (forms.ravel()[: probes.count] - control.trace() / probes.count)
-    values = values[: probes.count]
+    """The probes' values, less the part of their error that the controls explain."""
+    (starts, width), count = probes.batches(BATCH), probes.count
+
+    def forms(start: Array) -> Any:
+        columns = probes.batch(start, width, values.dtype, repeat)
+        return sum(power * control.forms(columns) for control, power in controls)
+
+    expected = sum(power * control.trace() for control, power in controls)
+    values, errors = values[:count], lax.map(forms, starts).ravel()[:count] - expected / count
     return values - best_share(pair_differences(values), pair_differences(errors)) * errors
 
 

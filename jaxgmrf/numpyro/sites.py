@@ -85,7 +85,10 @@ class Gaussian(dist.Distribution):
 
     @property
     def mean(self) -> Array:
-        return observed(self.model).mean
+        mean, model = observed(self.model).mean, self.model
+        if isinstance(model, GMRF) or model.coefficient_prior is None:
+            return mean
+        return mean + jnp.sum(model.coefficient_prior.loc * model.covariates, axis=1)
 
 
 class Laplace(dist.Distribution):
@@ -148,8 +151,9 @@ class without_gaussians(Messenger):
                 values = as_observations(values, size, message["name"])
             else:
                 model, values = model._complete(as_data(values, size, None, message["name"]))
-            values = jnp.broadcast_to(values, jnp.broadcast_shapes(values.shape, outer.shape()))
-            self.found[message["name"]] = Site(observed(model), values.reshape(-1, size))
+            rows = jnp.broadcast_shapes(values.shape[:-1], outer.shape()[:-1])
+            values = jnp.broadcast_to(values, (*rows, model.size)).reshape(-1, model.size)
+            self.found[message["name"]] = Site(observed(model), values)
 
 
 def unwrapped(fn: Any) -> Any:

@@ -2,26 +2,22 @@
 
 from __future__ import annotations
 
-import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 from numpyro.infer import init_to_uniform
 from numpyro.infer.util import ParamInfo, helpful_support_errors, initialize_model
 
 from jaxgmrf._pytree import is_traced
+from jaxgmrf.inference.nested.priors import centre_of
 from jaxgmrf.numpyro.moves import choose
 from jaxgmrf.numpyro.sites import Gaussian, unwrapped, without_gaussians
 from jaxgmrf.numpyro.units import SEPARATE
-
-#: The draws behind a median that has no formula.
-_DRAWS = 101
 
 
 def first_params(
@@ -63,11 +59,6 @@ def scatter(params: dict[str, Array], units: dict[str, Array], key: Array) -> di
 
 
 def _centre(site: dict) -> Array | None:
-    """Of the prior's median, its mean and the origin, whichever is likeliest when unconstrained.
-
-    None of them would do alone. Gamma(0.001, 0.001) has its median at 1e-298, a half-Cauchy has
-    no mean, and the origin ignores the units.
-    """
     if site["type"] != "sample" or site["value"] is not None or site["fn"].support.is_discrete:
         return None
     prior, base = site["fn"], unwrapped(site["fn"])
@@ -76,31 +67,4 @@ def _centre(site: dict) -> Array | None:
         return jnp.broadcast_to(base.mean, shape)
     with helpful_support_errors(site):
         transform = dist.biject_to(base.support)
-    origin = jnp.zeros(transform.inverse_shape(base.shape()))
-    middles = _middles(base, transform, site["kwargs"]["rng_key"])
-    centre = _likeliest(base, transform, [*middles, origin]) if middles else transform(origin)
-    return jnp.broadcast_to(centre, shape)
-
-
-def _middles(prior: dist.Distribution, transform: Any, key: Array) -> list[Array]:
-    """The unconstrained median and mean, as far as they are known. An improper prior has none."""
-    found = []
-    if not prior.event_shape:
-        with contextlib.suppress(NotImplementedError, ImportError):
-            found.append(transform.inv(prior.icdf(jnp.asarray(0.5))))
-    with contextlib.suppress(NotImplementedError, ValueError):
-        found.append(transform.inv(prior.mean))
-    # Draws come last, since they are noisy and slow to compile.
-    if is_traced(found) or not any(np.isfinite(middle).all() for middle in found):
-        with contextlib.suppress(NotImplementedError):
-            found.append(jnp.median(transform.inv(prior.sample(key, (_DRAWS,))), axis=0))
-    return found
-
-
-def _likeliest(prior: dist.Distribution, transform: Any, candidates: list[Array]) -> Array:
-    free = jnp.stack(jnp.broadcast_arrays(*candidates))
-    free = jnp.where(jnp.isfinite(free), free, 0)
-    values = transform(free)
-    density = prior.log_prob(values) + transform.log_abs_det_jacobian(free, values)
-    best = jnp.where(jnp.isfinite(density), density, -jnp.inf).argmax(axis=0)
-    return jnp.take_along_axis(values, best.reshape(1, *best.shape, *[1] * prior.event_dim), 0)[0]
+    return jnp.broadcast_to(centre_of(base, transform, site["kwargs"]["rng_key"]), shape)

@@ -15,7 +15,7 @@ from jaxgmrf._pytree import pytree, static
 from jaxgmrf.operators import patterns
 from jaxgmrf.operators.base import DENSE_LIMIT, Operator
 from jaxgmrf.operators.convert import as_operator
-from jaxgmrf.operators.elementary import Diagonal
+from jaxgmrf.operators.elementary import Diagonal, Zero
 from jaxgmrf.operators.fusion import isolated
 from jaxgmrf.operators.patterns import DiagonalPattern, Pattern
 from jaxgmrf.operators.spectral import Spectral, combine_spectra
@@ -40,6 +40,9 @@ def kron(P: Any, Q: Any) -> Operator:
 
 def weighted_gram(design: Operator, weights: Array) -> Operator:
     """Aᵀ diag(weights) A for positive weights, as a diagonal matrix where it is one."""
+    if isinstance(design, Lowered):
+        blank, design = design.blocks
+        return weighted_gram(design, weights[blank.shape[0] :])
     if isinstance(design, Diagonal):
         return Diagonal(weights * design.entries**2, design.size)
     return compact_gram(Diagonal(jnp.sqrt(weights), design.shape[0]) @ design)
@@ -358,6 +361,21 @@ class Stacked(Operator):
 
     def _transpose(self) -> Operator:
         return SideBySide(tuple(block.T for block in self.blocks))
+
+
+@pytree
+class Lowered(Stacked):
+    """Rows of zeros, and below them a design, whose structure then still shows in AᵀA."""
+
+    @classmethod
+    def of(cls, design: Operator, rows: int) -> Operator:
+        return cls((Zero((rows, design.shape[1])), design))
+
+    def _pattern(self) -> Pattern | None:
+        return patterns.transpose(self._transpose()._pattern())
+
+    def _gram_pattern(self) -> Pattern | None:
+        return self.blocks[1]._gram_pattern()
 
 
 @pytree

@@ -1,5 +1,7 @@
 """The verb `fit`."""
 
+import dataclasses
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -11,13 +13,14 @@ import optax
 from jax import Array
 from tqdm.auto import tqdm
 
-from jaxgmrf._checks import as_count
+from jaxgmrf._checks import as_count, require_choice
 from jaxgmrf._devices import Devices, as_devices
 from jaxgmrf._pytree import constant, is_staging, is_traced
 from jaxgmrf.fields.gmrf import GMRF, as_observations
 from jaxgmrf.inference.covariates import count_coefficients
 from jaxgmrf.inference.data import as_data, count_replicates
 from jaxgmrf.inference.fitting.laplace_objective import LaplaceObjective
+from jaxgmrf.inference.fitting.maximised import at_coefficients, starting_point
 from jaxgmrf.inference.fitting.model_map import ModelMap
 from jaxgmrf.inference.fitting.objective import Objective, fit_request
 from jaxgmrf.inference.fitting.parameters import Parameters
@@ -39,6 +42,7 @@ def fit(
     *,
     constraints: Any = None,
     log_prior: Callable[[Any], Any] | None = None,
+    coefficients: str = "integrated",
     optimizer: optax.GradientTransformation | None = None,
     probes: int | None = None,
     max_steps: int | None = None,
@@ -62,6 +66,9 @@ def fit(
             like `init`. One constraint covers everything below it, and a dict may omit keys.
         log_prior: the log prior density of the parameters. The mode is sought in the parameters
             as given, with no Jacobian for the constraints.
+        coefficients: "integrated" takes them out under their prior, which is REML for a flat one.
+            "maximised" estimates them with the parameters, so that models with different
+            covariates can be compared. An `optimizer` then sees the pair of the two.
         optimizer: any optax optimiser, which gets the gradient of the total negative log
             density. The default takes Newton-like steps and needs no learning rate, but makes
             a solve per parameter and step; with hundreds of parameters, try `optax.adam`.
@@ -74,10 +81,21 @@ def fit(
     """
     if is_staging() or is_traced(y, init, key):
         raise TypeError("fit compiles its own steps, and cannot run under jit, vmap or grad.")
-    parameters = Parameters(init, constraints)
-    first = _first_model(build, parameters)
-    y = as_data(y, first.size, 1 if isinstance(first, LatentGaussian) else 2)
-    objective = _objective(build, first, parameters, y, key, log_prior, as_devices(devices))
+    require_choice(coefficients, "coefficients", ("integrated", "maximised"))
+    parameters, own_build = Parameters(init, constraints), build
+    first, y = first_model(build, parameters, y)
+    if maximised := coefficients == "maximised" and count_coefficients(first) > 0:
+        parameters = Parameters.with_coefficients(init, constraints, *starting_point(first, y))
+        build = functools.partial(_with_coefficients, own_build)
+        first = first_model(build, parameters, y)[0]
+
+    def log_density(theta: Array) -> Array:
+        assert log_prior is not None
+        params = parameters.constrain(theta)
+        return jnp.sum(jnp.asarray(log_prior(params[0] if maximised else params), theta.dtype))
+
+    prior = None if log_prior is None else log_density
+    objective = objective_for(build, first, parameters, y, key, prior, as_devices(devices))
     if not np.isfinite(objective.prior(np.asarray(parameters.start))[0]):
         raise ValueError("log_prior is not finite at init. Start inside the prior's support.")
     if max_steps is None:
@@ -99,18 +117,30 @@ def fit(
             if not search.steps:
                 raise
             search.interrupt()
-    return _conclude(search, parameters, build, y, objective.exact)
+    found = _conclude(search, parameters, build, y, objective.exact)
+    if not maximised:
+        return found
+    (params, estimates), (stderr, errors) = found.params, found.stderr
+    history = dataclasses.replace(found.history, params=found.history.params[0])
+    found = dataclasses.replace(found, params=params, stderr=stderr, history=history)
+    found = dataclasses.replace(found, coefficients=estimates, coefficient_stderr=errors)
+    return dataclasses.replace(found, model=own_build(params), _maximised=True)
 
 
-def _objective(
+def _with_coefficients(build: Callable[[Any], Model], params: tuple) -> Model:
+    return at_coefficients(build(params[0]), params[1])
+
+
+def objective_for(
     build: Callable[[Any], Any],
     first: Model,
     parameters: Parameters,
     y: Array,
     key: Array | None,
-    log_prior: Callable[[Any], Any] | None,
+    log_prior: Callable[[Array], Array] | None,
     devices: Devices,
 ) -> Objective:
+    """The prior is that of the unconstrained parameters."""
     columns = count_replicates(y) + count_coefficients(first)
     request = fit_request(columns, len(parameters.start), key, devices)
 
@@ -131,8 +161,10 @@ def _objective(
     return kind(models, parameters, complete, key, log_prior, missing, request, devices)
 
 
-def _first_model(build: Callable[[Any], Model], parameters: Parameters) -> Model:
-    """Build with concrete values, so that bad input raises with its cause."""
+def first_model(
+    build: Callable[[Any], Model], parameters: Parameters, y: Any
+) -> tuple[Model, Array]:
+    """Build with concrete values, so that bad input raises with its cause; and check the data."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # a poor start is no fault; the estimates are checked
         model = build(parameters.constrain(parameters.start))
@@ -141,7 +173,7 @@ def _first_model(build: Callable[[Any], Model], parameters: Parameters) -> Model
             f"build must return a LinearGaussian, a LatentGaussian or a GMRF, but returned a "
             f"{type(model).__name__}."
         )
-    return model
+    return model, as_data(y, model.size, 1 if isinstance(model, LatentGaussian) else 2)
 
 
 def _doubt(weak: np.ndarray, parameters: Parameters, y: Array, cut_short: bool) -> str:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +14,26 @@ from jax import Array, lax
 from jaxgmrf._compile import jit
 from jaxgmrf._pytree import pytree
 from jaxgmrf.inference.fitting.model_map import SplitModel
-from jaxgmrf.inference.fitting.objective import Objective, Solved
-from jaxgmrf.inference.laplace.mode import Mode, Problem, Tangency, cold_start, find_mode
+from jaxgmrf.inference.fitting.objective import Curvature, Evaluation, Objective, Solved
+from jaxgmrf.inference.laplace.feedback import Response, followed
+from jaxgmrf.inference.laplace.mode import (
+    Mode,
+    Problem,
+    Tangency,
+    cold_start,
+    find_mode,
+    is_concave,
+)
 from jaxgmrf.inference.likelihood import Observed
+from jaxgmrf.krylov.columns import BATCH
 from jaxgmrf.krylov.tolerances import statistical_tolerance
+from jaxgmrf.routes.base import Route
+from jaxgmrf.routes.request import Question
+
+#: The curvature in so many of a likelihood's parameters is taken from differences of the score.
+_MAX_OWN = 8
+#: Their length, and the error of their solves in standard errors.
+_DIFFERENCE, _ERROR = 0.05, 0.02
 
 
 @pytree
@@ -69,15 +86,55 @@ class LaplaceObjective(Objective):
         """Add what each row's gradient in η gives as the mode moves, which takes a solve."""
         *direct, on_eta = cotangents
         tolerance = statistical_tolerance(at.error / math.sqrt(at.probes), len(self._y))
-        solved = at.regression, at.state, at.estimates
+        solved, expansion = (at.regression, at.state, at.estimates), cast(Expansion, at.model)
+        if not is_concave(expansion.problem(expansion.moving)):
+            on_eta = _with_feedback(
+                expansion, at.workspace.route("system", Question.SOLVE), solved, on_eta
+            )
         tangency, direct, on_solutions = _through_predictor(at.model, solved, direct, on_eta)
         on_imbalance = at.workspace.solve("system", on_solutions, tolerance, ("mode", tag))
         total = _through_imbalance(at.model, tangency, direct, on_imbalance)
         return super()._pull_back(at, total, tag)
 
+    def curvature(self, point: Evaluation, looseness: float = 1.0) -> Curvature:
+        """Pseudo-data misjudge a likelihood's own parameters, so differences rescale those."""
+        found = super().curvature(point, looseness)
+        own, scales = self._of_likelihood(point), np.ones(len(point.theta))
+        if not 0 < len(own) <= _MAX_OWN or not np.isfinite(found.information).all():
+            return found
+        base = point.score if self.exact else self.sound_score(point.theta, BATCH, _ERROR)
+        for index in own:
+            step = _DIFFERENCE * min(found.limits[index], 1) * (np.arange(len(scales)) == index)
+            fall = (base - self.sound_score(point.theta + step, BATCH, _ERROR))[index] / step[index]
+            observed, average = fall - found.prior[index, index], found.information[index, index]
+            if np.isfinite(observed) and average > 0:
+                scales[index] = math.sqrt(abs(observed) / average)
+        factors = np.outer(scales, scales)
+        parts = {"information": found.information * factors, "from_mean": found.from_mean * factors}
+        return dataclasses.replace(found, **parts)
+
+    def _of_likelihood(self, point: Evaluation) -> list[int]:
+        """The parameters that move it."""
+        model, found = cast(Expansion, point.solved.model).model, []
+        places = jax.tree.leaves(model.join(list(range(len(model.moving)))).likelihood)  # type: ignore[arg-type]
+        if not (places := [place for place in places if isinstance(place, int)]):
+            return []
+        for index, direction in enumerate(np.eye(len(point.theta))):
+            tangent = self._tangent(point.solved.values, self._parameters.cast(direction))
+            if not self.held[index] and any(np.any(np.asarray(tangent[k])) for k in places):
+                found.append(index)
+        return found
+
     def _energy(self, at: Solved, expected: int) -> float:
         # Pseudo-data are far from Gaussian, so their energy says nothing about the fit.
         return float(expected)
+
+
+@jit
+def _with_feedback(model: Expansion, route: Route, solved: tuple, on_eta: Array) -> Array:
+    excess = model.problem(model.moving).excess(model.eta)
+    assert excess is not None
+    return followed(Response.of(route, model.observed(), *solved), excess, on_eta.T, True).T
 
 
 @jit

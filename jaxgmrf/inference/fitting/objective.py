@@ -12,26 +12,23 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxgmrf._checks import require_key
-from jaxgmrf._compile import jit, jit_with
 from jaxgmrf._devices import Devices, count_of
 from jaxgmrf.inference.anchor import Anchor, Pilots
 from jaxgmrf.inference.data import count_replicates
+from jaxgmrf.inference.fitting import terms
 from jaxgmrf.inference.fitting.model_map import ModelMap, Program, SplitModel
 from jaxgmrf.inference.fitting.parameters import Parameters
-from jaxgmrf.inference.gauges import gauge_distance, gauges
-from jaxgmrf.inference.likelihood import Observed, marginal_logdet
+from jaxgmrf.inference.gauges import gauge_distance
+from jaxgmrf.inference.likelihood import Observed
 from jaxgmrf.inference.marginal import Marginal, State
 from jaxgmrf.inference.regression import Estimates, Regression
 from jaxgmrf.inference.workspace import Workspace
 from jaxgmrf.krylov.columns import BATCH
 from jaxgmrf.krylov.tolerances import statistical_tolerance
-from jaxgmrf.linalg.logdet import Options, fixed_errors
-from jaxgmrf.operators.arrays import matmul
 from jaxgmrf.probing.probes import pair_differences
-from jaxgmrf.routes.base import Route
 from jaxgmrf.routes.request import Question, Request, Work
 
 #: A preconditioner is kept until a gauge has changed by this much.
@@ -44,8 +41,6 @@ _INFORMATION_ERROR = 0.02
 _MEAN_PROBES = 12
 #: With more parameters than this, users take an optimiser that seldom needs the information.
 _FEW_PARAMETERS = 12
-#: The information is averaged over as many replicates as hold this many values.
-_INFORMATION_VALUES = 20_000
 
 
 def fit_request(columns: int, parameters: int, key: Array | None, devices: Devices) -> Request:
@@ -81,6 +76,8 @@ class Evaluation:
     #: rᵀS⁻¹r, which is near `size` if the model's variance is right.
     energy: float
     size: int
+    #: The log-likelihood less a constant, where that came at no cost; otherwise NaN.
+    value: float = math.nan
 
     @property
     def status(self) -> int:
@@ -115,7 +112,7 @@ class Objective:
         parameters: Parameters,
         y: Array,
         key: Array | None,
-        log_prior: Callable[[Any], Any] | None,
+        log_prior: Callable[[Array], Array] | None,
         missing: int,
         request: Request,
         devices: Devices,
@@ -136,13 +133,8 @@ class Objective:
         self._workspaces: weakref.WeakSet[Workspace] = weakref.WeakSet()
         self._prior = None
         if log_prior is not None:
-
-            def total(theta: Array) -> Array:
-                return jnp.sum(jnp.asarray(log_prior(parameters.constrain(theta)), theta.dtype))
-
-            self._prior = Program(
-                lambda t: (total(t), jax.grad(total)(t), jax.hessian(total)(t)), parameters.start
-            )
+            orders = log_prior, jax.grad(log_prior), jax.hessian(log_prior)
+            self._prior = Program(lambda t: tuple(f(t) for f in orders), parameters.start)
 
     def prior(self, theta: np.ndarray) -> tuple[np.ndarray, ...]:
         """The log prior, its gradient and its Hessian."""
@@ -156,7 +148,7 @@ class Objective:
             return math.inf
         there = self._at(self._parameters.cast(theta), point.solved.model)
         ends = point.solved.workspace.marginal, there.observed().marginal
-        return float(gauge_distance(*map(_gauges, ends)))
+        return float(gauge_distance(*map(terms.local_gauges, ends)))
 
     def evaluate(
         self, theta: np.ndarray, probes: int, error: float, recheck: bool = False
@@ -190,12 +182,12 @@ class Objective:
         error /= math.sqrt(replicates)
         regression, columns = data.columns(y)
         state = workspace.weigh(columns, statistical_tolerance(error, size), "data")
-        cotangents, estimates = _data_gradient(model, y, regression, state)
+        cotangents, estimates, value = terms.data_gradient(model, y, regression, state)
         at = Solved(values, model, workspace, regression, columns, state, estimates, error, probes)
         score = self._pull_back(at, cotangents, "data")[0] + self.prior(theta)[1]
-        noise = np.zeros((len(theta), len(theta)))
+        noise, determinant = np.zeros((len(theta), len(theta))), math.nan
         if self.exact:
-            cotangents, status = _exact_gradient(
+            cotangents, status, determinant = terms.exact_gradient(
                 model, workspace.determinant_routes(Question.SLOPE)
             )
             workspace.note(status, np.int32(0))
@@ -209,13 +201,14 @@ class Objective:
             left, right = workspace.probe(
                 key, probes, range(start, min(start + width, probes), BATCH), tolerance
             )
-            shares = self._pull_back(at, _probe_gradients(model, left, right), (probes, start))
+            shares = self._pull_back(at, terms.probe_gradients(model, left, right), (probes, start))
             shares = replicates * shares
             score += shares.sum(axis=0)
             differences = pair_differences(shares.T)
             noise += differences @ differences.T
         free = replicates * (data.marginal.rank - self._missing - len(estimates.stderr))
-        return Evaluation(theta, score * ~self.held, noise, at, self._energy(at, free), free)
+        total = float(value) + replicates * float(determinant)
+        return Evaluation(theta, score * ~self.held, noise, at, self._energy(at, free), free, total)
 
     def _at(self, values: Array, like: Any = None) -> SplitModel:
         """The model for these parameters, expanded as `like` is, if it needs expanding."""
@@ -242,7 +235,7 @@ class Objective:
     @contextlib.contextmanager
     def _borrowed(self, marginal: Marginal, recheck: bool = False) -> Iterator[Workspace]:
         """A workspace with the set-up of nearby parameters, which keeps any that it adds."""
-        anchor, here = self._anchor, _gauges(marginal)
+        anchor, here = self._anchor, terms.local_gauges(marginal)
         if not (anchor and anchor.preconditioners) or anchor.is_beyond(here, _STALE_PRECONDITIONER):
             for stale in self._workspaces:  # a new hierarchy or factor is the peak of memory
                 stale.release()
@@ -270,7 +263,7 @@ class Objective:
         """Whether the mean has the same slope a long step away, so that steps need no limit."""
         there, direction = map(self._parameters.cast, (point.theta + step, np.sign(step)))
         at, tangent = point.solved, self._tangent(there, direction)
-        other = _changes(self._at(there, at.model), tangent, at.state, at.estimates)[2]
+        other = terms.changes(self._at(there, at.model), tangent, at.state, at.estimates)[2]
         return np.allclose(other, slope, 1e-4, 0)
 
     def curvature(self, point: Evaluation, looseness: float = 1.0) -> Curvature:
@@ -280,7 +273,7 @@ class Objective:
         limits, units, changes = np.empty(count), np.empty(count), []
         for index, direction in enumerate(np.eye(count)):
             tangent = self._tangent(values, self._parameters.cast(direction))
-            *change, sensitivity, moves = _changes(at.model, tangent, at.state, at.estimates)
+            *change, sensitivity, moves = terms.changes(at.model, tangent, at.state, at.estimates)
             own_size = 2 * max(1.0, abs(point.theta[index]))
             units[index] = min(own_size, GAUGE_STEP / max(float(sensitivity), 1e-300))
             limits[index] = units[index]
@@ -300,16 +293,18 @@ class Objective:
                 continue
             scales = self._parameters.cast(units[chosen])
             data, latent, means = (
-                _stack([changes[i][0][k] for i in chosen], scales) for k in range(3)
+                terms.stack([changes[i][0][k] for i in chosen], scales) for k in range(3)
             )
             if part == 0:
                 latent = workspace.solve("precision", latent, tolerance, ("slopes", len(chosen)))
-                columns = _add_observed(marginal, data, latent)
+                columns = terms.add_observed(marginal, data, latent)
             else:
                 columns = means
             state = workspace.weigh(columns, tolerance, ("slopes", part, len(chosen)))
             counts = len(chosen), self._replicates
-            block = _beyond_covariates(marginal, (columns, state), (at.columns, at.state), *counts)
+            block = terms.beyond_covariates(
+                marginal, (columns, state), (at.columns, at.state), *counts
+            )
             parts[part][np.ix_(chosen, chosen)] = (
                 weight * np.asarray(block, float) / np.outer(units[chosen], units[chosen])
             )
@@ -319,109 +314,3 @@ class Objective:
         free = np.outer(~self.held, ~self.held)
         matrices = parts.sum(axis=0) * free, parts[1] * free, -self.prior(point.theta)[2] * free
         return Curvature(*matrices, limits, bends_mean, self.held)
-
-
-@jit
-def _gauges(marginal: Marginal) -> list[Array]:
-    return gauges(marginal, local=True)
-
-
-def _as_row(gradients: list[Array]) -> list[Array]:
-    return [gradient[None] for gradient in gradients]
-
-
-@jit
-def _data_gradient(
-    model: SplitModel, y: Array, regression: Regression, state: State
-) -> tuple[list[Array], Estimates]:
-    def data_terms(moving: list[Array]) -> tuple[Array, Estimates]:
-        estimates = model.observed(moving).estimate(y, regression, state)
-        return model.correction(moving) - 0.5 * jnp.sum(
-            estimates.energy + estimates.volume
-        ), estimates
-
-    gradients, estimates = jax.grad(data_terms, has_aux=True)(model.moving)
-    return _as_row(gradients), estimates
-
-
-@jit
-def _exact_gradient(model: SplitModel, routes: dict[str, Route]) -> tuple[list[Array], Array]:
-    """A row for the determinant's gradient, and one for each error of a graph's own estimate."""
-
-    def moved(moving: list[Array]) -> tuple[Marginal, dict[str, Route]]:
-        marginal = model.observed(moving).marginal
-        return marginal, {name: r.moved(marginal.operator(name)) for name, r in routes.items()}
-
-    def determinant(moving: list[Array]) -> tuple[Array, Array]:
-        found = marginal_logdet(*moved(moving), None, Options(Request()))
-        return -0.5 * found.value, found.status
-
-    def errors(moving: list[Array]) -> Array | None:
-        marginal, own = moved(moving)
-        found = fixed_errors([(sign, own[name]) for name, sign in marginal.signs.items()])
-        return None if found is None else found / 2
-
-    gradients, status = jax.grad(determinant, has_aux=True)(model.moving)
-    if jax.eval_shape(errors, model.moving) is None:
-        return _as_row(gradients), status
-    rows = zip(_as_row(gradients), jax.jacrev(errors)(model.moving), strict=True)
-    return [jnp.concatenate(pair) for pair in rows], status
-
-
-@jit
-def _probe_gradients(model: SplitModel, left: State, right: State) -> list[Array]:
-    def of_column(index: Array) -> list[Array]:
-        states = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, index, 1, 1), (left, right))
-        return jax.grad(lambda moving: -0.5 * model.observed(moving).marginal.pairing(*states)[0])(
-            model.moving
-        )
-
-    return lax.map(of_column, jnp.arange(left.weights.shape[1]))
-
-
-@jit
-def _changes(model: SplitModel, tangent: list[Array], state: State, estimates: Estimates) -> tuple:
-    """How one parameter moves the saddle-point product, the mean and the gauges."""
-    kept = max(_INFORMATION_VALUES // len(state.weights), BATCH)
-    fitted = State(*(matmul(part, estimates.combination[:, :kept]) for part in state))
-
-    def outputs(moving: list[Array]) -> tuple:
-        data = model.observed(moving)
-        mean = data.mean[:, None] + matmul(data.covariates, estimates.coefficients[:, :kept])
-        return data.marginal.saddle(fitted), mean, gauges(data.marginal, local=True)
-
-    (image, mean, slopes) = jax.jvp(outputs, (model.moving,), (tangent,))[1]
-    sensitivity = jnp.stack(
-        [jnp.nan_to_num(jnp.abs(slope), posinf=0).max() for slope in slopes]
-    ).max()
-    moves_covariance = (image.weights != 0).any() | (image.latent != 0).any()
-    return *image, mean, sensitivity, jnp.stack([moves_covariance, (mean != 0).any()])
-
-
-@jit
-def _stack(columns: list[Array], scales: Array) -> Array:
-    joined = jnp.stack(columns, 1) * scales[:, None].astype(columns[0].dtype)
-    return joined.reshape(len(joined), len(columns) * columns[0].shape[1])
-
-
-@jit
-def _add_observed(marginal: Marginal, data: Array, latent: Array) -> Array:
-    return data + marginal.observe(latent)
-
-
-@jit_with("count", "replicates")
-def _beyond_covariates(
-    marginal: Marginal, slopes: tuple[Array, State], data: tuple, count: int, replicates: int
-) -> Array:
-    """The Gram matrix in S⁻¹ of `count` parameters' slopes, less what the covariates explain."""
-    kept = slopes[0].shape[1] // count
-
-    def of_replicate(own: tuple[Array, State]) -> Array:
-        gram = marginal.gram(
-            *jax.tree.map(lambda a, b: jnp.hstack([a, b[:, replicates:]]), own, data)
-        )
-        cross = gram[count:, :count]
-        return gram[:count, :count] - matmul(cross.T, jnp.linalg.solve(gram[count:, count:], cross))
-
-    each = jax.tree.map(lambda x: jnp.moveaxis(x.reshape(len(x), count, kept), 2, 0), slopes)
-    return replicates * lax.map(of_replicate, each).mean(axis=0)

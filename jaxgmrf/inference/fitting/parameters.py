@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,12 +14,8 @@ from jax.flatten_util import ravel_pytree
 
 from jaxgmrf._checks import as_finite
 from jaxgmrf.inference.fitting.model_map import Program
-
-
-def leaf_names(tree: Any) -> list[str]:
-    """A readable name for each leaf."""
-    paths = (path for path, _ in jax.tree.leaves_with_path(tree))
-    return [jax.tree_util.keystr(path, simple=True, separator=".") or "value" for path in paths]
+from jaxgmrf.inference.tables import leaf_names
+from jaxgmrf.operators.arrays import matmul
 
 
 class Parameters:
@@ -45,6 +42,17 @@ class Parameters:
             for name, value in zip(names, values, strict=True)
             for index in np.ndindex(value.shape)
         ]
+
+    @classmethod
+    def with_coefficients(
+        cls, init: Any, constraints: Any, start: np.ndarray, basis: np.ndarray
+    ) -> Parameters:
+        """For the pair of the user's parameters and the coefficients `basis @ start`."""
+        own = cls(init, constraints)
+        both = cls((init, start.astype(own.start.dtype)), (constraints, None))
+        both._transforms[-1] = functools.partial(matmul, jnp.asarray(basis, own.start.dtype))
+        both.names = own.names + ["a coefficient"] * len(start)
+        return both
 
     def listed(self, chosen: np.ndarray) -> str:
         """The names of some entries, for a message."""

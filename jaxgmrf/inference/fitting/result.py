@@ -9,19 +9,19 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxgmrf._checks import as_count
 from jaxgmrf._precision import warn_if_narrowed
 from jaxgmrf._records import Estimate
 from jaxgmrf.fields.gmrf import GMRF
 from jaxgmrf.inference.data import count_replicates
-from jaxgmrf.inference.fitting.parameters import leaf_names
+from jaxgmrf.inference.fitting.maximised import at_coefficients
 from jaxgmrf.inference.laplace.latent_gaussian import LatentGaussian, Model
-from jaxgmrf.inference.linear_gaussian import LinearGaussian
+from jaxgmrf.inference.mixture import Component, JointDraws, Mixture, require_noisy
 from jaxgmrf.inference.posterior import Prediction
+from jaxgmrf.inference.tables import aligned, coefficient_rows, parameter_rows
 from jaxgmrf.linalg.logdet import MAX_PROBES
 from jaxgmrf.linalg.variances import DEFAULT_DRAWS
 from jaxgmrf.probing.probes import DEFAULT_PROBES
-
-_MAX_ROWS_PER_LEAF = 12
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,7 +54,7 @@ class Fit:
         converged: whether the optimum was reached; `message` says why not.
         message: how the fit ended.
         coefficients: the covariates' coefficients; empty if there are none.
-        coefficient_stderr: their standard errors, given the parameters.
+        coefficient_stderr: their standard errors; unless they are maximised, given the parameters.
         probe_error: the most that the random probes move any estimate, in standard errors.
         failures: the number of steps that were shortened because a solve failed.
         history: the course of the fit.
@@ -73,6 +73,7 @@ class Fit:
     history: History
     model: Model
     y: Array
+    _maximised: bool = False
 
     def predict(
         self,
@@ -80,18 +81,36 @@ class Fit:
         key: Array | None = None,
         *,
         covariates: Any = None,
+        offset: Any = None,
         noise: Any = False,
+        scale: Any = "link",
         probes: int = DEFAULT_DRAWS,
         devices: Any = None,
     ) -> Prediction:
-        """The model's `predict` at the estimates. `A_new=None` predicts every node."""
-        model = self._noisy_model()
-        options = {"covariates": covariates, "probes": probes, "devices": devices}
-        if isinstance(model, LinearGaussian):
-            return model.predict(self.y, A_new, key, noise=noise, **options)
-        if noise is not False:
-            raise ValueError("A LatentGaussian predicts its linear predictor, which has no noise.")
-        return model.predict(self.y, A_new, key, **options)
+        """The model's `predict` at the estimates. `A_new=None` predicts every node.
+
+        `scale` is as in `Posterior.predict`. Maximised coefficients are integrated out again here,
+        so that their uncertainty counts.
+        """
+        options = {"covariates": covariates, "offset": offset, "devices": devices}
+        return self._mixture().predict(A_new, key, scale, probes, noise, options)
+
+    def sample(self, key: Array, count: int) -> JointDraws:
+        """So many joint draws of the field and the coefficients, at the estimates.
+
+        For a `LatentGaussian` they are centred on the mode, which overstates totals of counts.
+        """
+        shares = np.zeros(as_count(count, "count"), int)
+        params = jax.tree.map(lambda x: np.repeat(np.asarray(x)[None], len(shares), 0), self.params)
+        return self._mixture().sample(key, shares, params)
+
+    def _mixture(self) -> Mixture:
+        model = require_noisy(self.model)
+        gaussian = model._gaussian(self.y) if isinstance(model, LatentGaussian) else (model, self.y)
+        return Mixture(np.ones(1), (Component(model, *gaussian),))
+
+    def _likelihood_model(self) -> Model:
+        return at_coefficients(self.model, self.coefficients) if self._maximised else self.model
 
     def log_likelihood(
         self,
@@ -105,18 +124,20 @@ class Fit:
     ) -> Estimate:
         """The model's `log_likelihood` at the estimates, summed over any replicates.
 
-        It holds no prior. With covariates it is the restricted likelihood, which cannot compare
-        models whose covariates differ.
+        It holds no prior. Under a flat prior, and unless the coefficients were maximised, it is
+        the restricted likelihood, which cannot compare models whose covariates differ.
         """
         rows = count_replicates(self.y)
         options = {"probes": probes, "max_probes": max_probes, "devices": devices}
         share = None if atol is None else atol / rows
-        found = self.model.log_likelihood(self.y, key, share, strict=strict, **options)
+        found = self._likelihood_model().log_likelihood(
+            self.y, key, share, strict=strict, **options
+        )
         return dataclasses.replace(found, value=found.value.sum(), stderr=found.stderr.sum())
 
     def posterior(self) -> GMRF:
         """The field given the data, at the estimates. Its `sample` gives posterior draws."""
-        model = self._noisy_model()
+        model = require_noisy(self.model)
         if self.y.ndim > 1:
             raise ValueError(
                 "Each replicate has a field of its own. Use fit.model.condition(fit.y[row])."
@@ -129,23 +150,11 @@ class Fit:
         if any(leaf.dtype == np.float64 for leaf in jax.tree.leaves(self.history.params)):
             warn_if_narrowed()
 
-    def _noisy_model(self) -> LinearGaussian | LatentGaussian:
-        if isinstance(self.model, GMRF):
-            raise TypeError(
-                "The field was observed directly, so nothing is left to predict. For noise or "
-                "gaps, fit a LinearGaussian."
-            )
-        return self.model
-
     def __repr__(self) -> str:
-        leaves = zip(
-            leaf_names(self.params), *map(jax.tree.leaves, (self.params, self.stderr)), strict=True
+        rows = [("", "estimate", "std. error"), *parameter_rows(self.params, self.stderr)]
+        lines = aligned(
+            rows + coefficient_rows(self.model, self.coefficients, self.coefficient_stderr)
         )
-        rows = [("", "estimate", "std. error")]
-        for leaf in (*leaves, ("coefficient", self.coefficients, self.coefficient_stderr)):
-            rows += _rows(*leaf)
-        width = max(len(row[0]) for row in rows)
-        lines = [f"{name:<{width}}  {value:>12}  {error:>10}" for name, value, error in rows]
         notes = [self.message]
         if (probes := self.history.probes[-1]) or self.probe_error:
             source = f"{probes} probes" if probes else "The graph's estimated determinant"
@@ -155,16 +164,3 @@ class Fit:
         if self.failures:
             notes.append(f"{self.failures} steps were shortened after a failed solve.")
         return "\n".join([*lines, *notes])
-
-
-def _rows(name: str, values: Any, errors: Any) -> list[tuple[str, str, str]]:
-    values, errors = np.asarray(values), np.asarray(errors)
-    rows = [
-        (name + (str(list(index)) if index else ""), f"{values[index]:.6g}", f"{errors[index]:.3g}")
-        for index in np.ndindex(values.shape)
-    ]
-    if len(rows) > _MAX_ROWS_PER_LEAF:
-        rows[_MAX_ROWS_PER_LEAF - 2 :] = [
-            (f"and {len(rows) - _MAX_ROWS_PER_LEAF + 2} more", "", "")
-        ]
-    return rows

@@ -17,10 +17,10 @@ from jaxgmrf._checks import as_count, require_choice
 from jaxgmrf._compile import jit, jit_with
 from jaxgmrf._pytree import is_staging, is_traced, knows
 from jaxgmrf._status import describe, raise_on_failure, worst
-from jaxgmrf.inference.covariates import flat_effects, join_columns
+from jaxgmrf.inference.covariates import count_coefficients, flat_effects, join_columns
+from jaxgmrf.inference.data import as_data
 from jaxgmrf.inference.laplace.langevin import Metric, Position, Target, evaluate, transition
 from jaxgmrf.inference.laplace.latent_gaussian import LatentGaussian
-from jaxgmrf.inference.laplace.likelihoods import Likelihood
 from jaxgmrf.krylov.tolerances import precise_tolerance
 from jaxgmrf.operators.arrays import matmul
 from jaxgmrf.operators.base import Operator
@@ -99,8 +99,8 @@ def sample_posterior(
         raise ValueError(
             f"{count:,} draws would not fit in memory. Keep fewer, and raise thinning."
         )
-    problem, eta, _ = model._at_mode(y)
-    target, root = _as_target(model, problem.likelihood, problem.y)
+    eta = model._at_mode(y)[1]
+    target, root = _as_target(*model._complete(as_data(y, model.size)))
     start_key, key = jax.random.split(key)
     geometry, state = _begin(target, eta, start_key, metric)
     raise_on_failure(state.point.status, "A solve at the start of the chain")
@@ -132,13 +132,11 @@ def sample_posterior(
         )
         message = f"The chain may be wrong: it accepted {chance:.0%} of its moves. {cause}."
         warnings.warn(message, RuntimeWarning, stacklevel=2)
-    own = 0 if model.covariates is None else model.covariates.shape[1]
+    own = count_coefficients(model)
     return Chain(draws, coefficients[:, :own], chance, float(np.sqrt(2 * state.step)), failures)
 
 
-def _as_target(
-    model: LatentGaussian, likelihood: Likelihood, y: Array
-) -> tuple[Target, Operator | None]:
+def _as_target(model: LatentGaussian, y: Array) -> tuple[Target, Operator | None]:
     """Also the root R of a covariance, if the chain is to move the white noise u in x = Ru."""
     precision, design, root = model.field.precision, model.A, None
     if is_given_by_covariance(precision):
@@ -152,9 +150,8 @@ def _as_target(
         precision, design = Diagonal(jnp.ones((), y.dtype), root.shape[1]), design @ root
     trend = join_columns(model.covariates, flat_effects(model.field, model.A))
     trend = y[:, None][:, :0] if trend is None else trend
-    return Target(
-        precision, design, trend, model.A @ model.field.mean, likelihood, y, model.method
-    ), root
+    offset = model._problem(y).start()
+    return Target(precision, design, trend, offset, model.likelihood, y, model.method), root
 
 
 @jit

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -19,14 +18,22 @@ from jaxgmrf._records import Estimate
 from jaxgmrf._status import enforce
 from jaxgmrf.fields.gmrf import GMRF, as_sample_shape
 from jaxgmrf.inference.components import Components, split
-from jaxgmrf.inference.covariates import ColumnNames, Trend
-from jaxgmrf.inference.data import as_data, fill, seen_in
+from jaxgmrf.inference.covariates import (
+    CoefficientPrior,
+    ColumnNames,
+    Trend,
+    flat_covariates,
+    own_rows,
+)
+from jaxgmrf.inference.data import as_data, seen_in
 from jaxgmrf.inference.hidden import exposed
-from jaxgmrf.inference.laplace.likelihoods import Custom, Likelihood, Masked
+from jaxgmrf.inference.laplace.composed import Stack
+from jaxgmrf.inference.laplace.continuous import Normal
+from jaxgmrf.inference.laplace.likelihoods import Likelihood, Masked, require_likelihood
 from jaxgmrf.inference.laplace.mode import Problem, mode_of
 from jaxgmrf.inference.laplace.separation import require_finite_mode
-from jaxgmrf.inference.likelihood import log_likelihood
-from jaxgmrf.inference.linear_gaussian import AUTO, LinearGaussian
+from jaxgmrf.inference.likelihood import Density, log_likelihood
+from jaxgmrf.inference.linear_gaussian import AUTO, LinearGaussian, simulated_predictor
 from jaxgmrf.inference.padding import padded
 from jaxgmrf.inference.posterior import Prediction
 from jaxgmrf.linalg.logdet import MAX_PROBES, Options
@@ -40,17 +47,19 @@ _ONE_SOLVE = Request(work=Work(columns=1))
 
 @pytree
 class LatentGaussian:
-    """Observations that are independent given η = A x + X β, for a field x. It is a pytree.
+    """Observations that are independent given η = A x + X β + offset, for a field x.
 
-    Its methods use the Laplace approximation, which is poor where each observation says little
-    and the field is rough, as with sparse counts or binary data. `sample_posterior` is exact.
+    It is a pytree. Its methods use the Laplace approximation, which is poor where each observation
+    says little and the field is rough, as with sparse counts. `sample_posterior` is exact.
 
     Args:
         field: the prior of x, or several fields, as in `LinearGaussian`.
         A: the design, as in `LinearGaussian`. None observes every node.
-        likelihood: from `poisson`, `binomial`, `negative_binomial` or `likelihood`.
-        covariates: X, as in `LinearGaussian`; β has a flat prior, and is integrated out.
+        likelihood: from `poisson`, `binomial`, `gamma`, `stack` and the like, or `likelihood`.
+        covariates: X, as in `LinearGaussian`; β is integrated out.
         method: "auto", "cholesky" or "iterative", as in `LinearGaussian`.
+        offset: a known part of η; one number, or one for each observation.
+        coefficient_prior: a NumPyro `Normal`. By default the prior of β is flat.
     """
 
     field: GMRF
@@ -60,6 +69,8 @@ class LatentGaussian:
     _components: Components | None = None
     _header: ColumnNames | None = None
     method: str = AUTO
+    offset: Array | None = None
+    coefficient_prior: CoefficientPrior | None = None
 
     def __init__(
         self,
@@ -69,25 +80,19 @@ class LatentGaussian:
         covariates: Any = None,
         *,
         method: str = "auto",
+        offset: Any = None,
+        coefficient_prior: Any = None,
         _components: Any = None,
         _header: Any = None,
     ) -> None:
-        if not isinstance(likelihood, Likelihood):
-            raise TypeError(
-                "likelihood must come from jg.poisson(), jg.binomial(), jg.negative_binomial() or "
-                f"jg.likelihood(), but is a {type(likelihood).__name__}."
-            )
+        require_likelihood(likelihood)
+        options = {"offset": offset, "coefficient_prior": coefficient_prior, "_header": _header}
         linear = LinearGaussian(
-            field, A, 1.0, covariates, method=method, _components=_components, _header=_header
+            field, A, 1.0, covariates, method=method, _components=_components, **options
         )
         likelihood = likelihood._sized(linear.size, jnp.result_type(float, linear.field.mean))
-        assign(self, field=linear.field, A=linear.A, likelihood=likelihood, method=linear.method)
-        assign(
-            self,
-            covariates=linear.covariates,
-            _components=linear._components,
-            _header=linear._header,
-        )
+        shared = {name: value for name, value in vars(linear).items() if name != "noise_sd"}
+        assign(self, likelihood=likelihood, **shared)
 
     @property
     def size(self) -> int:
@@ -119,20 +124,18 @@ class LatentGaussian:
         The error is that of the probes, and leaves out that of Laplace's approximation.
         """
         options = Options.for_density(self.method, key, atol, probes, max_probes, strict, devices)
+        return log_likelihood(self._density(y, options), key, options)
+
+    def _density(self, y: Any, options: Options) -> Density:
         model, y = padded(self, as_data(y, self.size))
-        problem, eta, status = model._at_mode(y, options.request, strict)
+        problem, eta, status = model._at_mode(y, options.request, options.strict)
         data, correction = _expand(problem, eta)
-        return log_likelihood(data, jnp.zeros_like(eta), key, options, correction, status)
+        return Density(data, jnp.zeros_like(eta), correction, status)
 
     def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
         """Simulated data of shape (*shape, size)."""
-        if self.covariates is not None:
-            raise ValueError(
-                "Coefficients with a flat prior cannot be simulated. Leave out the covariates, "
-                "and put X @ beta in the field's mean or the exposure."
-            )
         shape, (field_key, data_key) = as_sample_shape(shape), jax.random.split(key)
-        eta = (self.A @ self.field.sample(field_key, math.prod(shape)).T).T
+        eta = simulated_predictor(self, field_key, math.prod(shape))
         return self.likelihood.sample(data_key, eta).reshape(*shape, self.size)
 
     def condition(self, y: Any) -> GMRF:
@@ -151,6 +154,7 @@ class LatentGaussian:
         key: Array | None = None,
         *,
         covariates: Any = None,
+        offset: Any = None,
         probes: int = DEFAULT_DRAWS,
         devices: Any = None,
     ) -> Prediction:
@@ -158,35 +162,38 @@ class LatentGaussian:
 
         The arguments are those of `LinearGaussian.predict`.
         """
-        extended, y = padded(self, as_data(y, self.size))
-        model, pseudo = extended._gaussian(y)
-        return model.predict(
-            pseudo, A_new, key, covariates=covariates, probes=probes, devices=devices
-        )
+        model, pseudo = self._gaussian(y)
+        options = {"covariates": covariates, "offset": offset, "probes": probes, "devices": devices}
+        return model.predict(pseudo, A_new, key, **options)
 
     def _problem(self, y: Array) -> Problem:
-        return Problem(self.field, self.A, self.covariates, self.likelihood, y, self.method)
+        parts = self.field, self.A, self.covariates, self.offset
+        return Problem(*parts, self.likelihood, y, self.method)
 
     def _per_observation(self, change: Callable[[Array], Array]) -> dict[str, Any] | None:
-        if isinstance(self.likelihood, Custom):
+        if (likelihood := self.likelihood._padded(change)) is None:
             return None
-        return {"likelihood": jax.tree.map(change, self.likelihood)}
+        return {"likelihood": likelihood, "offset": jax.tree.map(change, self.offset)}
 
     def _complete(self, y: Array) -> tuple[LatentGaussian, Array]:
-        """A model whose likelihood ignores missing data, and checked data without gaps."""
+        """The same with checked data that have no gaps, and a flat prior for the coefficients."""
         model = self
         if (seen := seen_in(y)) is not None:
             model = assign(copy.copy(self), likelihood=Masked(self.likelihood, constant(seen)))
-            y = fill(y, self.likelihood._stand_in(np.asarray(y)[seen]))
+            y = constant(self.likelihood._filled(np.asarray(y)).astype(y.dtype))
         y = self.likelihood._checked(y)
         with jax.ensure_compile_time_eval():
             y = y.astype(self._problem(y).dtype)
-        trend = Trend.of(self.field, self.A, self.covariates, self._header)
+        trend = Trend.of(self.field, self.A, flat_covariates(self), self._header)
         if trend is not None and not is_traced(model.likelihood, y):
             require_finite_mode(trend, model.likelihood, y)
         elif trend is not None:
             trend.require_identified(seen)
-        return model, y
+        if (prior := self.coefficient_prior) is None:
+            return model, y
+        changes, y = prior.as_rows(model, y)
+        likelihood = Stack((Normal(prior.scale), model.likelihood), (len(prior.scale), self.size))
+        return assign(copy.copy(model), likelihood=likelihood, **changes), y
 
     def _at_mode(
         self, y: Any, request: Request = _ONE_SOLVE, strict: bool = True
@@ -197,9 +204,15 @@ class LatentGaussian:
         return problem, enforce(eta, status, "The search for the mode") if strict else eta, status
 
     def _gaussian(self, y: Any) -> tuple[LinearGaussian, Array]:
-        problem, eta, _ = self._at_mode(y)
-        model, pseudo = dataclasses.replace(problem, field=self.field, design=self.A).gaussian(eta)
-        return assign(model, _components=self._components, _header=self._header), pseudo
+        """The model that matches the posterior at its mode, and its pseudo-data."""
+        model, y = padded(self, as_data(y, self.size))
+        problem, eta, _ = model._at_mode(y)
+        return self._matching(*problem.pseudo_data(eta))
+
+    def _matching(self, sd: Array, pseudo: Array) -> tuple[LinearGaussian, Array]:
+        """The same, from pseudo-data for every row of the padded and complete model."""
+        rows = own_rows(self)
+        return LinearGaussian._like(self, noise_sd=sd[rows]), pseudo[rows]
 
     def __repr__(self) -> str:
         name = type(self.likelihood).__name__

@@ -5,17 +5,30 @@ from __future__ import annotations
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy import special
 
-from jaxgmrf._checks import as_finite, as_positive, require_each
+from jaxgmrf._checks import as_finite, as_positive, require_each, require_rows
 from jaxgmrf._pytree import pytree, static
 from jaxgmrf._snapshot import capture
 from jaxgmrf.inference.laplace import counts
+from jaxgmrf.inference.laplace.links import Link
+from jaxgmrf.krylov.columns import divide
+
+#: Gauss-Hermite's rule for a standard normal.
+NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(21)
+WEIGHTS /= WEIGHTS.sum()
+#: A curvature is used as it is down to this share of its positive term.
+_LEAST_SHARE = 0.1
+#: A value of η that is far out for a log or logit link, and whose exponential fits in float32.
+_FAR = 80.0
+#: A slope has died away there if it is below this share of the one at zero.
+_FADED = 1e-18
 
 
 def poisson(exposure: Any = 1.0) -> Likelihood:
@@ -48,6 +61,10 @@ def likelihood(log_prob: Callable[[Any, Array, Array], Array], params: Any = Non
 class Likelihood(abc.ABC):
     """A pytree. Its arrays are single numbers, or have one for each observation."""
 
+    #: Whether zero has a probability of its own; and a value that is always in the support.
+    _has_zeros: ClassVar[bool] = True
+    _valid: ClassVar[float] = 0.0
+
     @abc.abstractmethod
     def log_prob(self, y: Array, eta: Array) -> Array:
         """The log density of each observation."""
@@ -59,24 +76,89 @@ class Likelihood(abc.ABC):
     def _sized(self, size: int, dtype: Any) -> Likelihood:
         """This likelihood, checked for so many observations."""
         for field in dataclasses.fields(self):  # type: ignore[arg-type]
-            if (shape := getattr(self, field.name).shape) not in ((), (size,)):
-                raise ValueError(
-                    f"{field.name} has shape {shape}, but must be a number or have ({size},)."
-                )
+            require_rows(getattr(self, field.name), size, field.name)
         return self
+
+    def _padded(self, change: Callable[[Array], Array]) -> Likelihood | None:
+        """With each array changed; None if it is not known which have a number for each row."""
+        return jax.tree.map(change, self)
 
     def _checked(self, y: Array) -> Array:
         return _as_counts(y, "y")
 
-    def _stand_in(self, observed: np.ndarray) -> float:
-        """A valid value to put where data are missing."""
-        return 0.0
+    def _filled(self, y: np.ndarray) -> np.ndarray:
+        """With a valid value where data are missing."""
+        return np.where(np.isnan(y), self._valid, y)
 
     def _slopes(self, y: Array, eta: Array) -> tuple[Array, Array]:
-        """The first derivative in η, and minus the second."""
+        """The first derivative in η, and minus the second, or a positive stand-in for that."""
         gradient = jax.grad(lambda eta: self.log_prob(y, eta).sum())
         slope, bend = jax.jvp(gradient, (eta,), (jnp.ones_like(eta),))
         return slope, -bend
+
+    def _true_curvature(self, y: Array, eta: Array) -> Array | None:
+        """Minus the second derivative, if `_slopes` may give a stand-in."""
+        return None
+
+    def _smoothed_slopes(self, y: Array, eta: Array, sd: Array) -> tuple[Array, Array]:
+        """The means of `_slopes`, when η has a normal error."""
+        nodes, weights = (jnp.asarray(x, eta.dtype)[:, None] for x in (NODES, WEIGHTS))
+        slopes, curvatures = jax.vmap(self._slopes, (None, 0))(y, eta + nodes * sd)
+        return jnp.sum(weights * slopes, axis=0), jnp.sum(weights * curvatures, axis=0)
+
+    def _free_ends(self, y: Array) -> tuple[Array, Array]:
+        """For each row, whether nothing holds η back from -∞, and from +∞."""
+        low, middle, high = (self._slopes(y, jnp.full_like(y, x))[0] for x in (-_FAR, 0, _FAR))
+        faded = _FADED * jnp.abs(middle)
+        return (jnp.abs(low) <= faded) & (middle <= 0), (jnp.abs(high) <= faded) & (middle >= 0)
+
+    def _link(self) -> Link:
+        """To the mean of an observation, for one unit of exposure or one trial."""
+        raise ValueError(
+            "A likelihood that is given by its density has no known response. Pass one that has "
+            "the same link as the scale, as in scale=jg.poisson()."
+        )
+
+    def _cdf(self, y: np.ndarray, eta: np.ndarray) -> np.ndarray:
+        """P(Y ≤ y), on the host; NaN if it is not known."""
+        return np.full_like(eta, np.nan)
+
+    def _cdf_range(self, y: np.ndarray, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The chances of a value below what was seen, and of one that is not above it."""
+        return np.where(y > 0, self._cdf(np.maximum(y - 1, 0), eta), 0), self._cdf(y, eta)
+
+
+def require_likelihood(likelihood: Any) -> None:
+    """Refuse anything else, such as a NumPyro distribution."""
+    if not isinstance(likelihood, Likelihood):
+        raise TypeError(
+            "likelihood must come from jg.poisson(), jg.binomial(), jg.gamma(shape) and the like, "
+            f"or jg.likelihood(), but is a {type(likelihood).__name__}."
+        )
+
+
+def kept_positive(curvature: Array, positive: Array) -> Array:
+    """The curvature, or where that is small or negative a smooth stand-in that stays above zero."""
+    least = _LEAST_SHARE * positive
+    low = curvature < least
+    tiny = jnp.finfo(least.dtype).tiny ** 0.25  # a smaller divisor would spoil the derivatives
+    gap = jnp.where(low & (least > tiny), 2 * least - curvature, 0)
+    return jnp.where(low, least * divide(least, gap), curvature)
+
+
+def on_host(likelihood: Likelihood) -> Any:
+    """The same with NumPy's arrays."""
+    return jax.tree.map(np.asarray, likelihood)
+
+
+def as_single(values: Array, name: str) -> float:
+    """A parameter that the response at new places depends on."""
+    if np.ptp(np.asarray(values)):
+        raise ValueError(
+            f"{name} differs between observations, so the response at new places is not known. "
+            f"Pass a likelihood with their {name} as the scale."
+        )
+    return float(np.ravel(values)[0])
 
 
 def _as_exposure(exposure: Any) -> Array:
@@ -108,6 +190,15 @@ class Poisson(Likelihood):
     def _slopes(self, y: Array, eta: Array) -> tuple[Array, Array]:
         return counts.poisson_slopes(y, eta, self.exposure)
 
+    def _smoothed_slopes(self, y: Array, eta: Array, sd: Array) -> tuple[Array, Array]:
+        return self._slopes(y, eta + sd**2 / 2)
+
+    def _link(self) -> Link:
+        return Link("exp")
+
+    def _cdf(self, y: np.ndarray, eta: np.ndarray) -> np.ndarray:
+        return special.pdtr(y, on_host(self).exposure * np.exp(eta))
+
     def sample(self, key: Array, eta: Array) -> Array:
         return jax.random.poisson(key, self.exposure * jnp.exp(eta))
 
@@ -125,6 +216,14 @@ class NegativeBinomial(Likelihood):
 
     def _slopes(self, y: Array, eta: Array) -> tuple[Array, Array]:
         return counts.negative_binomial_slopes(y, eta, self.exposure, self.concentration)
+
+    def _link(self) -> Link:
+        return Link("exp")
+
+    def _cdf(self, y: np.ndarray, eta: np.ndarray) -> np.ndarray:
+        host = on_host(self)
+        share = host.concentration / (host.concentration + host.exposure * np.exp(eta))
+        return special.betainc(host.concentration, y + 1, share)
 
     def sample(self, key: Array, eta: Array) -> Array:
         gamma_key, count_key = jax.random.split(key)
@@ -152,6 +251,14 @@ class Binomial(Likelihood):
     def _slopes(self, y: Array, eta: Array) -> tuple[Array, Array]:
         return counts.binomial_slopes(y, eta, self.trials)
 
+    def _link(self) -> Link:
+        return Link("sigmoid")
+
+    def _cdf(self, y: np.ndarray, eta: np.ndarray) -> np.ndarray:
+        failures = on_host(self).trials - y
+        below = special.betainc(np.maximum(failures, 1), y + 1, special.expit(-eta))
+        return np.where(failures > 0, below, 1)
+
 
 @pytree
 class Custom(Likelihood):
@@ -174,8 +281,14 @@ class Custom(Likelihood):
     def _checked(self, y: Array) -> Array:
         return y
 
-    def _stand_in(self, observed: np.ndarray) -> float:
-        return float(observed[0])
+    def _padded(self, change: Callable[[Array], Array]) -> None:
+        return None
+
+    def _filled(self, y: np.ndarray) -> np.ndarray:
+        return np.where(np.isnan(y), np.nan_to_num(y[np.isnan(y).argmin()]), y)
+
+    def _cdf_range(self, y: np.ndarray, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self._cdf(y, eta), self._cdf(y, eta)
 
 
 @pytree
@@ -192,5 +305,17 @@ class Masked(Likelihood):
         return self.base._checked(y)
 
     def _slopes(self, y: Array, eta: Array) -> tuple[Array, Array]:
-        slope, curvature = self.base._slopes(y, eta)
-        return jnp.where(self.seen, slope, 0), jnp.where(self.seen, curvature, 0)
+        return self._masked(self.base._slopes(y, eta))
+
+    def _true_curvature(self, y: Array, eta: Array) -> Array | None:
+        return self._masked(self.base._true_curvature(y, eta))
+
+    def _smoothed_slopes(self, y: Array, eta: Array, sd: Array) -> tuple[Array, Array]:
+        return self._masked(self.base._smoothed_slopes(y, eta, sd))
+
+    def _free_ends(self, y: Array) -> tuple[Array, Array]:
+        low, high = self.base._free_ends(y)
+        return low | ~self.seen, high | ~self.seen
+
+    def _masked(self, arrays: Any) -> Any:
+        return jax.tree.map(lambda array: jnp.where(self.seen, array, 0), arrays)

@@ -19,10 +19,11 @@ from jax import Array, lax
 from jaxgmrf._checks import nan_unless
 from jaxgmrf._compile import jit
 from jaxgmrf._derivatives import custom_jvp, zero_tangents
-from jaxgmrf._pytree import is_staging, is_traced, pytree, static
+from jaxgmrf._pytree import is_staging, is_traced, knows, pytree, static
 from jaxgmrf._status import Status, flag, worst
 from jaxgmrf.fields.gmrf import GMRF, LOG_TWO_PI
 from jaxgmrf.inference.anchor import STALE_PILOT
+from jaxgmrf.inference.laplace.feedback import Response, followed
 from jaxgmrf.inference.laplace.likelihoods import Likelihood
 from jaxgmrf.inference.likelihood import Observed
 from jaxgmrf.inference.linear_gaussian import LinearGaussian, observed
@@ -36,6 +37,8 @@ from jaxgmrf.operators.base import Operator
 from jaxgmrf.routes.request import Question, Request, Work
 
 _MAX_STEPS, _MAX_HALVINGS = 100, 60
+#: A stand-in for the curvature makes the steps too short, and convergence only linear.
+_MAX_SHORT_STEPS = 1000
 #: At the mode, the last step changed no curvature by more than this share.
 _SETTLED = 0.01
 
@@ -45,19 +48,23 @@ class Problem:
     """A latent Gaussian model with its data."""
 
     field: GMRF
-    design: Operator
+    A: Operator
     covariates: Array | None
+    offset: Array | None
     likelihood: Likelihood
     y: Array
     method: str = static()
 
     @property
     def dtype(self) -> jnp.dtype:
-        leaves = jax.tree.leaves((self.field, self.design, self.covariates, self.likelihood))
+        leaves = jax.tree.leaves(
+            (self.field, self.A, self.covariates, self.offset, self.likelihood)
+        )
         return jnp.result_type(float, *leaves)
 
     def start(self) -> Array:
-        return (self.design @ self.field.mean).astype(self.dtype)
+        mean = self.A @ self.field.mean
+        return (mean if self.offset is None else mean + self.offset).astype(self.dtype)
 
     def slopes(self, eta: Array) -> tuple[Array, Array]:
         """g, and W raised to a floor where the data say nothing."""
@@ -67,21 +74,21 @@ class Problem:
         floor = jnp.clip(eps**0.5 * slope**2, eps**1.5 * largest, eps**0.7 * largest)
         return slope.astype(eta.dtype), at_least(curvature, floor).astype(eta.dtype)
 
-    def gaussian(self, eta: Array) -> tuple[LinearGaussian, Array]:
-        """The matching Gaussian model, and its pseudo-data."""
-        sd, pseudo = self._pseudo_data(eta)
-        model = LinearGaussian._unchecked(self.field, self.design, sd, self.covariates, self.method)
-        return model, pseudo
+    def excess(self, eta: Array) -> Array | None:
+        """How far W is above the true curvature, if the likelihood is not concave."""
+        true = self.likelihood._true_curvature(self.y, eta)
+        return None if true is None else self.slopes(eta)[1] - true
 
     @jit
-    def _pseudo_data(self, eta: Array) -> tuple[Array, Array]:
+    def pseudo_data(self, eta: Array) -> tuple[Array, Array]:
+        """Their noise's sd, and their values."""
         slope, curvature = self.slopes(eta)
         return curvature**-0.5, eta + slope / curvature
 
     def centred(self, eta: Array) -> Observed:
         """The Gaussian model with the pseudo-data moved into its mean, so its data are zero."""
-        model, pseudo = self.gaussian(eta)
-        data = observed(model)
+        sd, pseudo = self.pseudo_data(eta)
+        data = observed(LinearGaussian._like(self, noise_sd=sd))
         return dataclasses.replace(data, mean=data.mean - pseudo)
 
     def correction(self, eta: Array) -> Array:
@@ -174,17 +181,27 @@ def find_mode(
         guess = workspace.guesses["system", "data"]
         return Mode(eta, workspace.status, guess, amplification), finished, state[2] + 1
 
+    limit = _MAX_STEPS if is_concave(problem) else _MAX_SHORT_STEPS
     if is_staging() or is_traced(problem, start):
         mode, finished, _ = lax.while_loop(
-            lambda state: ~state[1] & (state[2] < _MAX_STEPS),
+            lambda state: ~state[1] & (state[2] < limit),
             advance,
             (start, jnp.array(False), jnp.int32(0)),
         )
     else:
         mode, finished, count = start, False, 0
-        while not finished and count < _MAX_STEPS:
+        while not finished and count < limit:
             mode, finished, count = advance((mode, finished, count))
     return mode._replace(status=_verdict(problem, mode.eta, mode.status, finished))
+
+
+def is_concave(problem: Problem) -> bool:
+    """Whether the steps are Newton's own."""
+    return not knows(_excess_at_start, problem)
+
+
+def _excess_at_start(problem: Problem) -> Array | None:
+    return problem.excess(problem.y.astype(problem.dtype))
 
 
 def fitted(data: Observed, state: State, estimates: Estimates) -> Array:
@@ -269,4 +286,6 @@ def _mode_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     at, route = Tangency.of(data, eta, *solved), workspace.route("system", Question.SOLVE)
     change = route.solve_tangent(jax.jvp(at.imbalance, primals, tangents)[1], tolerance)
     change = jax.jvp(at.predictor, (problem, at.solutions), (*tangents, change))[1]
+    if (excess := problem.excess(eta)) is not None:
+        change = followed(Response.of(route, data, *solved), excess, change[:, None])[:, 0]
     return (eta, status), (nan_unless(workspace.status == 0, change), zero_tangents(status))

@@ -5,7 +5,6 @@ down where a count is zero, and up where every trial succeeded (Albert and Ander
 """
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 import scipy.optimize
@@ -16,10 +15,6 @@ from jaxgmrf._status import ConvergenceError
 from jaxgmrf.inference.covariates import Trend, unit_columns
 from jaxgmrf.inference.laplace.likelihoods import Likelihood
 
-#: A value of η that is far out for a log or logit link, and whose exponential fits in float32.
-_FAR = 80.0
-#: A slope has died away there if it is below this share of the one at zero.
-_FADED = 1e-18
 #: Moves of η below this share of the largest are rounding, or the linear program's tolerance.
 _NEGLIGIBLE = 1e-6
 #: The rows that join the linear program at a time. Most are never needed.
@@ -53,7 +48,7 @@ def require_finite_mode(trend: Trend, likelihood: Likelihood, y: Array) -> None:
     raise SeparationError(
         f"{subject} separates the data: it moves only rows whose counts are zero, or whose trials "
         "all succeeded. With such separation the posterior has no mode, and a coefficient is "
-        "infinite. Drop that column or merge its level, or give it a prior as a jg.iid field."
+        "infinite. Drop that column or merge its level, or give the model a coefficient_prior."
     )
 
 
@@ -65,10 +60,7 @@ def _balanced(matrix: np.ndarray) -> np.ndarray:
 
 @jit
 def _free_ends(likelihood: Likelihood, y: Array) -> tuple[Array, Array]:
-    """For each row, whether nothing holds η back from -∞, and from +∞."""
-    low, middle, high = (likelihood._slopes(y, jnp.full_like(y, x))[0] for x in (-_FAR, 0, _FAR))
-    faded = _FADED * jnp.abs(middle)
-    return (jnp.abs(low) <= faded) & (middle <= 0), (jnp.abs(high) <= faded) & (middle >= 0)
+    return likelihood._free_ends(y)
 
 
 def _separating_direction(basis: np.ndarray, signs: np.ndarray, tilt: float) -> np.ndarray | None:

@@ -1,0 +1,57 @@
+"""From the linear predictor to the scale of the response. Host code."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+_FUNCTIONS: dict[str, tuple[Any, Any]] = {
+    "identity": (np.positive, np.positive),
+    "exp": (np.exp, lambda x: np.log(np.maximum(x, 0))),
+    "sigmoid": (special.expit, lambda x: special.logit(np.clip(x, 0, 1))),
+}
+#: The trapezoid rule on these is good for a logistic function of a normal whose sd is up to 20.
+_NODES = np.linspace(-7, 7, 201)
+
+
+class Link(NamedTuple):
+    """The response is factor × function(slope × η). The numbers may be columns."""
+
+    function: str = "identity"
+    slope: Any = 1.0
+    factor: Any = 1.0
+
+    @classmethod
+    def joined(cls, links: list[Link]) -> Link:
+        """One with a row for each of these."""
+        slopes, factors = (np.array([[float(link[k])] for link in links]) for k in (1, 2))
+        return cls(links[0].function, slopes, factors)
+
+    def __call__(self, eta: Any) -> np.ndarray:
+        return self.factor * _FUNCTIONS[self.function][0](self.slope * np.asarray(eta))
+
+    def exceedance(self, mean: np.ndarray, sd: np.ndarray, threshold: Any) -> np.ndarray:
+        """P(response > threshold), for a normal η."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            gap = self.slope * mean - _FUNCTIONS[self.function][1](threshold / self.factor)
+            return np.where(sd > 0, special.ndtr(gap / abs(self.slope * sd)), gap > 0)
+
+    def quantile(self, mean: np.ndarray, sd: np.ndarray, q: float) -> np.ndarray:
+        return self(mean + np.sign(self.slope) * special.ndtri(q) * sd)
+
+    def moments(self, mean: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The response's mean and sd, for a normal η."""
+        if self.function == "identity":
+            return self(mean), abs(self.factor * self.slope) * sd
+        if self.function == "exp":
+            variance = (self.slope * sd) ** 2
+            centre = self(mean) * np.exp(variance / 2)
+            return centre, centre * np.sqrt(np.expm1(variance))
+        median, weights = self(mean), np.exp(-(_NODES**2) / 2)
+        shift, square = np.zeros_like(median), np.zeros_like(median)
+        for node, weight in zip(_NODES, weights / weights.sum(), strict=True):
+            change = self(mean + node * sd) - median
+            shift, square = shift + weight * change, square + weight * change**2
+        return median + shift, np.sqrt(np.maximum(square - shift**2, 0))

@@ -1,0 +1,1 @@
+"""Whole posteriors by nested Laplace approximations."""

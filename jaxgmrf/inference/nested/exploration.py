@@ -1,0 +1,277 @@
+"""Integrate over a few parameters, with few evaluations of the likelihood and its gradient.
+
+A surrogate stands in for the log-likelihood, and is integrated with the exact prior by importance
+sampling. Each round evaluates the truth where the posterior has mass and no point is near, until
+that changes nothing. Host code.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.optimize
+from scipy import special
+from scipy.spatial.distance import cdist
+
+from jaxgmrf.inference.nested.surrogate import Surrogate, exponents, monomials
+
+DRAWS = 8192
+#: The proposal is Student's t with so many degrees of freedom, and is refitted so many times.
+_FREEDOM, _ADAPTATIONS = 4, 3
+#: Changes of the means in sds, and of the sds, that count as none; and of the log density.
+_SETTLED, _SETTLED_DENSITY = 0.02, 0.1
+#: The first points suffice if the log density is this near to a Gaussian's.
+_GAUSSIAN = 0.12
+#: The most values and slopes in a surrogate, whose cost is their cube.
+_MAX_DATA = 1200
+#: The errors that the points' weights may have in the first and the second moments.
+_MEAN_ERROR, _VARIANCE_ERROR = 0.03, 0.15
+_LEAST_DRAWS = 200
+
+
+class Point(NamedTuple):
+    """The log-likelihood, less a constant, at some unconstrained parameters."""
+
+    theta: np.ndarray
+    #: NaN if only gradients are known.
+    value: float
+    slope: np.ndarray
+    prior_slope: np.ndarray
+    #: What the value lacks. It has no gradient.
+    correction: float
+    #: Whatever the caller wants back.
+    latent: Any
+
+
+class Frame(NamedTuple):
+    """Coordinates z, with theta = centre + root z."""
+
+    centre: np.ndarray
+    root: np.ndarray
+
+    @classmethod
+    def of(cls, centre: np.ndarray, covariance: np.ndarray) -> Frame:
+        scale = np.sqrt(np.diagonal(covariance))
+        values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
+        return cls(centre, scale[:, None] * vectors * np.sqrt(np.maximum(values, 1e-12)))
+
+    def whiten(self, thetas: np.ndarray) -> np.ndarray:
+        return np.linalg.solve(self.root, (thetas - self.centre).T).T
+
+
+class Cloud(NamedTuple):
+    """Weighted draws from the surrogate's posterior."""
+
+    thetas: np.ndarray
+    log_density: np.ndarray
+    log_proposal: np.ndarray
+
+    @property
+    def weights(self) -> np.ndarray:
+        return special.softmax(self.log_density - self.log_proposal)
+
+    @property
+    def log_volume(self) -> float:
+        return float(special.logsumexp(self.log_density - self.log_proposal) - np.log(DRAWS))
+
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        weights = self.weights
+        deviations = self.thetas - (mean := weights @ self.thetas)
+        return mean, deviations.T @ (weights[:, None] * deviations)
+
+    def shift(self, other: np.ndarray) -> tuple[float, float]:
+        """How far another log density moves the means, in sds; and the sds, as a share."""
+        mean, covariance = self.moments()
+        moved, spread = self._replace(log_density=other).moments()
+        variances = np.diagonal(covariance)
+        ratios = np.sqrt(np.diagonal(spread) / variances)
+        return np.max(abs(moved - mean) / np.sqrt(variances)), np.max(abs(ratios - 1))
+
+    def distance(self, other: np.ndarray) -> float:
+        """About the sd of the difference between the log densities (Hellinger's distance)."""
+        theirs = self._replace(log_density=other).weights
+        return float(2 * np.linalg.norm(np.sqrt(self.weights) - np.sqrt(theirs)))
+
+
+class Integral(NamedTuple):
+    cloud: Cloud
+    points: list[Point]
+    #: For the points, so that they have the posterior's low moments. Many are zero.
+    weights: np.ndarray
+    #: How far the corrections moved the means, in sds.
+    tilt: float
+    #: A clause for each reason to doubt the result.
+    faults: list[str]
+
+
+class Explorer:
+    """`evaluate` gives None where it fails. `slope_error` is in the posterior's own units."""
+
+    def __init__(
+        self,
+        evaluate: Callable[[np.ndarray], Point | None],
+        log_prior: Callable[[np.ndarray], np.ndarray],
+        slope_error: float,
+    ) -> None:
+        self._evaluate, self._log_prior, self._slope_error = evaluate, log_prior, slope_error
+        self._points: list[Point] = []
+        self._failed: list[np.ndarray] = []
+
+    def run(self, first: Point, covariance: np.ndarray) -> Integral:
+        """From a point near the mode, and a guess at the covariance. Values are relative to it."""
+        axes, frame = len(covariance), Frame.of(first.theta, covariance)
+        self._points.append(first)
+        star = max(2, 1.1 * axes**0.5) * np.vstack([frame.root.T, -frame.root.T])
+        self._visit(first.theta + star, first.theta)
+        budget, earlier = min(40 + 20 * axes, _MAX_DATA // (axes + 1)), None
+        while True:
+            density = self._density(frame)
+            cloud, frame = self._integrate(density, frame)
+            weights, matched = _point_weights(self._thetas(), cloud)
+            settled = matched and _has_settled(cloud, earlier)
+            if settled or (earlier and len(self._points) + len(self._failed) >= budget):
+                break
+            self._visit(self._next(cloud, frame, max(3 * axes, 4)), frame.centre)
+            earlier = density
+        faults = [] if settled else ["the integral over the parameters did not settle"]
+        if 1 / np.sum(cloud.weights**2) < _LEAST_DRAWS:
+            faults.append("the parameters' posterior is too far from a Gaussian to be integrated")
+        if self._failed and self._lost(density, cloud) > 0.01:
+            faults.append("solves failed at parameters that the posterior reaches")
+        plain = cloud.log_density - density.correction(density.frame.whiten(cloud.thetas))
+        return Integral(cloud, self._points, weights, cloud.shift(plain)[0], faults)
+
+    def _thetas(self) -> np.ndarray:
+        return np.array([point.theta for point in self._points])
+
+    def _visit(self, thetas: np.ndarray, centre: np.ndarray) -> None:
+        """Always the nearest next, for the warm starts. A failure is tried again further in."""
+        left, scale = list(thetas), np.std(thetas, axis=0) + 1e-300
+        while left:
+            last = self._points[-1].theta
+            theta = left.pop(int(np.linalg.norm((np.array(left) - last) / scale, axis=1).argmin()))
+            for share in (1, 0.6):
+                if (point := self._evaluate(at := centre + share * (theta - centre))) is not None:
+                    self._points.append(point)
+                    break
+                self._failed.append(at)
+
+    def _density(self, frame: Frame) -> _Density:
+        points, z = self._points, frame.whiten(self._thetas())
+        values = np.array([0.0, *(point.value - points[0].value for point in points[1:])])
+        slopes = np.array([point.slope for point in points]) @ frame.root
+        steepness = np.linalg.norm(
+            slopes + np.array([p.prior_slope for p in points]) @ frame.root, axis=1
+        )
+        totals = np.nan_to_num(values + self._log_prior(self._thetas()), nan=-np.inf)
+        # Far down a wall only the rough shape matters, and its details would ring through the rest.
+        usual = z.shape[1] + 10
+        depth = np.where(np.isnan(values), 0, np.maximum(totals.max() - totals - usual, 0))
+        slack = (
+            self._slope_error
+            + 0.1 * np.maximum(steepness - (2 * usual) ** 0.5, 0)
+            + 0.05 * depth**0.5
+        )
+        noise = np.column_stack([slack + 0.05 * depth, *[slack] * z.shape[1]])
+        likelihood = Surrogate.of(z, np.column_stack([values, slopes]), noise, 2)
+        corrections = np.column_stack([[point.correction for point in points], np.nan * z])
+        correction = Surrogate.of(z, corrections, noise + 0.02, 1)
+        failed = frame.whiten(np.reshape(self._failed, (-1, z.shape[1])))
+        return _Density(frame, self._log_prior, likelihood, correction, failed)
+
+    def _integrate(self, density: _Density, frame: Frame) -> tuple[Cloud, Frame]:
+        """Also the frame of the posterior, as far as it is near to points that are known."""
+        standard, log_standard = _student_draws(len(frame.centre))
+        for _ in range(_ADAPTATIONS):
+            thetas = frame.centre + standard @ frame.root.T
+            cloud = Cloud(thetas, density(thetas), log_standard - np.linalg.slogdet(frame.root)[1])
+            doubt = np.maximum(density.gaps(thetas) - density.reach + 1.5, 0) ** 2
+            mean, covariance = cloud._replace(log_density=cloud.log_density - 2 * doubt).moments()
+            # A few draws that hold all the weight say little of the spread.
+            frame = Frame.of(
+                mean, covariance + frame.root @ frame.root.T * np.sum(cloud.weights**2)
+            )
+        return cloud, frame
+
+    def _next(self, cloud: Cloud, frame: Frame, count: int) -> np.ndarray:
+        """Draws that are likely, and far from every point so far."""
+        z = frame.whiten(cloud.thetas)
+        gaps = cdist(z, frame.whiten(np.array([*self._thetas(), *self._failed]))).min(axis=1)
+        merit, chosen = (
+            np.exp((cloud.log_density - cloud.log_density.max()) / (1.5 * z.shape[1] + 1)),
+            [],
+        )
+        for _ in range(count):
+            chosen.append(np.argmax(merit * gaps))
+            gaps = np.minimum(gaps, np.linalg.norm(z - z[chosen[-1]], axis=1))
+        return cloud.thetas[chosen]
+
+    def _lost(self, density: _Density, cloud: Cloud) -> float:
+        """The share of the mass that the surrogate would put where evaluations failed."""
+        whole = density._replace(failed=density.failed[:0])(cloud.thetas)
+        return 1 - np.exp(cloud.log_volume - cloud._replace(log_density=whole).log_volume)
+
+
+class _Density(NamedTuple):
+    """The surrogate's log posterior. It has no mass where nothing is known."""
+
+    frame: Frame
+    log_prior: Callable[[np.ndarray], np.ndarray]
+    likelihood: Surrogate
+    correction: Surrogate
+    failed: np.ndarray
+
+    @property
+    def reach(self) -> float:
+        return len(self.frame.centre) ** 0.5 + 2.5
+
+    def gaps(self, thetas: np.ndarray) -> np.ndarray:
+        return cdist(self.frame.whiten(thetas), self.likelihood.points).min(axis=1)
+
+    def __call__(self, thetas: np.ndarray) -> np.ndarray:
+        z, gaps = self.frame.whiten(thetas), self.gaps(thetas)
+        total = self.log_prior(thetas) + self.likelihood(z) + self.correction(z)
+        known = (gaps <= self.reach) & (gaps < cdist(z, self.failed).min(axis=1, initial=np.inf))
+        return np.where(known & np.isfinite(total), total, -np.inf)
+
+
+def _has_settled(cloud: Cloud, earlier: _Density | None) -> bool:
+    if earlier is None:
+        z = Frame.of(*cloud.moments()).whiten(cloud.thetas)
+        return cloud.distance(-np.sum(z**2, axis=1) / 2) <= _GAUSSIAN
+    if not np.isfinite(before := earlier(cloud.thetas)).any():
+        return False
+    return max(cloud.shift(before)) <= _SETTLED and cloud.distance(before) <= _SETTLED_DENSITY
+
+
+def _point_weights(thetas: np.ndarray, cloud: Cloud) -> tuple[np.ndarray, bool]:
+    """Weights that match the low moments, the lowest first; and whether those are met."""
+    frame, axes = Frame.of(*cloud.moments()), thetas.shape[1]
+    terms = exponents(axes, 4 if axes <= 2 else 3 if axes <= 5 else 2)
+    orders = np.array([len(term) for term in terms])
+    importance = np.array([1e3, 100, 10, 1, 0.2])[orders]
+    table = monomials(frame.whiten(thetas), terms)
+    moments = cloud.weights @ monomials(frame.whiten(cloud.thetas), terms)
+    weights = scipy.optimize.nnls(
+        (table * importance).T, moments * importance, maxiter=100 * len(table)
+    )[0]
+    weights = np.where(weights > 1e-4 * weights.max(), weights, 0)
+    weights[0] += not weights.any()
+    errors = abs((weights := weights / weights.sum()) @ table - moments)
+    return weights, errors[orders == 1].max() <= _MEAN_ERROR and errors[
+        orders == 2
+    ].max() <= _VARIANCE_ERROR
+
+
+@functools.lru_cache(maxsize=4)
+def _student_draws(axes: int) -> tuple[np.ndarray, np.ndarray]:
+    """Evenly spread draws of the proposal, and their log density."""
+    from scipy import stats
+
+    uniform = stats.qmc.Sobol(axes + 1, seed=0).random(DRAWS).clip(1e-12, 1 - 1e-12)
+    radii = np.sqrt(_FREEDOM / stats.chi2.ppf(uniform[:, :1], _FREEDOM))
+    draws = special.ndtri(uniform[:, 1:]) * radii
+    return draws, stats.multivariate_t(np.zeros(axes), df=_FREEDOM).logpdf(draws)
