@@ -11,14 +11,21 @@ import jaxgmrf
 import jaxgmrf.numpyro
 import jaxgmrf.plot
 from jaxgmrf._records import Estimate, LogDeterminant, Result, Sample, Solution
+from jaxgmrf.inference.comparison import Comparison
 from jaxgmrf.inference.fitting.result import History
 from jaxgmrf.inference.laplace.chain import Chain
+from jaxgmrf.inference.leave_one_out import LeaveOneOut
+from jaxgmrf.inference.mixture import JointDraws
+from jaxgmrf.inference.nested.result import Posterior
 from jaxgmrf.inference.posterior import Prediction
 from jaxgmrf.inference.scores import Scores
 
 MODULES = (jaxgmrf, jaxgmrf.numpyro, jaxgmrf.plot)
 #: Users get these back, and never make one.
-RECORDS = (Result, Solution, Sample, Estimate, LogDeterminant, Prediction, Scores, History, Chain)
+RECORDS = (
+    *(Result, Solution, Sample, Estimate, LogDeterminant, Prediction, Scores, History, Chain),
+    *(Posterior, JointDraws, LeaveOneOut, Comparison),
+)
 #: Their methods are for NumPyro to call.
 ADAPTERS = (jaxgmrf.numpyro.DeterminantFree, jaxgmrf.numpyro.NonCentered)
 

@@ -7,10 +7,14 @@ from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 
 from jaxgmrf._precision import marked_state, restore_state
 
 T = TypeVar("T")
+
+with jax.core.eval_context():
+    _EAGER = get_opaque_trace_state()
 
 
 def static(**options: Any) -> Any:
@@ -22,21 +26,32 @@ def static(**options: Any) -> Any:
 def pytree(cls: type[T]) -> type[T]:
     """Make `cls` a frozen dataclass and a pytree.
 
-    JAX rebuilds pytrees from placeholders, so a class's own `__init__`, which may validate, is
-    bypassed then. Such a class has no static fields, and sets its fields with `assign`.
+    JAX rebuilds pytrees from placeholders, so `__init__` is bypassed then. A class may have its
+    own, which validates, and sets the fields with `assign`.
     """
     validates = "__init__" in vars(cls)
     frozen: Any = dataclasses.dataclass(frozen=True, eq=False, repr=False, init=not validates)(cls)
     if not hasattr(frozen, "__setstate__"):
         frozen.__getstate__, frozen.__setstate__ = marked_state, restore_state
-    if not validates:
-        return jax.tree_util.register_dataclass(frozen)
-    names = [field.name for field in dataclasses.fields(frozen)]
-    jax.tree_util.register_pytree_with_keys(
-        frozen,
-        lambda self: ([(jax.tree_util.GetAttrKey(n), getattr(self, n)) for n in names], None),
-        lambda _, values: assign(object.__new__(frozen), **dict(zip(names, values, strict=True))),
-    )
+    fixed = [field.name for field in dataclasses.fields(frozen) if field.metadata.get("static")]
+    names = [field.name for field in dataclasses.fields(frozen) if field.name not in fixed]
+    keys, every = list(map(jax.tree_util.GetAttrKey, names)), names + fixed
+
+    def flatten(self: Any) -> tuple[list, tuple]:
+        return [getattr(self, name) for name in names], tuple([getattr(self, n) for n in fixed])
+
+    def flatten_with_keys(self: Any) -> tuple[list, tuple]:
+        children, structure = flatten(self)
+        return list(zip(keys, children, strict=True)), structure
+
+    def unflatten(structure: tuple, children: Any) -> Any:
+        made = object.__new__(frozen)
+        vars(made).update(zip(every, (*children, *structure), strict=True))
+        return made
+
+    # Under `register_dataclass`, two classes with as many fields have equal structures, and a
+    # program that was compiled for one can be run on the other.
+    jax.tree_util.register_pytree_with_keys(frozen, flatten_with_keys, unflatten, flatten)
     return frozen
 
 
@@ -53,10 +68,11 @@ def is_traced(*trees: Any) -> bool:
 
 def is_staging() -> bool:
     """Whether operations are being recorded for compilation, as inside `jit`, or run at once."""
-    return is_traced(jax.lax.iota("int32", 1))
+    # The second test alone would do, but it waits for the device.
+    return get_opaque_trace_state() != _EAGER and is_traced(jax.lax.iota("int32", 1))
 
 
-def constant(values: np.ndarray) -> jax.Array:
+def constant(values: np.ndarray | np.generic) -> jax.Array:
     """Copy a host array to the device now, even inside `jit` or a derivative rule.
 
     `jnp.asarray` would compile a program for each shape. In a rule `ensure_compile_time_eval` would

@@ -17,7 +17,8 @@ CORRECTED_DEFAULTS = {("jaxgmrf.numpyro: DeterminantFree", "init_strategy")}
 def interface():
     lines = [f"{title}: {heading}" for title, found in make_api.sections() for heading, _ in found]
     for record in (*make_api.RECORDS, jg.Fit):
-        lines.append(f"{record.__name__}: " + ", ".join(f.name for f in dataclasses.fields(record)))
+        names = (f.name for f in dataclasses.fields(record) if not f.name.startswith("_"))
+        lines.append(f"{record.__name__}: " + ", ".join(names))
     return lines
 
 

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxgmrf as jg
+from tests import published
 from tests.reference import assert_within_error
 
 KEY = jax.random.key(0)
@@ -49,3 +50,45 @@ def test_the_crime_likelihood(data):
     field = jg.wendland(np.column_stack([table["lon"], table["lat"]]), 0.0551, 0.1310**0.5)
     model = jg.LinearGaussian(field, None, 2.1123**-0.5, method="iterative")
     assert_within_error(model.log_likelihood(table["residual"], KEY, atol=2.0), -5330.573852)
+
+
+def assert_summary(posterior, expected, error, share):
+    """Against (mean, sd) for each parameter and then each coefficient."""
+    means, sds = np.transpose(expected)
+    found = np.r_[jax.tree.leaves(posterior.params), posterior.coefficients]
+    assert np.all(abs(found - means) < error * sds)
+    assert_allclose(np.r_[jax.tree.leaves(posterior.sd), posterior.coefficient_sd], sds, share)
+
+
+@pytest.mark.slow
+def test_the_exact_posterior_of_spdetoy(data, optimised):
+    exact = [(0.5248, 0.057), (0.4189, 0.111), (2.002, 0.400), (9.473, 0.810)]
+    assert_summary(jg.infer(*published.spdetoy(data), progress=False), exact, 0.05, 0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("place", "chain"),
+    [
+        ("scotland", [(0.878, 0.144), (0.514, 0.089), (-0.217, 0.129), (0.365, 0.134)]),
+        ("new_york", [(0.540, 0.040), (1.18, 0.034), (-6.61, 0.023)]),
+    ],
+)
+def test_bym2_agrees_with_long_chains(data, place, chain):
+    assert_summary(jg.infer(*published.bym2(data, place), progress=False), chain, 0.2, 0.1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("case", "mean", "sd"), [("A", 0.6883, 0.5168), ("B", -1.338, 1.25)])
+def test_the_intercept_of_the_gorilla_nests(data, optimised, case, mean, sd):
+    posterior = jg.infer(*published.gorillas(data, case), progress=False)
+    assert abs(posterior.coefficients[0] - mean) < 0.05 * sd
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The range")  # the published mesh of pcod is that coarse
+@pytest.mark.parametrize(("case", "least"), [("A", 2947.738), ("C", 3008.886), (None, 5985.670)])
+def test_the_likelihoods_of_pcod_and_leukaemia(data, case, least):
+    *problem, bounds = published.pcod(data, case) if case else published.leukaemia(data)
+    fit = jg.fit(*problem, constraints=bounds, coefficients="maximised", progress=False)
+    assert -fit.log_likelihood().value == pytest.approx(least, abs=0.02)

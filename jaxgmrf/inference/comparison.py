@@ -130,6 +130,7 @@ def _require_comparable(results: dict[Hashable, Any]) -> None:
 def _flat_columns(result: Fit | Posterior) -> np.ndarray:
     """All that was integrated out under a flat prior, in the rows that have data."""
     model, seen = _model_of(result), ~np.isnan(result.y).reshape(-1, result.y.shape[-1])[0]
+    parts: list[Any]
     if isinstance(model, GMRF):  # it has no density along any of its null space
         null, lost = model.precision._null_space(), model.size - rank_of(model.precision)
         parts = [] if not lost or null is None else [null.flat, null.fixed._dense()]

@@ -17,8 +17,8 @@ from jaxgmrf.fields.gmrf import GMRF
 from jaxgmrf.inference.laplace.continuous import Normal
 from jaxgmrf.inference.laplace.latent_gaussian import LatentGaussian, Model
 from jaxgmrf.inference.laplace.likelihoods import Likelihood
-from jaxgmrf.inference.laplace.links import Link
 from jaxgmrf.inference.linear_gaussian import LinearGaussian, as_offset
+from jaxgmrf.inference.links import Link
 from jaxgmrf.inference.posterior import MixedPrediction, Prediction
 from jaxgmrf.operators.convert import as_operator, is_sparse
 from jaxgmrf.routes.request import Request, Work

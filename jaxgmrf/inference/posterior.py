@@ -11,7 +11,7 @@ from jax.scipy.special import ndtr, ndtri
 
 from jaxgmrf._checks import as_finite, as_real, require_each
 from jaxgmrf._pytree import constant, pytree, static
-from jaxgmrf.inference.laplace.links import Link
+from jaxgmrf.inference.links import Link
 
 #: Halvings of the interval that holds a quantile.
 _HALVINGS = 36

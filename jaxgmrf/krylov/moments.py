@@ -56,7 +56,7 @@ def log_bounds(moments: np.ndarray, radius: float) -> tuple[float, float] | None
     None if rounding has spoilt the moments for that, as when the spectrum fills little of (-1, 1).
     """
     count = len(moments) // 2
-    rows, columns = np.ogrid[:count, : count + 1]
+    rows, columns = np.arange(count)[:, None], np.arange(count + 1)
     gram = (moments[rows + columns] + moments[abs(rows - columns)]) / (2 * moments[0])
     times_x = (gram[:, 1:] + gram[:, abs(np.arange(count) - 1)]) / 2
     if not np.linalg.eigvalsh(gram[:, :-1])[0] > _LEAST_GRAM:

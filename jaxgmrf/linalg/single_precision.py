@@ -67,7 +67,8 @@ def in_single_precision(
         return None
     radius = 1 - floor + _STRAYING
     matrix, offset = _scaled(term, radius)
-    if (steps := _steps_needed(matrix, probes, radius)) is None or steps > effort.max_iterations:
+    steps = _steps_needed(matrix, probes, radius)
+    if steps is None or steps > np.asarray(effort.max_iterations):
         return None
     moments = _moments(matrix, probes, probes.count, steps)
     if (bounds := log_bounds(moments.sum(axis=0), radius)) is None:

@@ -88,6 +88,7 @@ class Gaussian(dist.Distribution):
         mean, model = observed(self.model).mean, self.model
         if isinstance(model, GMRF) or model.coefficient_prior is None:
             return mean
+        assert model.covariates is not None
         return mean + jnp.sum(model.coefficient_prior.loc * model.covariates, axis=1)
 
 

@@ -24,7 +24,7 @@ _MEMORY_SHARE = 0.25
 #: Beyond this many rows even a plane's factor is near those limits, so its pattern is not studied.
 _MOST_ROWS = 1_500_000
 #: From here on, the steps of one fit or chain repay a sparse factor's longer compilation.
-_DENSE_IF_RECURRING = 700
+_DENSE_IF_RECURRING = 400
 #: On a network with hubs, a prediction without the ordering has been this many times too high.
 _DOUBT = 20
 #: An exact answer is worth this factor in time.

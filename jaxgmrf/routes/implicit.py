@@ -95,7 +95,10 @@ def _refine(
     def advance(s: _Refinement) -> _Refinement:
         step, first = inverse._apply(s.r).astype(b.dtype), s.steps == 0
         r, energy = b - operator._apply(s.x + step), dot(s.r, step)
-        residual, share = jnp.sqrt(dot(r, r)), jnp.where(first, 1, jnp.abs(energy / s.energy))
+        residual, limits = jnp.sqrt(dot(r, r)), jnp.finfo(b.dtype)
+        # In float64 the residual alone bounds the error, for any condition that a factor outlives.
+        bound = jnp.minimum(residual**2 / limits.eps, 1) if limits.bits >= 64 else 1
+        share = jnp.where(first, bound, jnp.abs(energy / s.energy))
         # Each step is the error before it, so the next would be shorter by the same share.
         done = (residual <= tolerance.relative) & (share * energy <= allowed)
         stuck = (~first & ~(share < 0.25)) | (s.steps == _MAX_REFINEMENTS)

@@ -109,6 +109,8 @@ class LaplaceObjective(Objective):
             observed, average = fall - found.prior[index, index], found.information[index, index]
             if np.isfinite(observed) and average > 0:
                 scales[index] = math.sqrt(abs(observed) / average)
+            elif np.isfinite(observed):  # it leaves the pseudo-data alone, as a hurdle does
+                found.information[index, index] = abs(observed)
         factors = np.outer(scales, scales)
         parts = {"information": found.information * factors, "from_mean": found.from_mean * factors}
         return dataclasses.replace(found, **parts)

@@ -20,7 +20,7 @@ from jaxgmrf.inference.laplace.likelihoods import (
     kept_positive,
     require_likelihood,
 )
-from jaxgmrf.inference.laplace.links import Link
+from jaxgmrf.inference.links import Link
 
 
 def zero_inflated(likelihood: Likelihood, probability: Any) -> Likelihood:

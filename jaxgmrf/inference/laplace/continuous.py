@@ -15,7 +15,7 @@ from scipy import special
 from jaxgmrf._checks import as_finite, as_positive, require_each
 from jaxgmrf._pytree import pytree
 from jaxgmrf.inference.laplace.likelihoods import Likelihood, as_single, kept_positive, on_host
-from jaxgmrf.inference.laplace.links import Link
+from jaxgmrf.inference.links import Link
 
 #: Tweedie's series is summed over so many terms about its peak, and so many to each of its sds.
 _TERMS, _TERMS_PER_SD = 80, 1.8

@@ -17,7 +17,7 @@ from jaxgmrf._checks import as_finite, as_positive, require_each, require_rows
 from jaxgmrf._pytree import pytree, static
 from jaxgmrf._snapshot import capture
 from jaxgmrf.inference.laplace import counts
-from jaxgmrf.inference.laplace.links import Link
+from jaxgmrf.inference.links import Link
 from jaxgmrf.krylov.columns import divide
 
 #: Gauss-Hermite's rule for a standard normal.

@@ -189,9 +189,10 @@ def find_mode(
             (start, jnp.array(False), jnp.int32(0)),
         )
     else:
-        mode, finished, count = start, False, 0
-        while not finished and count < limit:
-            mode, finished, count = advance((mode, finished, count))
+        state: Any = start, False, 0
+        while not state[1] and state[2] < limit:
+            state = advance(state)
+        mode, finished, _ = state
     return mode._replace(status=_verdict(problem, mode.eta, mode.status, finished))
 
 

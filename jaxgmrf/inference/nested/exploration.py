@@ -24,12 +24,20 @@ _FREEDOM, _ADAPTATIONS = 4, 3
 #: Changes of the means in sds, and of the sds, that count as none; and of the log density.
 _SETTLED, _SETTLED_DENSITY = 0.02, 0.1
 #: The first points suffice if the log density is this near to a Gaussian's.
-_GAUSSIAN = 0.12
+_GAUSSIAN = 0.07
+#: They are so many sds out, and their slopes must also be within this share of the Gaussian's.
+_RADIUS, _BEND = 2.5, 0.15
+#: Otherwise points must reach each parameter's tails of this probability, to within so many sds.
+_TAIL, _REACHED = 1e-4, 0.8
 #: The most values and slopes in a surrogate, whose cost is their cube.
-_MAX_DATA = 1200
+_MAX_DATA = 1600
 #: The errors that the points' weights may have in the first and the second moments.
 _MEAN_ERROR, _VARIANCE_ERROR = 0.03, 0.15
 _LEAST_DRAWS = 200
+#: A point with a steeper slope is far down a wall, and would only spoil the surrogate.
+_WALL = 60.0
+#: The surrogate may rise this far above its best point, until a point there confirms more.
+_HEADROOM = 3.0
 
 
 class Point(NamedTuple):
@@ -57,6 +65,13 @@ class Frame(NamedTuple):
         scale = np.sqrt(np.diagonal(covariance))
         values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
         return cls(centre, scale[:, None] * vectors * np.sqrt(np.maximum(values, 1e-12)))
+
+    def towards(self, centre: np.ndarray, covariance: np.ndarray) -> Frame:
+        """Rescaled only so far, so that one poor surrogate cannot lose the posterior."""
+        values, vectors = np.linalg.eigh(
+            np.linalg.solve(self.root, np.linalg.solve(self.root, covariance).T)
+        )
+        return Frame(centre, self.root @ vectors * np.sqrt(values.clip(0.1, 4)))
 
     def whiten(self, thetas: np.ndarray) -> np.ndarray:
         return np.linalg.solve(self.root, (thetas - self.centre).T).T
@@ -118,23 +133,30 @@ class Explorer:
     ) -> None:
         self._evaluate, self._log_prior, self._slope_error = evaluate, log_prior, slope_error
         self._points: list[Point] = []
+        #: Where it failed; and where it did or met a wall.
         self._failed: list[np.ndarray] = []
+        self._shunned: list[np.ndarray] = []
 
     def run(self, first: Point, covariance: np.ndarray) -> Integral:
         """From a point near the mode, and a guess at the covariance. Values are relative to it."""
         axes, frame = len(covariance), Frame.of(first.theta, covariance)
         self._points.append(first)
-        star = max(2, 1.1 * axes**0.5) * np.vstack([frame.root.T, -frame.root.T])
-        self._visit(first.theta + star, first.theta)
+        star = max(_RADIUS, 1.1 * axes**0.5) * np.vstack([frame.root.T, -frame.root.T])
+        self._visit(first.theta + star, frame)
+        # Where even values are cheap, the tails always get a look of their own.
+        is_plain = np.isnan(first.value) and not self._shunned and self._bend(frame) <= _BEND
         budget, earlier = min(40 + 20 * axes, _MAX_DATA // (axes + 1)), None
         while True:
             density = self._density(frame)
             cloud, frame = self._integrate(density, frame)
             weights, matched = _point_weights(self._thetas(), cloud)
-            settled = matched and _has_settled(cloud, earlier)
-            if settled or (earlier and len(self._points) + len(self._failed) >= budget):
+            tails = self._open_tails(cloud, frame)
+            settled = (
+                matched and _has_settled(cloud, earlier) and (not tails if earlier else is_plain)
+            )
+            if settled or (earlier and len(self._points) + len(self._shunned) >= budget):
                 break
-            self._visit(self._next(cloud, frame, max(3 * axes, 4)), frame.centre)
+            self._visit(self._next(cloud, frame, tails, max(3 * axes, 4)), frame)
             earlier = density
         faults = [] if settled else ["the integral over the parameters did not settle"]
         if 1 / np.sum(cloud.weights**2) < _LEAST_DRAWS:
@@ -147,17 +169,26 @@ class Explorer:
     def _thetas(self) -> np.ndarray:
         return np.array([point.theta for point in self._points])
 
-    def _visit(self, thetas: np.ndarray, centre: np.ndarray) -> None:
-        """Always the nearest next, for the warm starts. A failure is tried again further in."""
-        left, scale = list(thetas), np.std(thetas, axis=0) + 1e-300
+    def _bend(self, frame: Frame) -> float:
+        """How far the first points' slopes are from those that the frame's own Gaussian has."""
+        z = frame.whiten(self._thetas())[1:]
+        slopes = np.array([point.slope + point.prior_slope for point in self._points]) @ frame.root
+        return np.max(abs(1 + np.sum(z * (slopes[1:] - slopes[0]), axis=1) / np.sum(z**2, axis=1)))
+
+    def _visit(self, thetas: np.ndarray, frame: Frame) -> None:
+        """Always the nearest next, for the warm starts. A useless one is tried again further in."""
+        left = list(frame.whiten(thetas))
         while left:
-            last = self._points[-1].theta
-            theta = left.pop(int(np.linalg.norm((np.array(left) - last) / scale, axis=1).argmin()))
-            for share in (1, 0.6):
-                if (point := self._evaluate(at := centre + share * (theta - centre))) is not None:
+            last = frame.whiten(self._points[-1].theta[None])
+            z = left.pop(int(cdist(left, last).argmin()))
+            for share in (1, 0.6, 0.3):
+                point = self._evaluate(theta := frame.centre + share * frame.root @ z)
+                if point is None:
+                    self._failed.append(theta)
+                elif np.linalg.norm((point.slope + point.prior_slope) @ frame.root) < _WALL:
                     self._points.append(point)
                     break
-                self._failed.append(at)
+                self._shunned.append(theta)
 
     def _density(self, frame: Frame) -> _Density:
         points, z = self._points, frame.whiten(self._thetas())
@@ -179,8 +210,9 @@ class Explorer:
         likelihood = Surrogate.of(z, np.column_stack([values, slopes]), noise, 2)
         corrections = np.column_stack([[point.correction for point in points], np.nan * z])
         correction = Surrogate.of(z, corrections, noise + 0.02, 1)
-        failed = frame.whiten(np.reshape(self._failed, (-1, z.shape[1])))
-        return _Density(frame, self._log_prior, likelihood, correction, failed)
+        density = _Density(frame, self._log_prior, likelihood, correction, [], np.inf)
+        ceiling = density(self._thetas()).max() + _HEADROOM
+        return density._replace(shunned=list(self._shunned), ceiling=ceiling)
 
     def _integrate(self, density: _Density, frame: Frame) -> tuple[Cloud, Frame]:
         """Also the frame of the posterior, as far as it is near to points that are known."""
@@ -190,28 +222,36 @@ class Explorer:
             cloud = Cloud(thetas, density(thetas), log_standard - np.linalg.slogdet(frame.root)[1])
             doubt = np.maximum(density.gaps(thetas) - density.reach + 1.5, 0) ** 2
             mean, covariance = cloud._replace(log_density=cloud.log_density - 2 * doubt).moments()
-            # A few draws that hold all the weight say little of the spread.
-            frame = Frame.of(
-                mean, covariance + frame.root @ frame.root.T * np.sum(cloud.weights**2)
-            )
+            frame = density.frame.towards(mean, covariance)
         return cloud, frame
 
-    def _next(self, cloud: Cloud, frame: Frame, count: int) -> np.ndarray:
-        """Draws that are likely, and far from every point so far."""
-        z = frame.whiten(cloud.thetas)
-        gaps = cdist(z, frame.whiten(np.array([*self._thetas(), *self._failed]))).min(axis=1)
-        merit, chosen = (
-            np.exp((cloud.log_density - cloud.log_density.max()) / (1.5 * z.shape[1] + 1)),
-            [],
-        )
-        for _ in range(count):
-            chosen.append(np.argmax(merit * gaps))
-            gaps = np.minimum(gaps, np.linalg.norm(z - z[chosen[-1]], axis=1))
-        return cloud.thetas[chosen]
+    def _open_tails(self, cloud: Cloud, frame: Frame) -> list[np.ndarray]:
+        """The centres of those that no point has reached. A heavy tail shows only from inside."""
+        weights, known, found = cloud.weights, [*self._thetas(), *self._shunned], list[Any]()
+        axes = np.diag(1 / np.linalg.norm(frame.root, axis=1))
+        for axis in (*axes, *-axes):
+            order = np.argsort(cloud.thetas @ axis)
+            tail = order[: np.searchsorted(np.cumsum(weights[order]), _TAIL) + 1]
+            centre = weights[tail] @ cloud.thetas[tail] / weights[tail].sum()
+            if np.min(np.array([*known, *found]) @ axis) > centre @ axis + _REACHED:
+                found.append(centre)
+        return found
+
+    def _next(self, cloud: Cloud, frame: Frame, tails: list[np.ndarray], count: int) -> np.ndarray:
+        """The tails, and then draws that are likely, and far from every point so far."""
+        z, chosen = frame.whiten(cloud.thetas), list(tails)
+        known = frame.whiten(np.array([*self._thetas(), *self._shunned, *tails]))
+        gaps = cdist(z, known).min(axis=1)
+        merit = np.exp((cloud.log_density - cloud.log_density.max()) / (1.5 * z.shape[1] + 1))
+        while len(chosen) < count:
+            chosen.append(cloud.thetas[best := np.argmax(merit * gaps)])
+            gaps = np.minimum(gaps, np.linalg.norm(z - z[best], axis=1))
+        return np.array(chosen)
 
     def _lost(self, density: _Density, cloud: Cloud) -> float:
         """The share of the mass that the surrogate would put where evaluations failed."""
-        whole = density._replace(failed=density.failed[:0])(cloud.thetas)
+        walls = [x for x in self._shunned if not any(x is theta for theta in self._failed)]
+        whole = density._replace(shunned=walls)(cloud.thetas)
         return 1 - np.exp(cloud.log_volume - cloud._replace(log_density=whole).log_volume)
 
 
@@ -222,7 +262,8 @@ class _Density(NamedTuple):
     log_prior: Callable[[np.ndarray], np.ndarray]
     likelihood: Surrogate
     correction: Surrogate
-    failed: np.ndarray
+    shunned: list[np.ndarray]
+    ceiling: float
 
     @property
     def reach(self) -> float:
@@ -234,8 +275,10 @@ class _Density(NamedTuple):
     def __call__(self, thetas: np.ndarray) -> np.ndarray:
         z, gaps = self.frame.whiten(thetas), self.gaps(thetas)
         total = self.log_prior(thetas) + self.likelihood(z) + self.correction(z)
-        known = (gaps <= self.reach) & (gaps < cdist(z, self.failed).min(axis=1, initial=np.inf))
-        return np.where(known & np.isfinite(total), total, -np.inf)
+        known = (gaps <= self.reach) & np.isfinite(total)
+        if self.shunned:
+            known &= gaps < 2 * cdist(z, self.frame.whiten(np.array(self.shunned))).min(axis=1)
+        return np.where(known, np.minimum(total, self.ceiling), -np.inf)
 
 
 def _has_settled(cloud: Cloud, earlier: _Density | None) -> bool:

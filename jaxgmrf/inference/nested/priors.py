@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 from typing import Any
 
 import jax
@@ -10,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxgmrf._pytree import is_traced
+from jaxgmrf._pytree import is_staging, is_traced
+from jaxgmrf.inference.fitting.model_map import Program
 from jaxgmrf.inference.fitting.parameters import Parameters
 from jaxgmrf.inference.tables import leaf_names
 
@@ -24,6 +26,7 @@ class Priors:
     def __init__(self, priors: Any, init: Any) -> None:
         from numpyro.distributions import Distribution, biject_to
 
+        structure: Any
         self._priors, structure = jax.tree.flatten(priors, lambda x: isinstance(x, Distribution))
         if not self._priors:
             raise ValueError("priors is empty. Give a NumPyro distribution for each parameter.")
@@ -64,7 +67,12 @@ def centre_of(prior: Any, transform: Any, key: Array) -> Array:
     """
     origin = jnp.zeros(transform.inverse_shape(prior.shape()))
     middles = _middles(prior, transform, key)
-    return _likeliest(prior, transform, [*middles, origin]) if middles else transform(origin)
+    if not middles:
+        return transform(origin)
+    choose, candidates = functools.partial(_likeliest, prior, transform), [*middles, origin]
+    if is_staging() or is_traced(prior, candidates):
+        return choose(candidates)
+    return Program(choose, candidates)(candidates)  # run eagerly, it would compile dozens
 
 
 def _middles(prior: Any, transform: Any, key: Array) -> list[Array]:

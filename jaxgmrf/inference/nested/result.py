@@ -15,8 +15,8 @@ from scipy.spatial.distance import cdist
 from jaxgmrf._checks import as_count, require_key
 from jaxgmrf._pytree import constant
 from jaxgmrf.inference.laplace.latent_gaussian import Model
-from jaxgmrf.inference.laplace.links import Link
 from jaxgmrf.inference.leave_one_out import LeaveOneOut, leave_one_out
+from jaxgmrf.inference.links import Link
 from jaxgmrf.inference.mixture import JointDraws, Mixture, require_noisy
 from jaxgmrf.inference.nested.evidence import Scored
 from jaxgmrf.inference.nested.exploration import Frame
@@ -45,6 +45,7 @@ class Marginals(NamedTuple):
 
     def shaped(self, flat: np.ndarray) -> Any:
         """Like the priors, after any leading axes."""
+        structure: Any
         leaves, structure = jax.tree.flatten(self.template)
         parts = np.split(flat, np.cumsum([leaf.size for leaf in leaves])[:-1], axis=-1)
         pairs = zip(parts, leaves, strict=True)

@@ -63,10 +63,22 @@ def test_the_moments_and_the_volume(name, values):
     assert not found.faults
     assert np.all(abs(centre - mean) < 0.04 * sd)
     np.testing.assert_allclose(np.diagonal(covariance) ** 0.5, sd, rtol=0.04)
-    assert found.cloud.log_volume + density(mode) == pytest.approx(volume, abs=0.1)
+    assert found.cloud.log_volume + density(mode) == pytest.approx(volume, abs=0.025 * len(mode))
     nodes = np.array([point.theta for point in found.points])
     assert np.all(abs(found.weights @ nodes - mean) < 0.06 * sd)
-    assert (len(nodes) == 7) == (name == "nearly normal")
+    assert (len(nodes) == 7) == (name == "nearly normal" and not values)
+
+
+def test_a_heavy_tail_beyond_the_first_points_is_followed():
+    def density(t):
+        along = np.logaddexp(-(t[0] ** 2) / 2, -2.5 - 0.9 * np.hypot(t[0] - 1, 1))
+        return along - (t[1] - 0.7 * t[0]) ** 2 / 0.2
+
+    line = np.linspace(-25, 25, 2001)
+    weights, values = special.softmax(density([line, 0.7 * line])), np.exp(line / 5)
+    cloud = explore(density, np.zeros(2)).cloud
+    found = np.cov(np.exp(cloud.thetas[:, 0].clip(-99, 99) / 5), aweights=cloud.weights, ddof=0)
+    assert found**0.5 == pytest.approx(np.cov(values, aweights=weights, ddof=0) ** 0.5, rel=0.04)
 
 
 def test_a_correction_moves_the_posterior_beyond_the_first_points():
