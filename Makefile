@@ -47,6 +47,7 @@ bench-methods: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.ellam $(DATA)
 	$(BIN)/python -m benchmarks.car
 	$(BIN)/python -m benchmarks.areal $(DATA)
+	$(BIN)/python -m benchmarks.calibration
 	$(BIN)/python -m benchmarks.meshes
 	$(BIN)/python -m benchmarks.meshes $(DATA)/airs_co2/airs_2003_05.csv.gz
 	$(BIN)/python -m benchmarks.simpson

@@ -5,8 +5,8 @@ import subprocess
 import sys
 from pathlib import Path
 
-SYNTHETIC = ("matvecs", "small", "determinants", "gradients", "volume", "scaling")
-ON_DATA = ("modis", "cholesky", "routes", "cold_start", "competition")
+SYNTHETIC = ("matvecs", "small", "determinants", "gradients", "volume", "scaling", "nested")
+ON_DATA = ("modis", "cholesky", "routes", "cold_start", "competition", "large_posteriors")
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("data", nargs="?", type=Path, help="the folder of real data")
@@ -20,7 +20,7 @@ for name in args.only or SYNTHETIC + ON_DATA:
         print("Skipped: it needs the folder of real data.")
         continue
     inputs = [args.data] if name in ON_DATA else []
-    if name in ("modis", "competition"):
+    if name in ("modis", "competition", "large_posteriors"):
         inputs = [args.data / "modis" / "satellite.csv.gz"]
     failed |= bool(subprocess.run([sys.executable, "-m", f"benchmarks.{name}", *inputs]).returncode)
 sys.exit(failed)

@@ -1,4 +1,4 @@
-"""Three published posteriors for counts on maps of regions, by NUTS."""
+"""Three published posteriors for counts on maps of regions, by NUTS; and two by `infer`."""
 
 import argparse
 from collections.abc import Callable
@@ -13,9 +13,11 @@ from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC, NUTS
 
 import jaxgmrf as jg
-from benchmarks.timing import timed
+from benchmarks.timing import timed, verdict
 from jaxgmrf.numpyro import distribution
+from tests import published
 
+WARMUP = 1000
 #: A model, and the published mean and sd of its parameters.
 Problem = tuple[Callable[[], None], dict[str, tuple[float, float]]]
 
@@ -88,12 +90,12 @@ PROBLEMS = {problem.__name__: problem for problem in (scotland_bym2, scotland_ca
 
 
 def run(name: str, data: Path, samples: int) -> None:
-    model, published = PROBLEMS[name](data)
-    mcmc = MCMC(NUTS(model), num_warmup=1000, num_samples=samples, progress_bar=False)
+    model, expected = PROBLEMS[name](data)
+    mcmc = MCMC(NUTS(model), num_warmup=WARMUP, num_samples=samples, progress_bar=False)
     seconds = timed(lambda: (mcmc.run(jax.random.key(0)), mcmc.get_samples()))[1]
     divergences = mcmc.get_extra_fields()["diverging"].sum()
     print(f"{name}: {samples} samples in {seconds:.0f} s, {divergences} divergences")
-    for site, (mean, sd) in published.items():
+    for site, (mean, sd) in expected.items():
         chain = np.asarray(mcmc.get_samples()[site])
         print(
             f"  {site:6} {chain.mean():7.3f} ({chain.std():.3f}), published {mean} ({sd}): "
@@ -101,6 +103,26 @@ def run(name: str, data: Path, samples: int) -> None:
             "effective samples",
             flush=True,
         )
+    if name.endswith("bym2"):
+        against_chain(data, name.removesuffix("_bym2"), mcmc.get_samples(), seconds)
+
+
+def against_chain(data: Path, place: str, chain: dict, seconds: float) -> None:
+    """The chain's time is scaled to 400 effective samples, with warm-up at the same pace."""
+    jax.clear_caches()
+    found, own = timed(lambda: jg.infer(*published.bym2(data, place), progress=False))
+    pairs = enumerate(zip(found.coefficients, found.coefficient_sd, strict=True))
+    ours = {k: (found.params[k], found.sd[k]) for k in found.params} | {
+        f"beta{k}": x for k, x in pairs
+    }
+    for site, (mean, sd) in ours.items():
+        gap, ratio = (mean - chain[site].mean()) / chain[site].std(), sd / chain[site].std()
+        print(f"  infer: {site:6} {mean:7.3f} ({sd:.3f}), {gap:+.2f} sd off, sd times {ratio:.3f}")
+    count, least = len(chain["rho"]), min(effective_sample_size(chain[k][None]) for k in ours)
+    needed = seconds * (WARMUP + count * 400 / least) / (WARMUP + count)
+    verdict(
+        f"  infer took {own:.0f} s, and NUTS needs {needed:.0f}: times faster", needed / own, 10
+    )
 
 
 def main() -> None:

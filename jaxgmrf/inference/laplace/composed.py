@@ -15,6 +15,8 @@ from jax import Array
 from jaxgmrf._checks import as_count, as_finite, require_each, require_rows
 from jaxgmrf._pytree import constant, is_traced, pytree, static
 from jaxgmrf.inference.laplace.likelihoods import (
+    NODES,
+    WEIGHTS,
     Likelihood,
     as_single,
     kept_positive,
@@ -175,6 +177,9 @@ class Stack(Likelihood):
     def _free_ends(self, y: Array) -> tuple[Array, Array]:
         return self._joined("_free_ends", y)
 
+    def _start(self, y: Array, prior_mean: Array) -> Array:
+        return self._joined("_start", y, prior_mean)
+
     def sample(self, key: Array, eta: Array) -> Array:
         pairs = zip(self._runs(eta), jax.random.split(key, len(self.parts)), strict=True)
         return jnp.concatenate([part.sample(own, rows) for (part, rows), own in pairs], -1)
@@ -223,13 +228,15 @@ def _counted_from(start: int, message: str) -> str:
 
 @pytree
 class Smoothed(Likelihood):
-    """The expected log density, when η has a normal error. Only its slopes are used."""
+    """The expected log density, when η has a normal error."""
 
     base: Likelihood
     sd: Array
 
     def log_prob(self, y: Array, eta: Array) -> Array:
-        raise NotImplementedError
+        nodes, weights = (jnp.asarray(x, eta.dtype)[:, None] for x in (NODES, WEIGHTS))
+        each = jax.vmap(self.base.log_prob, (None, 0))(y, eta + nodes * self.sd)
+        return jnp.sum(weights * each, axis=0)
 
     def _slopes(self, y: Array, eta: Array) -> tuple[Array, Array]:
         return self.base._smoothed_slopes(y, eta, self.sd)

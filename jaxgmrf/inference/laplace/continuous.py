@@ -130,6 +130,10 @@ class StudentT(Continuous):
     def _true_curvature(self, y: Array, eta: Array) -> Array:
         return self._derivatives(y, eta)[1]
 
+    def _start(self, y: Array, prior_mean: Array) -> Array:
+        """From anywhere else, good data could pass for outliers and stay so."""
+        return y.astype(prior_mean.dtype)
+
     def _free_ends(self, y: Array) -> tuple[Array, Array]:
         return jnp.zeros(y.shape, bool), jnp.zeros(y.shape, bool)
 

@@ -106,6 +106,10 @@ class Likelihood(abc.ABC):
         slopes, curvatures = jax.vmap(self._slopes, (None, 0))(y, eta + nodes * sd)
         return jnp.sum(weights * slopes, axis=0), jnp.sum(weights * curvatures, axis=0)
 
+    def _start(self, y: Array, prior_mean: Array) -> Array:
+        """Where the search for the mode begins."""
+        return prior_mean
+
     def _free_ends(self, y: Array) -> tuple[Array, Array]:
         """For each row, whether nothing holds η back from -∞, and from +∞."""
         low, middle, high = (self._slopes(y, jnp.full_like(y, x))[0] for x in (-_FAR, 0, _FAR))
@@ -316,6 +320,9 @@ class Masked(Likelihood):
     def _free_ends(self, y: Array) -> tuple[Array, Array]:
         low, high = self.base._free_ends(y)
         return low | ~self.seen, high | ~self.seen
+
+    def _start(self, y: Array, prior_mean: Array) -> Array:
+        return jnp.where(self.seen, self.base._start(y, prior_mean), prior_mean)
 
     def _masked(self, arrays: Any) -> Any:
         return jax.tree.map(lambda array: jnp.where(self.seen, array, 0), arrays)

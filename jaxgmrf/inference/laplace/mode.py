@@ -231,9 +231,17 @@ def _step(
     def remainder(share: Array) -> Array:
         return problem.slopes(eta + share * step)[0] - slope + share * curvature * step
 
+    def rise(share: Array) -> Array:
+        """A bound below that of the log posterior, but for rounding."""
+        old, new = (problem.likelihood.log_prob(problem.y, x) for x in (eta, eta + share * step))
+        rounding = 100 * jnp.finfo(eta.dtype).eps * (jnp.abs(old) + 1).sum()
+        return jnp.sum(new - old) + share * (promised - slope @ step) + rounding
+
     # The prior is quadratic, so only the remainder can turn the slope along the step.
     def too_far(share: Array) -> Array:
         overshot = ~(step @ remainder(share) >= (share - 1.5) * promised - error**2)
+        if not is_concave(problem):  # the slope dies away again, far beyond the maximum
+            overshot |= ~(rise(share) >= -(error**2))
         return overshot & (share > 2.0**-_MAX_HALVINGS)
 
     share = lax.while_loop(too_far, lambda share: share / 2, jnp.ones((), eta.dtype))
@@ -257,8 +265,8 @@ def _verdict(problem: Problem, eta: Array, status: Array, finished: Array) -> Ar
 
 @jit
 def cold_start(problem: Problem) -> Mode:
-    """The prior mean, with no guess at the solutions."""
-    data = problem.centred(eta := problem.start())
+    """The likelihood's own start, with no guess at the solutions."""
+    data = problem.centred(eta := problem.likelihood._start(problem.y, problem.start()))
     shape = jax.eval_shape(lambda d: d.marginal.right_hand_sides(d.columns(eta)[1]), data)
     return Mode(eta, jnp.int32(0), jnp.zeros(shape.shape, shape.dtype), jnp.zeros((), shape.dtype))
 

@@ -1,6 +1,6 @@
 """Beyond Laplace's approximation at fixed parameters: the mean, and the marginal likelihood.
 
-The variances are kept. The mean maximises the expected log posterior (van Niekerk and Rue 2024).
+The variances are kept. The mean maximises the expected log posterior (van Niekerk and Rue).
 The likelihood then gains what each observation's own non-Gaussian shape adds, as it does in
 expectation propagation.
 """

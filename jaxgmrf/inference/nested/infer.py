@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
@@ -36,6 +37,7 @@ _MAX_PARAMETERS, _MAX_STEPS = 30, 100
 _PROBE_ERROR, _MAX_PROBES = 0.05, 512
 #: The errors of the solves, in sds: where they are exact but for the mode, and where they iterate.
 _EXACT_ERROR, _ITERATIVE_ERROR = 0.003, 0.03
+_SLOPE_ERRORS = {True: 0.003, False: 0.05}
 #: A correction that moves a mean by more sds than this may itself be well off.
 _MAX_TILT = 1.5
 #: So may Gaussian marginals, if a larger share of the information is far from them.
@@ -87,14 +89,11 @@ def infer(
         if search.trouble is None:
             search.polish(lambda _: bar.update())
         bar.set_postfix_str("integrating", refresh=False)
-        evaluator = _Evaluator(objective, key, bar.update)
+        evaluator = _Evaluator(objective, key, search.point.solved.columns.dtype, bar.update)
         centre = evaluator.start(search.point.theta, covariance := _covariance(search))
-        explorer = Explorer(evaluator, many.log_prior, 0.003 if objective.exact else 0.05)
+        explorer = Explorer(evaluator, many.log_prior, _SLOPE_ERRORS[evaluator.is_precise])
         integral = explorer.run(centre, covariance)
-    models = ModelMap(lambda theta: build(parameters.constrain(theta)), parameters.start)
-    found = _posterior(
-        integral, many, lambda theta: models.at(parameters.cast(theta)).join(), y, key
-    )
+    found = _posterior(integral, many, build, y, key)
     notes = _notes(integral, search, evaluator.probe_error, first)
     found = found._with_message(f"{len(integral.points)} evaluations.", *notes)
     if not found.reliable:
@@ -138,9 +137,13 @@ def _covariance(search: Search) -> np.ndarray:
 class _Evaluator:
     """Points with the usual probes, whose error at the mode a larger set takes out."""
 
-    def __init__(self, objective: Objective, key: Array | None, report: Callable[[], Any]) -> None:
+    def __init__(
+        self, objective: Objective, key: Array | None, dtype: Any, report: Callable[[], Any]
+    ) -> None:
         self._objective, self._key, self._report = objective, key, report
-        self._error = _EXACT_ERROR if objective.exact else _ITERATIVE_ERROR
+        #: Whether values can be used, and slopes taken at their word.
+        self.is_precise = objective.exact and jnp.finfo(dtype).bits >= 64
+        self._error = _EXACT_ERROR if self.is_precise else _ITERATIVE_ERROR
         self._offset: np.ndarray | float = 0.0
         self.probe_error = 0.0
 
@@ -177,19 +180,22 @@ class _Evaluator:
             latent = corrected(found.solved, self._key)
         self._report()
         slope = found.score - prior + self._offset
-        return Point(found.theta, found.value, slope, prior, float(latent.gain), latent)
+        value = found.value if self.is_precise else np.nan
+        return Point(found.theta, value, slope, prior, float(latent.gain), latent)
 
 
 def _posterior(
-    integral: Integral, many: _Vectorised, model_at: Callable, y: Array, key: Array | None
+    integral: Integral, many: _Vectorised, build: Callable, y: Array, key: Array | None
 ) -> Posterior:
     cloud, kept = integral.cloud, np.flatnonzero(integral.weights)
     weights, points = integral.weights[kept], [integral.points[k] for k in kept]
-    central, mixture = model_at(integral.points[0].theta), None
+    parameters, mixture = many.parameters, None
+    central = build(parameters.constrain(parameters.cast(integral.points[0].theta)))
     if not isinstance(central, GMRF):
-        mixture = Mixture(
-            weights, tuple(_component(model_at(p.theta), p.latent, y) for p in points)
-        )
+        traced = ModelMap(lambda theta: build(parameters.constrain(theta)), parameters.start)
+        models = (traced.at(parameters.cast(point.theta)).join() for point in points)
+        parts = (_component(m, point.latent, y) for m, point in zip(models, points, strict=True))
+        mixture = Mixture(weights, tuple(parts))
     own = count_coefficients(central)
     means = [np.asarray(p.latent.coefficients)[:own].T.reshape(*y.shape[:-1], own) for p in points]
     sds = [
@@ -197,7 +203,7 @@ def _posterior(
     ]
     likely = cloud.weights > 1e-12
     thetas, nodes = cloud.thetas[likely], np.array([point.theta for point in points])
-    template = many.parameters.constrain(many.parameters.start)
+    template = parameters.constrain(parameters.start)
     marginals = Marginals(many.constrained(thetas), cloud.weights[likely], thetas, nodes, template)
     return summarised(marginals, mixture, (weights, means, sds), central, cloud.log_volume, y, key)
 

@@ -6,6 +6,7 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 import pytest
 import scipy.optimize
 from numpy.testing import assert_allclose
@@ -221,3 +222,18 @@ def test_a_fit_does_not_run_the_programs_of_a_likelihood_with_the_same_shapes():
         top, *around = (build(p).log_prob(y) - p**2 for p in fit.params + np.array([0, -0.1, 0.1]))
         assert top > max(around)
     assert jax.tree.structure(jg.poisson()) != jax.tree.structure(jg.binomial())
+
+
+@pytest.mark.slow
+def test_outliers_among_precise_data_that_are_far_from_the_prior_mean():
+    signal, wild = 1000 + 3 * np.sin(np.arange(N) / 4), np.arange(N) % 13 == 6
+    y = signal + 0.05 * np.random.default_rng(0).normal(size=N) + 4 * wild
+
+    def build(p):
+        field = jg.matern(jg.Grid(N), 30.0, jnp.exp(p[0]))
+        return jg.LatentGaussian(field, None, jg.student_t(3.0, jnp.exp(p[1])), np.ones(N))
+
+    priors = numpyro.distributions.Normal(np.array([1.0, -1.0]), 1.0)
+    posterior = jg.infer(build, y, priors, progress=False)
+    assert abs(posterior.predict(None, covariates=np.ones(N)).mean - signal).max() < 0.3
+    assert np.all(posterior.loo(KEY).pit[wild] > 0.99)

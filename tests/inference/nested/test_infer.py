@@ -274,3 +274,20 @@ def test_the_response_of_a_probability_and_of_a_stack():
         normal.expect(lambda x: (special.expit(x) - mean) ** 2)
     )
     assert_allclose(found.exceedance(0.5), link.exceedance(0.0))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("data", ["Gaussian", "counts"])
+def test_float32(data):
+    wide = gaussian_posterior() if data == "Gaussian" else count_posterior()
+    with jax.enable_x64(False):
+        priors = {"sigma": pc_sigma(1, 0.3), "noise": dist.LogNormal(-1, 0.5)}
+        parts = (
+            (linear, Y, priors)
+            if data == "Gaussian"
+            else (counts, COUNTS, dist.LogNormal(-0.3, 0.4))
+        )
+        found = jg.infer(*parts, progress=False)
+        assert found.predict(None, covariates=X, scale="response").mean.dtype == np.float32
+    ours, theirs, sds = (np.array(jax.tree.leaves(x)) for x in (found.params, wide.params, wide.sd))
+    assert np.all(abs(ours - theirs) < 0.05 * sds)
