@@ -6,7 +6,8 @@ PYTEST := $(BIN)/python -m pytest $(PYTEST_OPTIONS)
 # What a new version of JAX, NumPyro or ArviZ is likeliest to break.
 SUBSET := tests/test_properties.py tests/test_public_interface.py tests/test_memory.py \
 	tests/test_devices.py tests/stored tests/operators tests/numpyro/test_kernel.py \
-	tests/inference/test_log_likelihood.py tests/inference/fitting/test_endings.py
+	tests/inference/test_log_likelihood.py tests/inference/fitting/test_endings.py \
+	tests/inference/nested/test_infer.py
 
 .PHONY: demo test test-slow test-manual test-all test-subset test-lowest lint bench bench-methods
 

@@ -46,7 +46,8 @@ class Observed:
     def columns(self, y: Array) -> tuple[Regression, Array]:
         """The columns that the likelihood and the predictions need solved."""
         residuals = self.residuals(y)
-        regression = Regression.of(residuals, self.covariates.astype(residuals.dtype))
+        covariates = self.covariates.astype(residuals.dtype)
+        regression = Regression.of(residuals, covariates, self.marginal.noise_sd())
         return regression, regression.columns(residuals, self.covariates)
 
     @jit

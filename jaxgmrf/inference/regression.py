@@ -28,12 +28,15 @@ class Regression(NamedTuple):
     basis: Array
 
     @staticmethod
-    def of(residuals: Array, covariates: Array) -> Regression:
+    def of(residuals: Array, covariates: Array, sd: Array | None = None) -> Regression:
         """Least squares for each column of `residuals`, and covariates made orthogonal."""
         residuals, covariates = jax.lax.stop_gradient((residuals, covariates))
         count = covariates.shape[1]
         if not count:
             return Regression(residuals[:0], covariates[:0])
+        if sd is not None and sd.ndim:
+            weights = _weights(residuals, jax.lax.stop_gradient(sd).astype(residuals.dtype))
+            residuals, covariates = weights * residuals, weights * covariates
         orthogonal, triangle = jnp.linalg.qr(covariates)
         projections = matmul(orthogonal.T, residuals)
         left_over = residuals - matmul(orthogonal, projections)
@@ -68,6 +71,16 @@ class Regression(NamedTuple):
             energy=energy,
             volume=volume,
         )
+
+
+def _weights(residuals: Array, sd: Array) -> Array:
+    """Even, but for rows whose noise is far above the usual residual.
+
+    Pseudo-data can be huge there, and a trend through them would swamp the other rows in rounding.
+    """
+    precisions = (sd.min() / sd) ** 2
+    usual = jnp.sum(precisions * jnp.abs(residuals).mean(axis=1)) / precisions.sum()
+    return 1 / jnp.hypot(1, sd / (usual + sd.min()))[:, None]
 
 
 class Estimates(NamedTuple):

@@ -184,16 +184,15 @@ class Objective:
         state = workspace.weigh(columns, statistical_tolerance(error, size), "data")
         cotangents, estimates, value = terms.data_gradient(model, y, regression, state)
         at = Solved(values, model, workspace, regression, columns, state, estimates, error, probes)
-        score = self._pull_back(at, cotangents, "data")[0] + self.prior(theta)[1]
         noise, determinant = np.zeros((len(theta), len(theta))), math.nan
         if self.exact:
-            cotangents, status, determinant = terms.exact_gradient(
-                model, workspace.determinant_routes(Question.SLOPE)
-            )
+            routes = workspace.determinant_routes(Question.SLOPE)
+            rows, status, determinant = terms.exact_gradient(model, routes)
             workspace.note(status, np.int32(0))
-            gradient, *errors = replicates * self._pull_back(at, cotangents, "determinant")
-            score += gradient
-            noise += sum(np.outer(error, error) for error in errors)
+            cotangents = terms.added(cotangents, rows, replicates)
+        score, *errors = self._pull_back(at, cotangents, "data")
+        score = score + self.prior(theta)[1]
+        noise += sum(np.outer(error, error) for error in errors)
         width = BATCH * count_of(self._devices)
         for start in range(0, 0 if self.exact else probes, width):
             tolerance = statistical_tolerance(error / math.sqrt(probes), size)

@@ -75,6 +75,13 @@ def exact_gradient(model: SplitModel, routes: dict[str, Route]) -> tuple[list[Ar
 
 
 @jit
+def added(of_data: list[Array], rows: list[Array], replicates: int) -> list[Array]:
+    """The determinant's rows for all the replicates, with the data's gradient in the first."""
+    pairs = zip(of_data, rows, strict=True)
+    return [(replicates * own).at[:1].add(first) for first, own in pairs]
+
+
+@jit
 def probe_gradients(model: SplitModel, left: State, right: State) -> list[Array]:
     def of_column(index: Array) -> list[Array]:
         states = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, index, 1, 1), (left, right))

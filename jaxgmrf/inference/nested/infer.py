@@ -232,7 +232,7 @@ def _notes(
         )
     misfit = integral.weights @ [float(point.latent.misfit) for point in integral.points]
     if misfit > _MAX_MISFIT:
-        faults.append("the field's posterior is far from Gaussian, as each observation says little")
+        faults.append("the field's posterior is far from Gaussian at many of the observations")
     if not faults:
         return remarks, ""
     sampler = "use jaxgmrf.numpyro.DeterminantFree"

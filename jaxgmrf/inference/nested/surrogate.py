@@ -11,6 +11,8 @@ from scipy.spatial.distance import cdist
 
 #: The kernel is 1 / (1 + (distance / length)²). Its length and its height are chosen among these.
 _LENGTHS, _HEIGHTS = (2.5, 5.0, 10.0), np.logspace(-3, 4, 29)
+#: So is a factor on the stated noise, which rounding or a rough likelihood can exceed.
+_NOISINESS = (1, 3, 10, 30, 100)
 
 
 def exponents(axes: int, degree: int) -> list[tuple[int, ...]]:
@@ -39,15 +41,16 @@ class Surrogate(NamedTuple):
         sd = noise.ravel()[known]
         basis, target = _basis(points, terms)[known] / sd[:, None], data.ravel()[known] / sd
         others, fits = scipy.linalg.null_space(basis.T), []
+        floors, heights = (x.reshape(-1, 1) ** 2 for x in np.meshgrid(_NOISINESS, _HEIGHTS))
         for length in _LENGTHS:
             kernel = _kernel(points, length)[np.ix_(known, known)] / np.outer(sd, sd)
             values, vectors = np.linalg.eigh(others.T @ kernel @ others)
-            modes, spread = others @ vectors, 1 + np.outer(_HEIGHTS**2, np.maximum(values, 0))
+            modes, spread = others @ vectors, floors + heights * np.maximum(values, 0)
             misfits = np.sum((modes.T @ target) ** 2 / spread + np.log(spread), axis=1)
             best = misfits.argmin()
-            residual = modes @ (modes.T @ target / spread[best])
-            weights = _HEIGHTS[best] ** 2 * residual
-            fits.append((misfits[best], length, weights, target - residual - kernel @ weights))
+            solved = modes @ (modes.T @ target / spread[best])
+            rest = target - floors[best] * solved - heights[best] * kernel @ solved
+            fits.append((misfits[best], length, heights[best] * solved, rest))
         _, length, weights, rest = min(fits, key=lambda fit: fit[0])
         every = np.zeros(data.size)
         every[known] = weights / sd

@@ -234,6 +234,18 @@ def test_outliers_among_precise_data_that_are_far_from_the_prior_mean():
         return jg.LatentGaussian(field, None, jg.student_t(3.0, jnp.exp(p[1])), np.ones(N))
 
     priors = numpyro.distributions.Normal(np.array([1.0, -1.0]), 1.0)
-    posterior = jg.infer(build, y, priors, progress=False)
+    with pytest.warns(RuntimeWarning, match="far from Gaussian"):  # it has t's heavy tails
+        posterior = jg.infer(build, y, priors, progress=False)
     assert abs(posterior.predict(None, covariates=np.ones(N)).mean - signal).max() < 0.3
     assert np.all(posterior.loo(KEY).pit[wild] > 0.99)
+
+
+def test_counts_with_next_to_no_exposure_do_not_drown_the_likelihood_in_rounding():
+    """As when the points of a pattern are rows of their own."""
+    y, field = np.arange(N) % 2.0, jg.ar1(N, 0.8)
+
+    def value(tiny):
+        model = jg.LatentGaussian(field, None, jg.poisson(np.where(y, tiny, 1)), np.ones(N))
+        return model.log_prob(y) - y.sum() * np.log(tiny)
+
+    assert_allclose([value(1e-9), value(3e-10)], value(1e-6), atol=1e-3)

@@ -132,7 +132,6 @@ def test_draws_carry_the_parameters_with_the_field():
     assert np.mean(sigma < posterior.quantile(0.8)["sigma"]) == pytest.approx(0.8, abs=0.02)
 
 
-@pytest.mark.slow
 def test_arviz_reads_it():
     import arviz
 
