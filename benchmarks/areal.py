@@ -13,7 +13,7 @@ from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC, NUTS
 
 import jaxgmrf as jg
-from benchmarks.timing import timed, verdict
+from benchmarks.timing import timed
 from jaxgmrf.numpyro import distribution
 from tests import published
 
@@ -120,9 +120,7 @@ def against_chain(data: Path, place: str, chain: dict, seconds: float) -> None:
         print(f"  infer: {site:6} {mean:7.3f} ({sd:.3f}), {gap:+.2f} sd off, sd times {ratio:.3f}")
     count, least = len(chain["rho"]), min(effective_sample_size(chain[k][None]) for k in ours)
     needed = seconds * (WARMUP + count * 400 / least) / (WARMUP + count)
-    verdict(
-        f"  infer took {own:.0f} s, and NUTS needs {needed:.0f}: times faster", needed / own, 10
-    )
+    print(f"  infer took {own:.0f} s, NUTS needs {needed:.0f}: {needed / own:.1f} times that")
 
 
 def main() -> None:

@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from sksparse import cholmod
 
 import jaxgmrf as jg
-from benchmarks.timing import measure, verdict
+from benchmarks.timing import measure, timed, verdict
 from jaxgmrf.inference.nested.exploration import Explorer, Point
 from jaxgmrf.numpyro import pc_range, pc_sigma
 from jaxgmrf.operators.convert import to_scipy
@@ -64,7 +64,8 @@ class Peer:
         rows, columns = self.P.tocoo().coords
         self.terms = np.array([np.ravel(term.tocsr()[rows, columns]) for term in terms])
         self.from_weights = self.A.T.tocsr()[rows].multiply(self.A.T.tocsr()[columns]).tocsr()
-        self.posterior, self.prior = cholmod.analyze(self.P), cholmod.analyze(self.G + self.C)
+        analyse = functools.partial(cholmod.analyze, ordering_method="nesdis")
+        self.posterior, self.prior = analyse(self.P), analyse(self.G + self.C)
 
     def log_likelihood(self, theta: np.ndarray) -> float:
         kappa2, A, Q = 8 * np.exp(-2 * theta[0]), self.A, self.P.copy()
@@ -116,11 +117,14 @@ def run(side: int) -> None:
     problem, found = simulate(side), {}
     runs = {"jaxgmrf": functools.partial(ours, *problem), "CHOLMOD": Peer(*problem).run}
     works = {name: lambda name=name: found.update({name: runs[name]()}) for name in runs}
-    own, peer = measure(works, 3 if side < 100 else 1)
+    if side < 150:
+        own, peer = (timing.warm for timing in measure(works, 3 if side < 100 else 1))
+    else:  # the peer compiles nothing, so one long run will do
+        own, peer = measure({"jaxgmrf": works["jaxgmrf"]}, 1)[0].warm, timed(works["CHOLMOD"])[1]
     (mean, sd), (their_mean, their_sd) = found.values()
     print(f"  means {abs((mean - their_mean) / sd).max():.2f} sd apart,", end=" ")
     print(f"sds {abs(sd / their_sd - 1).max():.1%}")
-    verdict(f"{side**2:,} vertices: times faster", peer.warm / own.warm, 1)
+    verdict(f"{side**2:,} vertices, CHOLMOD {peer:.1f} s: times faster", peer / own, 1)
 
 
 if __name__ == "__main__":

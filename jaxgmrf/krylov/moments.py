@@ -15,6 +15,8 @@ UNROLL = 3
 MAX_STEPS = 64 * UNROLL
 #: So many terms are added in the vectors' own precision, before the sum goes on in float64.
 _FOLD = 16
+#: Terms that are this near to each other stay in the cache.
+_LANES = 256
 #: Moments that are good to float32 determine a quadrature while its Gram matrix is this definite.
 _LEAST_GRAM = 1e-5
 
@@ -35,8 +37,8 @@ def inner_products(matvec: Callable[[Array], Array], probe: Array, rounds: Array
 
 
 def _dot(left: Array, right: Array) -> Array:
-    products = jnp.pad(left * right, (0, -len(left) % _FOLD))
-    return products.reshape(_FOLD, -1).sum(axis=0).astype(jnp.float64).sum()
+    products = jnp.pad(left * right, (0, -len(left) % (_FOLD * _LANES)))
+    return products.reshape(-1, _FOLD, _LANES).sum(axis=1).astype(jnp.float64).sum()
 
 
 def as_moments(products: np.ndarray) -> np.ndarray:
