@@ -1,6 +1,7 @@
 """Run the speed benchmarks one after another, each in a process of its own."""
 
 import argparse
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -22,5 +23,7 @@ for name in args.only or SYNTHETIC + ON_DATA:
     inputs = [args.data] if name in ON_DATA else []
     if name in ("modis", "competition", "large_posteriors"):
         inputs = [args.data / "modis" / "satellite.csv.gz"]
-    failed |= bool(subprocess.run([sys.executable, "-m", f"benchmarks.{name}", *inputs]).returncode)
+    command = [sys.executable, "-m", f"benchmarks.{name}", *inputs]
+    threads = {"OPENBLAS_NUM_THREADS": "1"} if name == "nested" else {}
+    failed |= bool(subprocess.run(command, env=os.environ | threads).returncode)
 sys.exit(failed)

@@ -1,7 +1,8 @@
 """`infer` on a Poisson model of growing size, beside the same integration on CHOLMOD.
 
 The peer gets its gradients from forward differences, with warm starts. It is not charged for
-variances or for a corrected mean, which `infer` works out at every point.
+variances or for a corrected mean, which `infer` works out at every point. Run it with
+OPENBLAS_NUM_THREADS=1, or BLAS's threads can slow the peer down.
 """
 
 import argparse

@@ -71,11 +71,12 @@ def test_the_exact_posterior_of_spdetoy(data, optimised):
     ("place", "chain"),
     [
         ("scotland", [(0.878, 0.144), (0.514, 0.089), (-0.217, 0.129), (0.365, 0.134)]),
-        ("new_york", [(0.540, 0.040), (1.18, 0.034), (-6.61, 0.023)]),
+        ("new_york", [(0.546, 0.041), (1.187, 0.035), (-6.613, 0.023)]),
     ],
 )
 def test_bym2_agrees_with_long_chains(data, place, chain):
-    assert_summary(jg.infer(*published.bym2(data, place), progress=False), chain, 0.2, 0.1)
+    """Scotland's is published. New York's is from `benchmarks.areal`, for one more digit."""
+    assert_summary(jg.infer(*published.bym2(data, place), progress=False), chain, 0.15, 0.1)
 
 
 @pytest.mark.slow
