@@ -304,9 +304,8 @@ def _point_weights(thetas: np.ndarray, cloud: Cloud) -> tuple[np.ndarray, bool]:
     weights = np.where(weights > 1e-4 * weights.max(), weights, 0)
     weights[0] += not weights.any()
     errors = abs((weights := weights / weights.sum()) @ table - moments)
-    return weights, errors[orders == 1].max() <= _MEAN_ERROR and errors[
-        orders == 2
-    ].max() <= _VARIANCE_ERROR
+    first, second = (errors[orders == order].max() for order in (1, 2))
+    return weights, first <= _MEAN_ERROR and second <= _VARIANCE_ERROR
 
 
 @functools.lru_cache(maxsize=4)

@@ -111,12 +111,12 @@ def test_gaussian_data_against_quadrature():
 
 def test_leave_one_out_is_what_refits_give():
     found = gaussian_posterior().loo(KEY)
-    for row in np.flatnonzero(SEEN)[::3]:
+    assert found.doubtful.sum() <= 1  # the data have one outlier
+    for row in np.flatnonzero(SEEN):
         values, weights, _, means, variances = on_a_grid(SEEN & (np.arange(N) != row))
         predictive = stats.norm(means[:, row], np.sqrt(variances[:, row] + values[:, 1] ** 2))
-        assert found.log_density[row] == pytest.approx(
-            np.log(weights @ predictive.pdf(Y[row])), abs=0.05
-        )
+        error = found.log_density[row] - np.log(weights @ predictive.pdf(Y[row]))
+        assert abs(error) < (0.3 if found.doubtful[row] else 0.03)
         assert found.pit[row] == pytest.approx(weights @ predictive.cdf(Y[row]), abs=0.005)
     assert np.isnan(found.pit[5]) and found.elpd == pytest.approx(np.nansum(found.log_density))
 
