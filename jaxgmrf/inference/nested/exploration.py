@@ -294,10 +294,15 @@ def _point_weights(thetas: np.ndarray, cloud: Cloud) -> tuple[np.ndarray, bool]:
     """Weights that match the low moments, the lowest first; and whether those are met."""
     frame, axes = Frame.of(*cloud.moments()), thetas.shape[1]
     terms = exponents(axes, 4 if axes <= 2 else 3 if axes <= 5 else 2)
-    orders = np.array([len(term) for term in terms])
-    importance = np.array([1e3, 100, 10, 1, 0.2])[orders]
-    table = monomials(frame.whiten(thetas), terms)
-    moments = cloud.weights @ monomials(frame.whiten(cloud.thetas), terms)
+    orders = np.array([*map(len, terms), *[5] * axes])
+    importance = np.array([1e3, 100, 10, 1, 0.2, 5])[orders]
+
+    def features(at: np.ndarray) -> np.ndarray:
+        """Variances grow exponentially with the parameters, which no polynomial follows."""
+        scaled = (at - frame.centre) / np.linalg.norm(frame.root, axis=1)
+        return np.hstack([monomials(frame.whiten(at), terms), np.exp(0.7 * scaled.clip(-9, 9))])
+
+    table, moments = features(thetas), cloud.weights @ features(cloud.thetas)
     weights = scipy.optimize.nnls(
         (table * importance).T, moments * importance, maxiter=100 * len(table)
     )[0]
