@@ -14,6 +14,7 @@ from jaxgmrf._checks import as_count, require_choice, require_memory
 from jaxgmrf._compile import jit
 from jaxgmrf._progress import counted
 from jaxgmrf.fields.gmrf import GMRF
+from jaxgmrf.inference.covariates import count_coefficients
 from jaxgmrf.inference.laplace.continuous import Normal
 from jaxgmrf.inference.laplace.latent_gaussian import LatentGaussian, Model
 from jaxgmrf.inference.laplace.likelihoods import Likelihood
@@ -81,7 +82,7 @@ class Mixture(NamedTuple):
             raise ValueError("Each replicate has a field of its own. Take one row of y at a time.")
         size, dtype = first.model.field.size, first.gaussian.field.mean.dtype
         require_memory(2 * count * size, dtype, "These draws", "Make fewer at a time.")
-        width = 0 if first.model.covariates is None else first.model.covariates.shape[1]
+        width = count_coefficients(first.model)
         field, coefficients = np.empty((count, size), dtype), np.empty((count, width), dtype)
         for index, (_, part, own) in enumerate(self.each(key, "sample")):
             if len(rows := np.flatnonzero(owners == index)):

@@ -45,7 +45,9 @@ _FEW_PARAMETERS = 12
 
 def fit_request(columns: int, parameters: int, key: Array | None, devices: Devices) -> Request:
     """What each step asks, for so many columns of data and covariates."""
-    work = Work(columns + min(parameters, _FEW_PARAMETERS), _MEAN_PROBES, 0, True, True)
+    work = Work(
+        columns + min(parameters, _FEW_PARAMETERS), _MEAN_PROBES, recurs=True, determinant=True
+    )
     return Request(work=work, sparse=devices is None, exact=key is None)
 
 

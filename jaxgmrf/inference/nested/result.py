@@ -185,6 +185,7 @@ class Posterior:
             nodes = self._mixture.components[0].model.field.size
             if count * (nodes + y.size) <= _MAX_EXPORTED:
                 draws = self.sample(key, count)
+                params = draws.params
                 latent = {"coefficients": draws.coefficients, "field": draws.field}
                 groups["posterior"] = {name: x for name, x in latent.items() if x.size}
                 groups["log_likelihood"] = {"y": draws._log_likelihoods(y)}
