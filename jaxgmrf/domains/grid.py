@@ -17,6 +17,8 @@ from jaxgmrf._checks import as_count, as_shape, nan_unless, per_axis, require_ch
 from jaxgmrf._devices import Devices, as_devices
 from jaxgmrf._pytree import is_traced
 from jaxgmrf.domains.points import as_points, warn_of_fill_values
+from jaxgmrf.domains.polygons.integrals import Boxes
+from jaxgmrf.domains.polygons.rings import as_regions, as_rings
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.convert import as_operator
 from jaxgmrf.operators.laplacian import BASIS_OF_BOUNDARY
@@ -205,6 +207,38 @@ class Grid:
         counts = np.bincount(np.ravel_multi_index(tuple(cells.T), self.shape), minlength=self.size)
         exposure = np.pad(np.full(inner, math.prod(self.spacing)), [(p, p) for p in self.padding])
         return counts, exposure.ravel()
+
+    def inside(self, outline: Any, holes: Any = ()) -> np.ndarray:
+        """A bool for each node, padding included: whether it is in the polygon.
+
+        Polygons are given as to `Mesh.from_polygon`, and raise the same errors.
+        """
+        return self._planar("inside").inside(as_rings(outline, holes))
+
+    def weights(self, outline: Any, holes: Any = ()) -> np.ndarray:
+        """The area of each node's cell within a polygon: `weights @ x` is the integral of x.
+
+        Polygons are given as to `Mesh.from_polygon`. Warns with the share that is lost if the
+        polygon is partly outside the domain, and raises ValueError if it is wholly outside.
+        """
+        return self._planar("weights").weights(as_rings(outline, holes))
+
+    def averages(self, polygons: Any) -> Operator:
+        """The operator that gives a field's mean over each region: its `weights`, summing to 1.
+
+        `polygons` is a sequence of regions, a FeatureCollection or a GeoSeries. Warns of regions
+        that are partly outside the domain, and raises ValueError for one that is wholly outside.
+        """
+        return as_operator(self._planar("averages").averages(as_regions(polygons)))
+
+    def _planar(self, method: str) -> Boxes:
+        if self.ndim != 2:
+            raise ValueError(
+                f"Grid.{method} needs a grid with two axes, but this has shape {self.shape}. Use "
+                "a grid of the two spatial axes alone."
+            )
+        spacing, periodic = np.array(self.spacing), np.array(self.boundary) == "periodic"
+        return Boxes(self.origin - spacing * self.padding, spacing, np.array(self.shape), periodic)
 
     def _warn_of_many_turns(self, coordinates: np.ndarray, position: np.ndarray) -> None:
         periodic = np.array(self.boundary) == "periodic"

@@ -16,6 +16,10 @@ from jaxgmrf._pytree import assign, is_traced
 from jaxgmrf.domains.meshes import elements, meshing, sphere, validation
 from jaxgmrf.domains.meshes.location import Locator, OutsideError
 from jaxgmrf.domains.points import as_points
+from jaxgmrf.domains.polygons.integrals import Triangles
+from jaxgmrf.domains.polygons.rings import as_regions, as_rings
+from jaxgmrf.domains.polygons.simplification import TOLERANCE
+from jaxgmrf.domains.polygons.triangulation import triangulate
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.convert import as_operator
 
@@ -52,6 +56,8 @@ class Mesh:
     #: The relative rounding of the vertices as they were given.
     _eps: float
     _digest: bytes
+    #: How far `from_polygon` may have moved the border from the outline that it was given.
+    _tolerance: float = 0.0
 
     def __init__(self, vertices: Any, cells: Any) -> None:
         given = validation.as_vertices(vertices)
@@ -108,6 +114,32 @@ class Mesh:
         return cls(*meshing.lattice_around(coordinates, spacing, buffer))
 
     @classmethod
+    def from_polygon(
+        cls, outline: Any, spacing: float, holes: Any = (), buffer: float | None = None
+    ) -> Mesh:
+        """A mesh of well-shaped triangles whose edges follow a polygon's border.
+
+        Args:
+            outline: a ring of shape (k, 2), a list of parts, or a GeoJSON dict or anything with
+                a `__geo_interface__`, such as a shapely polygon. Parts that meet are merged.
+            spacing: the edge length inside. Detail below a tenth of it is dropped from the
+                border, except where the polygon or its outside is narrow.
+            holes: what to leave out, each given as `outline` is.
+            buffer: how far the mesh extends beyond the outline's convex hull, in coarser cells,
+                which then fill the holes too. By default the mesh covers only the polygon.
+
+        Raises:
+            ValueError: if a ring crosses itself, has a NaN or encloses nothing, a hole is outside
+                the outline, or the mesh would be too large.
+            ImportError: without the extra `jaxgmrf[mesh]`.
+        """
+        spacing = _length(spacing, "spacing")
+        buffer = 0.0 if buffer is None else _length(buffer, "buffer", zero=True)
+        mesh = cls(*triangulate(as_rings(outline, holes), spacing, buffer))
+        assign(mesh, _tolerance=0.0 if buffer else TOLERANCE * spacing)
+        return mesh
+
+    @classmethod
     def sphere(cls, divisions: int, radius: float = 1.0) -> Mesh:
         """The icosahedron with each edge cut in `divisions`: 10 divisions² + 2 vertices.
 
@@ -155,6 +187,37 @@ class Mesh:
         matrix = sp.csr_array(entries, (len(cells), self.size))
         matrix.eliminate_zeros()
         return as_operator(matrix)
+
+    def inside(self, outline: Any, holes: Any = ()) -> np.ndarray:
+        """A bool for each triangle: whether its centroid is in the polygon.
+
+        Polygons are given as to `Mesh.from_polygon`, and raise the same errors.
+        """
+        return self._planar("inside").inside(as_rings(outline, holes))
+
+    def weights(self, outline: Any, holes: Any = ()) -> np.ndarray:
+        """The integral of each vertex's hat function over a polygon: `weights @ x` is that of x.
+
+        Polygons are given as to `Mesh.from_polygon`. Warns with the share that is lost if the
+        polygon is partly outside the domain, and raises ValueError if it is wholly outside.
+        """
+        return self._planar("weights").weights(as_rings(outline, holes))
+
+    def averages(self, polygons: Any) -> Operator:
+        """The operator that gives a field's mean over each region: its `weights`, summing to 1.
+
+        `polygons` is a sequence of regions, a FeatureCollection or a GeoSeries. Warns of regions
+        that are partly outside the domain, and raises ValueError for one that is wholly outside.
+        """
+        return as_operator(self._planar("averages").averages(as_regions(polygons)))
+
+    def _planar(self, method: str) -> Triangles:
+        if self.vertices.shape[1] != 2:
+            raise ValueError(
+                f"Mesh.{method} needs triangles in the plane, but this is {self!r}. Make the mesh "
+                "from two columns, such as a map's projected coordinates."
+            )
+        return Triangles(self._locator, self._tolerance)
 
     @functools.cached_property
     def _gradient(self) -> sp.csr_array:

@@ -1,0 +1,134 @@
+"""Mesh a polygon: its rings, a lattice between them, and Delaunay refinement where they meet."""
+
+import math
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from jaxgmrf._extras import require
+from jaxgmrf.domains.meshes.meshing import _require_few
+from jaxgmrf.domains.polygons.simplification import simplify
+from jaxgmrf.domains.polygons.sweep import area_within, divide, edges_of, expand, lengths_of, x_at
+
+_ROW = math.sqrt(3) / 2
+#: In spacings, the lattices outside the polygon: their edge, and how far out they start and end.
+_COARSEST = 4.0
+_OUTSIDE = ((2.0, 1.3, 3.5), (_COARSEST, 4.5, math.inf))
+#: A lattice point keeps this share of its edge away from a border.
+_MARGIN = 0.6
+_ANGLE = math.radians(25)
+#: In spacings. Refinement stops at edges this short, or a long crack would draw in millions.
+_SHORTEST = 0.005
+
+
+def triangulate(
+    rings: list[np.ndarray], spacing: float, buffer: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Vertices and cells of the polygon, or with a buffer of all that is so near to its hull."""
+    shapely = require("shapely", "mesh")
+    require("pythoncdt", "mesh")
+    points = np.concatenate(rings)
+    centre, extent = (points.min(axis=0) + points.max(axis=0)) / 2, np.ptp(points, axis=0)
+    rings = [ring - centre for ring in rings]
+    hull = shapely.convex_hull(shapely.linestrings(points - centre))
+    # A polygon smaller than a cell gets the same mesh at any spacing, even an absurd one.
+    spacing = min(spacing, max(math.hypot(*extent), buffer))
+    covered = hull.area + buffer * (hull.length + math.pi * buffer) if buffer else 0
+    area = abs(area_within(edges_of(rings))) + covered / _COARSEST**2
+    spans = sum(math.hypot(*np.ptp(ring, axis=0)) for ring in rings)
+    _require_few(
+        (2 * area / _ROW / spacing + spans) / spacing,
+        f"A spacing of {spacing:.6g} with a buffer of {buffer:.6g}, for an outline that spans "
+        f"{extent[0]:.6g} x {extent[1]:.6g},",
+        "Check that all three have the same units, or use a wider spacing.",
+    )
+    if spacing < 1e-10 * (magnitude := np.abs(points).max()):
+        raise ValueError(
+            f"A spacing of {spacing:.6g} is lost in the rounding of coordinates as large as "
+            f"{magnitude:.6g}. Use a wider spacing, or subtract the outline's mean."
+        )
+    if not (rings := simplify(rings, spacing)):
+        raise ValueError(
+            f"Nothing of the outline is left at a spacing of {spacing:.6g}: its holes cover it, or "
+            "it is too thin. Check the holes and the units, or use a finer spacing."
+        )
+    rings = [_divided(edges_of([ring]), spacing) for ring in rings]
+    border = edges_of(rings)
+    near = KDTree(divide(border, np.full(len(border), 4)))
+    seeds = [_lattice(border, spacing, near, _MARGIN * spacing, math.inf)]
+    if buffer:
+        rings.append(_surround(hull, max(buffer, spacing / 2), spacing))
+        outer = edges_of(rings[-1:])
+        rim = KDTree(divide(outer, np.full(len(outer), 8)))
+        outside = np.concatenate([outer, border[:, ::-1]])
+        for edge, start, end in spacing * np.array(_OUTSIDE):
+            found = _lattice(outside, edge, near, start, end)
+            margin = _MARGIN * max(edge, lengths_of(outer).max())
+            seeds.append(found[np.isinf(rim.query(found, distance_upper_bound=margin)[0])])
+    vertices, cells = _refine(rings, np.concatenate(seeds), spacing, fill=bool(buffer))
+    return vertices + centre, cells
+
+
+def _divided(edges: np.ndarray, spacing: float) -> np.ndarray:
+    return divide(edges, np.maximum(np.ceil(lengths_of(edges) / spacing - 0.25), 1).astype(int))
+
+
+def _surround(hull: object, buffer: float, spacing: float) -> np.ndarray:
+    """An anticlockwise ring of even, long edges, all of which are `buffer` or more from `hull`."""
+    shapely = require("shapely", "mesh")
+    edge, distance = min(_COARSEST * spacing, 1.5 * buffer), buffer
+    count = max(math.ceil((shapely.length(hull) + 2 * math.pi * buffer) / edge), 8)
+    while True:
+        curve = shapely.buffer(hull, distance, quad_segs=32).exterior
+        points = shapely.get_coordinates(curve)[:: 1 if curve.is_ccw else -1]
+        way = np.append(0, np.hypot(*np.diff(points, axis=0).T).cumsum())
+        stops = np.linspace(0, way[-1], count, endpoint=False)
+        ring = np.column_stack([np.interp(stops, way, axis) for axis in points.T])
+        # Chords cut the corners, so the curve is widened until they clear them.
+        lack = buffer - shapely.distance(shapely.LinearRing(ring), hull)
+        if lack < 0:
+            return ring
+        distance += lack + 0.01 * edge
+
+
+def _lattice(edges: np.ndarray, step: float, near: KDTree, start: float, end: float) -> np.ndarray:
+    """A triangular lattice within the edges, where it is between `start` and `end` from `near`.
+
+    It is made row by row, since a thin or scattered polygon may fill little of its box.
+    """
+    heights = edges[..., 1] / (step * _ROW)
+    edge, row = expand(*np.ceil(np.sort(heights, axis=1)).astype(int).T)
+    x = x_at(np.stack([edges[edge, :, 0] / step, heights[edge]], axis=-1), row) - row % 2 / 2
+    order = np.lexsort((x, row))
+    span, column = expand(*np.ceil(x[order]).astype(int).reshape(-1, 2).T)
+    row = row[order][::2][span]
+    points = step * np.column_stack([column + row % 2 / 2, row * _ROW])
+    distances, _ = near.query(points, distance_upper_bound=start if math.isinf(end) else end)
+    return points[(distances >= start) & (distances <= end)]
+
+
+def _refine(
+    rings: list[np.ndarray], seeds: np.ndarray, spacing: float, fill: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Well-shaped cells with the rings among their edges, and holes left out unless `fill`."""
+    cdt = require("pythoncdt", "mesh")
+    corners, index = np.unique(edges_of(rings).reshape(-1, 2), axis=0, return_inverse=True)
+    mesh = cdt.Triangulation(
+        cdt.VertexInsertionOrder.AUTO, cdt.IntersectingConstraintEdges.TRY_RESOLVE, 1e-9 * spacing
+    )
+    mesh.insert_vertices(np.concatenate([corners, seeds]))
+    mesh.insert_edges(np.ascontiguousarray(index.reshape(-1, 2), np.uintc))
+    outside = mesh.collect_outer_triangles() if fill else mesh.collect_outer_triangles_and_holes()
+    shortest = _SHORTEST * min(spacing, math.hypot(*np.ptp(rings[0], axis=0)))
+    budget = min(int(10 * len(corners) / _SHORTEST), 2**31 - 1)
+    largest = 0.6 * (_COARSEST * spacing) ** 2  # splits the cells at the seams between lattices
+    mesh.refine_triangles(budget, cdt.RefinementCriterion.LARGEST_AREA, largest, outside, shortest)
+    mesh.refine_triangles(budget, cdt.RefinementCriterion.SMALLEST_ANGLE, _ANGLE, outside, shortest)
+    mesh.finalize_triangulation(outside)
+    found, cells = mesh.vertices_array(), mesh.triangles_array()["vertices"]
+    # Numbering row by row keeps neighbours close in memory.
+    used = np.unique(cells)
+    used = used[np.lexsort((found["x"][used], np.round(found["y"][used] / (spacing * _ROW))))]
+    number = np.empty(len(found), int)
+    number[used] = np.arange(len(used))
+    return np.column_stack([found["x"][used], found["y"][used]]), number[cells]
