@@ -74,7 +74,7 @@ def _clip(
         band = np.array([np.maximum(spans[0, edge], bottom), np.minimum(spans[1, edge], top)])
         shares, (x0, y0) = (band - bottom) / (top - bottom), origins[cell].T
         start, end = (s[0] - x0 + shares * (s[1] - s[0]) for s in (left[:, cell], right[:, cell]))
-        shadow = x_at(edges[edge] - origins[cell, None], band - y0)
+        shadow = x_at(edges[edge] - origins[cell, None] * [1, 0], band)
         moments = _shadow(shadow - start, end - start, start, band - y0)
         for total, values in zip(totals, (*(moments * rising[edge]), moments[0]), strict=True):
             total += np.bincount(cell, values, len(total))

@@ -18,6 +18,8 @@ _CLEARANCE = 3.0
 #: In spacings: rings less long than a speck vanish, and so do those less wide than a hairline.
 _SPECK = 0.2
 _HAIRLINE = 1e-3
+#: In spacings: a gap this narrow is closed, since cells beside it would have to be as small.
+_CRACK = 0.004
 #: In spacings: edges this long are kept as they are.
 _LONG = 0.5
 
@@ -26,9 +28,16 @@ def simplify(rings: list[np.ndarray], spacing: float) -> list[np.ndarray]:
     """Rings that at most touch at vertices, and are within `TOLERANCE` spacings of these."""
     # A polygon smaller than a cell must still keep its shape.
     scale = min(spacing, max(np.hypot(*np.ptp(ring, axis=0)) for ring in rings) / 4)
-    rings = _dissolve(rings, scale)
-    if not rings:
+    if not (rings := _dissolve(rings, scale)):
         return []
+    rings = _thin_out(rings, scale)
+    if cracks := _find_cracks(rings, scale):
+        rings = _dissolve(rings + cracks, scale)
+    return _weld(rings, scale)
+
+
+def _thin_out(rings: list[np.ndarray], scale: float) -> list[np.ndarray]:
+    """The rings with only the points that they need."""
     # Closed rings end to end, so that a chord joins a kept point to the next in its ring.
     points = np.concatenate([np.vstack([ring, ring[:1]]) for ring in rings])
     owner = np.repeat(np.arange(len(rings)), [len(ring) + 1 for ring in rings])
@@ -46,7 +55,7 @@ def simplify(rings: list[np.ndarray], spacing: float) -> list[np.ndarray]:
 
 
 def _dissolve(rings: list[np.ndarray], scale: float) -> list[np.ndarray]:
-    """The rings of the union, without specks, each starting at a corner of its hull."""
+    """The rings of the union, without specks and hairlines."""
     shapely = require("shapely", "mesh")
     # Rounding to a fine grid closes the cracks between parts that are meant to share an edge.
     step = 2.0 ** np.floor(np.log2(scale * _HAIRLINE / 4))
@@ -72,8 +81,38 @@ def _dissolve(rings: list[np.ndarray], scale: float) -> list[np.ndarray]:
         return np.where(distances[:, None] < step, tree.data[nearest], points)
 
     exact = shapely.transform(rounded, restore)
-    found = []
-    for part in shapely.get_parts(exact if exact.is_valid else rounded):
+    return _rings_of(shapely.get_parts(exact if exact.is_valid else rounded))
+
+
+def _find_cracks(rings: list[np.ndarray], scale: float) -> list[np.ndarray]:
+    """Rings that fill the long and very narrow gaps, such as those between careless neighbours."""
+    shapely = require("shapely", "mesh")
+    whole = shapely.build_area(shapely.union_all([shapely.LinearRing(ring) for ring in rings]))
+    half = _CRACK * scale / 2
+    closed = whole.buffer(half, join_style="mitre").buffer(-half, join_style="mitre")
+    gaps = shapely.get_parts(shapely.difference(closed, whole))
+    lengths = shapely.length(gaps) / 2
+    # Rounding leaves gaps with no width along every edge.
+    gaps = gaps[(lengths > _SPECK * scale) & (shapely.area(gaps) > 1e-6 * scale * lengths)]
+    return _rings_of(gaps)
+
+
+def _weld(rings: list[np.ndarray], scale: float) -> list[np.ndarray]:
+    """The rings with points that nearly coincide made one, or a sliver would join them."""
+    points = np.concatenate(rings)
+    first, second = KDTree(points).query_pairs(2 * _HAIRLINE * scale, output_type="ndarray").T
+    if (points[first] == points[second]).all():
+        return rings
+    target = np.arange(len(points))
+    np.minimum.at(target, second, first)
+    ends = np.cumsum([len(ring) for ring in rings[:-1]], dtype=int)
+    return _dissolve(np.split(points[target[target]], ends), scale)
+
+
+def _rings_of(parts: np.ndarray) -> list[np.ndarray]:
+    """The rings of shapely's polygons, each starting at a corner of its hull."""
+    shapely, found = require("shapely", "mesh"), []
+    for part in parts:
         for i, line in enumerate(shapely.get_rings(part)):
             ring = shapely.get_coordinates(line)[:: 1 if line.is_ccw == (i == 0) else -1]
             ring = ring[:-1][(ring[1:] != ring[:-1]).any(axis=1)]

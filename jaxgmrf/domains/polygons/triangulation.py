@@ -17,8 +17,8 @@ _OUTSIDE = ((2.0, 1.3, 3.5), (_COARSEST, 4.5, math.inf))
 #: A lattice point keeps this share of its edge away from a border.
 _MARGIN = 0.6
 _ANGLE = math.radians(25)
-#: In spacings. Refinement stops at edges this short, or a long crack would draw in millions.
-_SHORTEST = 0.005
+#: In spacings. Refinement stops at edges this short, as in the tip of a sharp corner.
+_SHORTEST = 0.001
 
 
 def triangulate(
@@ -27,15 +27,17 @@ def triangulate(
     """Vertices and cells of the polygon, or with a buffer of all that is so near to its hull."""
     shapely = require("shapely", "mesh")
     require("pythoncdt", "mesh")
-    points = np.concatenate(rings)
+    # A hole may reach far beyond the outline, so only the parts set the size.
+    parts = [ring for ring in rings if area_within(edges_of([ring])) > 0]
+    points = np.concatenate(parts)
     centre, extent = (points.min(axis=0) + points.max(axis=0)) / 2, np.ptp(points, axis=0)
     rings = [ring - centre for ring in rings]
     hull = shapely.convex_hull(shapely.linestrings(points - centre))
     # A polygon smaller than a cell gets the same mesh at any spacing, even an absurd one.
     spacing = min(spacing, max(math.hypot(*extent), buffer))
     covered = hull.area + buffer * (hull.length + math.pi * buffer) if buffer else 0
-    area = abs(area_within(edges_of(rings))) + covered / _COARSEST**2
-    spans = sum(math.hypot(*np.ptp(ring, axis=0)) for ring in rings)
+    area = area_within(edges_of(parts)) + covered / _COARSEST**2
+    spans = sum(math.hypot(*np.ptp(ring, axis=0)) for ring in parts)
     _require_few(
         (2 * area / _ROW / spacing + spans) / spacing,
         f"A spacing of {spacing:.6g} with a buffer of {buffer:.6g}, for an outline that spans "
