@@ -11,6 +11,7 @@ from jaxgmrf.fields.anisotropy import ellipse
 from jaxgmrf.fields.bym2 import bym2
 from jaxgmrf.fields.car import car
 from jaxgmrf.fields.combinations import separable
+from jaxgmrf.fields.diffusion import diffusion
 from jaxgmrf.fields.gmrf import GMRF
 from jaxgmrf.fields.icar import icar, scaling_factors
 from jaxgmrf.fields.matern import matern
@@ -68,6 +69,7 @@ __all__ = [
     "car",
     "compare",
     "diagonal",
+    "diffusion",
     "draw",
     "ellipse",
     "fit",

@@ -51,21 +51,32 @@ class Circulant(Stencil):
 
 @jit_with("lattice", "boundary", "rooted")
 def diffusion(
-    reaction: Array, lower: Lower, lattice: Lattice, boundary: tuple[str, ...], rooted: bool
+    reaction: Array,
+    lower: Lower,
+    lattice: Lattice,
+    boundary: tuple[str, ...],
+    rooted: bool,
+    conductance: Array | None,
 ) -> Operator:
-    """For C = diag(`reaction`) and H = LLᵀ; with `rooted`, it knows a root."""
+    """For C = diag(`reaction`) and H = LLᵀ; with `rooted`, it knows a root.
+
+    A `conductance` for each node multiplies H, and may jump.
+    """
     reaction, lower = jax.tree.map(lambda x: x.reshape(lattice.shape * x.ndim), (reaction, lower))
     dtype, axes = jnp.result_type(float, reaction, *lower.values()), range(len(boundary))
     H: Lower = collections.defaultdict(float)  # type: ignore[arg-type]
     for (a, i), (b, j) in itertools.product(lower, repeat=2):
         if i == j:
             H[a, b] += lower[a, i] * lower[b, j]
-    if any(entry.ndim for entry in H.values()):
-        matrix = _as_stencil(_entries(reaction, H, lattice, boundary, jnp), lattice, dtype, True)
+    conductance = None if conductance is None else conductance.reshape(lattice.shape)
+    if conductance is not None or any(entry.ndim for entry in H.values()):
+        entries = _entries(reaction, H, lattice, boundary, jnp, conductance)
+        matrix = _as_stencil(entries, lattice, dtype, True)
     else:
         matrix = _uniform(reaction, H, lattice, boundary, dtype)
     if not rooted or isinstance(matrix, Circulant):
         return matrix
+    assert conductance is None
     forward, backward, central = _differences(lattice, boundary)
     rows = [_blend(*((x, central[a]) for (a, j), x in lower.items() if j == b)) for b in axes]
     for a in axes:
@@ -78,11 +89,19 @@ def diffusion(
     )
 
 
-def _entries(reaction: Any, H: dict, lattice: Lattice, boundary: tuple[str, ...], xp: Any) -> Row:
+def _entries(
+    reaction: Any,
+    H: dict,
+    lattice: Lattice,
+    boundary: tuple[str, ...],
+    xp: Any,
+    conductance: Array | None = None,
+) -> Row:
     """The matrix's weight for each offset, as arrays of the library `xp`."""
-    forward, backward, central = _differences(lattice, boundary)
+    forward, backward, central = _differences(lattice, boundary, conductance)
     entries: Row = collections.defaultdict(float)
-    entries[(0,) * len(boundary)] = reaction + _outside(H, lattice, boundary)
+    outside = _outside(H, lattice, boundary) * (1 if conductance is None else conductance)
+    entries[(0,) * len(boundary)] = reaction + outside
     for (a, b), weight in H.items():
         one_sided = [(weight / 2, side[a], side[a]) for side in (forward, backward)]
         for share, left, right in one_sided if a == b else [(weight, central[a], central[b])]:
@@ -137,15 +156,25 @@ def _inside(lattice: Lattice, axis: int, step: int) -> Any:
     return np.expand_dims((ends >= 0) & (ends < len(ends)), others).astype(float)
 
 
-def _differences(lattice: Lattice, boundary: tuple[str, ...]) -> tuple[list[Row], ...]:
+def _differences(
+    lattice: Lattice, boundary: tuple[str, ...], conductance: Array | None = None
+) -> tuple[list[Row], ...]:
     """The forward, backward and central differences along each axis."""
     axes = range(len(boundary))
-    forward, backward = ([_difference(lattice, boundary, a, s) for a in axes] for s in (1, -1))
+    forward, backward = (
+        [_difference(lattice, boundary, a, s, conductance) for a in axes] for s in (1, -1)
+    )
     return forward, backward, [_blend((0.5, forward[a]), (0.5, backward[a])) for a in axes]
 
 
-def _difference(lattice: Lattice, boundary: tuple[str, ...], axis: int, step: int) -> Row:
+def _difference(
+    lattice: Lattice, boundary: tuple[str, ...], axis: int, step: int, conductance: Array | None
+) -> Row:
     inside, slope = _inside(lattice, axis, step), step / lattice.spacing[axis]
+    if conductance is not None:
+        # Two half cells in series. A plain mean would let the field through a thin wall.
+        beyond = jnp.where(inside, jnp.roll(conductance, -step, axis), conductance)
+        slope = slope * jnp.sqrt(2 / (1 / conductance + 1 / beyond))  # type: ignore[assignment]
     offset = tuple(step * (other == axis) for other in range(len(boundary)))
     own = 1 if boundary[axis] == "dirichlet" else inside
     return {offset: slope * inside, (0,) * len(boundary): -slope * own}

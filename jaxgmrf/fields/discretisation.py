@@ -8,6 +8,7 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxgmrf._pytree import is_traced, knows
@@ -15,6 +16,7 @@ from jaxgmrf.domains.grid import Grid
 from jaxgmrf.domains.mesh import Mesh
 from jaxgmrf.fields import differences, finite_elements
 from jaxgmrf.fields.anisotropy import unit_cholesky
+from jaxgmrf.fields.barrier import on_land
 from jaxgmrf.krylov.chebyshev import MAX_DEGREE
 from jaxgmrf.operators.algebra import Gram, Product
 from jaxgmrf.operators.base import DENSE_LIMIT, Operator
@@ -38,6 +40,7 @@ _PLAIN_DEGREE = 3
 class Helmholtz(NamedTuple):
     """K = shift × C + G, for the mass C and the stiffness G, both in units of `volume`."""
 
+    #: C, which is also the variance of the noise. With a barrier it is only the latter.
     mass: Array
     matrix: Operator
     shift: Array
@@ -49,21 +52,24 @@ def cell_size(domain: Grid | Mesh) -> float:
     return min(domain.spacing) if isinstance(domain, Grid) else domain.spacing
 
 
-def discretise(domain: Grid | Mesh, decay: Array, H: Array | None, rooted: bool) -> Helmholtz:
+def discretise(
+    domain: Grid | Mesh, decay: Array, H: Array | None, rooted: bool, land: np.ndarray | None = None
+) -> Helmholtz:
     """`decay` is κ times the cell size. With `rooted`, K knows a root."""
     one, axes = jnp.ones((), decay.dtype), domain.ndim
     shift, mass = (one, decay**axes) if decay.ndim else (decay**2, one)
     weights = decay ** (axes - 2) if decay.ndim and axes != 2 else None
+    conductance, noise = (None, one) if land is None else on_land(domain, land, decay.dtype)
     if isinstance(domain, Mesh):
         mass = mass * finite_elements.lumped_mass(domain, decay.dtype)
-        matrix = finite_elements.diffusion(domain, shift * mass, H, weights, rooted)
-        return Helmholtz(mass, matrix, shift, 1.0)
+        matrix = finite_elements.diffusion(domain, shift * mass, H, weights, rooted, conductance)
+        return Helmholtz(mass * noise, matrix, shift, 1.0)
     spacing = tuple(step / cell_size(domain) for step in domain.spacing)
     periodic = tuple(name == "periodic" for name in domain.boundary)
     lattice = Lattice(domain.shape, periodic, spacing, domain._devices)
     if H is not None and H.ndim == 1:
         H = H / jnp.exp(jnp.log(H).mean())
-    if not decay.ndim and (H is None or H.ndim == 1):
+    if not decay.ndim and land is None and (H is None or H.ndim == 1):
         matrix = ShiftedLaplacian(shift, lattice, domain.boundary, H)
     else:
         if H is None or H.ndim == 1:
@@ -72,8 +78,9 @@ def discretise(domain: Grid | Mesh, decay: Array, H: Array | None, rooted: bool)
             lower = unit_cholesky(H)
         if weights is not None:
             lower = {place: entry * jnp.sqrt(weights) for place, entry in lower.items()}
-        matrix = differences.diffusion(shift * mass, lower, lattice, domain.boundary, rooted)
-    return Helmholtz(mass, matrix, shift, math.prod(spacing))
+        layout = lattice, domain.boundary, rooted
+        matrix = differences.diffusion(shift * mass, lower, *layout, conductance)
+    return Helmholtz(mass * noise, matrix, shift, math.prod(spacing))
 
 
 def power(parts: Helmholtz, alpha: int | float | Array) -> Operator:

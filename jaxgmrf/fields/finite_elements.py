@@ -31,15 +31,23 @@ def lumped_mass(mesh: Mesh, dtype: np.dtype) -> Array:
 
 
 def diffusion(
-    mesh: Mesh, reaction: Array, H: Array | None, weights: Array | None, rooted: bool
+    mesh: Mesh,
+    reaction: Array,
+    H: Array | None,
+    weights: Array | None,
+    rooted: bool,
+    conductance: Array | None,
 ) -> Operator:
-    """For C = diag(`reaction`), and H scaled to determinant one in each cell, times `weights`."""
+    """For C = diag(`reaction`), and H scaled to determinant one in each cell.
+
+    H is then multiplied by the `weights` of the vertices and the `conductance` of the cells.
+    """
     dtype = np.dtype(reaction.dtype)
-    if H is None and weights is None:
+    if H is None and weights is None and conductance is None:
         stiffness = _isotropic(mesh, dtype)[1]
         divergence = _divergence(mesh, dtype) if rooted else None
     else:
-        stiffness, slopes = _assemble(_cells(mesh, dtype), H, weights)
+        stiffness, slopes = _assemble(_cells(mesh, dtype), H, weights, conductance)
         divergence = filled(_divergence_codes(mesh), slopes) if rooted else None
     assert stiffness.entries is not None
     matrix = dataclasses.replace(stiffness, entries=stiffness.entries + reaction)
@@ -114,7 +122,9 @@ def _divergence_codes(mesh: Mesh) -> Sparse:
 
 
 @jit
-def _assemble(cells: _Cells, H: Array | None, weights: Array | None) -> tuple[Sparse, Array]:
+def _assemble(
+    cells: _Cells, H: Array | None, weights: Array | None, conductance: Array | None
+) -> tuple[Sparse, Array]:
     """The stiffness, and the stretched slopes whose products it sums."""
     slopes, axes = cells.slopes, range(cells.slopes.shape[2])
     if H is not None:
@@ -125,6 +135,8 @@ def _assemble(cells: _Cells, H: Array | None, weights: Array | None) -> tuple[Sp
         slopes = jnp.stack(columns, -1)  # type: ignore[arg-type]
     if weights is not None:
         slopes = slopes * jnp.sqrt(weights[cells.corners].mean(axis=1))[:, None, None]
+    if conductance is not None:
+        slopes = slopes * jnp.sqrt(conductance)[:, None, None]
     products = jnp.sum(slopes[:, :, None] * slopes[:, None], axis=-1)
     stiffness = filled(
         cells.codes, jax.ops.segment_sum(products.ravel(), cells.entries, cells.count)

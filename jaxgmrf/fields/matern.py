@@ -15,6 +15,7 @@ from jaxgmrf._pytree import is_traced
 from jaxgmrf.domains.grid import Grid
 from jaxgmrf.domains.mesh import Mesh
 from jaxgmrf.fields.anisotropy import as_anisotropy
+from jaxgmrf.fields.barrier import as_land
 from jaxgmrf.fields.discretisation import cell_size, discretise, power
 from jaxgmrf.fields.gmrf import GMRF
 from jaxgmrf.operators.algebra import Scaled
@@ -32,6 +33,7 @@ def matern(
     kappa: Any = None,
     tau: Any = None,
     mean: Any = 0.0,
+    barrier: Any = None,
 ) -> GMRF:
     """The field that solves τ (κ² - ∇·H∇)^(α/2) x = white noise, with smoothness ν = α - d/2.
 
@@ -51,9 +53,16 @@ def matern(
         kappa: κ, in reciprocal units of length.
         tau: τ.
         mean: one number, or one for each node.
+        barrier: True for each cell that the field must go round, such as `~domain.inside(sea)`.
+            There the range is a fifth as long (Bakka et al. 2019). It needs `alpha=2`.
+
+    Returns:
+        A `GMRF` with a node for each of the domain's.
+
+    Raises:
+        ValueError: if a parameter is not positive, or an array does not fit the domain.
     """
-    if not isinstance(domain, Grid | Mesh):
-        raise TypeError(f"domain must be a jg.Grid or a jg.Mesh, but is a {type(domain).__name__}.")
+    require_domain(domain)
     if (range is None) == (kappa is None) or (sigma is None) == (tau is None):
         raise TypeError("Give exactly one of range and kappa, and exactly one of sigma and tau.")
     axes, cell = domain.ndim, cell_size(domain)
@@ -61,27 +70,37 @@ def matern(
     smoothness = alpha - axes / 2
     if kappa is None:
         range = _per_node(range, domain, "range")
-        _warn_if_unresolved(range, cell)
+        warn_if_unresolved(range, cell)
         decay = (8 * smoothness) ** 0.5 * cell / range
     else:
         decay = _per_node(kappa, domain, "kappa") * cell
     # τ in cells. Where the decay varies, its power is part of the operator instead.
     if tau is None:
-        amplitude = _unit_sd(alpha, axes) / _per_node(sigma, domain, "sigma")
+        amplitude = unit_sd(alpha, axes) / _per_node(sigma, domain, "sigma")
         amplitude = amplitude if decay.ndim else amplitude / decay**smoothness
     else:
         amplitude = _per_node(tau, domain, "tau") * cell**-smoothness
         amplitude = amplitude * decay**smoothness if decay.ndim else amplitude
-    H = None
-    if anisotropy is not None:
-        coordinates = axes if isinstance(domain, Grid) else domain.vertices.shape[1]
-        H = as_anisotropy(anisotropy, coordinates, _node_shapes(domain))
+    H = anisotropy_on(domain, anisotropy)
+    land = None if barrier is None else as_land(barrier, domain, alpha)
     decay = decay.astype(float_type(decay, amplitude, *jax.tree.leaves(H)))
-    parts = discretise(domain, decay, H, rooted=isinstance(alpha, int) and alpha % 2 == 1)
+    parts = discretise(domain, decay, H, isinstance(alpha, int) and alpha % 2 == 1, land)
     if amplitude.ndim:
         scaling = Diagonal(parts.volume**0.5 * amplitude, domain.size)
         return GMRF(Rescaled(scaling, power(parts, alpha)), mean)
     return GMRF(Scaled(parts.volume * amplitude**2, power(parts, alpha)), mean)
+
+
+def require_domain(domain: Any) -> None:
+    if not isinstance(domain, Grid | Mesh):
+        raise TypeError(f"domain must be a jg.Grid or a jg.Mesh, but is a {type(domain).__name__}.")
+
+
+def anisotropy_on(domain: Grid | Mesh, anisotropy: Any) -> Array | None:
+    coordinates = domain.ndim if isinstance(domain, Grid) else domain.vertices.shape[1]
+    if anisotropy is None:
+        return None
+    return as_anisotropy(anisotropy, coordinates, _node_shapes(domain))
 
 
 def _as_alpha(alpha: Any, axes: int, finite_variance: bool) -> int | float | Array:
@@ -99,7 +118,7 @@ def _as_alpha(alpha: Any, axes: int, finite_variance: bool) -> int | float | Arr
     return int(alpha) if float(alpha).is_integer() else float(alpha)
 
 
-def _unit_sd(alpha: int | float | Array, axes: int) -> Any:
+def unit_sd(alpha: int | float | Array, axes: int) -> Any:
     """The standard deviation for κ = τ = 1."""
     log_gamma, exp = (gammaln, jnp.exp) if isinstance(alpha, Array) else (math.lgamma, math.exp)
     ratio = log_gamma(alpha - axes / 2) - log_gamma(alpha)  # type: ignore[operator]
@@ -121,7 +140,7 @@ def _per_node(value: Any, domain: Grid | Mesh, name: str) -> Array:
         return values.ravel() if values.ndim > 1 else values
 
 
-def _warn_if_unresolved(range: Array, cell: float) -> None:
+def warn_if_unresolved(range: Array, cell: float) -> None:
     if not is_traced(range) and (least := float(np.asarray(range).min())) < cell:
         warnings.warn(
             f"The range, {least:.3g}, is below the cell size, {cell:.3g}, so the field is "

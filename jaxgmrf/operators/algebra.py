@@ -259,8 +259,7 @@ class Gram(Operator):
         return self.factor._gram_pattern()
 
     def _spectrum(self) -> Spectral | None:
-        spectrum = self.factor._spectrum()
-        return None if spectrum is None else spectrum.map(jnp.square)
+        return self.factor._gram_spectrum()
 
     def _root(self) -> Operator:
         return self.factor.T

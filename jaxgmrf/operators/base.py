@@ -67,6 +67,11 @@ class Operator(abc.ABC):
         """The same matrix as eigenvalues in a fast basis."""
         return None
 
+    def _gram_spectrum(self) -> Spectral | None:
+        """The same for AᵀA."""
+        spectrum = self._spectrum()
+        return None if spectrum is None else spectrum.map(jnp.square)
+
     def _root(self) -> Operator | None:
         """Any F, square or not, with F Fᵀ equal to this matrix."""
         spectrum = self._spectrum()

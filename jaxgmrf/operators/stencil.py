@@ -17,6 +17,7 @@ from jaxgmrf._pytree import is_traced, pytree, static
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.fusion import isolated
 from jaxgmrf.operators.patterns import Lattice, Offset, StencilPattern
+from jaxgmrf.operators.spectral import Spectral
 
 _NARROW, _WIDE, _CACHE_BYTES = 9, 100, 6_000_000
 #: A multigrid cycle spends much of its time on levels this large, so those are worth unrolling.
@@ -203,6 +204,15 @@ class Stencil(Operator):
 
     def _pattern(self) -> StencilPattern:
         return self.pattern
+
+    def _gram_spectrum(self) -> Spectral | None:
+        """Waves pass through any filter that is the same at every node of a torus."""
+        lattice = self.pattern.lattice
+        if self.coefficients.ndim > 1 or not all(lattice.periodic):
+            return None
+        places = tuple(np.transpose(self.pattern.offsets) % np.array(lattice.shape)[:, None])
+        gains = jnp.fft.fftn(jnp.zeros(lattice.shape, self.dtype).at[places].add(self.coefficients))
+        return Spectral(gains.real**2 + gains.imag**2, lattice.shape, ("fft",) * len(lattice.shape))
 
     def neighbours(self) -> tuple[np.ndarray, np.ndarray]:
         """For each offset and node, the node that it leads to, and whether there is one."""

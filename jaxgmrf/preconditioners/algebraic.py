@@ -121,16 +121,26 @@ def graph_levels(operator: Operator, coarsenings: tuple[Coarsening, ...]) -> Hie
     levels = []
     for coarsening in coarsenings:
         levels.append(_GraphLevel.of(operator, coarsening.interpolation))
-        operator = _galerkin(levels[-1], coarsening)
+        operator = _galerkin(levels[-1], operator, coarsening)
     return Hierarchy(tuple(levels), operator._dense(), jnp.ones((), operator.dtype))
 
 
-def _galerkin(level: _GraphLevel, coarsening: Coarsening) -> Operator:
+def carried_down(
+    fine: Operator, hierarchy: Hierarchy, coarsenings: tuple[Coarsening, ...]
+) -> list[Operator]:
+    """Another operator within the same pattern, on each of the hierarchy's levels."""
+    matrices = [fine]
+    for level, coarsening in zip(hierarchy.levels, coarsenings, strict=True):
+        matrices.append(_galerkin(level, matrices[-1], coarsening))
+    return matrices
+
+
+def _galerkin(level: Level, matrix: Operator, coarsening: Coarsening) -> Operator:
     dtype, colours = level.smoother.dtype, coarsening.colours[:, None]
 
     def sums_of(first: Array) -> Array:
         indicators = isolated(lambda: (colours == first + jnp.arange(WIDTH)).astype(dtype))
-        return level.coarse_product(indicators)
+        return level.coarse_product(matrix, indicators)
 
     sums = lax.map(sums_of, jnp.arange(0, coarsening.count, WIDTH)).swapaxes(0, 1)
     # Raising the diagonal by more than rounding keeps the level definite.

@@ -3,7 +3,8 @@
 Precise data tie the components together, so the diagonal blocks alone would miss the many
 directions in which one component offsets another. The largest is eliminated instead, with its own
 preconditioner. What the data still say about each of the others is measured with a few vectors,
-and stands in for the Schur complement as a diagonal.
+and stands in for the Schur complement as a diagonal. If several are left, they are a sum of fields
+with weaker data, and the largest of them is eliminated in turn.
 """
 
 from __future__ import annotations
@@ -43,6 +44,8 @@ Blocks = tuple[Operator, ...]
 
 #: Each round of measuring moves to smoother vectors, until the prior takes over from the data.
 _ROUNDS = 3
+#: Measured shares of the data within this factor of each other are taken to be the same.
+_ALIKE = 4.0
 
 
 def split_blocks(operator: Operator) -> tuple[Blocks, Blocks]:
@@ -84,7 +87,9 @@ def block_inverse(priors: Blocks, factors: Blocks, invert: Inverter) -> Operator
     if type(inverse) is Multigrid:
         inverse = dataclasses.replace(inverse, pinning=True)
     others = [tuple(part for k, part in enumerate(x) if k != lead) for x in (priors, factors)]
-    complements = _complements(matrix, inverse, factors[lead], *others, invert)
+    weights, complements = _complements(matrix, inverse, factors[lead], *others, invert)
+    if complements is None:
+        complements = block_inverse(others[0], _weakened(others[1], weights), invert)
     return Elimination(inverse, factors[lead], complements, SideBySide(others[1]), lead)
 
 
@@ -101,8 +106,8 @@ def _complements(
     priors: Blocks,
     factors: Blocks,
     invert: Inverter,
-) -> BlockDiagonal:
-    """An approximate inverse of each other component's Schur complement."""
+) -> tuple[list[Array], Operator | None]:
+    """The data's share of each other component's Schur complement; for a lone one, its inverse."""
     noise = [fixed_noise(prior.shape[0], BATCH, matrix.dtype) for prior in priors]
 
     def measured(vectors: list[Array]) -> list[Array]:
@@ -124,11 +129,37 @@ def _complements(
         inverses = inverses_with(weights := measured(state[0]))
         parts = zip(inverses, weights, noise, strict=True)
         vectors = [part._apply(jnp.sqrt(own)[:, None] * white) for part, own, white in parts]
-        return [divide(v, jnp.abs(v).max()).astype(matrix.dtype) for v in vectors], inverses
+        return [divide(v, jnp.abs(v).max()).astype(matrix.dtype) for v in vectors], (
+            weights,
+            inverses,
+        )
 
-    shapes = jax.eval_shape(inverses_with, [white[:, 0] for white in noise])
-    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
-    return BlockDiagonal(tuple(lax.fori_loop(0, _ROUNDS, refine, (noise, blank))[1]))
+    first = [white[:, 0] for white in noise]
+    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(inverses_with, first))
+    weights, inverses = lax.fori_loop(0, _ROUNDS, refine, (noise, (first, blank)))[1]
+    return weights, inverses[0] if len(priors) == 1 else None
+
+
+@jit
+def _weakened(factors: Blocks, weights: list[Array]) -> Blocks:
+    """The factors with their rows scaled, so that each BᵀB is about diag(`weights`).
+
+    Scales that are near one another are made equal. Where two components offset each other the
+    data then still say nothing, which the errors of measuring would otherwise hide.
+    """
+    scaled, common = list(factors), jnp.zeros(factors[0].shape[0], weights[0].dtype)
+    for index in sorted(range(len(factors)), key=lambda k: -factors[k].shape[1]):
+        factor, own = factors[index], weights[index][:, None]
+        rows = factor._apply(jnp.ones_like(own))
+        whole = jnp.maximum(jnp.abs(factor.T._apply(rows)), own)
+        shares = divide(factor._apply(divide(own, whole)), rows)[:, 0]
+        known = (shares > 0) & (shares <= 1.001)
+        shares = jnp.where(known, shares, divide(own.sum(), whole.sum()))
+        nearest = jnp.clip(common, shares / _ALIKE, shares * _ALIKE)
+        shares = jnp.where(common > 0, nearest, shares)
+        common = jnp.where(known, shares, common)
+        scaled[index] = Diagonal(jnp.sqrt(shares), len(shares)) @ factor
+    return tuple(scaled)
 
 
 def _diagonal_like(vectors: Array, images: Array) -> Array:
@@ -145,8 +176,8 @@ class Elimination(Operator):
 
     inverse: Operator
     factor: Operator
-    complements: BlockDiagonal
-    other_factors: Operator
+    complements: Operator
+    other_factors: SideBySide
     #: The eliminated component's place among all.
     lead: int = static()
 
@@ -156,7 +187,7 @@ class Elimination(Operator):
         return size, size
 
     def _apply(self, columns: Array) -> Array:
-        start = sum(block.shape[0] for block in self.complements.blocks[: self.lead])
+        start = sum(block.shape[1] for block in self.other_factors.blocks[: self.lead])
         before, own, after = jnp.split(columns, [start, start + self.inverse.shape[0]])
         rest = jnp.vstack([before, after])
 

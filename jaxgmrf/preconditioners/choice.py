@@ -22,6 +22,7 @@ from jaxgmrf.operators.spectral import Spectral, combine_spectra
 from jaxgmrf.operators.stencil import Stencil
 from jaxgmrf.operators.structured import plain
 from jaxgmrf.operators.subspace import Completed, Restricted, uncompleted
+from jaxgmrf.preconditioners import algebraic, geometric
 from jaxgmrf.preconditioners.algebraic import graph_levels, plan_for
 from jaxgmrf.preconditioners.block import Blocks, block_inverse, split_blocks
 from jaxgmrf.preconditioners.cholesky import CholeskyInverse
@@ -67,7 +68,7 @@ def choose(operator: Operator, allow_dense: bool = True, thorough: bool = False)
         return "kronecker"
     products = [term for term in terms_of(operator) if is_separable(term)]
     others = [term for term in terms_of(operator) if not is_separable(term)]
-    if len(products) == 1 and all(_is_gram(term) or _is_diagonal(term) for term in others):
+    if _share_times(products) and all(_is_gram(term) or _is_diagonal(term) for term in others):
         return "separable"
     if name := _multigrid_for(operator, dtype, thorough):
         return name
@@ -145,39 +146,50 @@ def _blocks(operator: Operator) -> tuple[Blocks, Blocks]:
     return split_blocks(_definite(jax.lax.stop_gradient(operator)))
 
 
+def _share_times(products: list[Operator]) -> bool:
+    return len({unscaled(term).outer.shape for term in products}) == 1  # type: ignore[attr-defined]
+
+
 def _separable(operator: Operator) -> Operator:
-    time, space, weights = _time_and_space(operator)
-    small = space.shape[0] <= DENSE_LIMIT
-    name = _multigrid_for(_outline(space), space.dtype, True)
-    coarsenings = _coarsenings(space) if name == "amg" else None
+    times, spaces, weights = _time_and_space(operator)
+    widest = spaces[0]
+    small = widest.shape[0] <= DENSE_LIMIT
+    name = _multigrid_for(_outline(widest), widest.dtype, True)
+    coarsenings = _coarsenings(widest) if name == "amg" else None
     if name is None and not small:
-        return line_smoother(time, space, weights)
-    return _separable_cycle(time, space, weights, coarsenings, name is not None)
+        return line_smoother(times, spaces, weights)
+    return _separable_cycle(times, spaces, weights, coarsenings, name is not None)
 
 
 @jit
-def _time_and_space(operator: Operator) -> tuple[Operator, Operator, Array]:
+def _time_and_space(operator: Operator) -> tuple[Blocks, Blocks, Array]:
+    """The factors of each product, from the last, which is the widest in space; and the rest."""
     terms = terms_of(_definite(jax.lax.stop_gradient(operator)))
     weights = sum(lumped(term).entries for term in terms if not is_separable(term))
-    return *factors_in_time(next(filter(is_separable, terms))), jnp.asarray(weights)
+    times, spaces = zip(*map(factors_in_time, filter(is_separable, terms[::-1])), strict=True)
+    return times, spaces, jnp.broadcast_to(weights, operator.shape[:1])
 
 
 @jit_with("coarsens")
 def _separable_cycle(
-    time: Operator,
-    space: Operator,
+    times: Blocks,
+    spaces: Blocks,
     weights: Array,
     coarsenings: tuple[Coarsening, ...] | None,
     coarsens: bool,
 ) -> Operator:
-    modes = affordable_modes(time.shape[0], space.shape[0])
+    widest, *rest = spaces
+    modes = affordable_modes(times[0].shape[0], widest.shape[0])
     if coarsenings is not None:
-        levels = _graph_levels(space, coarsenings)
+        levels = _graph_levels(widest, coarsenings)
+        others = [algebraic.carried_down(space, levels, coarsenings) for space in rest]
     elif coarsens:
-        levels = lattice_levels(_fine_stencil(space), modes)
+        levels = lattice_levels(_fine_stencil(widest), modes)
+        others = [geometric.carried_down(_fine_stencil(space), levels) for space in rest]
     else:
-        levels = Hierarchy((), space._dense(), jnp.ones((), space.dtype))
-    return separable_multigrid(time, levels, weights, modes)
+        levels = Hierarchy((), widest._dense(), jnp.ones((), widest.dtype))
+        others = [[space] for space in rest]
+    return separable_multigrid(times, levels, others, weights, modes)
 
 
 def _definite(operator: Operator) -> Operator:

@@ -43,9 +43,9 @@ class Level(abc.ABC):
         """The smoother's approximate solve."""
         return self.smoother * residuals
 
-    def coarse_product(self, columns: Array) -> Array:
-        """The product with Galerkin's matrix of the level below."""
-        return self.down(self.matrix._apply(isolated(lambda: self.up(columns))))
+    def coarse_product(self, matrix: Operator, columns: Array) -> Array:
+        """The product with Galerkin's version of a matrix, on the level below."""
+        return self.down(matrix._apply(isolated(lambda: self.up(columns))))
 
 
 class Hierarchy(NamedTuple):

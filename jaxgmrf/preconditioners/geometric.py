@@ -4,6 +4,8 @@ The lattices depend on the pattern alone. The coefficients of every level are re
 above inside compiled code, so the hierarchy follows the parameters with no host work.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +13,7 @@ from jax import Array
 
 from jaxgmrf._compile import jit
 from jaxgmrf._pytree import pytree
+from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.patterns import Lattice
 from jaxgmrf.operators.stencil import Stencil
 from jaxgmrf.preconditioners.cycle import Hierarchy, Level, Multigrid, scalings
@@ -53,10 +56,10 @@ class _LatticeLevel(Level):
         # Coarse stencils in three dimensions are so wide that a second sweep does not pay.
         return 1 if depth and len(self.matrix.coefficients) > _WIDE else 2
 
-    def galerkin(self) -> Stencil:
-        """The matrix of the level below."""
-        pattern = coarser_pattern(self.matrix.pattern)
-        return assemble_stencil(self.coarse_product, pattern, self.matrix.dtype)
+    def galerkin(self, matrix: Stencil) -> Stencil:
+        """A stencil of this level, on the level below."""
+        product = functools.partial(self.coarse_product, matrix)
+        return _lifted(assemble_stencil(product, coarser_pattern(matrix.pattern), matrix.dtype))
 
 
 def lattice_levels(fine: Stencil, coarsest_size: int) -> Hierarchy:
@@ -67,8 +70,17 @@ def lattice_levels(fine: Stencil, coarsest_size: int) -> Hierarchy:
     levels = []
     while matrix.shape[0] > coarsest_size and can_coarsen(matrix.pattern.lattice):
         levels.append(_LatticeLevel.of(matrix))
-        matrix = _lifted(levels[-1].galerkin())
+        matrix = levels[-1].galerkin(matrix)
     return Hierarchy(tuple(levels), matrix._dense(), scale)
+
+
+def carried_down(fine: Stencil, hierarchy: Hierarchy) -> list[Operator]:
+    """Another stencil on each of the hierarchy's lattices, and divided by its scale."""
+    matrices = [Stencil(fine.coefficients / hierarchy.scale, fine.pattern, True)]
+    for level in hierarchy.levels:
+        assert isinstance(level, _LatticeLevel)
+        matrices.append(level.galerkin(matrices[-1]))
+    return list(matrices)
 
 
 @jit

@@ -1,13 +1,15 @@
-"""Multigrid for T ⊗ S + diag(W), with a tridiagonal T: a separable field seen with gaps.
+"""Multigrid for Σ T ⊗ S + diag(W), with each T tridiagonal: a space-time field seen with gaps.
 
 Modes that are smooth in space have little energy however rough they are in time, which defeats
-ordinary multigrid. So only space is coarsened, with the levels of S alone, and the smoother solves
-exactly along time at each node. Every level keeps the Kronecker form, and stores no wide stencil.
+ordinary multigrid. So only space is coarsened, with the levels of the widest S, and the smoother
+solves exactly along time at each node. Every level keeps the Kronecker form, and so stores little.
 """
 
 from __future__ import annotations
 
+import functools
 import math
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +17,7 @@ from jax import Array, lax
 
 from jaxgmrf._compile import jit
 from jaxgmrf._pytree import pytree
-from jaxgmrf.operators.algebra import Kronecker, Scaled, scale_of, unscaled
+from jaxgmrf.operators.algebra import Kronecker, Scaled, absolute_row_sums, scale_of, unscaled
 from jaxgmrf.operators.arrays import matmul
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.blocks import Separable
@@ -36,6 +38,9 @@ _NUMBERS_PER_NODE, _SMALL = 4, 250_000
 _MAX_MODES = 750
 #: On coarser levels, data count for no more than this share of a node's own stiffness.
 _SATURATION = 0.5
+
+#: The bands of a T, and its S.
+Term = tuple[Array, Operator]
 
 
 def is_separable(term: Operator) -> bool:
@@ -77,6 +82,7 @@ class _System(Operator):
     bands: Array
     space: Operator
     weights: Array
+    others: tuple[Term, ...] = ()
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -84,15 +90,17 @@ class _System(Operator):
 
     def _apply(self, columns: Array) -> Array:
         x = columns.reshape(*self.weights.shape, -1)
-        image = isolated(lambda: jax.vmap(self.space._apply)(x))
-        padded, bands = jnp.pad(image, [(1, 1), (0, 0), (0, 0)]), self.bands[..., None, None]
-        total = bands[0] * padded[:-2] + bands[1] * image + bands[2] * padded[2:]
-        return (total + self.weights[..., None] * x).reshape(columns.shape)
+        total = self.weights[..., None] * x
+        for own, space in ((self.bands, self.space), *self.others):
+            image = isolated(functools.partial(jax.vmap(space._apply), x))
+            padded, bands = jnp.pad(image, [(1, 1), (0, 0), (0, 0)]), own[..., None, None]
+            total += bands[0] * padded[:-2] + bands[1] * image + bands[2] * padded[2:]
+        return total.reshape(columns.shape)
 
 
 @pytree
 class _Lines(Operator):
-    """The inverse of T ⊗ diag(s) + diag(W), by its LDLᵀ factors."""
+    """The inverse of Σ T ⊗ diag(s) + diag(W), by its LDLᵀ factors."""
 
     #: The entries below L's diagonal, and the reciprocal of D, as (steps, nodes, 1).
     gains: Array
@@ -100,13 +108,15 @@ class _Lines(Operator):
 
     @classmethod
     def of(cls, bands: Array, stiffness: Array, weights: Array) -> _Lines:
-        def eliminate(explained: Array, row: tuple) -> tuple[Array, tuple]:
-            centre, onward, own = row
-            pivot = centre * stiffness + own - explained
-            gain = onward * stiffness / pivot
-            return gain * onward * stiffness, (gain[:, None], 1 / pivot[:, None])
+        """For `bands` of shape (terms, 3, steps), and `stiffness` of shape (terms, nodes)."""
 
-        return cls(*lax.scan(eliminate, jnp.zeros_like(weights[0]), (*bands[1:], weights))[1])
+        def eliminate(explained: Array, row: tuple) -> tuple[Array, tuple]:
+            _, centre, onward = jnp.sum(row[0][..., None] * stiffness[:, None], axis=0)
+            pivot = centre + row[1] - explained
+            return onward / pivot * onward, ((onward / pivot)[:, None], 1 / pivot[:, None])
+
+        rows = jnp.moveaxis(bands, 2, 0), weights
+        return cls(*lax.scan(eliminate, jnp.zeros_like(weights[0]), rows)[1])
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -158,15 +168,20 @@ class _SeparableLevel(Level):
     freedom: Array
 
     @classmethod
-    def of(cls, bands: Array, space: Level, weights: Array) -> _SeparableLevel:
-        stiffness = 1 / space.smoother[:, 0]
-        # The geometric middle of the range of T's eigenvalues.
-        ties = jnp.abs(bands[0]) + jnp.abs(bands[2])
-        top, bottom = jnp.mean(bands[1] + ties), jnp.abs(jnp.mean(bands[1] - ties))
-        middle = jnp.sqrt(top * jnp.maximum(bottom, jnp.finfo(top.dtype).eps * top))
-        freedom = 1 / (1 + weights / (_SATURATION * middle * stiffness))
-        lines = _Lines.of(bands, stiffness, weights)
-        return cls(space, _System(bands, space.matrix, weights), lines, freedom[..., None])
+    def of(
+        cls, bands: Array, space: Level, others: Sequence[Operator], weights: Array
+    ) -> _SeparableLevel:
+        stiffness = jnp.stack([1 / space.smoother[:, 0], *map(absolute_row_sums, others)])
+        # The geometric middle of the range of the eigenvalues along time.
+        ties = jnp.abs(bands[:, 0]) + jnp.abs(bands[:, 2])
+        top, bottom = (matmul(jnp.mean(bands[:, 1] + x, 1), stiffness) for x in (ties, -ties))
+        bottom = jnp.maximum(jnp.abs(bottom), jnp.finfo(top.dtype).eps * top)
+        freedom = 1 / (1 + weights / (_SATURATION * jnp.sqrt(top) * jnp.sqrt(bottom)))
+        matrix = _System(bands[0], space.matrix, weights, tuple(zip(bands[1:], others, strict=True)))
+        return cls(space, matrix, _Lines.of(bands, stiffness, weights), freedom[..., None])
+
+    def sweeps(self, depth: int) -> int:
+        return 3 if self.matrix.others else 2  # a diffusion is of sixth order
 
     def smooth(self, residuals: Array) -> Array:
         return self.lines._apply(residuals)
@@ -202,29 +217,49 @@ class _SeparableMultigrid(Multigrid):
         return self.coarsest_inverse.solve(layers).reshape(b.shape)
 
 
-def separable_multigrid(time: Operator, space: Hierarchy, weights: Array, modes: int) -> Operator:
-    """The cycle, from the levels of S. At most so many `modes` in space are solved for exactly."""
-    dtype = jnp.result_type(time.dtype, space.coarsest, weights)
-    bands, matrix, levels = _bands(time).astype(dtype), space.coarsest, []
-    scale = (space.scale * bands[1].mean()).astype(dtype)
-    bands, weights = bands / bands[1].mean(), weights.reshape(time.shape[0], -1) / scale
-    for level in space.levels:
-        levels.append(_SeparableLevel.of(bands, level, weights))
+def separable_multigrid(
+    times: Sequence[Operator],
+    space: Hierarchy,
+    others: Sequence[Sequence[Operator]],
+    weights: Array,
+    modes: int,
+) -> Operator:
+    """The cycle, from the levels of the first S, and each of the `others` on those levels.
+
+    At most so many `modes` in space are solved for exactly.
+    """
+    dtype = jnp.result_type(times[0].dtype, space.coarsest, weights)
+    bands, levels = jnp.stack(list(map(_bands, times))).astype(dtype), []
+    scale = (space.scale * bands[0, 1].mean()).astype(dtype)
+    bands, weights = bands / bands[0, 1].mean(), weights.reshape(bands.shape[2], -1) / scale
+    for depth, level in enumerate(space.levels):
+        levels.append(_SeparableLevel.of(bands, level, [own[depth] for own in others], weights))
         weights = jnp.abs(level.down(levels[-1].coarse_weights.T).T)
-    basis = jnp.eye(len(matrix), dtype=dtype)
-    if len(matrix) > modes:
-        last = _Modes.of(matrix, modes)
-        levels.append(_SeparableLevel.of(bands, last, weights))
+    matrices = jnp.stack([space.coarsest, *(own[-1]._dense() for own in others)])
+    basis = jnp.eye(matrices.shape[1], dtype=dtype)
+    if len(basis) > modes:
+        last = _Modes.of(matrices[0], modes)
+        levels.append(_SeparableLevel.of(bands, last, list(map(Dense, matrices[1:])), weights))
         basis, weights = last.vectors, levels[-1].coarse_weights
-        matrix = matmul(basis.T, matmul(matrix, basis))
-    seen = lax.map(lambda own: matmul(basis.T * own, basis), weights)
-    blocks = [bands[1, :, None, None] * matrix + seen, bands[2, :, None, None] * matrix]
-    return _SeparableMultigrid(tuple(levels), BlockFactors.of(jnp.stack(blocks, 1)), scale)
+        matrices = matmul(basis.T, matmul(matrices, basis))
+
+    def blocks_at(row: tuple) -> Array:
+        own, onward = jnp.sum(row[0][:, 1:, None, None] * matrices[:, None], axis=0)
+        return jnp.stack([own + matmul(basis.T * row[1], basis), onward])
+
+    blocks = lax.map(blocks_at, (jnp.moveaxis(bands, 2, 0), weights))
+    return _SeparableMultigrid(tuple(levels), BlockFactors.of(blocks), scale)
 
 
 @jit
-def line_smoother(time: Operator, space: Operator, weights: Array) -> Operator:
+def line_smoother(
+    times: Sequence[Operator], spaces: Sequence[Operator], weights: Array
+) -> Operator:
     """Exact in time and Jacobi in space, for an S that cannot be coarsened."""
-    entries = find_diagonal(space)
-    stiffness = typical_eigenvalue(space) if entries is None else entries
-    return _Lines.of(_bands(time), stiffness, weights.reshape(time.shape[0], -1))
+
+    def stiffness(space: Operator) -> Array:
+        entries = find_diagonal(space)
+        return jnp.full(space.shape[0], typical_eigenvalue(space)) if entries is None else entries
+
+    bands, diagonals = jnp.stack(list(map(_bands, times))), jnp.stack(list(map(stiffness, spaces)))
+    return _Lines.of(bands, diagonals, weights.reshape(bands.shape[2], -1))
