@@ -40,7 +40,7 @@ def main() -> None:
     }
     for name, (printed, seconds) in runs.items():
         print(f"  {name}: {seconds:.0f} s,", *(x for x in printed.splitlines() if "RMSE" in x))
-    verdict("Times faster", runs["GPBoost"][1] / runs["jaxgmrf"][1], 1)
+    verdict("Times faster", runs["GPBoost"][1] / runs["jaxgmrf"][1], 3)
 
 
 if __name__ == "__main__":

@@ -47,7 +47,7 @@ def sums(side: int) -> None:
         truth = {"fields": [(r, 1.0) for r in (4.0, 16.0, 50.0, 120.0)[:count]], "noise": 0.2}
         y = np.where(clouds < np.quantile(clouds, 0.7), build(truth).sample(KEY), np.nan)
         costs[count] = per_step(f"{count} fields", build, y, truth)
-    verdict("Two fields' step over three's", costs[2] / costs[3], 0.5)
+    verdict("Three fields over two", costs[3] / costs[2], 2, at_most=True)
 
 
 def fractional(side: int) -> None:
@@ -60,7 +60,9 @@ def fractional(side: int) -> None:
             field = jg.matern(mesh, p["range"], p["sigma"], alpha=alpha)
             return jg.LinearGaussian(field, A, p["noise"], method="iterative")
 
-        per_step(f"alpha = {alpha} on {mesh.size:,} vertices", build, build(truth).sample(KEY), truth)
+        per_step(
+            f"alpha = {alpha} on {mesh.size:,} vertices", build, build(truth).sample(KEY), truth
+        )
 
 
 def main() -> None:

@@ -9,10 +9,10 @@ doi:10.1007/s13253-018-00348-w.
 import argparse
 
 import jax
-import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 from numpyro.distributions import constraints
+from scipy.ndimage import gaussian_filter
 
 import jaxgmrf as jg
 from jaxgmrf import plot
@@ -21,45 +21,65 @@ jax.config.update("jax_enable_x64", True)
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("path", help="the satellite data, as CSV or gzipped CSV")
-table = np.genfromtxt(parser.parse_args().path, delimiter=",", names=True, dtype=None)
-y = np.where(table["split"] == "train", table["temp"], np.nan)
+parser.add_argument("--validate", action="store_true", help="score on the training pixels alone")
+args = parser.parse_args()
+table = np.genfromtxt(args.path, delimiter=",", names=True, dtype=None)
+table = table.reshape(-1, len(np.unique(table["lon"])))
+train, test = table["split"] == "train", table["split"] == "test"
+if args.validate:  # hide what the mirrored clouds would cover
+    train, test = train & train[::-1], train & ~train[::-1]
 
-pixels = jg.Grid(table.reshape(-1, len(np.unique(table["lon"]))).shape)
-coarse = jg.Grid.around(pixels.points, spacing=4, padding=12)
-A = {"streaks": None, "regional": coarse.projector(pixels.points)}
+# On a torus a filter's determinant is known. A margin with no data parts the opposite edges.
+image = np.pad(np.where(train, table["temp"], np.nan), (0, 12), constant_values=np.nan)
+pixels = jg.Grid(image.shape, boundary="periodic")
+coarse = jg.Grid.around(pixels.points, spacing=6, padding=8)
 trend = np.column_stack([np.ones(pixels.size), pixels.points / pixels.shape - 0.5])
 
 
+def local_mean(values: np.ndarray) -> np.ndarray:
+    """A blur that skips gaps, and far inside them gives the overall mean."""
+    seen = np.isfinite(values)
+    total = gaussian_filter(np.nan_to_num(values), 10) + 0.02 * values[seen].mean()
+    return total / (gaussian_filter(1.0 * seen, 10) + 0.02)
+
+
+# Each pixel is regressed on the twelve before it in a 5 x 5 window, at first by least squares.
+before = [(i, j) for i in range(-2, 1) for j in range(-2, 3) if (i, j) < (0, 0)]
+detail = image - local_mean(image)
+lagged = np.stack([np.roll(detail, (-i, -j), (0, 1)) for i, j in before], -1)
+whole = np.isfinite(detail + lagged.sum(axis=-1))
+weights = np.linalg.lstsq(lagged[whole], detail[whole])[0]
+roughness = local_mean((detail - lagged @ weights) ** 2).ravel() ** 0.5
+A = {"texture": jg.diagonal(roughness), "regional": coarse.projector(pixels.points)}
+
+
 def build(p: dict) -> jg.LinearGaussian:
-    # The finest texture runs in streaks. The grid cannot resolve their width, so that is fixed.
-    ellipse = jg.ellipse(3 * jnp.cos(2 * p["angle"]), 3 * jnp.sin(2 * p["angle"]))
+    taps = {(0, 0): 1.0, **dict(zip(before, -p["weights"], strict=True))}
+    whiten = jg.stencil(taps, pixels.shape, periodic=True) / p["sd"]
     fields = {
-        "streaks": jg.matern(pixels, **p["streaks"], anisotropy=ellipse),
-        "regional": jg.matern(coarse, **p["regional"], alpha=1.5),  # exponential covariance
+        "texture": jg.GMRF(jg.gram(whiten)),
+        "regional": jg.matern(coarse, p["range"], p["sigma"]),
     }
-    return jg.LinearGaussian(fields, A, p["noise_sd"], covariates=trend)
+    # The temperatures are stored in steps of 0.02, and the data ask for no other noise.
+    return jg.LinearGaussian(fields, A, 0.02, covariates=trend)
 
 
-guess = {
-    "streaks": {"range": 2.0, "sigma": 3.0},
-    "angle": -1.0,
-    "regional": {"range": 80.0, "sigma": 2.0},
-    "noise_sd": 0.2,
-}
-bounds = dict.fromkeys(["streaks", "regional", "noise_sd"], constraints.positive)
+guess = {"weights": weights, "sd": 1.0, "range": len(image) / 5, "sigma": np.nanstd(image) / 2}
+bounds = dict.fromkeys(["sd", "range", "sigma"], constraints.positive)
 fit_key, predict_key = jax.random.split(jax.random.key(0))
-fit = jg.fit(build, y, guess, fit_key, constraints=bounds, probes=8)
+fit = jg.fit(build, image.ravel(), guess, fit_key, constraints=bounds, probes=4)
 print(fit)
 
 found = fit.predict(A, predict_key, covariates=trend, noise=True, probes=64)
-test = table["split"] == "test"
+mean, sd = (pixels.crop(part)[:-12, :-12] for part in (found.mean, found.sd))
 print(f"\nOn the {test.sum():,} test pixels:")
-print(jg.scores(np.where(test, table["temp"], np.nan), found.mean, found.sd))
+print(jg.scores(table["temp"][test], mean[test], sd[test]))
 
 figure, axes = plt.subplots(1, 3, figsize=(16, 3.4), layout="constrained")
-degrees = {"cmap": "inferno", "vmin": np.nanmin(y), "vmax": np.nanmax(y)}
-plot.field(pixels, y, ax=axes[0], title="training data, °C", **degrees)
-plot.field(pixels, found.mean, ax=axes[1], title="predictive mean", **degrees)
-plot.field(pixels, found.sd, ax=axes[2], title="predictive sd", vmin=0)
+shown = jg.Grid(table.shape)
+degrees = {"cmap": "inferno", "vmin": np.nanmin(image), "vmax": np.nanmax(image)}
+plot.field(shown, image[:-12, :-12].ravel(), ax=axes[0], title="training data, °C", **degrees)
+plot.field(shown, mean.ravel(), ax=axes[1], title="predictive mean", **degrees)
+plot.field(shown, sd.ravel(), ax=axes[2], title="predictive sd", vmin=0)
 figure.savefig("modis.png", dpi=110)
 print("Saved modis.png")

@@ -11,7 +11,7 @@ import jax
 import matplotlib.pyplot as plt
 import numpy as np
 from numpyro.distributions import constraints
-from tqdm import tqdm
+from scipy.ndimage import gaussian_filter
 
 import jaxgmrf as jg
 from jaxgmrf import plot
@@ -39,47 +39,30 @@ y = np.where(held, np.nan, anomaly)
 print(f"{np.isfinite(anomaly).sum():,} values, of which {held.sum():,} are held out")
 
 
-def in_space(p: dict) -> jg.GMRF:
-    return jg.matern(grid, p["range"], p["sigma"], anisotropy=jax.numpy.array([p["zonal"] ** 2, 1]))
+# The cold tongue varies three times as much as the warm pool, so each cell gets a scale of its own.
+change = np.ma.masked_invalid(np.diff(y, axis=0)).std(axis=0)
+scale = gaussian_filter((change / change.mean()).filled(1).reshape(grid.shape), 1)
+A = jg.diagonal(np.tile(scale.ravel(), months))
 
 
-def in_space_and_time(p: dict) -> jg.LinearGaussian:
-    return jg.LinearGaussian(jg.separable(jg.ar1(months, p["rho"]), in_space(p)), None, p["noise"])
+def build(p: dict) -> jg.LinearGaussian:
+    zonal = jax.numpy.array([p["zonal"] ** 2, 1])
+    space = jg.matern(grid, p["range"], p["sigma"], anisotropy=zonal)
+    # The anomalies have no noise beyond their rounding.
+    return jg.LinearGaussian(jg.separable(jg.ar1(months, p["rho"]), space), A, 0.02)
 
 
-def one_month(p: dict) -> jg.LinearGaussian:
-    return jg.LinearGaussian(in_space(p), None, p["noise"])
-
-
-def log_prior(p: dict) -> jax.Array:
-    """The data are smooth analyses, whose noise would otherwise be estimated as zero."""
-    return -((0.005 / p["noise"]) ** 2)
-
-
-key, guess = jax.random.key(0), {"range": 30.0, "sigma": 0.7, "zonal": 1.5, "noise": 0.03}
-bounds = dict.fromkeys(guess, constraints.positive)
-fit = jg.fit(
-    in_space_and_time,
-    y.ravel(),
-    {**guess, "rho": 0.7},
-    key,
-    constraints={**bounds, "rho": constraints.interval(-1, 1)},
-    log_prior=log_prior,
-    probes=4,  # a million values make the standard errors tiny in any case
-)
+# These analyses were smoothed between neighbouring cells. Fitted to those, the field would be too
+# smooth at the size of the gaps, and its intervals too narrow. So the fit sees every second cell.
+apart = (np.indices(grid.shape) % 2 == 0).all(axis=0).ravel()
+key, guess = jax.random.key(0), {"range": 30.0, "sigma": 0.7, "zonal": 1.5, "rho": 0.7}
+bounds = {**dict.fromkeys(guess, constraints.positive), "rho": constraints.interval(-1, 1)}
+fit = jg.fit(build, np.where(apart, y, np.nan).ravel(), guess, key, constraints=bounds, probes=4)
 print(fit)
-found = fit.predict(None, key, noise=True, probes=64)
-mean, sd = (np.asarray(part).reshape(months, -1) for part in (found.mean, found.sd))
-print("Space and time:", jg.scores(anomaly[held], mean[held], sd[held]))
 
-alone = np.zeros((2, *y.shape))
-for month in tqdm(np.flatnonzero(held.any(axis=1)), "month by month"):
-    own = jg.fit(
-        one_month, y[month], guess, key, constraints=bounds, log_prior=log_prior, progress=False
-    )
-    found = own.predict(None, key, noise=True)
-    alone[:, month] = found.mean, found.sd
-print("Month by month:", jg.scores(anomaly[held], *alone[:, held]))
+found = fit.model.predict(y.ravel(), A, key, noise=True, probes=32)
+mean, sd = (np.asarray(part).reshape(months, -1) for part in (found.mean, found.sd))
+print("Held out:", jg.scores(anomaly[held], mean[held], sd[held]))
 
 month = np.where(held, anomaly**2, 0).sum(axis=1).argmax()
 limit, land = np.nanmax(np.abs(anomaly[month])), np.isnan(anomaly[month])
@@ -87,8 +70,8 @@ figure, axes = plt.subplots(2, 2, figsize=(13, 5.5), layout="constrained")
 panels = {
     "truth": anomaly[month],
     "data": y[month],
-    "space and time": np.where(land, np.nan, mean[month]),
-    "this month alone": np.where(land, np.nan, alone[0, month]),
+    "prediction": np.where(land, np.nan, mean[month]),
+    "twice its sd": np.where(land, np.nan, 2 * sd[month]),
 }
 for ax, (title, values) in zip(axes.flat, panels.items(), strict=True):
     style = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}

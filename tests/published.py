@@ -1,8 +1,11 @@
 """Models of real data for which R-INLA, sdmTMB or TMB have published answers."""
 
+import dataclasses
+
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 import scipy.sparse as sp
 from numpyro.distributions import constraints
 
@@ -117,3 +120,82 @@ def bym2(data, place):
         return jg.LatentGaussian(field, None, jg.poisson(), X, coefficient_prior=prior, **options)
 
     return build, y, {"rho": dist.Beta(0.5, 0.5), "sigma": dist.HalfNormal(scale)}
+
+
+def archipelago(data):
+    """The mesh, its land, and a function from the choice of model to what `fit` takes."""
+    points, sites = (table(data / "archipelago" / name) for name in ("water.csv.gz", "larvae.csv"))
+    rings = (points[points["ring"] == number] for number in np.unique(points["ring"]))
+    rings = sorted(rings, key=lambda ring: ring["hole"][0])
+    sea, *islands = (np.c_[ring["x"], ring["y"]] for ring in rings)
+    mesh = jg.Mesh.from_polygon(sea, 0.4, islands, buffer=4.6)
+    land, count = ~mesh.inside(sea, islands), len(sites)
+    designs = {"u": mesh.projector(np.c_[sites["locx"], sites["locy"]]), "e": None}
+    names = sites.dtype.names
+    names = names[names.index("dptLUKE") : names.index("temjul15") + 1]
+    priors = {"range": pc_range(6, 0.5), "sigma": pc_sigma(3, 0.01), "sd": pc_sigma(3, 0.01)}
+
+    def problem(barrier, covariates):
+        X = np.column_stack([np.ones(count), *(sites[name] for name in names * covariates)])
+
+        def build(p):
+            u = jg.matern(mesh, p["range"], p["sigma"], barrier=land if barrier else None)
+            fields, counts = {"u": u, "e": jg.iid(count, p["sd"])}, jg.poisson(sites["exposure"])
+            return jg.LatentGaussian(fields, designs, counts, X, coefficient_prior=VAGUE)
+
+        return build, sites["smelt"], {"range": 6.0, "sigma": 1.0, "sd": 1.0}, priors
+
+    return mesh, problem
+
+
+def piemonte(data, model, spacing=50.0, margin=150.0, end_weight=1.0, at_stations=True):
+    """The models 102 and 121. The published fits halve the weight of the first and last day."""
+    rows, border = (pd.read_csv(data / "piemonte" / f"{x}.csv.gz") for x in ("pm10", "border"))
+    rows = rows[rows["split"] == "train"]
+    stations = rows[["UTMX", "UTMY"]] if at_stations else None  # as in the published mesh
+    mesh = jg.Mesh.from_polygon(border, spacing, buffer=margin, points=stations)
+    places = mesh.projector(rows[["UTMX", "UTMY"]])
+    A = jg.row_kron(jg.indicators(rows["day"] - 1, 182), places)
+    X = np.column_stack([rows[name] for name in ("A", "WS", "TEMP", "HMIX", "PREC", "EMI")])
+    X = np.c_[np.ones(len(X)), (X - X.mean(axis=0)) / X.std(axis=0, ddof=1)]
+    ends = np.isin(np.arange(182), (0, 181))
+    steps = sp.diags_array([-1.0, 1.0], offsets=(0, 1), shape=(181, 182))
+    stiffness, weights = jg.as_operator(steps.T @ steps), np.kron(1 - ends / 2, mesh.mass)
+
+    def build(p):
+        if model == 121:
+            Q = jg.diffusion(182, mesh, p["range"], p["time_range"], p["sigma"]).precision
+            field = jg.GMRF(dataclasses.replace(Q, ends=end_weight * Q.ends))
+        else:
+            t = p["time_range"] / 2
+            time = jg.diagonal((1 - ends / 2) / t + end_weight * ends) + t * stiffness
+            field = jg.separable(jg.GMRF(time / 2), jg.matern(mesh, p["range"], p["sigma"]))
+        options = {"coefficient_prior": VAGUE, "method": "cholesky"}
+        return jg.LinearGaussian(field.constrain(weights), A, p["noise"], X, **options)
+
+    priors = {"range": pc_range(150, 0.05), "sigma": pc_sigma(5, 0.05), "noise": pc_sigma(1, 0.05)}
+    priors["time_range"] = pc_range(10, 0.05, ndim=1)
+    init = {"range": 200.0, "time_range": 50.0, "sigma": 1.0, "noise": 0.3}
+    return build, np.log(rows["PM10"]), init, priors
+
+
+def log_modes(build, y, init, priors):
+    """Those of the log parameters' posterior, as R-INLA reports them."""
+
+    def log_prior(p):
+        return sum(priors[name].log_prob(p[name]) + jnp.log(p[name]) for name in p)
+
+    options = {"constraints": constraints.positive, "log_prior": log_prior, "progress": False}
+    fit = jg.fit(build, y, init, **options)
+    return {name: float(np.log(value)) for name, value in fit.params.items()}
+
+
+#: ln range, ln sigma and ln precision, with or without the barrier and the covariates.
+ARCHIPELAGO = {
+    (False, False): (2.505, 1.198, -0.573),
+    (False, True): (1.143, 0.307, -0.618),
+    (True, False): (2.340, 0.787, -0.469),
+    (True, True): (1.323, -0.009, -0.577),
+}
+#: ln precision, ln range, ln time range and ln sigma.
+PIEMONTE = {102: (3.419, 5.634, 3.887, 0.121), 121: (3.593, 7.290, 10.980, 2.154)}

@@ -3,6 +3,7 @@
 import functools
 import itertools
 import math
+import types
 
 import jax.numpy as jnp
 import numpy as np
@@ -102,6 +103,50 @@ def general_matern_covariance(domain, range_, sigma, alpha=2, H=None):
         (np.asarray(sigma) / np.sqrt(variance * mass))[:, None] * vectors * values ** (-alpha / 2)
     )
     return root @ root.T
+
+
+def diffusion_precision(times, domain, range_, time_range, sigma, H=None):
+    """Model 121 of Lindgren et al. (2024), in any dimension."""
+    d, on_mesh = domain.ndim, hasattr(domain, "cells")
+    axes = domain.vertices.shape[1] if on_mesh else d
+    H = np.eye(axes) if H is None else H / np.linalg.det(H) ** (1 / d)
+    H = np.broadcast_to(H, (domain.size, axes, axes))
+    if on_mesh:
+        C, G = np.diag(domain.mass), mesh_stiffness(domain, H, np.ones(domain.size))
+    else:
+        C = math.prod(domain.spacing) * np.eye(domain.size)
+        G = C @ grid_stiffness(domain.shape, H, domain.spacing, domain.boundary[0])
+    gamma_s = np.sqrt(8 * (2 - d / 2)) / range_
+    gamma_t, K = time_range * gamma_s**2 / 2, gamma_s**2 * C + G
+    gamma_e2 = math.gamma(2 - d / 2) / (4 * np.pi) ** (d / 2) / (2 * gamma_t * gamma_s ** (4 - d))
+    D, steps = np.diff(np.eye(len(times)), axis=0), np.diff(times)
+    J = np.diag(abs(D).T @ steps / 2), np.diag(abs(D.sum(axis=0))), D.T / steps @ D
+    powers = [C @ np.linalg.matrix_power(np.linalg.solve(C, K), a) for a in (3, 2, 1)]
+    return gamma_e2 / sigma**2 * sum(gamma_t**k * np.kron(J[k], powers[k]) for k in range(3))
+
+
+def barrier_precision(domain, range_, sigma, land):
+    """Bakka et al. (2019) with lumped mass, and on a grid with conductances in series."""
+    d, share = domain.ndim, np.where(land, 0.2, 1.0)
+    if hasattr(domain, "cells"):
+        axes, G, C, D = domain.vertices.shape[1], 0, 0, 0
+        H = np.broadcast_to(np.eye(axes), (domain.size, axes, axes))
+        for own in np.unique(share):
+            cells = domain.cells[share == own]
+            part = types.SimpleNamespace(**vars(domain) | {"cells": cells})
+            edges = domain.vertices[cells[:, 1:]] - domain.vertices[cells[:, :1]]
+            thirds = np.repeat(np.linalg.det(edges @ edges.mT) ** 0.5 / 6, 3)
+            mass = np.bincount(cells.ravel(), thirds, domain.size)
+            G = G + own**2 * mesh_stiffness(part, H, np.ones(domain.size))
+            C, D = C + mass, D + own**2 * mass
+    else:
+        C = np.full(domain.size, math.prod(domain.spacing))
+        links = laplacian(domain.shape, domain.boundary, domain.spacing).toarray().clip(max=0)
+        links *= C[0] * 2 / np.add.outer(share**-2, share**-2)
+        G, D = links - np.diag(links.sum(axis=1)), C * share**d
+    kappa = np.sqrt(8 * (2 - d / 2)) / range_
+    K = kappa**2 * np.diag(C) + G
+    return math.gamma(2 - d / 2) / (4 * np.pi) ** (d / 2) / kappa ** (4 - d) / sigma**2 * K / D @ K
 
 
 def kriging(S, cross, prior_variances, r, X=None, X_new=None):

@@ -93,3 +93,10 @@ def test_the_likelihoods_of_pcod_and_leukaemia(data, case, least):
     *problem, bounds = published.pcod(data, case) if case else published.leukaemia(data)
     fit = jg.fit(*problem, constraints=bounds, coefficients="maximised", progress=False)
     assert -fit.log_likelihood().value == pytest.approx(least, abs=0.02)
+
+
+@pytest.mark.slow
+def test_the_barrier_model_of_the_archipelago(data, optimised):
+    modes = published.log_modes(*published.archipelago(data)[1](True, False))
+    found = [modes["range"], modes["sigma"], -2 * modes["sd"]]
+    assert_allclose(found, published.ARCHIPELAGO[True, False], atol=0.1)

@@ -115,7 +115,13 @@ class Mesh:
 
     @classmethod
     def from_polygon(
-        cls, outline: Any, spacing: float, holes: Any = (), buffer: float | None = None
+        cls,
+        outline: Any,
+        spacing: float,
+        holes: Any = (),
+        buffer: float | None = None,
+        *,
+        points: Any = None,
     ) -> Mesh:
         """A mesh of well-shaped triangles whose edges follow a polygon's border.
 
@@ -127,6 +133,8 @@ class Mesh:
             holes: what to leave out, each given as `outline` is.
             buffer: how far the mesh extends beyond the outline's convex hull, in coarser cells,
                 which then fill the holes too. By default the mesh covers only the polygon.
+            points: places of shape (k, 2) that are to be vertices, such as stations. One that is
+                within a tenth of the spacing of another, or of a border, is left out.
 
         Raises:
             ValueError: if a ring crosses itself, has a NaN or encloses nothing, a hole is outside
@@ -135,7 +143,8 @@ class Mesh:
         """
         spacing = _length(spacing, "spacing")
         buffer = 0.0 if buffer is None else _length(buffer, "buffer", zero=True)
-        mesh = cls(*triangulate(as_rings(outline, holes), spacing, buffer))
+        sites = np.empty((0, 2)) if points is None else _fixed_points(points, 2).astype(float)
+        mesh = cls(*triangulate(as_rings(outline, holes), spacing, buffer, sites))
         assign(mesh, _tolerance=0.0 if buffer else TOLERANCE * spacing)
         return mesh
 

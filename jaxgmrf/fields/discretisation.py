@@ -25,13 +25,8 @@ from jaxgmrf.operators.facts import spectrum_of
 from jaxgmrf.operators.laplacian import ShiftedLaplacian
 from jaxgmrf.operators.patterns import Lattice
 from jaxgmrf.operators.structured import Factored
-from jaxgmrf.powers.fractional import (
-    MAX_EXPONENT,
-    Fractional,
-    polynomial_degree,
-    survives_rounding,
-    whole_power,
-)
+from jaxgmrf.powers.fractional import Fractional, survives_rounding, whole_power
+from jaxgmrf.powers.polynomial import MAX_EXPONENT, polynomial_degree
 
 #: An exponent that may change is preconditioned with whole powers up to this one.
 _PLAIN_DEGREE = 3
@@ -45,6 +40,8 @@ class Helmholtz(NamedTuple):
     matrix: Operator
     shift: Array
     volume: float
+    #: Whether the shift is all that parameters can change.
+    fixed: bool = False
 
 
 def cell_size(domain: Grid | Mesh) -> float:
@@ -63,7 +60,7 @@ def discretise(
     if isinstance(domain, Mesh):
         mass = mass * finite_elements.lumped_mass(domain, decay.dtype)
         matrix = finite_elements.diffusion(domain, shift * mass, H, weights, rooted, conductance)
-        return Helmholtz(mass * noise, matrix, shift, 1.0)
+        return Helmholtz(mass * noise, matrix, shift, 1.0, H is None and not decay.ndim)
     spacing = tuple(step / cell_size(domain) for step in domain.spacing)
     periodic = tuple(name == "periodic" for name in domain.boundary)
     lattice = Lattice(domain.shape, periodic, spacing, domain._devices)
@@ -89,7 +86,7 @@ def power(parts: Helmholtz, alpha: int | float | Array) -> Operator:
     if not isinstance(alpha, int):
         degree = min(math.ceil(alpha), MAX_EXPONENT) if isinstance(alpha, float) else _PLAIN_DEGREE
         fractional = Fractional.of(
-            mass, matrix, jnp.asarray(alpha, mass.dtype), parts.shift, degree
+            mass, matrix, jnp.asarray(alpha, mass.dtype), parts.shift, degree, parts.fixed
         )
         if not knows(spectrum_of, matrix):
             _require_affordable(fractional, alpha)
@@ -99,7 +96,9 @@ def power(parts: Helmholtz, alpha: int | float | Array) -> Operator:
     if not isinstance(matrix, Factored):
         return whole_power(mass, matrix, alpha)
     operator = whole_power(mass, matrix.base, alpha)
-    return Congruence(operator.design, matrix) if isinstance(operator, Congruence) else matrix
+    if isinstance(operator, Congruence):
+        return Congruence(operator.design, matrix)
+    return matrix if alpha == 1 else operator
 
 
 def _spectral_power(factor: Operator, exponent: int) -> Operator:

@@ -147,6 +147,10 @@ class Scaled(Operator):
         spectrum = self.base._spectrum()
         return None if spectrum is None else spectrum.map(lambda values: self.scale * values)
 
+    def _gram_spectrum(self) -> Spectral | None:
+        spectrum = self.base._gram_spectrum()
+        return None if spectrum is None else spectrum.map(lambda values: self.scale**2 * values)
+
     def _root(self) -> Operator | None:
         root = None if self.negative else self.base._root()
         return None if root is None else Scaled(jnp.sqrt(self.scale), root)

@@ -207,9 +207,9 @@ class Stencil(Operator):
 
     def _gram_spectrum(self) -> Spectral | None:
         """Waves pass through any filter that is the same at every node of a torus."""
-        lattice = self.pattern.lattice
-        if self.coefficients.ndim > 1 or not all(lattice.periodic):
-            return None
+        lattice, known = self.pattern.lattice, super()._gram_spectrum()
+        if known is not None or self.coefficients.ndim > 1 or not all(lattice.periodic):
+            return known
         places = tuple(np.transpose(self.pattern.offsets) % np.array(lattice.shape)[:, None])
         gains = jnp.fft.fftn(jnp.zeros(lattice.shape, self.dtype).at[places].add(self.coefficients))
         return Spectral(gains.real**2 + gains.imag**2, lattice.shape, ("fft",) * len(lattice.shape))

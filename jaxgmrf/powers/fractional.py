@@ -9,10 +9,7 @@ from jax import Array, lax
 from jaxgmrf._checks import nan_unless
 from jaxgmrf._compile import jit
 from jaxgmrf._pytree import knows, pytree, static
-from jaxgmrf.krylov.chebyshev import chebyshev, degree_for
-from jaxgmrf.krylov.columns import map_batches
-from jaxgmrf.krylov.rational import negative_power_rule
-from jaxgmrf.krylov.tolerances import default_rtol, iteration_limit
+from jaxgmrf.krylov.tolerances import default_rtol
 from jaxgmrf.operators.algebra import Gram, Product, Scaled, Sum, absolute_row_sums
 from jaxgmrf.operators.arrays import matmul
 from jaxgmrf.operators.base import DENSE_LIMIT, Operator
@@ -21,10 +18,7 @@ from jaxgmrf.operators.elementary import Dense, Diagonal
 from jaxgmrf.operators.facts import spectrum_of
 from jaxgmrf.operators.spectral import Spectral
 from jaxgmrf.operators.structured import Approximated
-from jaxgmrf.powers.resolvent import Resolvent, apply_rule, residual_targets
-
-#: The largest exponent for an operator with no known spectrum.
-MAX_EXPONENT = 4
+from jaxgmrf.powers.polynomial import MAX_EXPONENT, real_power, shifted_power
 
 
 def whole_power(mass: Array, matrix: Operator, exponent: int) -> Operator:
@@ -51,19 +45,21 @@ class Fractional(Approximated):
     dense: Array | None
     #: The highest whole power in the plain form.
     degree: int = static()
+    #: If B is a fixed matrix plus a multiple of the identity, that multiple.
+    shift: Array | None = None
 
     @classmethod
     def of(
-        cls, mass: Array, matrix: Operator, exponent: Array, lower: Array, degree: int
+        cls, mass: Array, matrix: Operator, exponent: Array, lower: Array, degree: int, fixed: bool
     ) -> Fractional:
-        """For K - `lower` × C positive semidefinite."""
+        """For K - `lower` × C positive semidefinite, and if `fixed` free of parameters."""
         upper, dense = _largest(mass, matrix), None
         bounds = lax.stop_gradient((lower.astype(upper.dtype), jnp.maximum(upper, 2 * lower)))
         if not knows(spectrum_of, matrix):
             exponent = nan_unless((exponent <= MAX_EXPONENT) & survives_rounding(bounds), exponent)
             if matrix.shape[0] <= DENSE_LIMIT:
                 dense = _dense_power(_normalised(mass, matrix)._dense(), exponent)
-        return cls(mass, matrix, exponent, bounds, dense, degree)
+        return cls(mass, matrix, exponent, bounds, dense, degree, lower if fixed else None)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -88,7 +84,7 @@ class Fractional(Approximated):
         return Congruence(self._scaling(0.5), power)._apply(columns)
 
     def _power(self, exponent: Array) -> Operator:
-        return _Power(self.normalised, exponent, self.bounds)
+        return _Power(self.normalised, exponent, self.bounds, self.shift)
 
     def _root(self) -> Operator | None:
         if (spectrum := self._spectrum()) is not None:
@@ -137,11 +133,6 @@ def survives_rounding(bounds: tuple[Array, Array]) -> Array:
     return jnp.finfo(dtype).eps * bounds[1] / bounds[0] <= 3 * default_rtol(dtype)[1]
 
 
-def polynomial_degree(bounds: tuple[Array, Array]) -> Array:
-    """The number of matvecs that one product with a real power takes."""
-    return degree_for(bounds[1] / bounds[0], default_rtol(bounds[0].dtype)[0] / 30)
-
-
 @pytree
 class _Power(Operator):
     """B^exponent, for an exponent from -1 to MAX_EXPONENT."""
@@ -149,6 +140,7 @@ class _Power(Operator):
     base: Operator
     exponent: Array
     bounds: tuple[Array, Array]
+    shift: Array | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -158,42 +150,10 @@ class _Power(Operator):
         return True
 
     def _apply(self, columns: Array) -> Array:
-        whole = jnp.maximum(jnp.ceil(lax.stop_gradient(self.exponent)), 0)
         x = columns.astype(jnp.result_type(columns, self.dtype))
-
-        def multiply(x: Array, count: Array) -> tuple[Array, None]:
-            return jnp.where(count < whole, self.base._apply(x), x), None
-
-        # Products first, or they would magnify the rounding errors of the smooth part.
-        x = lax.scan(multiply, x, jnp.arange(MAX_EXPONENT))[0]
-        return _negative_power(self.base, self.exponent - whole, self.bounds, x)
-
-
-@jax.custom_jvp
-@jit
-def _negative_power(
-    base: Operator, exponent: Array, bounds: tuple[Array, Array], b: Array
-) -> Array:
-    """The value by a polynomial, which is faster, and the derivatives by the rational rule."""
-    degree = polynomial_degree(bounds)
-    return map_batches(
-        lambda x: chebyshev(base._apply, lambda t: t**exponent, x, bounds, degree), b
-    )
-
-
-@_negative_power.defjvp
-def _negative_power_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    lower, upper = lax.stop_gradient(primals[2])
-    rtol = 10 * default_rtol(primals[3].dtype)[0]
-
-    def rational(base: Operator, exponent: Array, _: tuple, b: Array) -> Array:
-        rule = negative_power_rule(exponent, lower, upper, rtol)
-        targets = residual_targets(rule, lower, upper, rtol * upper**exponent).astype(b.dtype)
-        limit = iteration_limit(None, len(b))
-        found = apply_rule(Resolvent(base, lax.stop_gradient(targets), limit), rule, b)
-        return nan_unless(found.status == 0, found.x)
-
-    return _negative_power(*primals), jax.jvp(rational, primals, tangents)[1]
+        if self.shift is None:
+            return real_power(self.base, self.exponent, self.bounds, x)
+        return shifted_power(self.base, self.shift, self.exponent, self.bounds, x)
 
 
 @jax.custom_jvp

@@ -135,7 +135,9 @@ def _complements(
         )
 
     first = [white[:, 0] for white in noise]
-    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(inverses_with, first))
+    blank = jax.tree.map(
+        lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(inverses_with, first)
+    )
     weights, inverses = lax.fori_loop(0, _ROUNDS, refine, (noise, (first, blank)))[1]
     return weights, inverses[0] if len(priors) == 1 else None
 

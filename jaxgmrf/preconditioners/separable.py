@@ -177,7 +177,9 @@ class _SeparableLevel(Level):
         top, bottom = (matmul(jnp.mean(bands[:, 1] + x, 1), stiffness) for x in (ties, -ties))
         bottom = jnp.maximum(jnp.abs(bottom), jnp.finfo(top.dtype).eps * top)
         freedom = 1 / (1 + weights / (_SATURATION * jnp.sqrt(top) * jnp.sqrt(bottom)))
-        matrix = _System(bands[0], space.matrix, weights, tuple(zip(bands[1:], others, strict=True)))
+        matrix = _System(
+            bands[0], space.matrix, weights, tuple(zip(bands[1:], others, strict=True))
+        )
         return cls(space, matrix, _Lines.of(bands, stiffness, weights), freedom[..., None])
 
     def sweeps(self, depth: int) -> int:

@@ -366,3 +366,12 @@ def test_piemonte(data):
     mesh = Mesh.from_polygon(border, 50.0, buffer=150.0)
     assert 100 < mesh.size < 250 and angles(mesh).min() > 20
     assert_allclose(mesh.weights(border).sum(), abs(shoelace(border.to_numpy())))
+
+
+def test_stations_become_vertices_unless_they_crowd():
+    square = np.array([[0, 0], [10, 0], [10, 10], [0, 10]])
+    stations = np.random.default_rng(0).uniform(1, 9, (12, 2))
+    crowding = np.vstack([stations, stations + 1e-3, [[1e-4, 5.2]]])
+    mesh = Mesh.from_polygon(square, 2.0, points=crowding)
+    gaps = np.linalg.norm(mesh.vertices[:, None] - stations, axis=2).min(axis=0)
+    assert gaps.max() < 1e-9 and mesh.size < 120 and mesh.mass.sum() == pytest.approx(100)

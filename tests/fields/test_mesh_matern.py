@@ -108,3 +108,23 @@ def test_a_fit_agrees_with_dense_algebra_and_new_values_do_not_recompile(compila
 def test_a_range_below_the_cell_size_warns():
     with pytest.warns(UserWarning, match="below the cell size"):
         jg.matern(jg.Mesh.around(SQUARE, 0.2), 0.05, 1.0)
+
+
+@pytest.mark.slow
+def test_a_large_fractional_field_has_the_derivatives_of_its_eigenvalues():
+    mesh = jg.Mesh.sphere(11, 10.0)
+    b, root = np.random.default_rng(0).normal(size=mesh.size), np.sqrt(mesh.mass)
+    values, vectors = np.linalg.eigh(mesh.stiffness.toarray() / np.outer(root, root))
+
+    def energy(p):
+        return b @ (jg.matern(mesh, kappa=p[0], tau=1.0, alpha=p[1]).precision @ (p[2] * b))
+
+    def exact(p):
+        return p[2] * jnp.sum((vectors.T @ (root * b)) ** 2 * (p[0] ** 2 + values) ** p[1])
+
+    p = np.array([0.4, 1.6, 1.3])
+    np.testing.assert_allclose(jax.jit(jax.grad(energy))(p), jax.grad(exact)(p), rtol=1e-6)
+    bends = (
+        jax.jit(lambda p, f=f: jax.jvp(jax.grad(f), (p,), (p,))[1])(p) for f in (energy, exact)
+    )
+    np.testing.assert_allclose(*bends, rtol=1e-5)

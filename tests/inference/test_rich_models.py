@@ -1,5 +1,7 @@
 """Each kind of model against dense algebra, just large enough for the iterative path."""
 
+import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -66,19 +68,46 @@ def ar1(size, rho):
     return scipy.linalg.toeplitz(rho ** np.arange(size))
 
 
-def space_time(space):
-    def design():
-        random = np.random.default_rng(0)
-        step, node = np.divmod(random.choice(8 * space.size, 600, replace=False), space.size)
-        return jg.row_kron(jg.indicators(step, 8), jg.indicators(node, space.size))
+def some_of_eight_times(space):
+    random = np.random.default_rng(0)
+    step, node = np.divmod(random.choice(8 * space.size, 600, replace=False), space.size)
+    return jg.row_kron(jg.indicators(step, 8), jg.indicators(node, space.size))
 
+
+def diffusing(space):
+    times = np.array([0, 1, 2, 2.5, 4, 5, 7, 8])
+    return Case(
+        3,
+        lambda p: jg.diffusion(times, space, 5 * jnp.exp(p[0]), 8 * jnp.exp(p[1]), 1.0),
+        lambda p: np.linalg.inv(
+            ref.diffusion_precision(times, space, 5 * np.exp(p[0]), 8 * np.exp(p[1]), 1.0)
+        ),
+        lambda: some_of_eight_times(space),
+        "cg+separable",
+    )
+
+
+def coastal(domain, land, design, method):
+    unit = functools.cache(
+        lambda log: np.linalg.inv(ref.barrier_precision(domain, 6 * np.exp(log), 1.0, land))
+    )
+    return Case(
+        3,
+        lambda p: jg.matern(domain, 6 * jnp.exp(p[0]), jnp.exp(p[1]), barrier=land),
+        lambda p: np.exp(2 * p[1]) * unit(float(p[0])),
+        design,
+        method,
+    )
+
+
+def space_time(space):
     return Case(
         3,
         lambda p: jg.separable(jg.ar1(8, 0.8 + p[0] / 9), jg.matern(space, 5 * jnp.exp(p[1]), 1)),
         lambda p: np.kron(
             ar1(8, 0.8 + p[0] / 9), ref.general_matern_covariance(space, 5 * np.exp(p[1]), 1)
         ),
-        design,
+        lambda: some_of_eight_times(space),
         "cg+separable",
     )
 
@@ -124,6 +153,17 @@ CASES = {
         "cg+amg",
     ),
     "space-time sphere": space_time(jg.Mesh.sphere(4, 5.0)),
+    "diffusion": diffusing(jg.Grid((13, 11))),
+    "diffusion sphere": diffusing(jg.Mesh.sphere(4, 5.0)),
+    "barrier": coastal(
+        GRID, ~ref.clouds(GRID.shape, 1), lambda: GRID.projector(SEEN), "cg+multigrid"
+    ),
+    "barrier sphere": coastal(
+        MESH,
+        np.sin(MESH.vertices[MESH.cells[:, 0], 0]) > 0.8,
+        lambda: MESH.projector(PLACES),
+        "cg+amg",
+    ),
 }
 
 
@@ -218,7 +258,7 @@ def test_fit_finds_the_exact_optimum(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["sum", "fractional", "space-time"])
+@pytest.mark.parametrize("name", ["sum", "fractional", "space-time", "diffusion"])
 def test_the_determinant_free_chain_finds_the_exact_posterior(name):
     problem = Problem(name)
     direction = np.eye(problem.case.count)[1]
@@ -239,3 +279,39 @@ def test_the_determinant_free_chain_finds_the_exact_posterior(name):
     mean = np.average(nodes, weights=weights)
     sd = np.average((nodes - mean) ** 2, weights=weights) ** 0.5
     assert abs(draws.mean() - mean) < 0.3 * sd and 0.8 < draws.std() / sd < 1.2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["diffusion sphere", "barrier"])
+@pytest.mark.parametrize("method", ["cholesky", "iterative"])
+def test_infer_finds_the_exact_posterior(name, method):
+    problem = Problem(name)
+    direction = np.eye(problem.case.count)[1]
+
+    def build(t):
+        return dataclasses.replace(problem.build(t * direction), method=method)
+
+    posterior = jg.infer(build, problem.y, dist.Normal(0, 0.3), KEY, progress=False)
+    nodes = float(posterior.params) + float(posterior.sd) * np.linspace(-4, 4, 11)
+    S = (problem.covariance(t * direction) for t in nodes)
+    logs = np.array([ref.gaussian_log_density(problem.y, each, problem.X) for each in S])
+    weights = np.exp(logs - logs.max() - nodes**2 / 0.18)
+    mean = np.average(nodes, weights=weights)
+    sd = np.average((nodes - mean) ** 2, weights=weights) ** 0.5
+    assert abs(posterior.params - mean) < (0.03 if method == "cholesky" else 0.4) * sd
+    assert float(posterior.sd) == pytest.approx(sd, rel=0.1)
+
+
+@pytest.mark.slow
+def test_further_fields_add_few_iterations():
+    pixels = jg.Grid((60, 60))
+    grids = [pixels, *(jg.Grid.around(pixels.points, step, padding=2) for step in (3, 9))]
+    y, counts = np.where(ref.clouds(pixels.shape), 0.0, np.nan), []
+    for count in (2, 3):
+        fields = [
+            jg.matern(grid, r, 1.0) for grid, r in zip(grids[:count], (4, 16, 50), strict=False)
+        ]
+        designs = [None, *(grid.projector(pixels.points) for grid in grids[1:count])]
+        P = jg.LinearGaussian(fields, designs, 0.1).condition(y).precision
+        counts.append(jg.solve(P, np.random.default_rng(0).normal(size=P.shape[0])).iterations)
+    assert counts[1] < 1.5 * counts[0]

@@ -113,6 +113,5 @@ def test_sea_temperature(tmp_path):
     months = ndimage.gaussian_filter(white, (1, 1, 0)).reshape(72, 9)
     save(tmp_path / "data.csv", "lon,lat,months", places, months)
     printed = run(tmp_path, ROOT / "examples" / "sea_temperature.py", "data.csv", "--blocks", 1)
-    together, alone = (number_after(f"{label}: MAE", printed) for label in ("time", "month"))
-    assert together < alone
+    assert number_after("RMSE", printed) < 0.5 * months.std()
     assert (tmp_path / "sea_temperature.png").exists()

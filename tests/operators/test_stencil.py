@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxgmrf as jg
-from tests.reference import laplacian, shifted
+from tests.reference import dense, laplacian, shifted
 
 random = np.random.default_rng(0)
 
@@ -40,3 +40,13 @@ def test_a_large_product_copies_no_coefficients():
     memory = jax.jit(lambda Q, x: Q @ x).lower(Q, x).compile().memory_analysis()
     assert memory.temp_size_in_bytes <= 1.1 * x.nbytes
     assert_allclose(Q @ x, 0.1)
+
+
+def test_a_filter_on_a_torus_has_a_known_determinant():
+    G = jg.stencil({(0, 0): 1.0, (0, -1): -0.5, (-1, 2): 0.3}, (5, 6), periodic=True) / 0.7
+    found, matrix = jg.logdet(jg.gram(G)), dense(G)
+    assert found.method == "spectral"
+    np.testing.assert_allclose(found.value, 2 * np.linalg.slogdet(matrix)[1])
+    np.testing.assert_allclose(
+        jg.solve(jg.gram(G), matrix.T @ matrix).value, np.eye(30), atol=1e-12
+    )

@@ -19,10 +19,12 @@ _MARGIN = 0.6
 _ANGLE = math.radians(25)
 #: In spacings. Refinement stops at edges this short, as in the tip of a sharp corner.
 _SHORTEST = 0.001
+#: In spacings. A site this near to a border or to another site does not become a vertex.
+_CUTOFF = 0.1
 
 
 def triangulate(
-    rings: list[np.ndarray], spacing: float, buffer: float
+    rings: list[np.ndarray], spacing: float, buffer: float, sites: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Vertices and cells of the polygon, or with a buffer of all that is so near to its hull."""
     shapely = require("shapely", "mesh")
@@ -67,8 +69,26 @@ def triangulate(
             found = _lattice(outside, edge, near, start, end)
             margin = _MARGIN * max(edge, lengths_of(outer).max())
             seeds.append(found[np.isinf(rim.query(found, distance_upper_bound=margin)[0])])
-    vertices, cells = _refine(rings, np.concatenate(seeds), spacing, fill=bool(buffer))
+    inner = _with_sites(np.concatenate(seeds), sites - centre, rings, spacing)
+    vertices, cells = _refine(rings, inner, spacing, fill=bool(buffer))
     return vertices + centre, cells
+
+
+def _with_sites(
+    seeds: np.ndarray, sites: np.ndarray, rings: list[np.ndarray], spacing: float
+) -> np.ndarray:
+    """The sites take the place of lattice points. One that would make tiny cells is left out."""
+    if not len(sites):
+        return seeds
+    sites, edges = np.unique(sites, axis=0), edges_of(rings)
+    border = KDTree(divide(edges, np.full(len(edges), 32)))
+    kept, tree = border.query(sites)[0] > _CUTOFF * spacing, KDTree(sites)
+    for row in np.flatnonzero(kept):
+        if kept[row]:
+            kept[tree.query_ball_point(sites[row], _CUTOFF * spacing)] = False
+            kept[row] = True
+    apart = KDTree(sites[kept]).query(seeds)[0] > _MARGIN * spacing
+    return np.concatenate([seeds[apart], sites[kept]])
 
 
 def _divided(edges: np.ndarray, spacing: float) -> np.ndarray:

@@ -132,6 +132,7 @@ class Objective:
         self.exact = not self._first.needs_probes
         self._first.release()
         self._anchor: Anchor | None = None
+        self._anchored_design: Array | None = None
         self._workspaces: weakref.WeakSet[Workspace] = weakref.WeakSet()
         self._prior = None
         if log_prior is not None:
@@ -237,7 +238,12 @@ class Objective:
     def _borrowed(self, marginal: Marginal, recheck: bool = False) -> Iterator[Workspace]:
         """A workspace with the set-up of nearby parameters, which keeps any that it adds."""
         anchor, here = self._anchor, terms.local_gauges(marginal)
-        if not (anchor and anchor.preconditioners) or anchor.is_beyond(here, _STALE_PRECONDITIONER):
+        if (
+            not (anchor and anchor.preconditioners)
+            or anchor.is_beyond(here, _STALE_PRECONDITIONER)
+            or terms.design_has_moved(self._anchored_design, marginal)
+        ):
+            self._anchored_design = terms.design_of_sum(marginal)
             for stale in self._workspaces:  # a new hierarchy or factor is the peak of memory
                 stale.release()
             anchor = self._anchor = Anchor(here, {}, [], None)

@@ -105,6 +105,8 @@ class Search:
         self._error = 0.1
         #: Where the information was last taken accurately.
         self._informed: np.ndarray | None = None
+        #: Where the solvers' pilot runs were last made anew.
+        self._rechecked: np.ndarray | None = None
         #: Whether it was stopped on its way, so that where it stands says nothing of the data.
         self.cut_short = False
 
@@ -144,7 +146,11 @@ class Search:
         error = 0.03 * remaining if self._on_plateau else max(0.01 * remaining, self._error)
         error, evaluate = float(np.clip(error, 1e-4, 3.0)), self._objective.evaluate
         if self._custom or self._objective.exact or self.probes == BATCH:
-            return evaluate(theta, self.probes, error, recheck=self.probes >= self._full_probes)
+            recheck = self.probes >= self._full_probes
+            if recheck and not self._custom and self._rechecked is not None and self.steps:
+                recheck = self._gap(theta, self._rechecked) > _NEAR
+            self._rechecked = theta if recheck else self._rechecked
+            return evaluate(theta, self.probes, error, recheck)
         # The probes' error changes slowly, so near a full evaluation a few tell the difference.
         full = self._full
         if full and full.probes == self.probes and (gap := self._gap(theta, full.theta)) <= _NEAR:
@@ -284,6 +290,7 @@ class Search:
         gradient, params = self._tree(-point.score), self._tree(point.theta)
         if not self._custom:
             extra = {"curvature": self.curvature, "energy": point.energy, "size": point.size}
+            extra["blur"] = 0.0 if self._objective.exact else point.solved.error
             return self._optimizer.update(gradient, state, params, **extra)  # type: ignore[return-value]
         # The loss is known up to a constant. This one puts its minimum near zero, as Polyak's steps
         # expect.

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxgmrf._compile import jit, jit_with
@@ -14,19 +15,42 @@ from jaxgmrf.inference.gauges import gauges
 from jaxgmrf.inference.likelihood import marginal_logdet
 from jaxgmrf.inference.marginal import Marginal, State
 from jaxgmrf.inference.regression import Estimates, Regression
-from jaxgmrf.krylov.columns import BATCH
+from jaxgmrf.krylov.columns import BATCH, fixed_noise
 from jaxgmrf.linalg.logdet import Options, fixed_errors
 from jaxgmrf.operators.arrays import matmul
+from jaxgmrf.operators.blocks import BlockDiagonal
+from jaxgmrf.operators.subspace import unrestricted
 from jaxgmrf.routes.base import Route
 from jaxgmrf.routes.request import Request
 
 #: The information is averaged over as many replicates as hold this many values.
 _INFORMATION_VALUES = 20_000
+#: A preconditioner for a sum of fields serves until the design has changed by this share.
+_DESIGN_CHANGE = 1e-3
 
 
 @jit
 def local_gauges(marginal: Marginal) -> list[Array]:
     return gauges(marginal, local=True)
+
+
+def design_of_sum(marginal: Marginal) -> Array | None:
+    """For a sum of fields, what the design makes of one rough vector."""
+    is_sum = isinstance(unrestricted(marginal.field_operator()), BlockDiagonal)
+    return _observed_noise(marginal) if is_sum else None
+
+
+def design_has_moved(before: Array | None, marginal: Marginal) -> bool:
+    """The directions in which fields offset each other move with it, and must be known closely."""
+    if before is None:
+        return False
+    change = np.asarray(design_of_sum(marginal)) - np.asarray(before)
+    return bool(np.linalg.norm(change) > _DESIGN_CHANGE * np.linalg.norm(before))
+
+
+@jit
+def _observed_noise(marginal: Marginal) -> Array:
+    return marginal.observe(fixed_noise(marginal.field_operator().shape[0], 1, marginal.dtype))
 
 
 def _as_row(gradients: list[Array]) -> list[Array]:
