@@ -13,7 +13,10 @@ from jaxgmrf._pytree import is_traced
 
 
 class ConvergenceError(RuntimeError):
-    """An iteration stopped before it reached its tolerance."""
+    """An iteration stopped before it reached its tolerance.
+
+    A matrix that is not symmetric, positive definite or finite raises `ValueError` instead.
+    """
 
 
 class Status(enum.IntEnum):

@@ -25,6 +25,18 @@ def indicators(labels: Any, levels: Any = None) -> Operator:
             from 0. By default they are the distinct labels, sorted. To predict, give the same.
             Text is sorted as text, so "10" comes before "2", and a Categorical's own order is not
             used; both give a warning. For a field on a graph, pass `graph.ids`.
+
+    Returns:
+        An operator with a row for each label and a column for each level, and one 1 in each row.
+
+    Raises:
+        ValueError: if a label is missing or is not among the levels, or a level is repeated.
+        TypeError: if `labels` is traced.
+
+    Examples:
+        >>> A = jg.indicators(["b", "a", "b"])
+        >>> print(A.shape, A @ np.array([10.0, 20.0]))
+        (3, 2) [20. 10. 20.]
     """
     if is_traced(labels):
         raise TypeError("labels must be fixed, but are traced. Make the design outside the model.")
@@ -64,6 +76,13 @@ def row_kron(A_time: Any, A_space: Any) -> Operator:
     Args:
         A_time: a fixed design with a row per observation, such as `indicators(step, steps)`.
         A_space: another, such as `grid.projector(points)`.
+
+    Returns:
+        A (k, t × s) operator, for designs of shapes (k, t) and (k, s). Space runs fastest.
+
+    Raises:
+        ValueError: if their numbers of rows differ.
+        TypeError: if either is traced, or is an operator with no stored entries, such as a product.
     """
     factors = as_operator(A_time), as_operator(A_space)
     first, second = to_scipy(factors[0], "A_time"), to_scipy(factors[1], "A_space")

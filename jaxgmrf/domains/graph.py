@@ -37,6 +37,11 @@ class Graph:
         ids: the id of each node, 0 to size - 1 by default.
         edges: the node numbers i < j of each edge, as (m, 2), sorted.
         components: for each node, the number of its connected component.
+
+    Raises:
+        ValueError: if `adjacency` is not square and symmetric, a weight is negative or not finite,
+            or `ids` repeat or do not match the nodes.
+        TypeError: if `adjacency` is traced, or is neither a real matrix nor a graph.
     """
 
     size: int
@@ -98,6 +103,20 @@ class Graph:
             ids: every node's id in the order wanted, islands included. Without it, strings are
                 sorted (by value, if they are all digits).
             weights: one for each pair. Repeats of an edge must agree.
+
+        Returns:
+            A `Graph`. Pairs that join a node to itself, or have weight zero, give no edge.
+
+        Raises:
+            ValueError: if an end is not among the nodes, a weight is negative or not finite, or
+                repeats of an edge disagree.
+            TypeError: if `edges` is traced, or without `ids` is neither all numbers nor all
+                strings.
+
+        Examples:
+            >>> graph = jg.Graph.from_edges([("b", "a"), ("b", "c")], ids=["a", "b", "c", "d"])
+            >>> print(graph.edges.tolist(), graph.components)
+            [[0, 1], [1, 2]] [0 0 0 1]
         """
         pairs = _as_pairs(edges)
         ends = _as_labels(pairs, "edges")

@@ -43,6 +43,11 @@ class Mesh:
         ndim: the dimension of the cells, which is 2 on a sphere.
         mass: the lumped mass, each vertex's share of the area or volume.
         spacing: a typical edge length in the finer part of the mesh.
+
+    Raises:
+        ValueError: if a vertex is not finite or is in no cell, or a cell is repeated, is flat or
+            has an index out of range. Slivers and overlapping cells give a warning.
+        TypeError: if either array is traced.
     """
 
     vertices: np.ndarray
@@ -102,6 +107,21 @@ class Mesh:
             buffer: how far the mesh extends beyond the points' convex hull, in coarser cells. A
                 boundary inflates the variance within about one range of it. The default is a
                 fifth of the diagonal of the points' box, and at least four of a given spacing.
+
+        Returns:
+            A `Mesh` of segments, triangles or tetrahedra, for d of 1, 2 or 3.
+
+        Raises:
+            ValueError: if there is no point, one is not finite, or the mesh would have over 50
+                million cells.
+            TypeError: if an argument is traced.
+
+        Examples:
+            >>> points = np.array([[0.0, 0.0], [1.0, 0.0], [0.3, 0.8]])
+            >>> mesh = jg.Mesh.around(points, spacing=0.25)
+            >>> plane = 1 + mesh.vertices.sum(axis=1)  # 1 + x + y is interpolated exactly
+            >>> print((mesh.projector(points) @ plane).round(3))
+            [1.  2.  2.1]
         """
         coordinates = _fixed_points(points).astype(float)
         if not len(coordinates) or not 1 <= coordinates.shape[1] <= 3:
@@ -136,10 +156,19 @@ class Mesh:
             points: places of shape (k, 2) that are to be vertices, such as stations. One that is
                 within a tenth of the spacing of another, or of a border, is left out.
 
+        Returns:
+            A `Mesh` of triangles in the plane.
+
         Raises:
             ValueError: if a ring crosses itself, has a NaN or encloses nothing, a hole is outside
-                the outline, or the mesh would be too large.
+                the outline, a bare ring lies within another, or the mesh would be too large.
             ImportError: without the extra `jaxgmrf[mesh]`.
+
+        Examples:
+            >>> square = np.array([[0, 0], [3, 0], [3, 3], [0, 3]])
+            >>> mesh = jg.Mesh.from_polygon(square, spacing=0.5, holes=[1 + square / 3])
+            >>> print(mesh.mass.sum().round(3))  # the area, 9 - 1
+            8.0
         """
         spacing = _length(spacing, "spacing")
         buffer = 0.0 if buffer is None else _length(buffer, "buffer", zero=True)
@@ -153,6 +182,12 @@ class Mesh:
         """The icosahedron with each edge cut in `divisions`: 10 divisions² + 2 vertices.
 
         Edges are about 1.2 radius / divisions long, or 69° / divisions.
+
+        Returns:
+            A `Mesh` of 20 divisions² triangles, centred on the origin.
+
+        Raises:
+            ValueError: if that is over 50 million, or `radius` is not positive.
         """
         radius = _length(radius, "radius")
         vertices, cells = meshing.icosphere(as_count(divisions, "divisions"))
@@ -174,6 +209,14 @@ class Mesh:
         """The operator that interpolates a field linearly at points of shape (k, d).
 
         On a sphere, points are longitude and latitude in degrees, (k, 2), or Cartesian, (k, 3).
+
+        Returns:
+            A sparse (k, size) operator, whose rows sum to 1.
+
+        Raises:
+            ValueError: if a point is outside the mesh or is not finite, or the mesh is a surface in
+                space other than a sphere.
+            TypeError: if `points` is traced.
         """
         if self._radius is None and self.ndim < self.vertices.shape[1]:
             raise ValueError(
@@ -200,7 +243,13 @@ class Mesh:
     def inside(self, outline: Any, holes: Any = ()) -> np.ndarray:
         """A bool for each triangle: whether its centroid is in the polygon.
 
-        Polygons are given as to `Mesh.from_polygon`, and raise the same errors.
+        Polygons are given as to `Mesh.from_polygon`.
+
+        Returns:
+            A NumPy vector of bools, in the order of `cells`.
+
+        Raises:
+            ValueError: if the polygon is invalid, or the mesh is not in the plane.
         """
         return self._planar("inside").inside(as_rings(outline, holes))
 
@@ -208,7 +257,14 @@ class Mesh:
         """The integral of each vertex's hat function over a polygon: `weights @ x` is that of x.
 
         Polygons are given as to `Mesh.from_polygon`. Warns with the share that is lost if the
-        polygon is partly outside the domain, and raises ValueError if it is wholly outside.
+        polygon is partly outside the domain.
+
+        Returns:
+            A NumPy vector, (size,), whose sum is the area that the mesh covers of the polygon.
+
+        Raises:
+            ValueError: if the polygon is invalid or wholly outside, or the mesh is not in the
+                plane.
         """
         return self._planar("weights").weights(as_rings(outline, holes))
 
@@ -216,7 +272,14 @@ class Mesh:
         """The operator that gives a field's mean over each region: its `weights`, summing to 1.
 
         `polygons` is a sequence of regions, a FeatureCollection or a GeoSeries. Warns of regions
-        that are partly outside the domain, and raises ValueError for one that is wholly outside.
+        that are partly outside the domain.
+
+        Returns:
+            A sparse operator with a row for each region and a column for each vertex.
+
+        Raises:
+            ValueError: if a region is invalid or wholly outside, or the mesh is not in the plane.
+            TypeError: if `polygons` is not such a collection.
         """
         return as_operator(self._planar("averages").averages(as_regions(polygons)))
 

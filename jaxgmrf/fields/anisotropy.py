@@ -19,6 +19,9 @@ def ellipse(stretch: Any, shear: Any) -> Array:
 
     The longest range is exp(hypot(stretch, shear)) times the shortest, and its direction is turned
     by atan2(shear, stretch) / 2 from the first axis towards the second. Zeros give a circle.
+
+    Returns:
+        Matrices of determinant 1, as (..., 2, 2) for the arguments' broadcast shape.
     """
     return _ellipse(as_finite(stretch, "stretch"), as_finite(shear, "shear"))
 

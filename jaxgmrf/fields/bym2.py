@@ -38,6 +38,19 @@ def bym2(graph: Graph, rho: Any, sigma: Any = 1.0, *, mean: Any = 0.0) -> GMRF:
         rho: the share of the variance that is spatial, from 0 to 1. If traced, it must be below 1.
         sigma: the typical standard deviation.
         mean: one number, or one for each node.
+
+    Returns:
+        A `GMRF` for the sum alone, with one value for each node.
+
+    Raises:
+        ValueError: if `rho` is outside [0, 1], or `sigma` is not positive.
+        TypeError: if `graph` is not a `Graph`.
+
+    Examples:
+        >>> pair = jg.Graph.from_edges([(0, 1)])
+        >>> field = jg.bym2(pair, rho=0.5, sigma=2.0)
+        >>> print(field.variances().round(3))  # sigma², whatever rho
+        [4. 4.]
     """
     require_graph(graph)
     rho, sigma = as_scalar(rho, "rho"), as_positive_scalar(sigma, "sigma")

@@ -33,6 +33,13 @@ def car(graph: Graph, rho: Any, precision: Any = 1.0, *, mean: Any = 0.0) -> GMR
         rho: the strength of the dependence, strictly between -1 and 1.
         precision: the conditional precision of a node with one neighbour.
         mean: one number, or one for each node.
+
+    Returns:
+        A `GMRF` on the graph's nodes.
+
+    Raises:
+        ValueError: if `rho` is outside (-1, 1), or `precision` is not positive.
+        TypeError: if `graph` is not a `Graph`.
     """
     require_graph(graph)
     rho, precision = as_scalar(rho, "rho"), as_positive_scalar(precision, "precision")

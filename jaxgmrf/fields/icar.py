@@ -39,6 +39,13 @@ def icar(graph: Graph, precision: Any = 1.0, *, scaled: bool = False, mean: Any 
         scaled: whether to multiply each component's precision by its `scaling_factors`, so that
             the variances have a geometric mean of 1 / `precision`.
         mean: one number, or one for each node.
+
+    Returns:
+        A constrained `GMRF` on the graph's nodes.
+
+    Raises:
+        ValueError: if `precision` is not positive.
+        TypeError: if `graph` is not a `Graph`.
     """
     require_graph(graph)
     precision = as_positive_scalar(precision, "precision")
@@ -50,6 +57,12 @@ def scaling_factors(graph: Graph) -> np.ndarray:
 
     An island's is 1. They are exact for maps of up to about 100,000 regions, and beyond that
     estimated from draws, to about 2%.
+
+    Returns:
+        A NumPy vector with an entry for each component. Index it by `graph.components` for nodes.
+
+    Raises:
+        TypeError: if `graph` is not a `Graph`.
     """
     require_graph(graph)
     return _scaling_factors(graph).copy()

@@ -30,7 +30,14 @@ from jaxgmrf.operators.subspace import Intrinsic
 
 
 def iid(size: int, sigma: Any = 1.0, *, mean: Any = 0.0) -> GMRF:
-    """Independent effects with standard deviation `sigma`: one number, or one for each."""
+    """Independent effects with standard deviation `sigma`: one number, or one for each.
+
+    Returns:
+        A `GMRF` of `size` nodes.
+
+    Raises:
+        ValueError: if `sigma` is not positive, or has another shape.
+    """
     size, sigma = as_count(size, "size"), as_positive(sigma, "sigma")
     if sigma.shape not in ((), (size,)):
         raise ValueError(f"sigma has shape {sigma.shape}, but must be a number or have ({size},).")
@@ -38,7 +45,20 @@ def iid(size: int, sigma: Any = 1.0, *, mean: Any = 0.0) -> GMRF:
 
 
 def ar1(size: int, rho: Any, sigma: Any = 1.0, *, mean: Any = 0.0) -> GMRF:
-    """The stationary series with covariance sigma² rho^|i - j|, for rho between -1 and 1."""
+    """The stationary series with covariance sigma² rho^|i - j|, for rho between -1 and 1.
+
+    Returns:
+        A `GMRF` of `size` nodes.
+
+    Raises:
+        ValueError: if `rho` is outside (-1, 1), or `sigma` is not positive.
+
+    Examples:
+        >>> field = jg.ar1(4, rho=0.5)
+        >>> first = np.array([1.0, 0.0, 0.0, 0.0])
+        >>> print(jg.solve(field.precision, first).value.round(3))  # a column of the covariance
+        [1.    0.5   0.25  0.125]
+    """
     rho = require_that(
         lambda value: abs(value) < 1,
         as_scalar(rho, "rho"),
@@ -55,6 +75,12 @@ def random_walk(size: int, sigma: Any = 1.0, *, order: int = 1, mean: Any = 0.0)
 
     Its level, and for `order=2` its slope, have a flat prior: data decide them, and prior draws
     and variances leave them out. Beside an intercept, add `.constrain(np.ones(size))`.
+
+    Returns:
+        An intrinsic `GMRF` of `size` nodes.
+
+    Raises:
+        ValueError: unless `order` is 1 or 2, `size` is above it, and `sigma` is positive.
     """
     if (order := as_count(order, "order")) > 2:
         raise ValueError(f"order must be 1 or 2, but is {order}.")

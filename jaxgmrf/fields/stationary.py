@@ -39,6 +39,14 @@ def stationary(
         enlarge: the torus is 2 × `enlarge` times as long as the grid. The covariance must be
             positive definite on it, which takes a larger one for a long range.
         mean: one number, or one for each node.
+
+    Returns:
+        A `GMRF` on the grid's nodes, in C order.
+
+    Raises:
+        ValueError: if the covariance has the wrong shape, is not finite or is not positive definite
+            on the torus, or the torus has over 500 million nodes.
+        TypeError: if `grid` is not a `Grid`.
     """
     if not isinstance(grid, Grid):
         raise TypeError(f"grid must be a jg.Grid, but is a {type(grid).__name__}.")

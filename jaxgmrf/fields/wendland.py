@@ -38,6 +38,15 @@ def wendland(
             and memory go with the number of pairs this close. A larger length-scale raises, or
             if traced gives NaN.
         mean: one number, or one for each point.
+
+    Returns:
+        A `GMRF` with a node for each point, in their order.
+
+    Raises:
+        ValueError: if d is above 3, `length_scale` is above `max_support`, or more than about 200
+            million pairs are that close.
+        TypeError: if `points` or `max_support` is traced, or `length_scale` is and there is no
+            `max_support`.
     """
     coordinates = as_points(points)
     length_scale = as_positive_scalar(length_scale, "length_scale")

@@ -43,6 +43,18 @@ def scores(y: Any, mean: Any, sd: Any, *, level: float = 0.95) -> Scores:
         mean: the predictive means, shaped like y.
         sd: their standard deviations. For noisy data, predict with `noise=True`.
         level: the probability of the central intervals.
+
+    Returns:
+        The `Scores`, as Python floats.
+
+    Raises:
+        ValueError: if shapes differ, `mean` is not finite, `sd` is not positive, all of y is
+            missing, or `level` is outside (0, 1).
+
+    Examples:
+        >>> found = jg.scores(y=[1.0, -7.0], mean=0.0, sd=1.0)
+        >>> print(found.mae, found.rmse, found.coverage)
+        4.0 5.0 0.5
     """
     if not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, such as 0.95, but is {level}.")

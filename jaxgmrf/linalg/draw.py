@@ -51,6 +51,21 @@ def draw(
             or "cholesky", "lanczos" or "rational".
         strict: as in `solve`.
         devices: JAX devices to share the draws among, or their number.
+
+    Returns:
+        A `Sample`, whose `value` is (n,), or (n, count) if `count` is given.
+
+    Raises:
+        ValueError: as in `solve`.
+        ConvergenceError: as in `solve`.
+        TypeError: if a preconditioner is neither a name nor a `Preconditioner`.
+        MemoryError: if the draws cannot fit in memory.
+
+    Examples:
+        >>> Q = jg.diagonal(np.array([1.0, 4.0]))
+        >>> x = jg.draw(Q, key, 20_000).value
+        >>> print(x.shape, x.std(axis=1).round(1))
+        (2, 20000) [1.  0.5]
     """
     operator = as_operator(Q)
     require_square(operator, "Q")

@@ -54,6 +54,14 @@ def function_diagonal(
         max_iterations: when to give up.
         method: "auto" is exact where it can be; "iterative" always estimates.
         strict: as in `solve`.
+
+    Returns:
+        An `Estimate`, whose `value` and `stderr` are (n,).
+
+    Raises:
+        ValueError: as in `solve`, if random probes are needed and there is no key, or if the probes
+            that are used have a `basis`.
+        ConvergenceError: as in `solve`.
     """
     operator, exponent, probing = as_operator(Q), as_exponent(function), as_probing(probes)
     require_square(operator, "Q")

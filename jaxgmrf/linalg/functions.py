@@ -51,6 +51,14 @@ def matrix_function(
         max_iterations: when to give up.
         method: "auto" treats small and spectral matrices directly; "iterative" never does.
         strict: as in `solve`.
+
+    Returns:
+        A `Result`, whose `value` is shaped like b.
+
+    Raises:
+        ValueError: as in `solve`, or if `function` is an unknown name.
+        ConvergenceError: as in `solve`, or with `strict` if the spectrum leaves `bounds`.
+        TypeError: if the exponent or `rtol` is traced.
     """
     b = as_finite(b, "b")
     operator, columns = as_system(Q, b)

@@ -96,6 +96,19 @@ def logdet(
             approximation. "cholesky" factorises it, exactly and with exact derivatives.
         strict: as in `solve`.
         devices: JAX devices to share the probes among, or their number.
+
+    Returns:
+        A `LogDeterminant` of scalars. Its `stderr` is zero if the value is exact.
+
+    Raises:
+        ValueError: as in `solve`, or if random probes are needed and there is no key.
+        ConvergenceError: as in `solve`, or with `strict` if `atol` is not reached.
+
+    Examples:
+        >>> Q = np.array([[2.0, 1.0], [1.0, 2.0]])
+        >>> found = jg.logdet(Q)
+        >>> print(f"{found.value:.4f} ± {found.stderr:.4f}")  # log 3
+        1.0986 ± 0.0000
     """
     operators = [as_operator(matrix) for matrix in ((Q,) if minus is None else (Q, minus))]
     for operator, name in zip(operators, ("Q", "minus"), strict=False):

@@ -44,6 +44,9 @@ class Probing:
             `stderr` is NaN. "hutchinson" puts random signs on every node, with no colours.
         basis: an orthogonal operator W, such as `wavelet`. The probes are then those for WQWᵀ,
             coloured by the pattern of Q.
+
+    Raises:
+        ValueError: if `basis` is not orthogonal, or "hutchinson" is given a `distance`.
     """
 
     count: int = DEFAULT_PROBES
@@ -69,6 +72,14 @@ class Probing:
 
         That is read off a few columns of log Q, for a Q with concrete values. Where `logdet`
         probes a factor of Q, it is that factor's.
+
+        Returns:
+            A `Probing` with that `distance`, which is at least 1.
+
+        Raises:
+            ValueError: if Q has no known pattern, or is not symmetric and definite.
+            ConvergenceError: if the iteration for log Q fails.
+            TypeError: if Q is traced, or the call is inside `jit`.
         """
         operator = _probed_factor(Q)
         if is_staging() or is_traced(operator):
@@ -85,7 +96,14 @@ class Probing:
         return cls(distance=int(hops[large].max(initial=1)), kind=kind)
 
     def colours(self, Q: Any) -> np.ndarray:
-        """The colour that `logdet` gives each node of Q, numbered from zero."""
+        """The colour that `logdet` gives each node of Q, numbered from zero.
+
+        Returns:
+            A NumPy array of integers, (n,). It is all zero if the probes have no colours.
+
+        Raises:
+            ValueError: if Q has no known pattern, and `distance` or "deterministic" needs one.
+        """
         operator = _probed_factor(Q)
         colours = self._colours(plain(operator)._pattern(), 2)
         return np.zeros(operator.shape[0], int) if colours is None else colours.astype(int)

@@ -48,6 +48,14 @@ def solve_shifted(
         max_iterations: when to give up.
         method: "auto" solves small and spectral matrices directly; "iterative" never does.
         strict: as in `solve`.
+
+    Returns:
+        A `Solution`, whose `value` is (len(shifts), *b.shape), and complex if the shifts are.
+
+    Raises:
+        ValueError: as in `solve`.
+        ConvergenceError: as in `solve`.
+        MemoryError: if the solutions cannot fit in memory.
     """
     b, shifts = as_finite(b, "b"), jnp.asarray(shifts)
     operator, columns = as_system(Q, b)

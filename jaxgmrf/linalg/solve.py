@@ -51,6 +51,20 @@ def solve(
             matrix, using its sparsity pattern, and "iterative" always runs CG.
         strict: on failure, raise, or under a JAX transformation give NaN. If False, return the
             best iterate, with `converged` False.
+
+    Returns:
+        A `Solution`, whose `value` is x, shaped like b. Its `residual` is a number, or (k,).
+
+    Raises:
+        ValueError: if shapes disagree or an input is not finite; with `strict`, also if Q is found
+            not to be symmetric positive definite.
+        ConvergenceError: with `strict`, if the iteration stagnates or reaches its limit.
+
+    Examples:
+        >>> Q = np.array([[2.0, 1.0], [1.0, 2.0]])
+        >>> found = jg.solve(Q, np.array([4.0, 5.0]))
+        >>> print(found.value.round(3), found.converged)
+        [1. 2.] True
     """
     b = as_finite(b, "b")
     operator, columns = as_system(Q, b)

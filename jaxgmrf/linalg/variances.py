@@ -69,6 +69,13 @@ def inverse_diagonal(
             "iterative" always estimates.
         strict: as in `solve`.
         devices: JAX devices to share the draws among, or their number.
+
+    Returns:
+        An `Estimate`, whose `value` and `stderr` are (n,).
+
+    Raises:
+        ValueError: as in `solve`, or if draws are needed and there is no key.
+        ConvergenceError: as in `solve`.
     """
     operator = as_operator(Q)
     require_square(operator, "Q")

@@ -45,6 +45,14 @@ def predict(
         noise: whether to add the noise, or its sd.
         num_samples: how many of the samples to use at most, evenly spaced.
         probes: the number of draws behind the sd, shared out among those samples.
+
+    Returns:
+        A `Prediction`, with an entry for each row of `A_new`.
+
+    Raises:
+        ValueError: if the leaves of `samples` do not share a leading axis.
+        TypeError: if `build` does not return a `LinearGaussian`.
+        ConvergenceError: if a solve or a draw does not converge.
     """
     design = as_operator(A_new) if is_sparse(A_new) else A_new
     count = min(as_count(num_samples, "num_samples"), _length(samples))
@@ -81,6 +89,14 @@ def sample_fields(
 
     Each is drawn given the data and one of the samples, which are evenly spaced. The arguments
     are those of `predict`.
+
+    Returns:
+        An array with a row for each draw. Samples are reused if there are too few.
+
+    Raises:
+        ValueError: if the leaves of `samples` do not share a leading axis.
+        TypeError: if `build` does not return a `LinearGaussian`.
+        ConvergenceError: if a solve or a draw does not converge.
     """
     models = _models(build, samples, as_count(num_samples, "num_samples"), "draws")
     return jnp.stack(

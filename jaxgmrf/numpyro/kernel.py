@@ -56,6 +56,12 @@ class DeterminantFree(MCMCKernel):
             "auto" is "hmc" for up to 30 parameters, and "nuts" for more.
         init_strategy: as for NumPyro's kernels. By default, each chain starts at a random point
             near the middle of the priors.
+
+    Raises:
+        ValueError: if `move` is unknown; or when the chain starts, if the model has no continuous
+            latent site or no `distribution` site.
+        NotImplementedError: when the chain starts, for a `LatentGaussian`, or for a masked, scaled
+            or transformed `distribution` whose determinant is not exact.
     """
 
     #: Whether the run is outside `jit` and `pmap`, so that its last state reaches the host.

@@ -15,6 +15,18 @@ def pc_range(below: Any, probability: Any, *, ndim: int = 2) -> dist.Distributio
     """The prior of a Matérn range under which P(range < `below`) = `probability`.
 
     It shrinks towards an infinite range. `ndim` is the domain's dimension, 2 on a sphere.
+
+    Returns:
+        A NumPyro distribution on the positive numbers, Fréchet's with shape `ndim` / 2.
+
+    Raises:
+        ValueError: if `below` is not positive, or `probability` is outside (0, 1).
+
+    Examples:
+        >>> from jaxgmrf.numpyro import pc_range
+        >>> prior = pc_range(below=10.0, probability=0.05)
+        >>> print(f"{prior.cdf(10.0):.3f}")
+        0.050
     """
     scale = as_positive_scalar(below, "below")
     shape = as_count(ndim, "ndim") / 2
@@ -25,6 +37,12 @@ def pc_sigma(above: Any, probability: Any) -> dist.Distribution:
     """The prior of a standard deviation under which P(sigma > `above`) = `probability`.
 
     It is exponential, and shrinks towards zero.
+
+    Returns:
+        NumPyro's `Exponential`, with rate -log(`probability`) / `above`.
+
+    Raises:
+        ValueError: if `above` is not positive, or `probability` is outside (0, 1).
     """
     return dist.Exponential(_surprise(probability) / as_positive_scalar(above, "above"))
 

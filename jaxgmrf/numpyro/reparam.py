@@ -21,6 +21,10 @@ class NonCentered(Reparam):
 
     Use it as `numpyro.handlers.reparam(model, {"x": NonCentered()})`. The site "x" becomes a
     deterministic function of the new site "x_white", and no determinant is needed.
+
+    Raises:
+        TypeError: when the model runs, if the site is observed or is not a `GMRF`'s distribution.
+        ValueError: when the model runs, if the field has flat directions.
     """
 
     def __call__(self, name: str, fn: Any, obs: Array | None) -> tuple[None, Array]:

@@ -41,6 +41,12 @@ def distribution(
         model: the field or model.
         key: chooses the probes; the same ones by default on every call.
         probes: how many.
+
+    Returns:
+        A NumPyro distribution with the event shape `(model.size,)`.
+
+    Raises:
+        TypeError: unless `model` is a `GMRF`, a `LinearGaussian` or a `LatentGaussian`.
     """
     if not isinstance(model, Model):
         raise TypeError(

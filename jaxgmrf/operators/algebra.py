@@ -23,12 +23,23 @@ from jaxgmrf.operators.subspace import NullSpace
 
 
 def gram(B: Any) -> Operator:
-    """BᵀB, kept as a product so that draws and determinants can use B."""
+    """BᵀB, kept as a product so that draws and determinants can use B.
+
+    Returns:
+        An (n, n) operator, for B of shape (m, n).
+    """
     return Gram(as_operator(B))
 
 
 def kron(P: Any, Q: Any) -> Operator:
-    """The Kronecker product P ⊗ Q, with Q's index running fastest."""
+    """The Kronecker product P ⊗ Q, with Q's index running fastest.
+
+    Returns:
+        An (ac, bd) operator, for P of shape (a, b) and Q of shape (c, d).
+
+    Raises:
+        ValueError: if a factor is the precision of an intrinsic or constrained field.
+    """
     outer, inner = as_operator(P), as_operator(Q)
     if outer._null_space() is not None or inner._null_space() is not None:
         raise ValueError(

@@ -26,6 +26,19 @@ def as_operator(matrix: Any) -> Operator:
     Sparse matrices are analysed on the host, so convert once and reuse the result. A BCOO or
     BCSR matrix may have traced values. One that is a stencil on a grid in C order is recognised,
     and gets multigrid.
+
+    Returns:
+        An operator of the same shape. One that is given is returned as it is.
+
+    Raises:
+        ValueError: unless the matrix has two axes and finite entries.
+        TypeError: if it is complex, or is a function, which `from_function` takes.
+
+    Examples:
+        >>> import scipy.sparse as sp
+        >>> Q = jg.as_operator(sp.diags_array([1.0, 2.0, 3.0]))
+        >>> print(Q.shape, Q @ np.ones(3))
+        (3, 3) [1. 2. 3.]
     """
     if isinstance(matrix, Operator):
         return matrix

@@ -17,7 +17,14 @@ from jaxgmrf.operators.spectral import Spectral
 
 
 def diagonal(entries: Any) -> Operator:
-    """The diagonal matrix with the given vector of entries."""
+    """The diagonal matrix with the given vector of entries.
+
+    Returns:
+        An (n, n) operator, for n entries.
+
+    Raises:
+        ValueError: unless `entries` is a finite vector.
+    """
     entries = as_finite(entries, "entries")
     if entries.ndim != 1:
         raise ValueError(
@@ -28,7 +35,11 @@ def diagonal(entries: Any) -> Operator:
 
 
 def identity(size: int) -> Operator:
-    """The identity matrix. Adding a multiple of it keeps a spectral operator spectral."""
+    """The identity matrix. Adding a multiple of it keeps a spectral operator spectral.
+
+    Returns:
+        A (size, size) operator.
+    """
     return Diagonal(as_finite(1.0, "one"), as_count(size, "size"))
 
 

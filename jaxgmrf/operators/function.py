@@ -38,6 +38,13 @@ def from_function(
             have, at any `params`. It gives coloured probes, a diagonal, on a grid multigrid, and
             with no key a sparse factor.
         diagonal: the diagonal entries, as a vector or one number.
+
+    Returns:
+        An (n, n) or (rows, columns) operator, which is differentiable in `params`.
+
+    Raises:
+        ValueError: if the result of `matvec`, `pattern` or `diagonal` does not fit `size`, or
+            `pattern` is an operator with no known pattern.
     """
     rows, columns = as_shape(per_axis(size, 2, "size"), "size")
     operator = Function(jax.tree.map(jnp.asarray, params), None, matvec, (rows, columns), None)

@@ -27,6 +27,12 @@ def spectral(eigenvalues: Any, basis: str | Sequence[str] = "fft") -> Operator:
             Along "fft" axes, frequencies k and -k must have the same value.
         basis: "fft" (periodic), "dct" (type II, reflecting) or "dst" (type I, Dirichlet);
             one for all axes, or one for each.
+
+    Returns:
+        An (n, n) operator on the grid in C order, for n eigenvalues.
+
+    Raises:
+        ValueError: if an eigenvalue is not finite, or those at k and -k differ along "fft" axes.
     """
     eigenvalues = jnp.atleast_1d(as_finite(eigenvalues, "eigenvalues"))
     bases = per_axis(basis, eigenvalues.ndim, "basis")

@@ -35,6 +35,18 @@ def stencil(
         weights: for each offset, such as (0, -1), a number or an array shaped like the grid.
         shape: the number of nodes along each axis.
         periodic: whether axes wrap round, for all or for each. Otherwise x is zero outside.
+
+    Returns:
+        An (n, n) operator, for a grid of n nodes.
+
+    Raises:
+        ValueError: if an offset is not one integer for each axis, a weight has the wrong shape or
+            is not finite, or no offset fits in the grid.
+
+    Examples:
+        >>> Q = jg.stencil({-1: -1.0, 0: 2.0, 1: -1.0}, (4,))
+        >>> print(Q @ np.ones(4))  # only the ends lack a neighbour
+        [1. 0. 0. 1.]
     """
     shape = as_shape(shape)
     wraps = tuple(map(bool, per_axis(periodic, len(shape), "periodic")))

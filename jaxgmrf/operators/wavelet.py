@@ -25,6 +25,12 @@ def wavelet(shape: int | Sequence[int], order: int = 2, levels: int | None = Non
         shape: the number of nodes along each axis, in C order.
         order: the number of vanishing moments, from 1 (Haar) to 10.
         levels: how often to halve the axes; by default, down to one node.
+
+    Returns:
+        An (n, n) operator, for a grid of n nodes. Its transpose is the inverse transform.
+
+    Raises:
+        ValueError: if `order` is outside 1 to 10.
     """
     grid = as_shape(shape)
     if (order := as_count(order, "order")) > _MAX_ORDER:

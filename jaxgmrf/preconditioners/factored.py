@@ -39,6 +39,9 @@ class Preconditioner(Operator):
     Args:
         root: G, as a square operator or matrix. If M = FFᵀ, then G = F⁻ᵀ.
         logdet: log det M, which is -2 log |det G|. Only `logdet` needs it.
+
+    Raises:
+        ValueError: if `root` is not square.
     """
 
     root: Operator
@@ -51,7 +54,14 @@ class Preconditioner(Operator):
 
     @classmethod
     def spectral(cls, M: Any) -> Preconditioner:
-        """From a circulant or other spectral M, such as `Q + alpha * jg.identity(n)`."""
+        """From a circulant or other spectral M, such as `Q + alpha * jg.identity(n)`.
+
+        Returns:
+            The `Preconditioner` that is exactly M⁻¹, with its `logdet`.
+
+        Raises:
+            ValueError: if M has no known spectrum, or is not positive definite.
+        """
         spectrum = as_operator(M)._spectrum()
         if spectrum is None:
             raise ValueError(
@@ -70,6 +80,14 @@ class Preconditioner(Operator):
         """From a fixed sparse matrix, dropping the factor's entries below a relative `drop`.
 
         If dropping makes it unstable, the diagonal is raised. Its solves are sequential.
+
+        Returns:
+            A `Preconditioner` with its `logdet`.
+
+        Raises:
+            ValueError: if the matrix is not symmetric or is found not to be positive definite, or
+                `drop` is outside [0, 1).
+            TypeError: unless `matrix` is a fixed array or SciPy matrix.
         """
         if not 0 <= drop < 1:
             raise ValueError(f"drop must be at least 0 and below 1, but is {drop}.")
@@ -85,6 +103,14 @@ class Preconditioner(Operator):
         """From a fixed sparse matrix: a sparse triangular G, with the pattern of matrix^hops.
 
         Applying it takes two matvecs, which suits accelerators.
+
+        Returns:
+            A `Preconditioner` with its `logdet`.
+
+        Raises:
+            ValueError: if the matrix is not symmetric or is found not to be positive definite, or a
+                column of G would have more than 500 entries.
+            TypeError: unless `matrix` is a fixed array or SciPy matrix.
         """
         scaled, roots, dtype = unit_scaled(matrix)
         lower = inverse_factor(scaled, as_count(hops, "hops")) @ sp.diags_array(1 / roots)
@@ -92,6 +118,7 @@ class Preconditioner(Operator):
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The numbers of rows and columns."""
         return self.root.shape
 
     def _apply(self, columns: Array) -> Array:

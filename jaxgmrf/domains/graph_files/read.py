@@ -54,6 +54,14 @@ def read_graph(
         encoding: needed only if ids are neither UTF-8 nor UTF-16.
         header: whether an edge list starts with the names of its columns, if that is unclear.
         columns: the names or positions of an edge list's two ends, and perhaps of its weight.
+
+    Returns:
+        A `Graph` with the file's weights. Those that merely standardise the rows become 1.
+
+    Raises:
+        ValueError: if the file is malformed, does not match `ids`, or has a one-way link that needs
+            `symmetrize`. The message names the file, and the line if it is known.
+        OSError: if the file cannot be opened.
     """
     if format is not None:
         require_choice(format, "format", _FORMATS)

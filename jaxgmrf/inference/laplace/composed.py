@@ -29,6 +29,13 @@ def zero_inflated(likelihood: Likelihood, probability: Any) -> Likelihood:
     """With this probability an observation is zero, and otherwise it follows the likelihood.
 
     For a likelihood that never gives zero, such as `gamma`, that is a hurdle model.
+
+    Returns:
+        A likelihood for a `LatentGaussian`.
+
+    Raises:
+        ValueError: if `probability` is outside [0, 1).
+        TypeError: if `likelihood` is a `stack`, or is not one of this package's likelihoods.
     """
     require_likelihood(likelihood)
     if isinstance(likelihood, Stack):
@@ -45,6 +52,13 @@ def stack(runs: Iterable[tuple[Likelihood, Any]]) -> Likelihood:
     Args:
         runs: pairs of a likelihood and its number of rows, in the order of y. A range or a slice
             of the rows will do for the number. A likelihood's arrays are for its own rows.
+
+    Returns:
+        A likelihood for a `LatentGaussian` with as many observations as the runs have rows.
+
+    Raises:
+        ValueError: if there is no run, or one is empty or does not start where the last ended.
+        TypeError: if a run is not a pair of a likelihood and its rows.
     """
     parts, sizes = [], list[int]()
     for run in runs:

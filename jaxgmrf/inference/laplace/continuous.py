@@ -23,12 +23,26 @@ _CDF_TERMS = 32
 
 
 def normal(sd: Any) -> Likelihood:
-    """Measurements with mean η. It is for a `stack`; on its own, use a `LinearGaussian`."""
+    """Measurements with mean η. It is for a `stack`; on its own, use a `LinearGaussian`.
+
+    Returns:
+        A likelihood for any real y.
+
+    Raises:
+        ValueError: if `sd` is not positive.
+    """
     return Normal(as_positive(sd, "sd"))
 
 
 def gamma(shape: Any) -> Likelihood:
-    """Positive amounts with mean m = exp(η), and variance m² / `shape`."""
+    """Positive amounts with mean m = exp(η), and variance m² / `shape`.
+
+    Returns:
+        A likelihood for a `LatentGaussian`, which refuses y ≤ 0.
+
+    Raises:
+        ValueError: if `shape` is not positive.
+    """
     return Gamma(as_positive(shape, "shape"))
 
 
@@ -36,12 +50,25 @@ def beta(precision: Any) -> Likelihood:
     """Shares strictly between 0 and 1, whose mean m has log odds η.
 
     The variance is m (1 - m) / (1 + `precision`).
+
+    Returns:
+        A likelihood for a `LatentGaussian`, which refuses y outside (0, 1).
+
+    Raises:
+        ValueError: if `precision` is not positive.
     """
     return Beta(as_positive(precision, "precision"))
 
 
 def student_t(df: Any, scale: Any) -> Likelihood:
-    """Measurements with outliers: η plus `scale` times Student's t with `df` degrees of freedom."""
+    """Measurements with outliers: η plus `scale` times Student's t with `df` degrees of freedom.
+
+    Returns:
+        A likelihood for a `LatentGaussian`.
+
+    Raises:
+        ValueError: if `df` or `scale` is not positive.
+    """
     return StudentT(as_positive(df, "df"), as_positive(scale, "scale"))
 
 
@@ -49,6 +76,12 @@ def tweedie(power: Any, dispersion: Any) -> Likelihood:
     """Amounts that may be exactly zero, with mean m = exp(η) and variance dispersion × m^power.
 
     The power lies strictly between 1 and 2.
+
+    Returns:
+        A likelihood for a `LatentGaussian`, which refuses y < 0.
+
+    Raises:
+        ValueError: if `power` is outside (1, 2), or `dispersion` is not positive.
     """
     rule, remedy = "must lie strictly between 1 and 2", "At those ends use jg.poisson or jg.gamma."
     power = require_each(
@@ -63,6 +96,12 @@ def weibull(shape: Any, censored: Any = False) -> Likelihood:
     Args:
         shape: above 1, the hazard grows with time.
         censored: True for each row whose event had not yet happened at its time.
+
+    Returns:
+        A likelihood for a `LatentGaussian`, which refuses t ≤ 0.
+
+    Raises:
+        ValueError: if `shape` is not positive, or `censored` holds other than True and False.
     """
     rule, remedy = "must be True or False", "Mark the rows whose event was not seen."
     flags = as_finite(np.asarray(censored) if np.isscalar(censored) else censored, "censored")

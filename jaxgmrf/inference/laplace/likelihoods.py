@@ -32,17 +32,44 @@ _FADED = 1e-18
 
 
 def poisson(exposure: Any = 1.0) -> Likelihood:
-    """Counts with mean `exposure` × exp(η). An exposure of zero marks a place with no data."""
+    """Counts with mean `exposure` × exp(η). An exposure of zero marks a place with no data.
+
+    Returns:
+        A likelihood for a `LatentGaussian`, which refuses y that are not counts.
+
+    Raises:
+        ValueError: if an exposure is negative or not finite.
+
+    Examples:
+        >>> model = jg.LatentGaussian(jg.iid(1), jg.identity(1), jg.poisson(exposure=2.0))
+        >>> laplace = model.log_prob(np.array([2]))  # the mode is η = 0, with precision 1 + 2
+        >>> print(f"{laplace:.3f}")  # log Poisson(2 | 2) - log(3) / 2
+        -1.856
+    """
     return Poisson(_as_exposure(exposure))
 
 
 def binomial(trials: Any = 1) -> Likelihood:
-    """Successes out of `trials`, each with log odds η."""
+    """Successes out of `trials`, each with log odds η.
+
+    Returns:
+        A likelihood for a `LatentGaussian`, which refuses y that are not counts up to `trials`.
+
+    Raises:
+        ValueError: if `trials` is negative or not whole.
+    """
     return Binomial(_as_counts(as_finite(trials, "trials"), "trials"))
 
 
 def negative_binomial(concentration: Any, exposure: Any = 1.0) -> Likelihood:
-    """Counts with mean m = `exposure` × exp(η), and variance m + m² / `concentration`."""
+    """Counts with mean m = `exposure` × exp(η), and variance m + m² / `concentration`.
+
+    Returns:
+        A likelihood for a `LatentGaussian`, which refuses y that are not counts.
+
+    Raises:
+        ValueError: if `concentration` is not positive, or an exposure is negative.
+    """
     return NegativeBinomial(_as_exposure(exposure), as_positive(concentration, "concentration"))
 
 
@@ -54,6 +81,9 @@ def likelihood(log_prob: Callable[[Any, Array, Array], Array], params: Any = Non
             Entry i may depend on `eta[i]` only. Define it once: a new function recompiles.
             Other values that it reads are taken as they are when the model is built.
         params: any pytree of arrays.
+
+    Returns:
+        A likelihood for a `LatentGaussian`. It cannot simulate data, and has no known response.
     """
     return Custom(jax.tree.map(jnp.asarray, params), log_prob)
 
