@@ -9,7 +9,7 @@ SUBSET := tests/test_properties.py tests/test_public_interface.py tests/test_mem
 	tests/inference/test_log_likelihood.py tests/inference/fitting/test_endings.py \
 	tests/inference/nested/test_infer.py
 
-.PHONY: demo test test-slow test-manual test-all test-subset test-lowest lint bench bench-methods
+.PHONY: demo test test-slow test-manual test-all test-subset test-lowest lint site bench bench-methods
 
 demo: $(VENV)/.plot
 	$(BIN)/python examples/quickstart.py
@@ -32,13 +32,16 @@ test-subset: $(VENV)/.dev
 # Old versions call what their own dependencies have since deprecated.
 test-lowest: .venv-lowest/.lowest
 	.venv-lowest/bin/python -m pytest $(PYTEST_OPTIONS) -W ignore::DeprecationWarning -m lowest \
-		tests/fields tests/test_plot.py
+		tests/fields tests/test_plot.py tests/domains/test_rasters.py
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+site: $(VENV)/.dev
+	$(BIN)/zensical build --strict --clean
 
 # DATA is the folder of real data; see docs/performance.md.
 bench: $(VENV)/.bench
@@ -49,6 +52,10 @@ bench-methods: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.car
 	$(BIN)/python -m benchmarks.areal $(DATA)
 	$(BIN)/python -m benchmarks.calibration
+	$(BIN)/python -m benchmarks.advice
+	$(BIN)/python -m benchmarks.coasts $(DATA)
+	$(BIN)/python -m benchmarks.space_time
+	$(BIN)/python -m benchmarks.sums
 	$(BIN)/python -m benchmarks.meshes
 	$(BIN)/python -m benchmarks.meshes $(DATA)/airs_co2/airs_2003_05.csv.gz
 	$(BIN)/python -m benchmarks.simpson

@@ -1,7 +1,7 @@
 """Land-surface temperature under clouds: the satellite benchmark of Heaton et al. (2019).
 
 Run it with `python modis.py satellite.csv.gz`. The file has the columns lon, lat, temp and split
-(train, test or missing), and a row for each pixel, with longitude running fastest. It writes
+(train, test or missing), and a row for each pixel. It needs `jaxgmrf[plot,xarray]`, and writes
 modis.png to the current folder. The data come from NASA's MODIS instrument; see
 doi:10.1007/s13253-018-00348-w.
 """
@@ -11,6 +11,7 @@ import argparse
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 from numpyro.distributions import constraints
 from scipy.ndimage import gaussian_filter
 
@@ -23,9 +24,8 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("path", help="the satellite data, as CSV or gzipped CSV")
 parser.add_argument("--validate", action="store_true", help="score on the training pixels alone")
 args = parser.parse_args()
-table = np.genfromtxt(args.path, delimiter=",", names=True, dtype=None)
-table = table.reshape(-1, len(np.unique(table["lon"])))
-train, test = table["split"] == "train", table["split"] == "test"
+table = pd.read_csv(args.path).set_index(["lat", "lon"]).to_xarray().sortby("lat", ascending=False)
+train, test = table["split"].values == "train", table["split"].values == "test"
 if args.validate:  # hide what the mirrored clouds would cover
     train, test = train & train[::-1], train & ~train[::-1]
 
@@ -73,13 +73,13 @@ print(fit)
 found = fit.predict(A, predict_key, covariates=trend, noise=True, probes=64)
 mean, sd = (pixels.crop(part)[:-12, :-12] for part in (found.mean, found.sd))
 print(f"\nOn the {test.sum():,} test pixels:")
-print(jg.scores(table["temp"][test], mean[test], sd[test]))
+print(jg.scores(table["temp"].values[test], mean[test], sd[test]))
 
-figure, axes = plt.subplots(1, 3, figsize=(16, 3.4), layout="constrained")
-shown = jg.Grid(table.shape)
-degrees = {"cmap": "inferno", "vmin": np.nanmin(image), "vmax": np.nanmax(image)}
-plot.field(shown, image[:-12, :-12].ravel(), ax=axes[0], title="training data, °C", **degrees)
-plot.field(shown, mean.ravel(), ax=axes[1], title="predictive mean", **degrees)
-plot.field(shown, sd.ravel(), ax=axes[2], title="predictive sd", vmin=0)
-figure.savefig("modis.png", dpi=110)
+figure, axes = plt.subplots(2, 2, figsize=(13, 7.4), layout="constrained")
+grid, degrees = jg.Grid.like(table["temp"]), {"cmap": "inferno", "vmin": 30, "vmax": 55}
+plot.field(grid, image[:-12, :-12], ax=axes[0, 0], title="training data, °C", **degrees)
+plot.field(grid, table["temp"], ax=axes[0, 1], title="the truth", **degrees)
+plot.field(grid, mean, ax=axes[1, 0], title="predictive mean", **degrees)
+plot.field(grid, sd, ax=axes[1, 1], title="predictive sd", vmin=0)
+figure.savefig("modis.png", dpi=80)
 print("Saved modis.png")

@@ -46,6 +46,7 @@ from jaxgmrf.operators.spectral import spectral
 from jaxgmrf.operators.stencil import stencil
 from jaxgmrf.operators.wavelet import wavelet
 from jaxgmrf.preconditioners.factored import Preconditioner
+from jaxgmrf.storage.files import load, save
 
 __version__ = "0.1.0"
 
@@ -85,6 +86,7 @@ __all__ = [
     "inverse_diagonal",
     "kron",
     "likelihood",
+    "load",
     "logdet",
     "matern",
     "matrix_function",
@@ -95,6 +97,7 @@ __all__ = [
     "read_graph",
     "row_kron",
     "sample_posterior",
+    "save",
     "scaling_factors",
     "scores",
     "separable",

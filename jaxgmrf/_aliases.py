@@ -1,6 +1,7 @@
 """The modules in which pickles from earlier releases look for classes that have moved since.
 
-One more class has moved: `Anchor`, which `numpyro.auxiliary` must go on importing.
+Two more have moved: `numpyro.auxiliary` must go on importing `Anchor`, and `inference.covariates`
+`ColumnNames`.
 """
 
 import sys

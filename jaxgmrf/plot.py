@@ -7,20 +7,24 @@ import numpy as np
 
 from jaxgmrf.domains.grid import Grid
 from jaxgmrf.domains.mesh import Mesh
-from jaxgmrf.inference.fitting.parameters import leaf_names
+from jaxgmrf.domains.polygons.rings import as_regions
+from jaxgmrf.domains.rasters import is_north_first
 from jaxgmrf.inference.fitting.result import Fit
 from jaxgmrf.inference.posterior import Prediction
+from jaxgmrf.inference.tables import leaf_names
 
 try:
     import matplotlib.pyplot as plt
     from matplotlib.axes import Axes
     from matplotlib.cm import ScalarMappable
+    from matplotlib.collections import PathCollection
     from matplotlib.figure import Figure
+    from matplotlib.path import Path
     from matplotlib.ticker import MaxNLocator
 except ImportError as error:
     raise ImportError('jaxgmrf.plot needs matplotlib: pip install "jaxgmrf[plot]".') from error
 
-__all__ = ["field", "history", "prediction"]
+__all__ = ["field", "history", "prediction", "regions"]
 
 _MAX_PANELS = 15
 
@@ -34,7 +38,7 @@ def field(
     image: bool = True,
     **style: Any,
 ) -> Axes:
-    """Draw a value for each node, with a colour bar, and return the axes.
+    """Draw a value for each node, with a colour bar.
 
     A sphere is drawn in longitude and latitude, and of a 3-D grid the middle of its first axis.
 
@@ -45,8 +49,14 @@ def field(
         ax: where to draw; by default, a new figure.
         title: the title.
         image: whether a grid's first axis runs down, as an image's rows do. For a grid in (x, y)
-            coordinates, pass False.
-        style: keywords for matplotlib, such as `cmap` and `vmin`.
+            coordinates, pass False. A grid from `Grid.like` is drawn as a map, whatever this says.
+        **style: keywords for matplotlib, such as `cmap` and `vmin`.
+
+    Returns:
+        The matplotlib axes.
+
+    Raises:
+        ValueError: if there is not a value for each node, or the domain cannot be drawn.
     """
     values = _as_values(domain, values)
     ax = ax or plt.subplots(layout="constrained")[1]
@@ -62,10 +72,54 @@ def field(
     return ax
 
 
+def regions(
+    polygons: Any, values: Any, *, ax: Axes | None = None, title: str = "", **style: Any
+) -> Axes:
+    """Fill each region of a map with the colour of its value, beside a colour bar.
+
+    Args:
+        polygons: a sequence of regions, a FeatureCollection or a GeoSeries.
+        values: one for each, by position. NaN is left blank.
+        ax: where to draw; by default, a new figure.
+        title: the title.
+        **style: keywords for matplotlib, such as `cmap`, `norm`, `vmin` and `edgecolor`.
+
+    Returns:
+        The matplotlib axes.
+
+    Raises:
+        ValueError: if there is not a value for each region, or a ring is malformed.
+    """
+    shapes = as_regions(polygons)
+    colours: np.ndarray = np.ma.masked_invalid(np.ma.asarray(values, float))
+    if colours.shape != (len(shapes),):
+        raise ValueError(
+            f"values has shape {colours.shape}, but there are {len(shapes):,} regions."
+        )
+    paths = [
+        Path.make_compound_path(*(Path(np.vstack([ring, ring[:1]]), closed=True) for ring in rings))
+        for rings in shapes
+    ]
+    ax = ax or plt.subplots(layout="constrained")[1]
+    limits = style.pop("vmin", None), style.pop("vmax", None)
+    drawn = PathCollection(paths, array=colours, edgecolor="0.4", linewidth=0.3)
+    drawn.set(**style)
+    drawn.set_clim(*limits)
+    ax.add_collection(drawn, autolim=False)
+    ax.update_datalim(np.concatenate([ring for rings in shapes for ring in rings]))
+    ax.autoscale_view()
+    ax.set(title=title, aspect="equal")
+    ax.figure.colorbar(drawn, cax=ax.inset_axes((1.02, 0, 0.03, 1)))
+    return ax
+
+
 def prediction(domain: Grid | Mesh, found: Prediction, *, image: bool = True) -> Figure:
     """Draw the mean and the sd of a prediction at every node, as from `fit.predict(None, key)`.
 
     `image` is as in `field`. On a line, it draws the mean in a band of two sds.
+
+    Returns:
+        The matplotlib figure.
     """
     mean, sd = _as_values(domain, found.mean), _as_values(domain, found.sd)
     if domain.ndim == 1:
@@ -81,7 +135,11 @@ def prediction(domain: Grid | Mesh, found: Prediction, *, image: bool = True) ->
 
 
 def history(fit: Fit) -> Figure:
-    """Draw a fit's distance from the optimum, and each parameter, step by step."""
+    """Draw a fit's distance from the optimum, and each parameter, step by step.
+
+    Returns:
+        The matplotlib figure.
+    """
     params = fit.history.params
     paths = list(zip(leaf_names(params), jax.tree.leaves(params), strict=True))[:_MAX_PANELS]
     columns = min(len(paths) + 1, 4)
@@ -104,11 +162,12 @@ def _as_values(domain: Grid | Mesh, values: Any) -> np.ndarray:
         raise TypeError(f"domain must be a jg.Grid or a jg.Mesh, but is a {type(domain).__name__}.")
     if domain.ndim > (3 if isinstance(domain, Grid) else 2):
         raise ValueError("This domain has too many dimensions to draw. Predict on a flat slice.")
+    values = domain._aligned(values, "values") if isinstance(domain, Grid) else values
     array: np.ndarray = np.ma.filled(np.ma.asarray(values, float), np.nan)
     if isinstance(domain, Grid):
         if array.shape in ((domain.size,), domain.shape):
             return domain.crop(array.ravel())
-        if array.shape == tuple(np.subtract(domain.shape, np.multiply(2, domain.padding))):
+        if array.shape == domain._inner:
             return array
     if array.shape != (domain.size,):
         raise ValueError(
@@ -129,12 +188,22 @@ def _draw_grid(
     ax: Axes, grid: Grid, values: np.ndarray, image: bool, style: dict
 ) -> ScalarMappable:
     values = values[len(values) // 2] if values.ndim == 3 else values
-    step, origin = np.array(grid.spacing[-2:]), np.array(grid.origin[-2:])
-    low, high = origin - step / 2, origin + step * values.shape - step / 2
-    if image:
-        return ax.imshow(values, **{"extent": (low[1], high[1], high[0], low[0]), **style})
-    layout = {"extent": (low[0], high[0], low[1], high[1]), "origin": "lower"}
-    return ax.imshow(values.T, **{**layout, **style})
+    step, origin = grid._steps[-2:], np.array(grid.origin[-2:])
+    ends = np.array([origin - step / 2, origin + step * values.shape - step / 2]).T
+    axes = grid._axes and grid._axes[-2:]
+    is_raster = axes is not None and axes[0].ticks is not None
+    if is_raster:  # as xarray draws it, unless the names say that x comes first
+        image = not is_north_first(axes and axes[::-1])
+    across, up = (1, 0) if image else (0, 1)
+    layout = {"extent": (*ends[across], *ends[up]), "origin": "lower"}
+    if image and not is_raster:
+        layout = {"extent": (*ends[1], *ends[0, ::-1])}
+    drawn = ax.imshow(values if image else values.T, **{**layout, **style})
+    if is_raster:
+        ax.set(xlim=np.sort(ends[across]), ylim=np.sort(ends[up]))
+    if axes:
+        ax.set(xlabel=axes[across].name, ylabel=axes[up].name)
+    return drawn
 
 
 def _draw_mesh(ax: Axes, mesh: Mesh, values: np.ndarray, style: dict) -> ScalarMappable:

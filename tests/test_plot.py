@@ -3,6 +3,7 @@ import types
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose
 
 import jaxgmrf as jg
@@ -61,3 +62,29 @@ def test_a_history_has_a_panel_for_each_parameter():
 def test_values_at_other_places_are_refused():
     with pytest.raises(ValueError, match="A_new=None"):
         plot.field(jg.Grid((3, 3)), np.ones(5))
+
+
+def colour_at(ax, x, y):
+    ax.figure.canvas.draw()
+    column, row = ax.transData.transform((x, y)).astype(int)
+    return np.asarray(ax.figure.canvas.buffer_rgba())[::-1][row, column, :3].tolist()
+
+
+def test_regions_are_filled_and_their_holes_are_not():
+    square = np.array([[0, 0], [3, 0], [3, 3], [0, 3]])
+    ring = {"type": "Polygon", "coordinates": [square.tolist(), (square / 3 + 1).tolist()]}
+    ax = plot.regions([ring, square + 4, square - 4], [0, 1, np.nan], cmap="bwr", vmin=0, vmax=1)
+    found = [colour_at(ax, x, x) for x in (0.5, 1.5, 5, -2)]
+    assert found == [[0, 0, 255], [255] * 3, [255, 0, 0], [255] * 3]
+    with pytest.raises(ValueError, match="2 regions"):
+        plot.regions([square, square + 4], [1.0])
+
+
+@pytest.mark.parametrize("dims", [("y", "x"), ("x", "y")])
+@pytest.mark.parametrize("way", [1, -1])
+def test_a_raster_is_drawn_as_a_map(dims, way):
+    raster = xr.DataArray([[0.0, 0, 0], [0, 0, 1]], {"y": [10, 20], "x": [1, 2, 3]})
+    raster = raster[::way, ::way].transpose(*dims)
+    ax = plot.field(jg.Grid.like(raster), raster, cmap="bwr")
+    assert (ax.get_xlim(), ax.get_ylim(), ax.get_xlabel()) == ((0.5, 3.5), (5, 25), "x")
+    assert [colour_at(ax, 3, y) for y in (20, 10)] == [[255, 0, 0], [0, 0, 255]]

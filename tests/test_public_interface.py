@@ -2,12 +2,15 @@
 
 import ast
 import dataclasses
+import re
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
 
 import jaxgmrf as jg
-from docs import make_api
+from tests import interface as public
 
 ROOT = Path(__file__).parents[1]
 #: Its default lost the posterior in some units.
@@ -15,8 +18,8 @@ CORRECTED_DEFAULTS = {("jaxgmrf.numpyro: DeterminantFree", "init_strategy")}
 
 
 def interface():
-    lines = [f"{title}: {heading}" for title, found in make_api.sections() for heading, _ in found]
-    for record in (*make_api.RECORDS, jg.Fit):
+    lines = [f"{title}: {heading}" for title, found in public.sections() for heading, _ in found]
+    for record in (*public.RECORDS, jg.Fit):
         names = (f.name for f in dataclasses.fields(record) if not f.name.startswith("_"))
         lines.append(f"{record.__name__}: " + ", ".join(names))
     return lines
@@ -102,6 +105,39 @@ def test_the_public_names_and_signatures():
     assert interface() == listed.splitlines()
 
 
-def test_the_reference_is_current_and_complete():
-    assert (ROOT / "docs" / "api.md").read_text(encoding="utf-8") == make_api.page()
-    assert all(docstring for _, found in make_api.sections() for _, docstring in found)
+def test_the_reference_is_complete():
+    page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    expected = [f"{module.__name__}.{name}" for module in public.MODULES for name in module.__all__]
+    expected += [f"{record.__module__}.{record.__name__}" for record in public.RECORDS]
+    assert sorted(re.findall("^::: (.*)", page, re.MULTILINE)) == sorted(expected)
+    assert all(docstring for _, found in public.sections() for _, docstring in found)
+
+
+EXTRAS = ("pandas", "xarray", "matplotlib", "arviz", "shapely", "pythoncdt")
+WITHOUT_EXTRAS = f"""
+import sys
+sys.modules.update(dict.fromkeys({EXTRAS}))
+import jaxgmrf as jg
+grid = jg.Grid(9)
+build = lambda mean: jg.LinearGaussian(jg.matern(grid, 3.0, 1.0, mean=mean), None, 0.5)
+fit = jg.fit(build, range(9), 0.0, progress=False)
+print(fit)
+for job in (
+    fit.to_dataframe,
+    lambda: grid.label(fit.predict(None)),
+    lambda: jg.Mesh.from_polygon([[0, 0], [1, 0], [0, 1]], 0.5),
+    lambda: __import__("jaxgmrf.plot"),
+):
+    try:
+        job()
+    except ImportError as error:
+        print(error)
+"""
+
+
+@pytest.mark.slow
+def test_the_main_job_needs_no_extra_and_a_missing_one_is_named():
+    done = subprocess.run([sys.executable, "-c", WITHOUT_EXTRAS], capture_output=True, text=True)
+    assert "Converged" in done.stdout, done.stderr
+    named = re.findall(r'pip install "jaxgmrf\[(\w+)\]"', done.stdout)
+    assert named == ["pandas", "xarray", "mesh", "plot"]

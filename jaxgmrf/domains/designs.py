@@ -3,8 +3,6 @@
 import warnings
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 
@@ -12,8 +10,7 @@ from jaxgmrf._checks import as_count, has_masked, is_absent
 from jaxgmrf._pytree import is_traced
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.convert import as_operator, to_scipy
-from jaxgmrf.operators.sparse import Sparse
-from jaxgmrf.operators.stencil import Stencil
+from jaxgmrf.operators.picking import picking, with_precision_of
 
 
 def indicators(labels: Any, levels: Any = None) -> Operator:
@@ -66,8 +63,7 @@ def indicators(labels: Any, levels: Any = None) -> Operator:
             f"The label in row {row}, {labels[row]}, is not among the {len(levels):,} levels. Add "
             "it to them. Numbers count from 0."
         )
-    entries = np.ones(len(labels), np.float32), columns, np.arange(len(labels) + 1)
-    return _without_precision(sp.csr_array(entries, (len(labels), len(levels))))
+    return picking(columns, len(levels))
 
 
 def row_kron(A_time: Any, A_space: Any) -> Operator:
@@ -97,27 +93,7 @@ def row_kron(A_time: Any, A_space: Any) -> Operator:
     shape = (first.shape[0], first.shape[1] * second.shape[1])
     values = entries.data[copies.row] * copies.data
     matrix = sp.csr_array((values, (entries.row[copies.row], columns)), shape)
-    leaves = [leaf for leaf in jax.tree.leaves(factors) if _is_real(leaf)]
-    if all(jax.typeof(leaf).weak_type for leaf in leaves) and (values == 1).all():
-        return _without_precision(matrix)
-    return as_operator(matrix.astype(jnp.result_type(*leaves)))
-
-
-def _without_precision(matrix: sp.csr_array) -> Operator:
-    """Zeros and ones that, like Python's numbers, take the dtype of whatever they meet."""
-    design = as_operator(matrix)
-    if isinstance(design, Stencil):  # Its transpose would give the entries a dtype.
-        design = Sparse.of(matrix, matrix.data, symmetric=False)
-
-    def weaken(leaf: jax.Array) -> jax.Array:
-        return jnp.where(np.asarray(leaf) != 0, 1.0, 0.0) if _is_real(leaf) else leaf
-
-    with jax.ensure_compile_time_eval():
-        return jax.tree.map(weaken, design)
-
-
-def _is_real(leaf: jax.Array) -> bool:
-    return jnp.issubdtype(leaf.dtype, jnp.floating)
+    return with_precision_of(factors, matrix)
 
 
 def _warn_of_other_order(levels: np.ndarray, labels: Any) -> None:

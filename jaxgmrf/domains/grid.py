@@ -15,10 +15,12 @@ from jax import Array
 
 from jaxgmrf._checks import as_count, as_shape, nan_unless, per_axis, require_choice
 from jaxgmrf._devices import Devices, as_devices
-from jaxgmrf._pytree import is_traced
+from jaxgmrf._pytree import assign, is_traced
+from jaxgmrf.domains import rasters
 from jaxgmrf.domains.points import as_points, warn_of_fill_values
 from jaxgmrf.domains.polygons.integrals import Boxes
 from jaxgmrf.domains.polygons.rings import as_regions, as_rings
+from jaxgmrf.domains.rasters import Axis
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.convert import as_operator
 from jaxgmrf.operators.laplacian import BASIS_OF_BOUNDARY
@@ -50,6 +52,10 @@ class Grid:
     """
 
     _devices: Devices = None
+    #: -1 for each axis whose coordinates descend, and 1 for the others; None if none does.
+    _signs: tuple[int, ...] | None = None
+    #: The labels of the table or the raster that it was made from. Equality ignores them.
+    _axes: tuple[Axis, ...] | None = None
 
     def __init__(
         self,
@@ -95,7 +101,14 @@ class Grid:
     ) -> Grid:
         """The smallest grid that covers the points, of shape (k, d), plus `padding` nodes.
 
-        The default spacing gives about four nodes per point, and 250,000 at most.
+        The default spacing gives about four nodes per point, and 250,000 at most. The columns of
+        a DataFrame name the axes.
+
+        Returns:
+            The grid.
+
+        Raises:
+            ValueError: if there is no point, or one has a NaN.
         """
         given = as_points(points)
         coordinates = np.asarray(given, float)
@@ -109,13 +122,64 @@ class Grid:
         shape = [
             math.ceil(span / step - 1e-9) + 1 for span, step in zip(extent, steps, strict=True)
         ]
-        return cls(shape, steps, origin=low, padding=padding)
+        grid, names = (
+            cls(shape, steps, origin=low, padding=padding),
+            list(getattr(points, "columns", ())),
+        )
+        named = len(set(names)) == grid.ndim and all(isinstance(name, str) for name in names)
+        return assign(grid, _axes=tuple(map(Axis, names))) if named else grid
+
+    @classmethod
+    def like(
+        cls,
+        data_array: Any,
+        *,
+        padding: int | Sequence[int] = 0,
+        boundary: str | Sequence[str] = "reflecting",
+    ) -> Grid:
+        """The grid with a node for each cell of an xarray raster, in the raster's own order.
+
+        Its axes are the dimensions that are longer than one, and they may descend.
+
+        Returns:
+            A grid whose `points` and `projector` use the raster's coordinates.
+
+        Raises:
+            ValueError: if an axis is not evenly spaced.
+            TypeError: if it is not a DataArray, or an axis holds dates or text.
+
+        Examples:
+            >>> import xarray
+            >>> raster = xarray.DataArray(np.zeros((2, 3)), {"y": [50, 40], "x": [0, 10, 20]})
+            >>> grid = jg.Grid.like(raster, padding=1)
+            >>> int(grid.label(grid.points.sum(axis=1)).sel(y=40, x=20))
+            60
+        """
+        axes = rasters.axes_of(data_array)
+        steps, ticks = (
+            np.array([axis.spacing() for axis in axes]),
+            [np.asarray(a.ticks) for a in axes],
+        )
+        layout = {"origin": [own[0] for own in ticks], "padding": padding, "boundary": boundary}
+        grid = assign(cls(list(map(len, ticks)), np.abs(steps), **layout), _axes=axes)  # type: ignore[arg-type]
+        return (
+            assign(grid, _signs=tuple(np.sign(steps).astype(int).tolist()))
+            if steps.min() < 0
+            else grid
+        )
 
     @classmethod
     def tiling(
         cls, low: Any, high: Any, shape: int | Sequence[int], *, padding: int | Sequence[int] = 0
     ) -> Grid:
-        """The grid whose cells divide the box from `low` to `high`, with a node at each centre."""
+        """The grid whose cells divide the box from `low` to `high`, with a node at each centre.
+
+        Returns:
+            The grid, with `shape` cells and then the padding.
+
+        Raises:
+            ValueError: unless `high` is above `low` along every axis.
+        """
         counts = as_shape(shape)
         start, end = (
             np.array(_coordinates(corner, len(counts), "a corner")) for corner in (low, high)
@@ -134,10 +198,75 @@ class Grid:
     def points(self) -> np.ndarray:
         """The coordinates of every node, padding included, as (size, ndim)."""
         indices = np.indices(self.shape).reshape(self.ndim, -1).T
-        return self.origin + (indices - self.padding) * self.spacing
+        return self.origin + (indices - self.padding) * self._steps
+
+    @property
+    def _steps(self) -> np.ndarray:
+        """The spacing, negative where an axis descends."""
+        return np.multiply(self.spacing, self._signs or 1)
+
+    @property
+    def _inner(self) -> tuple[int, ...]:
+        """The shape without the padding."""
+        return tuple(n - 2 * extra for n, extra in zip(self.shape, self.padding, strict=True))
+
+    def _labels(self) -> tuple[tuple[Axis, ...], list[np.ndarray]]:
+        """The axes, and their coordinates."""
+        axes = self._axes or tuple(Axis(f"dim_{k}") for k in range(self.ndim))
+        lines = zip(axes, self.origin, self._steps, self._inner, strict=True)
+        return axes, [o + h * np.arange(n) if a.ticks is None else a.ticks for a, o, h, n in lines]
+
+    def _aligned(self, values: Any, name: str) -> Any:
+        """A raster in the order of the nodes, if both have names. All else goes by position."""
+        if not (self._axes and rasters.is_raster(values)):
+            return values
+        flat = values.ndim <= 1 and values.dims != (self._axes[0].name,)
+        return values if flat else rasters.aligned(values, *self._labels(), name)
+
+    def label(self, values: Any, dims: str | Sequence[str] = ()) -> Any:
+        """Give values at the nodes their coordinates, and drop the padding.
+
+        Args:
+            values: an array (..., size), one for each of several times laid end to end, or a
+                `Prediction` of either.
+            dims: names for the axes before the grid's. By default they are "draw" and "time".
+
+        Returns:
+            An xarray DataArray; for a `Prediction`, a Dataset of "mean" and "sd".
+
+        Raises:
+            ValueError: if there is not a value for each node.
+            ImportError: without the extra `jaxgmrf[xarray]`.
+        """
+        is_prediction = hasattr(values, "sd_stderr")
+        arrays = {"mean": values.mean, "sd": values.sd} if is_prediction else {"values": values}
+        shape = np.shape(next(iter(arrays.values())))
+        if not shape or not shape[-1] or shape[-1] % self.size:
+            raise ValueError(
+                f"values has shape {shape}, but the grid has {self.size:,} nodes, padding "
+                "included. To get a value for each, predict with A_new=None."
+            )
+        times = (shape[-1] // self.size,) * (shape[-1] > self.size)
+        default = [f"draw{k or ''}" for k in range(len(shape) - 1)] + ["time"] * len(times)
+        leading = [dims] if isinstance(dims, str) else list(dims) or default
+        if len(leading) != len(default):
+            raise ValueError(f"dims has {len(leading)} names, but needs {len(default)}.")
+        images = {
+            name: self.crop(np.reshape(np.asarray(x), (*shape[:-1], *times, self.size)))
+            for name, x in arrays.items()
+        }
+        found = images if is_prediction else images["values"]
+        return rasters.labelled(found, *self._labels(), leading)
 
     def crop(self, values: Any) -> Any:
-        """Reshape values at the nodes, (..., size), to the grid, and drop the padding."""
+        """Reshape values at the nodes, (..., size), to the grid, and drop the padding.
+
+        Returns:
+            An array whose last axes are the grid's.
+
+        Raises:
+            ValueError: if there is not a value for each node.
+        """
         if np.shape(values)[-1:] != (self.size,):
             raise ValueError(f"values has shape {np.shape(values)}, but needs (..., {self.size}).")
         inner = (slice(extra, n - extra) for extra, n in zip(self.padding, self.shape, strict=True))
@@ -147,14 +276,21 @@ class Grid:
         """The operator that interpolates a field multilinearly at points of shape (k, d).
 
         Points may be traced, as when they depend on parameters. That is slower, and a traced
-        point outside the grid gives NaN.
+        point outside the grid gives NaN. Columns are in the order of the grid's axes, unless they
+        have those axes' names.
+
+        Returns:
+            A sparse operator of shape (k, size).
+
+        Raises:
+            ValueError: if a point is outside the grid, or has a NaN.
         """
-        coordinates = as_points(points, self.ndim)
+        coordinates = as_points(rasters.in_order_of(self._axes, points), self.ndim)
         traced = is_traced(coordinates)
         xp: Any = jnp if traced else np
         dtype, count = coordinates.dtype, len(coordinates)
         position = (coordinates if traced else coordinates.astype(float)) - xp.asarray(self.origin)
-        position = position / xp.asarray(self.spacing) + xp.asarray(self.padding)
+        position = position / xp.asarray(self._steps) + xp.asarray(self.padding)
         # Coordinates carry rounding errors, which must not move a point off its node.
         magnitude = np.abs(self.origin) / self.spacing + self.shape
         slack = np.clip(4 * np.finfo(dtype).eps * magnitude, 1e-9, 0.01)
@@ -189,10 +325,16 @@ class Grid:
         """A point pattern's count in the cell around each node, and each cell's exposure.
 
         The exposure is the cell's area or volume, and zero in the padding, where no point may lie.
+
+        Returns:
+            Two vectors, with an entry for each node.
+
+        Raises:
+            ValueError: if a point is in no cell.
         """
-        given = as_points(points, self.ndim)
-        position = (np.asarray(given, float) - self.origin) / self.spacing + 0.5
-        inner = np.array(self.shape) - 2 * np.array(self.padding)
+        given = as_points(rasters.in_order_of(self._axes, points), self.ndim)
+        position = (np.asarray(given, float) - self.origin) / self._steps + 0.5
+        inner = np.array(self._inner)
         slack = 4 * np.finfo(given.dtype).eps * (np.abs(self.origin) / self.spacing + inner)
         periodic = np.array(self.boundary) == "periodic"
         self._warn_of_many_turns(given, position)
@@ -209,25 +351,39 @@ class Grid:
         return counts, exposure.ravel()
 
     def inside(self, outline: Any, holes: Any = ()) -> np.ndarray:
-        """A bool for each node, padding included: whether it is in the polygon.
+        """Which nodes are in a polygon, given as to `Mesh.from_polygon`.
 
-        Polygons are given as to `Mesh.from_polygon`, and raise the same errors.
+        On a raster whose first axis is named y or latitude, polygons still have x first.
+
+        Returns:
+            A bool for each node, padding included.
+
+        Raises:
+            ValueError: if a ring is malformed, or the grid has not two axes.
         """
         return self._planar("inside").inside(as_rings(outline, holes))
 
     def weights(self, outline: Any, holes: Any = ()) -> np.ndarray:
-        """The area of each node's cell within a polygon: `weights @ x` is the integral of x.
+        """The weights w for which `w @ x` is the integral of x over a polygon, as for `inside`.
 
-        Polygons are given as to `Mesh.from_polygon`. Warns with the share that is lost if the
-        polygon is partly outside the domain, and raises ValueError if it is wholly outside.
+        It warns with the share that is lost if the polygon is partly outside the grid.
+
+        Returns:
+            The area of each node's cell within the polygon.
+
+        Raises:
+            ValueError: as `inside` does, and if the polygon is wholly outside.
         """
         return self._planar("weights").weights(as_rings(outline, holes))
 
     def averages(self, polygons: Any) -> Operator:
-        """The operator that gives a field's mean over each region: its `weights`, summing to 1.
+        """The design for a field's mean over each region, which warns and raises as `weights` does.
 
-        `polygons` is a sequence of regions, a FeatureCollection or a GeoSeries. Warns of regions
-        that are partly outside the domain, and raises ValueError for one that is wholly outside.
+        Args:
+            polygons: a sequence of regions, a FeatureCollection or a GeoSeries.
+
+        Returns:
+            A sparse operator, whose rows are the regions' weights, scaled to sum to 1.
         """
         return as_operator(self._planar("averages").averages(as_regions(polygons)))
 
@@ -237,8 +393,16 @@ class Grid:
                 f"Grid.{method} needs a grid with two axes, but this has shape {self.shape}. Use "
                 "a grid of the two spatial axes alone."
             )
-        spacing, periodic = np.array(self.spacing), np.array(self.boundary) == "periodic"
-        return Boxes(self.origin - spacing * self.padding, spacing, np.array(self.shape), periodic)
+        nodes = np.arange(self.size).reshape(self.shape)[*(np.s_[::k] for k in self._signs or ())]
+        layout = self._box()[0], np.array(self.spacing), np.array(self.boundary) == "periodic"
+        if rasters.is_north_first(self._axes):
+            return Boxes(nodes.T, *(part[::-1] for part in layout))
+        return Boxes(nodes, *layout)
+
+    def _box(self) -> np.ndarray:
+        """The lowest and the highest coordinates of the nodes."""
+        first = self.origin - self._steps * self.padding
+        return np.sort([first, first + (np.array(self.shape) - 1) * self._steps], axis=0)
 
     def _warn_of_many_turns(self, coordinates: np.ndarray, position: np.ndarray) -> None:
         periodic = np.array(self.boundary) == "periodic"
@@ -248,8 +412,7 @@ class Grid:
 
     def _describe_outside(self, coordinates: Any, inside: np.ndarray) -> str:
         row = int(np.argmin(inside))
-        low = np.subtract(self.origin, np.multiply(self.padding, self.spacing))
-        high = low + (np.array(self.shape) - 1) * self.spacing
+        low, high = self._box()
         box = " x ".join(f"[{a:.10g}, {b:.10g}]" for a, b in zip(low, high, strict=True))
         return (
             f"The point in row {row}, {coordinates[row].tolist()}, is outside the grid, which "
@@ -257,16 +420,19 @@ class Grid:
             "the units and the order of the columns, or use Grid.around(points)."
         )
 
+    def _geometry(self) -> tuple:
+        names = "shape", "spacing", "origin", "padding", "boundary", "_signs", "_devices"
+        return tuple(getattr(self, name) for name in names)
+
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Grid) and vars(self) == vars(other)
+        return isinstance(other, Grid) and self._geometry() == other._geometry()
 
     def __hash__(self) -> int:
-        return hash(tuple(vars(self).values()))
+        return hash(self._geometry())
 
     def __repr__(self) -> str:
-        inner = tuple(n - 2 * extra for n, extra in zip(self.shape, self.padding, strict=True))
         return (
-            f"Grid({inner}, spacing={self.spacing}, origin={self.origin}, "
+            f"Grid({self._inner}, spacing={tuple(self._steps.tolist())}, origin={self.origin}, "
             f"padding={self.padding}, boundary={self.boundary})"
         )
 

@@ -1,5 +1,6 @@
 """Fields made of other fields: separable products, and independent ones taken together."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 
 from jaxgmrf._checks import as_finite, require_memory
 from jaxgmrf.fields.gmrf import GMRF
+from jaxgmrf.fields.placement import placed
 from jaxgmrf.linalg.covariance import covariance_of
 from jaxgmrf.operators.blocks import BlockDiagonal, Separable, joint_null_space
 from jaxgmrf.operators.facts import is_given_by_covariance
@@ -24,6 +26,12 @@ def separable(time: GMRF, space: GMRF, *, mean: Any = 0.0) -> GMRF:
         time: usually `ar1(steps, rho)`; `iid(count)` gives independent replicates.
         space: any field that is neither intrinsic nor constrained.
         mean: one number, one for each node, or an array of shape (time.size, space.size).
+
+    Returns:
+        A `GMRF` of time.size × space.size nodes.
+
+    Raises:
+        ValueError: if a factor is intrinsic or constrained.
     """
     for name, part in (("time", time), ("space", space)):
         require_field(part, name)
@@ -39,8 +47,11 @@ def separable(time: GMRF, space: GMRF, *, mean: Any = 0.0) -> GMRF:
     mean = (time.mean[:, None] + space.mean + mean.reshape(shape * (mean.ndim > 0))).ravel()
     precisions = time.precision, space.precision
     if any(map(is_given_by_covariance, precisions)):
-        return GMRF.from_covariance(Separable(*map(covariance_of, precisions)), mean)
-    return GMRF(Separable(*precisions), mean)
+        field = GMRF.from_covariance(Separable(*map(covariance_of, precisions)), mean)
+    else:
+        field = GMRF(Separable(*precisions), mean)
+    whole = (p for p in space._placements if p.copies * p.domain.size == space.size)
+    return placed(field, *(dataclasses.replace(p, copies=p.copies * time.size) for p in whole))
 
 
 def require_field(field: Any, name: str) -> None:

@@ -23,6 +23,7 @@ from jaxgmrf.domains.mesh import Mesh
 from jaxgmrf.fields.discretisation import Helmholtz, cell_size, discretise, power
 from jaxgmrf.fields.gmrf import GMRF
 from jaxgmrf.fields.matern import anisotropy_on, require_domain, unit_sd, warn_if_unresolved
+from jaxgmrf.fields.placement import Placement, placed
 from jaxgmrf.operators.base import DENSE_LIMIT
 from jaxgmrf.operators.diffusion import Diffusion, Modes
 from jaxgmrf.operators.elementary import Dense
@@ -60,6 +61,10 @@ def diffusion(
 
     Raises:
         ValueError: if the times do not increase, or a parameter is not positive.
+
+    Examples:
+        >>> jg.diffusion([0, 1, 3], jg.Grid((8, 5)), range=4.0, time_range=20.0, sigma=1.0).size
+        120
     """
     require_domain(domain)
     if (axes := domain.ndim) > 3:
@@ -92,7 +97,8 @@ def diffusion(
         powers=(parts.matrix, power(parts, 2), power(parts, 3)),
         modes=_mesh_modes(domain, parts) if small_mesh else _grid_modes(parts),
     )
-    return GMRF(precision, mean.ravel() if mean.ndim else mean)
+    field = GMRF(precision, mean.ravel() if mean.ndim else mean)
+    return placed(field, Placement(domain, decay, 2, sigma, H, copies=shape[0]))
 
 
 def _steps_between(times: Any) -> np.ndarray:

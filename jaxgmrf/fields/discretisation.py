@@ -64,6 +64,8 @@ def discretise(
     spacing = tuple(step / cell_size(domain) for step in domain.spacing)
     periodic = tuple(name == "periodic" for name in domain.boundary)
     lattice = Lattice(domain.shape, periodic, spacing, domain._devices)
+    if H is not None and H.ndim > 1 and domain._signs:
+        H = H * np.outer(domain._signs, domain._signs).astype(H.dtype)
     if H is not None and H.ndim == 1:
         H = H / jnp.exp(jnp.log(H).mean())
     if not decay.ndim and land is None and (H is None or H.ndim == 1):

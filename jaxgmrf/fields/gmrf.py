@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -48,6 +48,8 @@ class GMRF:
 
     precision: Operator
     mean: Array
+    #: See `placement.py`. An instance may have its own.
+    _placements: ClassVar[tuple] = ()
 
     def __init__(self, precision: Any, mean: Any = 0.0, *, null_space: Any = None) -> None:
         operator, mean = as_operator(precision), as_finite(mean, "mean")
@@ -68,7 +70,14 @@ class GMRF:
 
     @classmethod
     def from_covariance(cls, covariance: Any, mean: Any = 0.0) -> "GMRF":
-        """The field N(mean, covariance), for a covariance that is sparse or otherwise fast."""
+        """The field N(mean, covariance), for a covariance that is sparse or otherwise fast.
+
+        Returns:
+            The field.
+
+        Raises:
+            ValueError: if the covariance is not square.
+        """
         operator = as_operator(covariance)
         require_square(operator, "covariance")
         if operator._null_space() is not None:
@@ -86,8 +95,16 @@ class GMRF:
         Args:
             C: fixed constraints, as (size,) or (k, size): an array, a sparse matrix or an operator.
             e: one number, or one for each constraint. It may depend on parameters.
+
+        Returns:
+            A field of the same size, which lives on that subspace.
+
+        Raises:
+            ValueError: if the constraints do not fit the field.
         """
-        return GMRF(*constrain(self.precision, self.mean, C, e))
+        return assign(
+            GMRF(*constrain(self.precision, self.mean, C, e)), _placements=self._placements
+        )
 
     def sample(
         self,
@@ -101,6 +118,12 @@ class GMRF:
         """Exact draws, of shape (*shape, size). They are differentiable in the parameters.
 
         `preconditioner` and `devices` are as in `draw`.
+
+        Returns:
+            An array of that shape.
+
+        Raises:
+            ConvergenceError: if a solve fails.
         """
         require_choice(method, "method", METHODS)
         shape = as_sample_shape(shape)
@@ -122,6 +145,13 @@ class GMRF:
 
         Under constraints it is the density on their subspace, and -inf elsewhere. It never depends
         on the part of x in an intrinsic field's null space.
+
+        Returns:
+            A number for each row of x.
+
+        Raises:
+            ValueError: if the data do not suit the model, or an estimate needs a key and has none.
+            ConvergenceError: if a solve fails.
         """
         return self.log_likelihood(x, key, probes=probes, method=method, devices=devices).value
 
@@ -137,7 +167,15 @@ class GMRF:
         strict: bool = True,
         devices: Any = None,
     ) -> Estimate:
-        """`log_prob` with its standard error. The arguments are as for a `LinearGaussian`."""
+        """`log_prob` with its standard error. The arguments are as for a `LinearGaussian`.
+
+        Returns:
+            An `Estimate`.
+
+        Raises:
+            ValueError: if the data do not suit the model, or an estimate needs a key and has none.
+            ConvergenceError: if a solve fails.
+        """
         x = as_observations(x, self.size, "x")
         options = Options.for_density(method, key, atol, probes, max_probes, strict, devices)
         route = prepare(self.precision, Question.LOGDET, options.request)
@@ -160,7 +198,14 @@ class GMRF:
         method: str = "auto",
         devices: Any = None,
     ) -> Array:
-        """The variance at each node. `inverse_diagonal` gives the same with standard errors."""
+        """The variance at each node. `inverse_diagonal` gives the same with standard errors.
+
+        Returns:
+            A vector of `size` entries.
+
+        Raises:
+            ConvergenceError: if a solve fails.
+        """
         request = variance_request(method, None, key, probes, devices)
         route = prepare(self.precision, Question.VARIANCES, request)
         found = variances_of(route, None, key, probes, None, as_devices(devices))

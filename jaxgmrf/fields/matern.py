@@ -18,6 +18,7 @@ from jaxgmrf.fields.anisotropy import as_anisotropy
 from jaxgmrf.fields.barrier import as_land
 from jaxgmrf.fields.discretisation import cell_size, discretise, power
 from jaxgmrf.fields.gmrf import GMRF
+from jaxgmrf.fields.placement import Placement, placed
 from jaxgmrf.operators.algebra import Scaled
 from jaxgmrf.operators.congruence import Rescaled
 from jaxgmrf.operators.elementary import Diagonal
@@ -61,6 +62,11 @@ def matern(
 
     Raises:
         ValueError: if a parameter is not positive, or an array does not fit the domain.
+
+    Examples:
+        >>> field = jg.matern(jg.Grid((64, 64), boundary="periodic"), range=16.0, sigma=2.0)
+        >>> round(float(field.variances()[0] ** 0.5), 1)
+        2.0
     """
     require_domain(domain)
     if (range is None) == (kappa is None) or (sigma is None) == (tau is None):
@@ -76,7 +82,8 @@ def matern(
         decay = _per_node(kappa, domain, "kappa") * cell
     # τ in cells. Where the decay varies, its power is part of the operator instead.
     if tau is None:
-        amplitude = unit_sd(alpha, axes) / _per_node(sigma, domain, "sigma")
+        sigma = _per_node(sigma, domain, "sigma")
+        amplitude = unit_sd(alpha, axes) / sigma
         amplitude = amplitude if decay.ndim else amplitude / decay**smoothness
     else:
         amplitude = _per_node(tau, domain, "tau") * cell**-smoothness
@@ -87,8 +94,10 @@ def matern(
     parts = discretise(domain, decay, H, isinstance(alpha, int) and alpha % 2 == 1, land)
     if amplitude.ndim:
         scaling = Diagonal(parts.volume**0.5 * amplitude, domain.size)
-        return GMRF(Rescaled(scaling, power(parts, alpha)), mean)
-    return GMRF(Scaled(parts.volume * amplitude**2, power(parts, alpha)), mean)
+        field = GMRF(Rescaled(scaling, power(parts, alpha)), mean)
+    else:
+        field = GMRF(Scaled(parts.volume * amplitude**2, power(parts, alpha)), mean)
+    return placed(field, Placement(domain, decay, alpha, sigma, H))
 
 
 def require_domain(domain: Any) -> None:
@@ -130,7 +139,9 @@ def _node_shapes(domain: Grid | Mesh) -> list[tuple[int, ...]]:
 
 
 def _per_node(value: Any, domain: Grid | Mesh, name: str) -> Array:
-    values = as_positive(value, name)
+    values = as_positive(
+        domain._aligned(value, name) if isinstance(domain, Grid) and np.ndim(value) else value, name
+    )
     if values.ndim and values.shape not in _node_shapes(domain):
         raise ValueError(
             f"{name} has shape {values.shape}, but must be a single number or have one for each of "

@@ -11,6 +11,7 @@ from jaxgmrf._checks import as_count, as_finite, nan_unless
 from jaxgmrf._pytree import is_traced, pytree, static
 from jaxgmrf.domains.grid import Grid
 from jaxgmrf.fields.gmrf import GMRF
+from jaxgmrf.fields.placement import Placement, placed
 from jaxgmrf.operators.arrays import at_least
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.spectral import Spectral
@@ -76,7 +77,8 @@ def stationary(
         eigenvalues = at_least(eigenvalues, jnp.finfo(values.dtype).eps * eigenvalues.max())
     eigenvalues = nan_unless(valid, eigenvalues)
     circulant = Spectral(eigenvalues, tuple(torus), ("fft",) * grid.ndim)
-    return GMRF.from_covariance(circulant if all(wraps) else Toeplitz(circulant, grid.shape), mean)
+    matrix = circulant if all(wraps) else Toeplitz(circulant, grid.shape)
+    return placed(GMRF.from_covariance(matrix, mean), Placement(grid))
 
 
 @pytree

@@ -16,13 +16,13 @@ from jaxgmrf.inference.covariates import flat_covariates, flat_effects
 from jaxgmrf.inference.fitting.result import Fit
 from jaxgmrf.inference.nested.evidence import Scored
 from jaxgmrf.inference.nested.result import Posterior
-from jaxgmrf.inference.tables import aligned
+from jaxgmrf.inference.tables import Rows, Table, Tabulated
 from jaxgmrf.operators.subspace import rank_of
 from jaxgmrf.probing.probes import DEFAULT_PROBES
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Comparison:
+class Comparison(Tabulated):
     """Models from the best to the worst. Printing it gives a table, and its dicts go by name.
 
     Attributes:
@@ -42,20 +42,18 @@ class Comparison:
     difference: dict[Hashable, float]
     difference_stderr: dict[Hashable, float]
 
-    def __repr__(self) -> str:
+    def _table(self) -> Table:
         fits = any(self.parameters.values())
-        head = ["log-likelihood", "error", "parameters"] if fits else ["log evidence", "error"]
-        rows = [("", *head, "difference", "error")]
-        for name in self.names:
-            own = [
-                f"{self.value[name]:.2f}",
-                f"{self.stderr[name]:.2g}",
-                str(self.parameters[name]),
-            ]
-            gap = f"{self.difference[name]:.2f}", f"{self.difference_stderr[name]:.2g}"
-            rows.append((str(name), *own[: len(head)], *gap))
+        columns: dict[str, tuple[dict, str]] = {
+            "log-likelihood" if fits else "log evidence": (self.value, ".2f"),
+            "error": (self.stderr, ".2g"),
+            **({"parameters": (self.parameters, "d")} if fits else {}),
+            "difference": (self.difference, ".2f"),
+            "its error": (self.difference_stderr, ".2g"),
+        }
+        rows = [Rows([n], [np.array([own[n]]) for own, _ in columns.values()]) for n in self.names]
         note = "The difference charges 1 for each parameter, as AIC does."
-        return "\n".join(aligned(rows) + [note] * fits)
+        return Table(list(columns), [form for _, form in columns.values()], rows, [note] * fits)
 
 
 def compare(models: Any, key: Array | None = None, *, probes: int = DEFAULT_PROBES) -> Comparison:
@@ -68,6 +66,13 @@ def compare(models: Any, key: Array | None = None, *, probes: int = DEFAULT_PROB
         models: a dict of results of `fit`, or of `infer`, for the same data.
         key: a JAX random key; not needed where the likelihoods are exact.
         probes: the number of probes, where no factor is affordable.
+
+    Returns:
+        A `Comparison`, which prints as a table.
+
+    Raises:
+        ValueError: if the data differ, or covariates with a flat prior do.
+        TypeError: if fits and posteriors are mixed.
     """
     results = dict(models) if isinstance(models, Mapping) else dict(enumerate(models))
     _require_comparable(results)

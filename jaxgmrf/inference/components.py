@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxgmrf.fields.combinations import joined, require_field
 from jaxgmrf.fields.gmrf import GMRF
+from jaxgmrf.fields.placement import placed
 from jaxgmrf.operators.algebra import SideBySide
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.convert import as_operator, is_sparse
@@ -85,7 +86,14 @@ def latent_part(
     for key, part in field.items():
         require_field(part, f"field[{key!r}]")
     components = Components(tuple(field), tuple(part.size for part in field.values()))
-    return joined(list(field.values())), components.design(A, "A", complete=True), components
+    starts = itertools.accumulate(components.sizes, initial=0)
+    placements = (
+        dataclasses.replace(own, start=start + own.start, name=name)
+        for (name, part), start in zip(field.items(), starts, strict=False)
+        for own in part._placements
+    )
+    whole = placed(joined(list(field.values())), *placements)
+    return whole, components.design(A, "A", complete=True), components
 
 
 def as_design(matrix: Any, size: int, name: str) -> Operator:

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import bisect
 import dataclasses
-import warnings
-from collections.abc import Hashable
 from typing import Any
 
 import jax
@@ -16,63 +14,21 @@ from jax import Array
 from jaxgmrf._checks import as_finite, as_positive
 from jaxgmrf._pytree import constant, is_traced, pytree
 from jaxgmrf.fields.gmrf import GMRF
+from jaxgmrf.inference.frames import ColumnNames
+from jaxgmrf.inference.images import with_padding
 from jaxgmrf.inference.regression import COLLINEAR
 from jaxgmrf.operators.algebra import Lowered
 from jaxgmrf.operators.base import Operator
 
 
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
-class ColumnNames:
-    """The header of the table that a model's covariates came from."""
-
-    names: tuple[Hashable, ...]
-
-    @classmethod
-    def of(cls, table: Any) -> ColumnNames | None:
-        """None for an array, and for a table whose columns are merely numbered."""
-        names = tuple(getattr(table, "columns", ()))
-        return None if names == tuple(range(len(names))) else cls(names)
-
-    def select(self, table: Any) -> Any:
-        """These columns of another table, in this order. An array goes by position."""
-        if (given := ColumnNames.of(table)) is None or given == self:
-            return table
-        ours, theirs = self.names, given.names
-        if all(theirs.count(name) == 1 == ours.count(name) for name in ours):
-            return table[list(ours)]
-        found = f"covariates has the columns {list(theirs)}, but the model has {list(ours)}."
-        pairs = zip(ours, theirs, strict=False)
-        if len(ours) != len(theirs) or any(a != b and b in ours for a, b in pairs):
-            raise ValueError(f"{found} Give each of those once, or an array in that order.")
-        warnings.warn(f"{found} They are taken by position; rename them.", stacklevel=4)
-        return table
-
-
-def as_covariates(values: Any, count: int) -> Array:
+def as_covariates(values: Any, count: int, field: GMRF) -> Array:
     """A finite matrix with so many rows."""
-    _refuse_categories(values)
-    matrix = as_finite(values, "covariates")
+    matrix = with_padding(field, count, as_finite(values, "covariates"))
     if matrix.ndim not in (1, 2) or len(matrix) != count:
         raise ValueError(f"covariates has shape {matrix.shape}, but needs ({count}, k).")
     if matrix.ndim == 2:
         return matrix
     return matrix[:, None] if is_traced(matrix) else constant(np.asarray(matrix)[:, None])
-
-
-def _refuse_categories(values: Any) -> None:
-    """NumPy would turn numbered categories into one slope. For 0 and 1 that is right."""
-    if hasattr(values, "columns") and hasattr(values, "dtypes"):
-        types = list(zip(values.columns, values.dtypes, strict=True))
-    else:
-        types = [(getattr(values, "name", None) or 0, getattr(values, "dtype", None))]
-    for name, dtype in types:
-        if not set(getattr(dtype, "categories", ())) <= {0, 1}:
-            raise TypeError(
-                f"The column {name!r} of covariates is categorical, and has no single slope. "
-                "Expand it with pandas.get_dummies, make it a field with jg.iid and jg.indicators, "
-                "or for a slope convert it with astype(float)."
-            )
 
 
 @pytree

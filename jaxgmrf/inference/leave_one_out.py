@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from typing import Any
 
 import jax
 import numpy as np
@@ -13,6 +14,7 @@ from jaxgmrf.inference.covariates import own_rows
 from jaxgmrf.inference.laplace.continuous import Normal
 from jaxgmrf.inference.laplace.likelihoods import NODES, WEIGHTS
 from jaxgmrf.inference.mixture import Component, Mixture, log_densities
+from jaxgmrf.inference.tables import as_frame
 from jaxgmrf.routes.request import Request, Work
 
 #: The standard normal's quantiles at which a distribution function is averaged.
@@ -39,6 +41,18 @@ class LeaveOneOut:
     log_density: np.ndarray
     pit: np.ndarray
     doubtful: np.ndarray
+
+    def to_dataframe(self, index: Any = None) -> Any:
+        """A row for each observation, labelled by `index`, such as that of the data's table.
+
+        Returns:
+            A pandas DataFrame with the columns log_density, pit and doubtful.
+
+        Raises:
+            ImportError: without the extra `jaxgmrf[pandas]`.
+        """
+        names = "log_density", "pit", "doubtful"
+        return as_frame({name: getattr(self, name) for name in names}, index)
 
     def __repr__(self) -> str:
         count, doubts = np.count_nonzero(~np.isnan(self.log_density)), self.doubtful.sum()

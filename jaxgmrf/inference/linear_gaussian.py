@@ -21,15 +21,16 @@ from jaxgmrf.inference.components import Components, as_design, latent_part, spl
 from jaxgmrf.inference.conditional import Conditional
 from jaxgmrf.inference.covariates import (
     CoefficientPrior,
-    ColumnNames,
     Trend,
     as_covariates,
     flat_covariates,
     flat_effects,
     join_columns,
 )
-from jaxgmrf.inference.data import as_data, fill, seen_in, typical_size
+from jaxgmrf.inference.data import fill, seen_in, typical_size
+from jaxgmrf.inference.frames import ColumnNames, read_table
 from jaxgmrf.inference.hidden import exposed
+from jaxgmrf.inference.images import data_of, per_row
 from jaxgmrf.inference.likelihood import Density, Observed, log_likelihood
 from jaxgmrf.inference.marginal import Covariance, Direct, Latent, Marginal
 from jaxgmrf.inference.padding import in_slabs, padded
@@ -62,14 +63,15 @@ class LinearGaussian:
     is the part of an intrinsic field that no constraint fixes, such as a random walk's level.
 
     Data that are NaN or masked are missing. That needs concrete data, so under `jit` close over y.
+    If there is a row for each node of a grid, y may be an image or a raster, without the padding.
 
     Args:
         field: the prior of x; or a dict or list of independent fields, whose effects add up.
         A: the design, with a row per observation, such as `grid.projector(points)`. It may
             depend on parameters. None observes every node. Several fields take a design each.
         noise_sd: the noise's standard deviation; one number, or one for each observation.
-        covariates: X, with a row per observation. No intercept is added. The columns of a
-            DataFrame are matched by name in `predict`.
+        covariates: X, with a row per observation. No intercept is added. A DataFrame keeps its
+            names, by which `predict` finds its columns, and its text and categories are expanded.
         method: "cholesky" is exact at any size whose factor fits in memory, and needs no key.
             "iterative" never factorises, and estimates likelihoods and sds. "auto" takes the
             cheaper for each question, and with no key the exact one if that is affordable. With
@@ -103,17 +105,19 @@ class LinearGaussian:
     ) -> None:
         require_choice(method, "method", METHODS)
         field, design, components = latent_part(field, A, _components)
-        count, header = design.shape[0], ColumnNames.of(covariates)
+        count, header = design.shape[0], None
         if not count:
             raise ValueError("A has no rows, so there are no observations.")
         if covariates is not None:
-            covariates = as_covariates(covariates, count)
+            header, covariates = read_table(covariates)
+            covariates = as_covariates(covariates, count, field)
             if header is None and _header and len(_header.names) == covariates.shape[1]:
                 header = _header  # `dataclasses.replace` passes the bare array
         prior = CoefficientPrior.of(coefficient_prior, covariates)
         if trend := Trend.of(field, design, None if prior else covariates, header):
             trend.require_identified()
-        noise_sd = _as_noise(noise_sd, count, "noise_sd")
+        noise_sd = _as_noise(per_row(field, count, noise_sd, "noise_sd"), count, "noise_sd")
+        offset = per_row(field, count, offset, "offset")
         assign(self, field=field, A=design, noise_sd=noise_sd, covariates=covariates)
         assign(self, _components=components, _header=header, method=Method(method))
         assign(self, offset=as_offset(offset, count), coefficient_prior=prior)
@@ -139,6 +143,13 @@ class LinearGaussian:
         For a large model it and its derivatives are random estimates, so compare values by
         `log_likelihood`, which states their error. Under `jit`, asking for the gradient alone
         skips the costly value.
+
+        Returns:
+            A number for each row of y.
+
+        Raises:
+            ValueError: if the data do not suit the model, or an estimate needs a key and has none.
+            ConvergenceError: if a solve fails.
         """
         return self.log_likelihood(y, key, probes=probes, devices=devices).value
 
@@ -167,12 +178,19 @@ class LinearGaussian:
             strict: on failure, raise, or under a JAX transformation give NaN. If False, return the
                 best value, with `converged` False.
             devices: JAX devices to share the probes among, or their number.
+
+        Returns:
+            An `Estimate`, with a value for each row of y.
+
+        Raises:
+            ValueError: if the data do not suit the model, or an estimate needs a key and has none.
+            ConvergenceError: if a solve fails, or `atol` is not reached.
         """
         options = Options.for_density(self.method, key, atol, probes, max_probes, strict, devices)
         return log_likelihood(self._density(y, options), key, options)
 
     def _density(self, y: Any, options: Options) -> Density:
-        model, y = padded(self, as_data(y, self.size, None))
+        model, y = padded(self, data_of(self, y, None))
         model, complete = model._complete(y)
         fillers = 0.0  # takes out the density of the noise that stands in for missing data
         if (seen := seen_in(y)) is not None:
@@ -180,7 +198,14 @@ class LinearGaussian:
         return Density(observed(exposed(model, options.request)[0]), complete, fillers)
 
     def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
-        """Simulated data of shape (*shape, size)."""
+        """Simulated data of shape (*shape, size).
+
+        Returns:
+            An array of that shape.
+
+        Raises:
+            ValueError: if the model has covariates with a flat prior.
+        """
         shape = as_sample_shape(shape)
         field_key, noise_key = jax.random.split(key)
         signal = simulated_predictor(self, field_key, math.prod(shape))
@@ -191,15 +216,28 @@ class LinearGaussian:
         """The posterior of the field given y, with any coefficients integrated out.
 
         For several fields it is their joint posterior, whose vectors `split` takes apart.
+
+        Returns:
+            A `GMRF`.
+
+        Raises:
+            ConvergenceError: if a solve fails.
         """
-        model, y = self, as_data(y, self.size)
+        model, y = self, data_of(self, y)
         if in_slabs(self.field.precision):  # otherwise the result would hold the padding for good
             model, y = padded(self, y)
         model, y = model._complete(y)
         return Conditional(model.field, model.A, observed(model), y, Request()).field()
 
     def split(self, x: Any) -> dict:
-        """For a sum of fields, a dict of each one's part of x, which has shape (..., nodes)."""
+        """For a sum of fields, a dict of each one's part of x, which has shape (..., nodes).
+
+        Returns:
+            A dict of arrays, by the fields' names.
+
+        Raises:
+            TypeError: if the model has a single field.
+        """
         return split(self._components, x)
 
     def predict(
@@ -228,13 +266,21 @@ class LinearGaussian:
             noise: True adds the noise of a new observation; a number or array gives its sd.
             probes: the number of draws behind the standard deviations.
             devices: JAX devices to share the draws among, or their number.
+
+        Returns:
+            A `Prediction`.
+
+        Raises:
+            ValueError: if `A_new` or `covariates` do not suit the model, as with an unseen level.
+            ConvergenceError: if a solve fails.
         """
         design, trend = self._new_rows(A_new, covariates, noise is False)
         count = self.field.size if design is None else design.shape[0]
-        sd, shift = self._new_noise(noise, count), as_offset(offset, count)
+        sd = self._new_noise(noise, count)
+        shift = as_offset(per_row(self.field, count, offset, "offset"), count)
         trend = join_columns(trend, flat_effects(self.field, design))
         request = variance_request(self.method, design, key, probes, devices)
-        posterior = self._conditional(as_data(y, self.size, 2), request)
+        posterior = self._conditional(data_of(self, y, 2), request)
         found = posterior.predict(trend, sd, key, _draws or probes, as_devices(devices))
         return found if shift is None else dataclasses.replace(found, mean=found.mean + shift)
 
@@ -307,7 +353,12 @@ class LinearGaussian:
             )
         if self._header is not None:
             covariates = self._header.select(covariates)
-        covariates = as_covariates(covariates, count)
+        elif (own := read_table(covariates)[0]) and own.sources:
+            raise TypeError(
+                "covariates has categories, but the model's were plain numbers. Give the model "
+                "the table too, or expand both in the same way."
+            )
+        covariates = as_covariates(covariates, count, self.field)
         if covariates.shape[1] != self.covariates.shape[1]:
             raise ValueError(
                 f"covariates has {covariates.shape[1]} columns, but the model has "
@@ -317,7 +368,7 @@ class LinearGaussian:
 
     def _new_noise(self, noise: Any, count: int) -> Array | float:
         if not isinstance(noise, bool | np.bool_):
-            return _as_noise(noise, count, "noise")
+            return _as_noise(per_row(self.field, count, noise, "noise"), count, "noise")
         if noise and self.noise_sd.ndim:
             raise ValueError(
                 "The model's noise differs between observations, so noise=True is ambiguous. "

@@ -113,6 +113,9 @@ class JointDraws:
         """Each draw's predictions, as (count, rows), for totals and other joint questions.
 
         The arguments are as in `Posterior.predict`.
+
+        Returns:
+            A NumPy array.
         """
         parts = self._mixture.components
         design, trend = parts[0].gaussian._new_rows(A_new, covariates)

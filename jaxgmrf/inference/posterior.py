@@ -12,6 +12,7 @@ from jax.scipy.special import ndtr, ndtri
 from jaxgmrf._checks import as_finite, as_real, require_each
 from jaxgmrf._pytree import constant, pytree, static
 from jaxgmrf.inference.links import Link
+from jaxgmrf.inference.tables import as_frame
 
 #: Halvings of the interval that holds a quantile.
 _HALVINGS = 36
@@ -32,14 +33,37 @@ class Prediction:
     sd_stderr: Array
 
     def quantile(self, q: Any) -> Array:
-        """The value that each prediction is below with probability q. Several q give a row each."""
+        """The value that each prediction is below with probability q. Several q give a row each.
+
+        Returns:
+            An array shaped like `mean`, after the axes of q.
+
+        Raises:
+            ValueError: unless q is between 0 and 1.
+        """
         levels = _as_levels(q)
         return self.mean + ndtri(levels).reshape(levels.shape + (1,) * self.mean.ndim) * self.sd
 
     def exceedance(self, threshold: Any) -> Array:
-        """The probability of exceeding the threshold: one number, or one for each prediction."""
+        """The probability of exceeding the threshold: one number, or one for each prediction.
+
+        Returns:
+            An array shaped like `mean`.
+        """
         gap = self.mean - as_real(threshold, "threshold")
         return jnp.where(self.sd > 0, ndtr(gap / jnp.where(self.sd > 0, self.sd, 1)), gap > 0)
+
+    def to_dataframe(self, index: Any = None) -> Any:
+        """A row for each prediction, labelled by `index`, such as that of the new places' table.
+
+        Returns:
+            A pandas DataFrame with the columns mean, sd, 2.5% and 97.5%.
+
+        Raises:
+            ImportError: without the extra `jaxgmrf[pandas]`.
+        """
+        low, high = self.quantile([0.025, 0.975])
+        return as_frame({"mean": self.mean, "sd": self.sd, "2.5%": low, "97.5%": high}, index)
 
     def __repr__(self) -> str:
         return f"Prediction(mean={self.mean}, sd={self.sd}, sd_stderr={self.sd_stderr})"

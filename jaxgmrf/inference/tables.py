@@ -1,13 +1,106 @@
-"""Printed tables of parameters and coefficients."""
+"""Tables of results: as text, in a notebook, and as a DataFrame."""
 
-from typing import Any
+from __future__ import annotations
+
+import abc
+import html
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-Row = tuple[str, ...]
+from jaxgmrf._extras import require
 
 _MAX_ROWS_PER_LEAF = 12
+
+
+class Rows(NamedTuple):
+    """Those of one array: their names, and their numbers by column."""
+
+    names: Sequence[Hashable]
+    columns: Sequence[np.ndarray]
+
+
+class Table(NamedTuple):
+    head: Sequence[str]
+    formats: Sequence[str]
+    groups: list[Rows]
+    notes: list[str]
+
+    def _cells(self) -> list[list[str]]:
+        """With a long array cut short."""
+        cells = [["", *self.head]]
+        for names, columns in self.groups:
+            kept = len(names) if len(names) <= _MAX_ROWS_PER_LEAF else _MAX_ROWS_PER_LEAF - 2
+            for row, name in enumerate(names[:kept]):
+                cells.append([str(name), *map(format, (c[row] for c in columns), self.formats)])
+            if kept < len(names):
+                cells.append([f"and {len(names) - kept} more", *[""] * len(self.head)])
+        return cells
+
+    def text(self) -> str:
+        cells = self._cells()
+        first, *rest = (max(map(len, column)) for column in zip(*cells, strict=True))
+        lines = (
+            "  ".join([name.ljust(first), *map(str.rjust, row, (max(w, 10) for w in rest))])
+            for name, *row in cells
+        )
+        return "\n".join([*lines, *self.notes])
+
+    def html(self) -> str:
+        def line(tag: str, name: str, *row: str) -> str:
+            own = "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row)
+            return f"<tr><th>{html.escape(name)}</th>{own}</tr>"
+
+        head, *rows = self._cells()
+        body = "".join(line("td", *row) for row in rows)
+        notes = "".join(f"<p>{html.escape(note)}</p>" for note in self.notes)
+        return f"<table><thead>{line('th', *head)}</thead><tbody>{body}</tbody></table>{notes}"
+
+    def frame(self) -> Any:
+        names = [name for group in self.groups for name in group.names]
+        columns = map(np.concatenate, zip(*(group.columns for group in self.groups), strict=True))
+        return as_frame(dict(zip(self.head, columns, strict=True)), names)
+
+
+class Tabulated(abc.ABC):
+    """A result that prints as a table."""
+
+    @abc.abstractmethod
+    def _table(self) -> Table: ...
+
+    def to_dataframe(self) -> Any:
+        """The printed table, in full.
+
+        Returns:
+            A pandas DataFrame, with the rows' names as its index.
+
+        Raises:
+            ImportError: without the extra `jaxgmrf[pandas]`.
+        """
+        return self._table().frame()
+
+    def __repr__(self) -> str:
+        return self._table().text()
+
+    def _repr_html_(self) -> str:
+        return self._table().html()
+
+
+def as_frame(columns: dict[str, Any], index: Any = None) -> Any:
+    """A DataFrame. Arrays with a row for each replicate get an index of two levels."""
+    pandas = require("pandas", "pandas")
+    arrays = {name: np.array(values) for name, values in columns.items()}
+    shape = next(iter(arrays.values())).shape
+    if index is not None and len(index) != shape[-1]:
+        raise ValueError(f"index has {len(index):,} labels, but there are {shape[-1]:,} rows.")
+    if len(shape) == 1:
+        return pandas.DataFrame(arrays, index)
+    each = [
+        pandas.DataFrame({k: x[row] for k, x in arrays.items()}, index) for row in range(shape[0])
+    ]
+    return pandas.concat(each, keys=range(shape[0]), names=["replicate"])
 
 
 def leaf_names(tree: Any) -> list[str]:
@@ -16,39 +109,21 @@ def leaf_names(tree: Any) -> list[str]:
     return [jax.tree_util.keystr(path, simple=True, separator=".") or "value" for path in paths]
 
 
-def parameter_rows(*columns: Any) -> list[Row]:
+def parameter_rows(*columns: Any) -> list[Rows]:
     """For pytrees of one structure: estimates, their errors, and any others."""
     leaves = zip(leaf_names(columns[0]), *map(jax.tree.leaves, columns), strict=True)
-    return [row for name, *values in leaves for row in _rows(name, values)]
+    return [_rows(name, values) for name, *values in leaves]
 
 
-def coefficient_rows(model: Any, *columns: Any) -> list[Row]:
+def coefficient_rows(model: Any, *columns: Any) -> list[Rows]:
     """By their columns' names, if the covariates had any."""
-    if (header := getattr(model, "_header", None)) is None or np.ndim(columns[0]) > 1:
-        return _rows("coefficient", list(columns))
-    named = zip(header.names, *map(np.asarray, columns), strict=True)
-    return [row for name, *values in named for row in _rows(str(name), values)]
+    if (header := getattr(model, "_header", None)) is None:
+        return [_rows("coefficient", columns)]
+    named = enumerate(header.names)
+    return [_rows(str(name), [np.asarray(c)[..., k] for c in columns]) for k, name in named]
 
 
-def aligned(rows: list[Row]) -> list[str]:
-    """Names to the left, and numbers to the right."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return [
-        "  ".join([name.ljust(widths[0]), *map(str.rjust, cells, (max(w, 10) for w in widths[1:]))])
-        for name, *cells in rows
-    ]
-
-
-def _rows(name: str, columns: list[Any]) -> list[Row]:
-    columns, formats = list(map(np.asarray, columns)), [".6g", ".3g", *[".4g"] * len(columns)]
-    rows = [
-        (
-            name + (str(list(index)) if index else ""),
-            *map(format, (c[index] for c in columns), formats),
-        )
-        for index in np.ndindex(columns[0].shape)
-    ]
-    if len(rows) > _MAX_ROWS_PER_LEAF:
-        kept = _MAX_ROWS_PER_LEAF - 2
-        rows[kept:] = [(f"and {len(rows) - kept} more", *[""] * len(columns))]
-    return rows
+def _rows(name: str, columns: Sequence[Any]) -> Rows:
+    indices = np.ndindex(np.shape(columns[0]))
+    names = [name + (str(list(index)) if index else "") for index in indices]
+    return Rows(names, [np.ravel(column) for column in map(np.asarray, columns)])

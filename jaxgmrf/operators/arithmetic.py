@@ -1,4 +1,4 @@
-"""What `@`, `+`, `-` and `*` mean between an operator and whatever users have."""
+"""What `@`, `+`, `-`, `*` and `[]` mean between an operator and whatever users have."""
 
 from typing import Any
 
@@ -11,9 +11,10 @@ from jaxgmrf._compile import jit
 from jaxgmrf._pytree import is_traced
 from jaxgmrf.operators.algebra import Scaled, Transposed, add, multiply
 from jaxgmrf.operators.base import Operator, is_floating, require_vectors
-from jaxgmrf.operators.convert import as_operator, is_sparse
+from jaxgmrf.operators.convert import as_operator, is_sparse, to_scipy
+from jaxgmrf.operators.picking import picking, with_precision_of
 
-__all__ = ["Transposed", "minus", "plus", "scaled", "times", "times_from_left"]
+__all__ = ["Transposed", "chosen_rows", "minus", "plus", "scaled", "times", "times_from_left"]
 
 
 def times(operator: Operator, other: Any) -> Any:
@@ -48,6 +49,22 @@ def scaled(operator: Operator, factor: Any) -> Operator:
         )
     negative = isinstance(factor, int | float) and factor < 0
     return Scaled(as_finite(factor, "the scale of an operator"), operator, negative)
+
+
+def chosen_rows(operator: Operator, rows: Any) -> Operator:
+    if isinstance(rows, tuple):
+        if len(rows) != 2 or not isinstance(rows[1], slice) or rows[1] != slice(None):
+            raise IndexError("An operator is indexed by its rows alone, as A[rows].")
+        rows = rows[0]
+    if is_traced(rows):
+        raise TypeError("rows must be fixed, but are traced. Choose them outside the model.")
+    numbers = np.atleast_1d(np.arange(operator.shape[0])[rows])
+    if numbers.ndim != 1 or not len(numbers):
+        raise IndexError("rows must be a mask, a slice or a vector, and choose at least one row.")
+    try:
+        return with_precision_of([operator], to_scipy(operator, "A")[numbers])
+    except TypeError:  # it is traced, or has no stored entries
+        return multiply(picking(numbers, operator.shape[0]), operator)
 
 
 def _as_vectors(values: Any) -> Array:

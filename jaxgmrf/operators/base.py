@@ -25,9 +25,9 @@ DENSE_LIMIT = 1000
 class Operator(abc.ABC):
     """A matrix known by its action on vectors; an immutable pytree of arrays.
 
-    Operators support `Q @ x`, `Q @ R`, `Q + R`, `Q - R`, `c * Q`, `Q / c` and `Q.T`, and have a
-    `shape` and a `dtype`. Their underscored methods are the package's own interface: `_apply`
-    is required, and the others return None for "unknown".
+    Operators support `Q @ x`, `Q @ R`, `Q + R`, `Q - R`, `c * Q`, `Q / c`, `Q.T` and `A[rows]`, and
+    have a `shape` and a `dtype`. Their underscored methods are the package's own interface:
+    `_apply` is required, and the others return None for "unknown".
     """
 
     # Makes NumPy scalars and arrays defer to our reflected operators.
@@ -115,6 +115,12 @@ class Operator(abc.ABC):
 
     def __rmatmul__(self, other: Any) -> Any:
         return self._algebra.times_from_left(self, other)
+
+    def __getitem__(self, rows: Any) -> Operator:
+        return self._algebra.chosen_rows(self, rows)
+
+    # Or Python would iterate by indexing, and NumPy take an operator for a sequence.
+    __iter__ = None
 
     def __add__(self, other: Any) -> Operator:
         return self._algebra.plus(self, other)

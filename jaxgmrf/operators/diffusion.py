@@ -95,7 +95,7 @@ class Diffusion(Structured):
             return None
         pivots, gains = self._factors(self.modes)
         basis = Kronecker(identity(len(self.spans)), self.modes.basis)
-        return basis @ _Recurrence(gains, True) @ Diagonal(pivots.ravel() ** -0.5, self.shape[0])
+        return basis @ Recurrence(gains, True) @ Diagonal(pivots.ravel() ** -0.5, self.shape[0])
 
     def _root(self) -> Operator | None:
         if (inverse_root := self._inverse_root()) is not None:
@@ -117,7 +117,7 @@ class Diffusion(Structured):
 
 
 @pytree
-class _Recurrence(Operator):
+class Recurrence(Operator):
     """L⁻¹, or its transpose if `backward`, for `gains` of shape (times, modes)."""
 
     gains: Array
@@ -137,4 +137,4 @@ class _Recurrence(Operator):
         return x.reshape(columns.shape)
 
     def _transpose(self) -> Operator:
-        return _Recurrence(self.gains, not self.backward)
+        return Recurrence(self.gains, not self.backward)

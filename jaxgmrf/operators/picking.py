@@ -1,12 +1,41 @@
 """Designs whose rows each pick one node, or lean on one."""
 
+from collections.abc import Sequence
+
+import jax
 import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
 from jax import Array
 
 from jaxgmrf.operators.algebra import Product, SideBySide
-from jaxgmrf.operators.base import Operator
+from jaxgmrf.operators.base import Operator, is_floating
+from jaxgmrf.operators.convert import as_operator
 from jaxgmrf.operators.elementary import Diagonal
 from jaxgmrf.operators.sparse import Sparse, take
+from jaxgmrf.operators.stencil import Stencil
+
+
+def picking(nodes: np.ndarray, size: int) -> Operator:
+    """The design that picks these nodes."""
+    entries = np.ones(len(nodes), np.float32), nodes, np.arange(len(nodes) + 1)
+    return with_precision_of([], sp.csr_array(entries, (len(nodes), size)))
+
+
+def with_precision_of(sources: Sequence[Operator], matrix: sp.csr_array) -> Operator:
+    """A design in their dtype. Zeros and ones can, like Python's numbers, take any they meet."""
+    leaves = list(filter(is_floating, jax.tree.leaves(sources)))
+    if not (all(jax.typeof(leaf).weak_type for leaf in leaves) and (matrix.data == 1).all()):
+        return as_operator(matrix.astype(jnp.result_type(*leaves)))
+    design = as_operator(matrix)
+    if isinstance(design, Stencil):  # Its transpose would give the entries a dtype.
+        design = Sparse.of(matrix, matrix.data, symmetric=False)
+
+    def weaken(leaf: Array) -> Array:
+        return jnp.where(np.asarray(leaf) != 0, 1.0, 0.0) if is_floating(leaf) else leaf
+
+    with jax.ensure_compile_time_eval():
+        return jax.tree.map(weaken, design)
 
 
 def picks_nodes(design: Operator | None) -> bool:

@@ -29,7 +29,7 @@ Weights = Callable[[], Sequence[Array | float]]
 def stencil(
     weights: Mapping[Any, Any], shape: Sequence[int], *, periodic: bool | Sequence[bool] = False
 ) -> Operator:
-    """The operator (Qx)[i] = Σ weights[offset][i] * x[i + offset] on a grid in C order.
+    """The operator `(Qx)[i] = Σ weights[offset][i] * x[i + offset]` on a grid in C order.
 
     Args:
         weights: for each offset, such as (0, -1), a number or an array shaped like the grid.

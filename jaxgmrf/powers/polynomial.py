@@ -90,7 +90,7 @@ def _negative_power_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     bounds, rtol = lax.stop_gradient(primals[2]), 10 * default_rtol(primals[3].dtype)[0]
 
     def rational(base: Operator, exponent: Array, _: Bounds, b: Array) -> Array:
-        rule = negative_power_rule(exponent, *bounds, rtol)
+        rule = negative_power_rule(exponent, bounds[0], bounds[1], rtol)
         return _rational(base, rule, bounds, rtol * bounds[1] ** exponent, b)
 
     return _negative_power(*primals), jax.jvp(rational, primals, tangents)[1]
@@ -107,6 +107,6 @@ def _logarithm_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     bounds, rtol = lax.stop_gradient(primals[1]), 10 * default_rtol(primals[2].dtype)[0]
 
     def rational(base: Operator, _: Bounds, b: Array) -> Array:
-        return _rational(base, log_rule(*bounds, rtol), bounds, rtol, b)
+        return _rational(base, log_rule(bounds[0], bounds[1], rtol), bounds, rtol, b)
 
     return _logarithm(*primals), jax.jvp(rational, primals, tangents)[1]

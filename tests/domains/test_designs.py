@@ -118,3 +118,19 @@ def test_each_row_is_a_kronecker_product(first):
 def test_bad_input_is_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_designs_are_indexed_by_row():
+    points = np.random.default_rng(0).uniform(0, 3, (6, 2))
+    A, mask = jg.Grid((4, 4)).projector(points), np.arange(6) % 2 == 0
+    for design in (A, jg.indicators([0, 1, 2, 0, 1, 2]), 2 * A, jg.kron(np.ones((2, 1)), A[:3])):
+        matrix = np.asarray(design @ np.eye(design.shape[1]))
+        for rows in (mask, [4, -1, 4], slice(1, 5, 2), np.s_[mask, :], 3):
+            found = design[rows] @ np.eye(design.shape[1])
+            np.testing.assert_allclose(found, np.atleast_2d(matrix[rows]))
+    assert (jg.indicators([0, 1, 1])[1:] @ np.ones(2, np.float32)).dtype == np.float32
+    assert jax.grad(lambda c: ((c * A)[mask] @ np.ones(16)).sum())(2.0) == pytest.approx(3)
+    for bad in (mask[:5], [6], np.s_[:, 1], mask & False):
+        with pytest.raises(IndexError):
+            A[bad]
+    assert not np.iterable(A)

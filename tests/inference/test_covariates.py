@@ -4,9 +4,11 @@ import dataclasses
 import itertools
 import pickle
 
+import formulaic
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
@@ -131,10 +133,85 @@ def test_messages_use_a_table_s_names():
         jg.LinearGaussian(FIELD, None, 1.0, FRAME.assign(feet=DEPTH / 0.3048))
 
 
-def test_numbered_categories_are_no_slope():
-    soil = pd.Categorical(random.integers(1, 5, N))
-    for covariates in (FRAME.assign(soil=soil), pd.Series(soil, name="soil"), soil):
-        with pytest.raises(TypeError, match=r"categorical.*get_dummies"):
-            jg.LinearGaussian(FIELD, None, 1.0, covariates)
-    binary = jg.LinearGaussian(FIELD, None, 1.0, FRAME.assign(wet=pd.Categorical(DUMMY)))
-    assert_allclose(binary.covariates[:, 2], DUMMY)
+SOIL = random.choice(["loam", "clay", "sand"], N)
+
+
+def test_categories_are_expanded_and_keep_their_levels():
+    table = FRAME.assign(soil=SOIL, zone=pd.Categorical(YEAR % 2 + 7, categories=[9, 8, 7]))
+    X = np.c_[ONE, DEPTH, SOIL == "loam", SOIL == "sand", YEAR % 2 == 0]
+    model, plain = (jg.LinearGaussian(FIELD, None, 1.0, given) for given in (table, X))
+    assert model._header.names == ("one", "depth", "soil[loam]", "soil[sand]", "zone[7]")
+    rows = np.flatnonzero(SOIL == "sand")
+    A, new = jg.identity(N)[rows], table.iloc[rows, ::-1].astype({"zone": int})
+    expected = plain.predict(Y, A, covariates=X[rows])
+    for given in (new, X[rows]):
+        found = pickle.loads(pickle.dumps(model)).predict(Y, A, covariates=given)
+        assert_allclose([found.mean, found.sd], [expected.mean, expected.sd])
+    with pytest.raises(ValueError, match=r"'soil'.*level 'peat' in row 0.*'clay', 'loam', 'sand'"):
+        model.predict(Y, A, covariates=new.assign(soil="peat"))
+    with pytest.raises(ValueError, match=r"lacks the columns \['zone'\]"):
+        model.predict(Y, A, covariates=new.drop(columns="zone"))
+    with pytest.raises(TypeError, match="plain numbers"):
+        plain.predict(Y, A, covariates=new)
+
+
+def test_without_a_constant_the_first_category_keeps_every_level():
+    soil = pd.Categorical(random.integers(1, 4, N))
+    for given in (pd.DataFrame({"soil": soil}), pd.Series(soil, name="soil"), soil, SOIL):
+        assert_allclose(jg.LinearGaussian(FIELD, None, 1.0, given).covariates.sum(axis=1), 1)
+    table = pd.DataFrame({"a": SOIL, "b": pd.cut(DEPTH, [0, 20, 50]), "wet": pd.Categorical(DUMMY)})
+    model = jg.LinearGaussian(FIELD, None, 1.0, table)
+    assert model._header.names == ("a[clay]", "a[loam]", "a[sand]", "b[(20, 50]]", "wet")
+    assert_allclose(model.covariates[:, 3:], np.c_[DEPTH > 20, DUMMY])
+
+
+@pytest.mark.parametrize(
+    ("column", "error", "message"),
+    [
+        ([None, *SOIL[1:]], ValueError, "'x'.*missing in row 0"),
+        ([*DEPTH[:-1], np.nan], ValueError, "'x'.*row 59"),
+        (["n/a", *map(str, DEPTH[1:])], TypeError, "'x'.*'n/a'.*to_numeric"),
+        ([f"{x:.2f}".replace(".", ",") for x in DEPTH], TypeError, "'x'.*mostly numbers"),
+        (pd.date_range("2020", periods=N), TypeError, "'x'.*dates"),
+    ],
+)
+def test_a_bad_column_is_named(column, error, message):
+    with pytest.raises(error, match=message):
+        jg.LinearGaussian(FIELD, None, 1.0, FRAME.assign(x=column))
+
+
+@pytest.mark.parametrize("output", ["pandas", "numpy", "sparse"])
+def test_a_formula_s_matrix_keeps_its_names(output):
+    table = FRAME.assign(soil=SOIL)
+    X = formulaic.model_matrix("np.log(depth) + soil", table, output=output)
+    model = jg.LinearGaussian(FIELD, None, 1.0, X)
+    assert model._header.names == ("Intercept", "np.log(depth)", "soil[T.loam]", "soil[T.sand]")
+    whole = model.predict(Y, None, covariates=X).mean
+    new = X.model_spec.get_model_matrix(table[:2])
+    assert_allclose(model.predict(Y, jg.identity(N)[:2], covariates=new).mean, whole[:2])
+
+
+def test_results_are_tables_with_escaped_names():
+    table = pd.DataFrame({"<b>depth</b>": DEPTH, "soil": SOIL}, index=np.arange(N) + 100)
+
+    def build(p):
+        prior = dist.Normal(0, 10)
+        return jg.LinearGaussian(jg.iid(N, 0.1), None, p["a&b"], table, coefficient_prior=prior)
+
+    fit = jg.fit(build, Y, {"a&b": 1.0}, progress=False)
+    posterior = jg.infer(build, Y, {"a&b": dist.LogNormal()}, progress=False)
+    names = ["a&b", "<b>depth</b>", "soil[clay]", "soil[loam]", "soil[sand]"]
+    for result in (fit, posterior):
+        frame, page = result.to_dataframe(), result._repr_html_()
+        assert list(frame.index) == names and all(name in str(result) for name in names)
+        assert_allclose(frame.iloc[:, 0], [result.params["a&b"], *result.coefficients])
+        assert "&lt;b&gt;depth" in page and "a&amp;b" in page and "<b>" not in page
+    ranking = jg.compare({"<i>": fit})
+    assert (
+        ranking.to_dataframe().loc["<i>", "parameters"] == 1 and "<i>" not in ranking._repr_html_()
+    )
+    found, key = fit.predict(None, covariates=table), jax.random.key(0)
+    frame = found.to_dataframe(table.index)
+    assert frame.loc[101, "97.5%"] == pytest.approx(float(found.mean[1] + 1.96 * found.sd[1]), 1e-4)
+    assert posterior.loo(key).to_dataframe(table.index)["pit"].between(0, 1).all()
+    assert list(posterior.to_arviz(key, 40).posterior["covariate"].values) == names[1:]

@@ -254,6 +254,8 @@ def test_fit_finds_the_exact_optimum(name):
         exact = np.linalg.inv(problem.case.covariance(np.asarray(fit.params)))
         low, high = scipy.linalg.eigvalsh(exact, ref.dense(plain(Q)))[[0, -1]]
         most = min((high / low) ** 0.5 * solved(jg.GMRF(plain(Q))).iterations, 150)
+    if name == "barrier sphere":  # for the same reason, it is held to the field without its barrier
+        most = 2 * solved(jg.matern(MESH, 6.0, 1.0)).iterations
     assert found.method == problem.case.method and found.iterations < most
 
 

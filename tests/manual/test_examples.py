@@ -1,5 +1,6 @@
 """The examples run, at small sizes, from a folder of their own."""
 
+import json
 import os
 import re
 import subprocess
@@ -7,7 +8,9 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
+import shapely
 from scipy import ndimage
 
 pytestmark = pytest.mark.manual
@@ -37,7 +40,7 @@ def test_modis(tmp_path):
     random = np.random.default_rng(0)
     lat, lon = np.indices((20, 30)).reshape(2, -1)
     temp = 40 + np.sin(lat / 2) + np.cos(lon / 3) + 0.3 * random.normal(size=600)
-    split = random.choice(["train", "train", "test"], 600)
+    split = np.where((lat % 7 == 6) & (lon % 10 > 5), "test", "train")  # some windows are whole
     rows = [",".join(map(str, row)) for row in zip(lon, -lat, temp, split, strict=True)]
     (tmp_path / "data.csv").write_text("\n".join(["lon,lat,temp,split", *rows]))
     assert number_after("RMSE", run(tmp_path, ROOT / "examples" / "modis.py", "data.csv")) < 0.45
@@ -115,3 +118,59 @@ def test_sea_temperature(tmp_path):
     printed = run(tmp_path, ROOT / "examples" / "sea_temperature.py", "data.csv", "--blocks", 1)
     assert number_after("RMSE", printed) < 0.5 * months.std()
     assert (tmp_path / "sea_temperature.png").exists()
+
+
+def test_stations(tmp_path):
+    random, corners = np.random.default_rng(0), [[0, 0], [200, 0], [200, 200], [0, 200]]
+    places, day = np.tile(random.uniform(10, 190, (25, 2)), (4, 1)), np.repeat(np.arange(4), 25)
+    local = np.tile(random.normal(size=25), 4) + random.normal(size=100)
+    table = pd.DataFrame(places, columns=["UTMX", "UTMY"]).assign(
+        date=np.datetime64("2020-01-01") + day,
+        A=np.tile(random.uniform(100, 600, 25), 4),
+        PM10=np.exp(3 + np.sin(places[:, 0] / 50 + day) + 0.15 * local),
+        split=np.tile(np.repeat(["train", "validation"], [20, 5]), 4),
+    )
+    table.to_csv(tmp_path / "data.csv")
+    save(tmp_path / "border.csv", "x,y", corners)
+    script = ROOT / "examples" / "stations.py"
+    assert (
+        number_after("RMSE", run(tmp_path, script, "data.csv", "border.csv", "--spacing", 70)) < 0.4
+    )
+    assert (tmp_path / "stations_series.png").exists()
+
+
+def test_infant_deaths(tmp_path):
+    random, ids = np.random.default_rng(0), np.arange(1, 31)
+    others = random.integers(1000, 9000, 30)
+    deaths = random.poisson(30 * np.exp(2 * others / 10_000 + 0.2 * random.normal(size=30)))
+    features = [
+        {
+            "type": "Feature",
+            "properties": {"FIPSNO": k, "SID74": count, "BIR74": 10_000, "NWBIR74": share},
+            "geometry": shapely.box(k, 0, k + 1, 5).__geo_interface__,
+        }
+        for k, count, share in np.c_[ids, deaths, others].tolist()
+    ]
+    (tmp_path / "map.geojson").write_text(
+        json.dumps({"type": "FeatureCollection", "features": features})
+    )
+    save(tmp_path / "edges.csv", "from,to", ids[:-1], ids[1:])
+    printed = run(tmp_path, ROOT / "examples" / "infant_deaths.py", "map.geojson", "edges.csv")
+    assert number_after("births", printed) == pytest.approx(2, abs=0.5)
+    assert (tmp_path / "infant_deaths.png").exists()
+
+
+def test_coastline(tmp_path):
+    random, square = np.random.default_rng(0), np.array([[0, 0], [1, 0], [1, 1], [0, 1]])
+    rings = (
+        np.repeat([[1, 0], [2, 1]], 4, axis=0),
+        np.vstack([12 * square, square * [2, 8] + [5, 2]]),
+    )
+    save(tmp_path / "water.csv", "ring,hole,x,y", *rings)
+    x, y = random.uniform(0.5, 4.5, 60) + 7 * (np.arange(60) % 2), random.uniform(1, 11, 60)
+    smelt = random.poisson(np.exp(3 + np.sign(x - 6) + 0.4 * random.normal(size=60)))
+    save(tmp_path / "hauls.csv", "smelt,exposure,locx,locy", smelt, np.ones(60), x, y)
+    script = ROOT / "examples" / "coastline.py"
+    printed = run(tmp_path, script, "hauls.csv", "water.csv", "--spacing", 2)
+    assert number_after("haul", printed) == pytest.approx(0.4, abs=0.15)
+    assert (tmp_path / "coastline.png").exists()

@@ -118,11 +118,12 @@ class Boxes(Cells):
     """The cells around the nodes of a grid, in each of which a field counts as constant."""
 
     def __init__(
-        self, first: np.ndarray, spacing: np.ndarray, shape: np.ndarray, periodic: np.ndarray
+        self, nodes: np.ndarray, first: np.ndarray, spacing: np.ndarray, periodic: np.ndarray
     ) -> None:
-        self.first, self.spacing, self.shape, self.periodic = first, spacing, shape, periodic
-        self.size = int(shape.prod())
-        self.box = np.array([first - spacing / 2, first + (shape - 0.5) * spacing])
+        """`nodes` has each one's number, by rising x and then y."""
+        self.nodes, self.first, self.spacing, self.periodic = nodes, first, spacing, periodic
+        self.shape, self.size = np.array(nodes.shape), nodes.size
+        self.box = np.array([first - spacing / 2, first + (self.shape - 0.5) * spacing])
 
     def inside(self, rings: list[np.ndarray]) -> np.ndarray:
         edges, inside = edges_of(rings), np.zeros(self.size, bool)
@@ -144,7 +145,7 @@ class Boxes(Cells):
         limits = np.floor((_box(edges) - self.first) / self.spacing + [[0.5], [1.5]])
         low, high = np.clip(limits, -beyond, self.shape + beyond).astype(int)
         index = np.indices(high - low).reshape(2, -1).T + low
-        return index % self.shape @ [self.shape[1], 1], index
+        return self.nodes[*(index % self.shape).T], index
 
 
 def _box(points: np.ndarray) -> np.ndarray:

@@ -17,8 +17,9 @@ from jaxgmrf._checks import as_count, require_choice
 from jaxgmrf._devices import Devices, as_devices
 from jaxgmrf._pytree import constant, is_staging, is_traced
 from jaxgmrf.fields.gmrf import GMRF, as_observations
+from jaxgmrf.inference.advice import advice_on
 from jaxgmrf.inference.covariates import count_coefficients
-from jaxgmrf.inference.data import as_data, count_replicates
+from jaxgmrf.inference.data import count_replicates
 from jaxgmrf.inference.fitting.laplace_objective import LaplaceObjective
 from jaxgmrf.inference.fitting.maximised import at_coefficients, starting_point
 from jaxgmrf.inference.fitting.model_map import ModelMap
@@ -28,6 +29,7 @@ from jaxgmrf.inference.fitting.result import Fit, History
 from jaxgmrf.inference.fitting.search import Search, Step
 from jaxgmrf.inference.fitting.uncertainty import Uncertainty
 from jaxgmrf.inference.hidden import exposed
+from jaxgmrf.inference.images import data_of
 from jaxgmrf.inference.laplace.latent_gaussian import LatentGaussian, Model
 from jaxgmrf.inference.padding import padded
 from jaxgmrf.krylov.columns import BATCH
@@ -58,8 +60,8 @@ def fit(
     Args:
         build: a JAX function from parameters to a `LinearGaussian`, a `LatentGaussian`, or a
             `GMRF` that is observed directly.
-        y: the data, as a vector, with NaN where they are missing. Gaussian data may have a row for
-            each independent replicate, which then gets coefficients of its own.
+        y: the data, as a vector or an image, with NaN where missing. Gaussian data may have a row
+            for each independent replicate, which then gets coefficients of its own.
         init: starting values, as any pytree. They may be ten times off.
         key: a JAX random key for the probes; not needed where the likelihood is exact.
         constraints: NumPyro constraints, such as `{"range": constraints.positive}`, in a pytree
@@ -78,6 +80,19 @@ def fit(
         max_steps: when to give up; 100 by default, or 2,000 with an `optimizer`.
         progress: whether to show a progress bar.
         devices: JAX devices to share the probes among, or their number.
+
+    Returns:
+        A `Fit`, which prints as a table.
+
+    Raises:
+        ValueError: if the data do not suit the model, or it is invalid at `init`.
+        ConvergenceError: if a solve fails at `init`.
+
+    Examples:
+        >>> y = np.array([2.0, -2.0, 2.0, -2.0])
+        >>> found = jg.fit(lambda log: jg.iid(4, jnp.exp(log)), y, 0.0, progress=False)
+        >>> round(float(np.exp(found.params)), 1)
+        2.0
     """
     if is_staging() or is_traced(y, init, key):
         raise TypeError("fit compiles its own steps, and cannot run under jit, vmap or grad.")
@@ -173,7 +188,7 @@ def first_model(
             f"build must return a LinearGaussian, a LatentGaussian or a GMRF, but returned a "
             f"{type(model).__name__}."
         )
-    return model, as_data(y, model.size, 1 if isinstance(model, LatentGaussian) else 2)
+    return model, data_of(model, y, 1 if isinstance(model, LatentGaussian) else 2)
 
 
 def _doubt(weak: np.ndarray, parameters: Parameters, y: Array, cut_short: bool) -> str:
@@ -228,4 +243,5 @@ def _conclude(
         ),
         model=model,
         y=y,
+        advice=advice_on(model, y, point.solved.workspace.marginal.noise_sd()),
     )

@@ -18,7 +18,7 @@ from jaxgmrf.inference.fitting.maximised import at_coefficients
 from jaxgmrf.inference.laplace.latent_gaussian import LatentGaussian, Model
 from jaxgmrf.inference.mixture import Component, JointDraws, Mixture, require_noisy
 from jaxgmrf.inference.posterior import Prediction
-from jaxgmrf.inference.tables import aligned, coefficient_rows, parameter_rows
+from jaxgmrf.inference.tables import Table, Tabulated, coefficient_rows, parameter_rows
 from jaxgmrf.linalg.logdet import MAX_PROBES
 from jaxgmrf.linalg.variances import DEFAULT_DRAWS
 from jaxgmrf.probing.probes import DEFAULT_PROBES
@@ -45,7 +45,7 @@ class History:
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Fit:
+class Fit(Tabulated):
     """Estimates with their standard errors. Printing it gives a table.
 
     Attributes:
@@ -60,6 +60,7 @@ class Fit:
         history: the course of the fit.
         model: the model at the estimates.
         y: the data.
+        advice: a sentence for each boundary or spacing that matters, with its remedy.
     """
 
     params: Any
@@ -74,6 +75,7 @@ class Fit:
     model: Model
     y: Array
     _maximised: bool = False
+    advice: tuple[str, ...] = ()
 
     def predict(
         self,
@@ -91,6 +93,12 @@ class Fit:
 
         `scale` is as in `Posterior.predict`. Maximised coefficients are integrated out again here,
         so that their uncertainty counts.
+
+        Returns:
+            A `Prediction`.
+
+        Raises:
+            TypeError: if the field was observed directly.
         """
         options = {"covariates": covariates, "offset": offset, "devices": devices}
         return self._mixture().predict(A_new, key, scale, probes, noise, options)
@@ -99,6 +107,13 @@ class Fit:
         """So many joint draws of the field and the coefficients, at the estimates.
 
         For a `LatentGaussian` they are centred on the mode, which overstates totals of counts.
+
+        Returns:
+            `JointDraws`.
+
+        Raises:
+            TypeError: if the field was observed directly.
+            ValueError: if the data have replicates.
         """
         shares = np.zeros(as_count(count, "count"), int)
         params = jax.tree.map(lambda x: np.repeat(np.asarray(x)[None], len(shares), 0), self.params)
@@ -126,6 +141,12 @@ class Fit:
 
         It holds no prior. Under a flat prior, and unless the coefficients were maximised, it is
         the restricted likelihood, which cannot compare models whose covariates differ.
+
+        Returns:
+            An `Estimate`.
+
+        Raises:
+            ConvergenceError: if a solve fails, or `atol` is not reached.
         """
         rows = count_replicates(self.y)
         options = {"probes": probes, "max_probes": max_probes, "devices": devices}
@@ -136,7 +157,15 @@ class Fit:
         return dataclasses.replace(found, value=found.value.sum(), stderr=found.stderr.sum())
 
     def posterior(self) -> GMRF:
-        """The field given the data, at the estimates. Its `sample` gives posterior draws."""
+        """The field given the data, at the estimates. Its `sample` gives posterior draws.
+
+        Returns:
+            A `GMRF`.
+
+        Raises:
+            TypeError: if the field was observed directly.
+            ValueError: if the data have replicates.
+        """
         model = require_noisy(self.model)
         if self.y.ndim > 1:
             raise ValueError(
@@ -150,11 +179,9 @@ class Fit:
         if any(leaf.dtype == np.float64 for leaf in jax.tree.leaves(self.history.params)):
             warn_if_narrowed()
 
-    def __repr__(self) -> str:
-        rows = [("", "estimate", "std. error"), *parameter_rows(self.params, self.stderr)]
-        lines = aligned(
-            rows + coefficient_rows(self.model, self.coefficients, self.coefficient_stderr)
-        )
+    def _table(self) -> Table:
+        rows = parameter_rows(self.params, self.stderr)
+        rows += coefficient_rows(self.model, self.coefficients, self.coefficient_stderr)
         notes = [self.message]
         if (probes := self.history.probes[-1]) or self.probe_error:
             source = f"{probes} probes" if probes else "The graph's estimated determinant"
@@ -163,4 +190,4 @@ class Fit:
             )
         if self.failures:
             notes.append(f"{self.failures} steps were shortened after a failed solve.")
-        return "\n".join([*lines, *notes])
+        return Table(("estimate", "std. error"), (".6g", ".3g"), rows, [*notes, *self.advice])

@@ -18,7 +18,7 @@ from jaxgmrf._compile import jit, jit_with
 from jaxgmrf._pytree import is_staging, is_traced, knows
 from jaxgmrf._status import describe, raise_on_failure, worst
 from jaxgmrf.inference.covariates import count_coefficients, flat_effects, join_columns
-from jaxgmrf.inference.data import as_data
+from jaxgmrf.inference.images import data_of
 from jaxgmrf.inference.laplace.langevin import Metric, Position, Target, evaluate, transition
 from jaxgmrf.inference.laplace.latent_gaussian import LatentGaussian
 from jaxgmrf.krylov.tolerances import precise_tolerance
@@ -83,6 +83,12 @@ def sample_posterior(
             in Simpson et al. (2013); it is slow, and approximate where the metric is too
             large to factorise. "prior" is plain preconditioned MALA.
         progress: whether to show a progress bar.
+
+    Returns:
+        A `Chain`.
+
+    Raises:
+        ConvergenceError: if the mode is not found, or a solve fails.
     """
     if is_staging() or is_traced(model, y, key):
         raise TypeError(
@@ -100,7 +106,7 @@ def sample_posterior(
             f"{count:,} draws would not fit in memory. Keep fewer, and raise thinning."
         )
     eta = model._at_mode(y)[1]
-    target, root = _as_target(*model._complete(as_data(y, model.size)))
+    target, root = _as_target(*model._complete(data_of(model, y)))
     start_key, key = jax.random.split(key)
     geometry, state = _begin(target, eta, start_key, metric)
     raise_on_failure(state.point.status, "A solve at the start of the chain")

@@ -20,13 +20,14 @@ from jaxgmrf.fields.gmrf import GMRF, as_sample_shape
 from jaxgmrf.inference.components import Components, split
 from jaxgmrf.inference.covariates import (
     CoefficientPrior,
-    ColumnNames,
     Trend,
     flat_covariates,
     own_rows,
 )
-from jaxgmrf.inference.data import as_data, seen_in
+from jaxgmrf.inference.data import seen_in
+from jaxgmrf.inference.frames import ColumnNames
 from jaxgmrf.inference.hidden import exposed
+from jaxgmrf.inference.images import data_of
 from jaxgmrf.inference.laplace.composed import Stack
 from jaxgmrf.inference.laplace.continuous import Normal
 from jaxgmrf.inference.laplace.likelihoods import Likelihood, Masked, require_likelihood
@@ -105,6 +106,13 @@ class LatentGaussian:
         """Laplace's approximate log marginal likelihood, differentiable through the mode.
 
         It is the value of `log_likelihood`.
+
+        Returns:
+            One number.
+
+        Raises:
+            ValueError: if the data do not suit the model, or an estimate needs a key and has none.
+            ConvergenceError: if the mode is not found, or a solve fails.
         """
         return self.log_likelihood(y, key, probes=probes, devices=devices).value
 
@@ -122,29 +130,54 @@ class LatentGaussian:
         """`log_prob` with its standard error. The arguments are as for a `LinearGaussian`.
 
         The error is that of the probes, and leaves out that of Laplace's approximation.
+
+        Returns:
+            An `Estimate`.
+
+        Raises:
+            ValueError: if the data do not suit the model, or an estimate needs a key and has none.
+            ConvergenceError: if the mode is not found, or a solve fails.
         """
         options = Options.for_density(self.method, key, atol, probes, max_probes, strict, devices)
         return log_likelihood(self._density(y, options), key, options)
 
     def _density(self, y: Any, options: Options) -> Density:
-        model, y = padded(self, as_data(y, self.size))
+        model, y = padded(self, data_of(self, y))
         problem, eta, status = model._at_mode(y, options.request, options.strict)
         data, correction = _expand(problem, eta)
         return Density(data, jnp.zeros_like(eta), correction, status)
 
     def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
-        """Simulated data of shape (*shape, size)."""
+        """Simulated data of shape (*shape, size).
+
+        Returns:
+            An array of that shape.
+
+        Raises:
+            ValueError: if the model has covariates with a flat prior.
+        """
         shape, (field_key, data_key) = as_sample_shape(shape), jax.random.split(key)
         eta = simulated_predictor(self, field_key, math.prod(shape))
         return self.likelihood.sample(data_key, eta).reshape(*shape, self.size)
 
     def condition(self, y: Any) -> GMRF:
-        """The Gaussian approximation to the field's posterior, centred on its mode."""
+        """The Gaussian approximation to the field's posterior, centred on its mode.
+
+        Returns:
+            A `GMRF`.
+
+        Raises:
+            ConvergenceError: if the mode is not found, or a solve fails.
+        """
         model, pseudo = self._gaussian(y)
         return model.condition(pseudo)
 
     def split(self, x: Any) -> dict:
-        """As `LinearGaussian.split`."""
+        """As `LinearGaussian.split`.
+
+        Returns:
+            A dict of arrays, by the fields' names.
+        """
         return split(self._components, x)
 
     def predict(
@@ -161,6 +194,12 @@ class LatentGaussian:
         """The mode and the approximate standard deviation of η at new places, given y.
 
         The arguments are those of `LinearGaussian.predict`.
+
+        Returns:
+            A `Prediction`.
+
+        Raises:
+            ConvergenceError: if the mode is not found, or a solve fails.
         """
         model, pseudo = self._gaussian(y)
         options = {"covariates": covariates, "offset": offset, "probes": probes, "devices": devices}
@@ -198,14 +237,14 @@ class LatentGaussian:
     def _at_mode(
         self, y: Any, request: Request = _ONE_SOLVE, strict: bool = True
     ) -> tuple[Problem, Array, Array]:
-        model, y = self._complete(as_data(y, self.size))
+        model, y = self._complete(data_of(self, y))
         problem = exposed(model, request)[0]._problem(y)
         eta, status = mode_of(problem)
         return problem, enforce(eta, status, "The search for the mode") if strict else eta, status
 
     def _gaussian(self, y: Any) -> tuple[LinearGaussian, Array]:
         """The model that matches the posterior at its mode, and its pseudo-data."""
-        model, y = padded(self, as_data(y, self.size))
+        model, y = padded(self, data_of(self, y))
         problem, eta, _ = model._at_mode(y)
         return self._matching(*problem.pseudo_data(eta))
 

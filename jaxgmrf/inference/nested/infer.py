@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -17,6 +18,7 @@ from jaxgmrf._devices import as_devices
 from jaxgmrf._pytree import constant, is_staging, is_traced
 from jaxgmrf._status import ConvergenceError, raise_on_failure
 from jaxgmrf.fields.gmrf import GMRF
+from jaxgmrf.inference.advice import advice_on
 from jaxgmrf.inference.covariates import count_coefficients
 from jaxgmrf.inference.fitting.fit import first_model, objective_for
 from jaxgmrf.inference.fitting.laplace_objective import LaplaceObjective
@@ -68,6 +70,19 @@ def infer(
         init: starting values for some of the parameters, where a prior's middle is far off.
         progress: whether to show a progress bar.
         devices: JAX devices to share the probes among, or their number.
+
+    Returns:
+        A `Posterior`, which prints as a table.
+
+    Raises:
+        ValueError: if the data do not suit the model, or there are too many parameters.
+        ConvergenceError: if a solve fails at the start or at the mode.
+
+    Examples:
+        >>> from numpyro.distributions import Normal
+        >>> found = jg.infer(lambda m: jg.iid(3, mean=m), [1, 2, 5], Normal(0, 1), progress=False)
+        >>> round(float(found.params), 1), round(float(found.sd), 1)
+        (2.0, 0.5)
     """
     if is_staging() or is_traced(y, priors, key):
         raise TypeError("infer compiles its own steps, and cannot run under jit, vmap or grad.")
@@ -96,6 +111,8 @@ def infer(
     found = _posterior(integral, many, build, y, key)
     notes = _notes(integral, search, evaluator.probe_error, first)
     found = found._with_message(f"{len(integral.points)} evaluations.", *notes)
+    noise_sd = search.point.solved.workspace.marginal.noise_sd()
+    found = dataclasses.replace(found, advice=advice_on(found.model, y, noise_sd))
     if not found.reliable:
         warnings.warn(found.message, RuntimeWarning, stacklevel=2)
     return found

@@ -13,6 +13,7 @@ from scipy import special
 from scipy.spatial.distance import cdist
 
 from jaxgmrf._checks import as_count, require_key
+from jaxgmrf._extras import require
 from jaxgmrf._pytree import constant
 from jaxgmrf.inference.laplace.latent_gaussian import Model
 from jaxgmrf.inference.leave_one_out import LeaveOneOut, leave_one_out
@@ -21,7 +22,7 @@ from jaxgmrf.inference.mixture import JointDraws, Mixture, require_noisy
 from jaxgmrf.inference.nested.evidence import Scored
 from jaxgmrf.inference.nested.exploration import Frame
 from jaxgmrf.inference.posterior import MixedPrediction, Prediction
-from jaxgmrf.inference.tables import aligned, coefficient_rows, leaf_names, parameter_rows
+from jaxgmrf.inference.tables import Table, Tabulated, coefficient_rows, leaf_names, parameter_rows
 from jaxgmrf.linalg.variances import DEFAULT_DRAWS
 from jaxgmrf.probing.probes import DEFAULT_PROBES
 
@@ -85,7 +86,7 @@ class Marginals(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Posterior:
+class Posterior(Tabulated):
     """A whole posterior. Printing it gives a table.
 
     Attributes:
@@ -97,6 +98,7 @@ class Posterior:
         message: how the integration ended.
         model: the model at the parameters' mode.
         y: the data.
+        advice: as for a `Fit`, at the parameters' mode.
     """
 
     params: Any
@@ -113,6 +115,7 @@ class Posterior:
     #: What the evidence has beyond the likelihood of `model`.
     _log_volume: float
     _key: Array | None
+    advice: tuple[str, ...] = ()
 
     @functools.cached_property
     def log_evidence(self) -> float:
@@ -124,7 +127,14 @@ class Posterior:
         return scored.value
 
     def quantile(self, q: float) -> Any:
-        """The value that each parameter is below with probability q, shaped like `priors`."""
+        """The value that each parameter is below with probability q, shaped like `priors`.
+
+        Returns:
+            A pytree of arrays.
+
+        Raises:
+            ValueError: unless q is between 0 and 1.
+        """
         if not 0 < q < 1:
             raise ValueError(f"q must lie strictly between 0 and 1, such as 0.975, but is {q}.")
         return self._marginals.shaped(self._marginals.quantile(q))
@@ -149,12 +159,26 @@ class Posterior:
             scale: "link" predicts η. "response" predicts the mean of an observation, for one unit
                 of exposure or one trial: a relative risk, a probability, an amount or a time. For
                 the response of one part of a `stack`, pass that likelihood.
+
+        Returns:
+            A `Prediction`.
+
+        Raises:
+            TypeError: if the field was observed directly.
         """
         options = {"covariates": covariates, "offset": offset, "devices": devices}
         return self._latent().predict(A_new, key, scale, probes, noise, options)
 
     def sample(self, key: Array, count: int) -> JointDraws:
-        """So many joint draws of the parameters, the field and the coefficients."""
+        """So many joint draws of the parameters, the field and the coefficients.
+
+        Returns:
+            `JointDraws`.
+
+        Raises:
+            TypeError: if the field was observed directly.
+            ValueError: if the data have replicates.
+        """
         mixture, seed = self._latent(), _seed(key)
         params, owners = self._marginals.draw(seed, as_count(count, "count"), mixture.weights)
         return mixture.sample(key, owners, params)
@@ -164,6 +188,12 @@ class Posterior:
 
         They use a factor wherever one is affordable, and otherwise so many draws for each of the
         mixture's components.
+
+        Returns:
+            A `LeaveOneOut`.
+
+        Raises:
+            TypeError: if the field was observed directly.
         """
         key, count = require_key(key, "A count's PIT"), as_count(probes, "probes")
         return leave_one_out(self._latent(), np.asarray(self.y), key, count)
@@ -173,11 +203,14 @@ class Posterior:
 
         Up to 50 million numbers, they include the coefficients, the field, and each observation's
         log-likelihood. Beyond that, and for replicates, they have the parameters alone.
+
+        Returns:
+            What `arviz.from_dict` does.
+
+        Raises:
+            ImportError: without the extra `jaxgmrf[arviz]`.
         """
-        try:
-            import arviz
-        except ImportError:
-            raise ImportError('to_arviz needs ArviZ: pip install "jaxgmrf[arviz]".') from None
+        arviz = require("arviz", "arviz")
         count, y = -(-as_count(count, "count") // _CHAINS) * _CHAINS, np.asarray(self.y)
         groups: dict[str, dict] = {"posterior": {}}
         params = self._marginals.draw(_seed(key), count, None)[0]
@@ -192,7 +225,13 @@ class Posterior:
         groups["posterior"] |= dict(zip(leaf_names(params), jax.tree.leaves(params), strict=True))
         groups = jax.tree.map(lambda x: np.asarray(x).reshape(_CHAINS, -1, *x.shape[1:]), groups)
         groups["observed_data"] = {"y": y[~np.isnan(y)]}
-        return arviz.from_dict(**groups) if arviz.__version__ < "1" else arviz.from_dict(groups)
+        labels, header = {}, getattr(self.model, "_header", None)
+        if header is not None and "coefficients" in groups["posterior"]:
+            names = list(map(str, header.names))
+            labels = {"coords": {"covariate": names}, "dims": {"coefficients": ["covariate"]}}
+        if arviz.__version__ < "1":
+            return arviz.from_dict(**groups, **labels)
+        return arviz.from_dict(groups, **labels)
 
     def _latent(self) -> Mixture:
         require_noisy(self.model)
@@ -214,12 +253,12 @@ class Posterior:
         message = " ".join(filter(None, [doubt, summary, *remarks]))
         return dataclasses.replace(self, reliable=not doubt, message=message)
 
-    def __repr__(self) -> str:
-        rows = [("", "mean", "sd", *(f"{100 * level:g}%" for level in _LEVELS))]
-        rows += parameter_rows(self.params, self.sd, *map(self.quantile, _LEVELS))
+    def _table(self) -> Table:
+        head = "mean", "sd", *(f"{100 * level:g}%" for level in _LEVELS)
+        rows = parameter_rows(self.params, self.sd, *map(self.quantile, _LEVELS))
         own = self._coefficients
         rows += coefficient_rows(self.model, own.mean, own.sd, *np.asarray(own.quantile(_LEVELS)))
-        return "\n".join([*aligned(rows), self.message])
+        return Table(head, (".6g", ".3g", ".4g", ".4g", ".4g"), rows, [self.message, *self.advice])
 
 
 def summarised(

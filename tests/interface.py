@@ -1,10 +1,9 @@
-"""Write api.md from the docstrings: `python docs/make_api.py`."""
+"""The public interface, as the code has it."""
 
 import functools
 import inspect
 import re
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import jaxgmrf
@@ -19,6 +18,7 @@ from jaxgmrf.inference.mixture import JointDraws
 from jaxgmrf.inference.nested.result import Posterior
 from jaxgmrf.inference.posterior import Prediction
 from jaxgmrf.inference.scores import Scores
+from jaxgmrf.inference.tables import Tabulated
 
 MODULES = (jaxgmrf, jaxgmrf.numpyro, jaxgmrf.plot)
 #: Users get these back, and never make one.
@@ -44,7 +44,10 @@ def entries(name: str, item: Any) -> Iterator[tuple[str, str]]:
     """The heading and docstring of a function, or of a class and of its members."""
     made_by_users = item not in (*RECORDS, jaxgmrf.Fit, jaxgmrf.Operator, jaxgmrf.ConvergenceError)
     yield name + (signature(item) if made_by_users else ""), inspect.getdoc(item) or ""
-    for member, value in vars(item).items() if inspect.isclass(item) else ():
+    members = dict(vars(item)) if inspect.isclass(item) else {}
+    if members and issubclass(item, Tabulated):
+        members |= vars(Tabulated)
+    for member, value in members.items():
         if member.startswith("_") or item in ADAPTERS:
             continue
         if isinstance(value, property | functools.cached_property):
@@ -60,24 +63,3 @@ def sections() -> Iterator[tuple[str, list[tuple[str, str]]]]:
         names = sorted(module.__all__, key=str.lower)
         yield module.__name__, [e for name in names for e in entries(name, getattr(module, name))]
     yield "Results", [entry for record in RECORDS for entry in entries(record.__name__, record)]
-
-
-def as_markdown(docstring: str) -> str:
-    text = re.sub(r"\n {8,}", " ", docstring)
-    text = re.sub(r"^    (\w+):", r"- `\1`:", text, flags=re.MULTILINE)
-    return re.sub(r"^(Args|Attributes):\n", r"\1:\n\n", text, flags=re.MULTILINE)
-
-
-def page() -> str:
-    lines = ["# API reference", "`python docs/make_api.py` writes this page from the docstrings."]
-    for title, found in sections():
-        lines.append(f"## {title}")
-        for heading, docstring in found:
-            name = heading.partition("(")[0]
-            lines += [f"{'####' if '.' in name else '###'} {name}"]
-            lines += [f"`{heading}`"] * (heading != name) + [as_markdown(docstring)]
-    return "\n\n".join(lines) + "\n"
-
-
-if __name__ == "__main__":
-    Path(__file__).with_name("api.md").write_text(page(), encoding="utf-8")

@@ -1,0 +1,128 @@
+"""The names and coordinates of a grid's axes, to and from xarray."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+
+from jaxgmrf._extras import require
+
+#: Coordinates may stray by this share of a step, as those written with few decimals do.
+_UNEVEN = 0.02
+_EAST = ("x", "lon", "long", "longitude", "easting")
+_NORTH = ("y", "lat", "latitude", "northing")
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Axis:
+    """One axis without its padding. A raster's own `ticks` are kept, so that results align."""
+
+    name: Hashable
+    ticks: np.ndarray | None = None
+    attributes: dict = dataclasses.field(default_factory=dict)
+
+    def spacing(self) -> float:
+        """Negative if it descends."""
+        assert self.ticks is not None
+        ticks = self.ticks.astype(float)
+        step, misses = (ticks[-1] - ticks[0]) / (len(ticks) - 1), np.diff(ticks)
+        strays = np.abs(ticks - ticks[0] - step * np.arange(len(ticks)))
+        if not (strays.max() <= _slack(self.ticks, step) and (misses * step > 0).all()):
+            raise ValueError(
+                f"The axis {self.name!r} is not evenly spaced: its steps run from "
+                f"{misses.min():.6g} to {misses.max():.6g}. Sort it, or interpolate the raster to "
+                "even steps; or pass its cells as points, with Grid.around and a projector."
+            )
+        return float(step)
+
+
+def _slack(ticks: np.ndarray, step: float) -> float:
+    """Rounding counts for nothing, unless it could hide a missing row."""
+    rounding = 2 * np.finfo(np.float32).eps * np.abs(ticks).max() * (ticks.dtype == np.float32)
+    return min(_UNEVEN * abs(step) + rounding, 0.3 * abs(step))
+
+
+def is_raster(values: Any) -> bool:
+    return hasattr(values, "dims") and hasattr(values, "coords")
+
+
+def axes_of(raster: Any) -> tuple[Axis, ...]:
+    """Those that are longer than one, in the raster's order."""
+    if hasattr(raster, "data_vars"):
+        raise TypeError(
+            f"This is a Dataset, of {list(raster.data_vars)}. Pass one variable, as dataset[name]."
+        )
+    if not is_raster(raster):
+        raise TypeError(
+            f"Grid.like needs an xarray DataArray, but got a {type(raster).__name__}. For a plain "
+            "array, use jg.Grid(image.shape)."
+        )
+    axes = []
+    for name in (name for name in raster.dims if raster.sizes[name] != 1):
+        ticks = np.array(raster[name])
+        if ticks.dtype.kind not in "iuf":
+            raise TypeError(
+                f"The axis {name!r} holds {ticks.dtype}, and not numbers. Make the grid from one "
+                f"slice, as raster.isel({name}=0); a field in space and time takes the whole as y."
+            )
+        if not len(ticks):
+            raise ValueError(f"The axis {name!r} is empty. If it descends, slice it high to low.")
+        texts = {key: text for key, text in raster[name].attrs.items() if isinstance(text, str)}
+        axes.append(Axis(name, ticks, texts))
+    return tuple(axes)
+
+
+def is_north_first(axes: tuple[Axis, ...] | None) -> bool:
+    """Whether the names say that the second axis is x, and the first y."""
+    names = [str(axis.name).lower() for axis in axes or ()]
+    return len(names) == 2 and names[0] in _NORTH and names[1] in _EAST
+
+
+def in_order_of(axes: tuple[Axis, ...] | None, points: Any) -> Any:
+    """A table's columns by the axes' names, if it has them all."""
+    names, columns = [axis.name for axis in axes or ()], list(getattr(points, "columns", ()))
+    return points[names] if names and all(columns.count(name) == 1 for name in names) else points
+
+
+def aligned(raster: Any, axes: tuple[Axis, ...], ticks: list[np.ndarray], name: str) -> np.ndarray:
+    """A raster's values with these axes last, each running as its `ticks` do."""
+    names = [axis.name for axis in axes]
+    if not set(names) <= set(raster.dims):
+        raise ValueError(
+            f"{name} has the dimensions {list(raster.dims)}, but the grid's are {names}. Rename "
+            "them, or pass plain values in the grid's order."
+        )
+    spare = [dim for dim in raster.dims if raster.sizes[dim] == 1 and dim not in names]
+    raster = raster.squeeze(spare).transpose(..., *names)
+    values = np.asarray(raster)
+    for place, (dim, own) in enumerate(zip(names, ticks, strict=True), values.ndim - len(names)):
+        if dim not in raster.coords:
+            continue
+        given = np.asarray(raster[dim])
+        slack = max(_slack(x, np.ptp(own) / max(len(own) - 1, 1)) for x in (own, given))
+        matches = (
+            len(given) == len(own) and np.abs(1.0 * given[::way] - own).max() <= slack
+            for way in (1, -1)
+        )
+        forward, backward = matches
+        if not (forward or backward):
+            raise ValueError(
+                f"The axis {dim!r} of {name} has {len(given):,} cells from {given[0]:.8g} to "
+                f"{given[-1]:.8g}, but the grid's has {len(own):,} from {own[0]:.8g} to "
+                f"{own[-1]:.8g}. Align the two, as with reindex_like, or use Grid.like({name})."
+            )
+        values = values if forward else np.flip(values, place)
+    return values
+
+
+def labelled(images: Any, axes: tuple[Axis, ...], ticks: list[np.ndarray], leading: list) -> Any:
+    """A DataArray, or from a dict of arrays a Dataset."""
+    xarray = require("xarray", "xarray")
+    if isinstance(images, dict):
+        return xarray.Dataset({k: labelled(x, axes, ticks, leading) for k, x in images.items()})
+    pairs = zip(axes, ticks, strict=True)
+    coordinates = {axis.name: (axis.name, own.copy(), dict(axis.attributes)) for axis, own in pairs}
+    return xarray.DataArray(np.array(images), coordinates, [*leading, *coordinates])

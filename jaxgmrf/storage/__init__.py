@@ -1,0 +1,1 @@
+"""Files that `save` writes and `load` reads."""

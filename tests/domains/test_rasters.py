@@ -1,0 +1,133 @@
+"""Rasters in, and labelled maps out."""
+
+import itertools
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxgmrf as jg
+from tests import reference as ref
+
+LAT, LON = 47.05 + 0.1 * np.arange(5), 170.1 + 0.2 * np.arange(5)
+VALUES = np.where(np.eye(5, k=1), np.nan, np.random.default_rng(0).normal(size=(5, 5)))
+RASTER = xr.DataArray(VALUES, {"lat": ("lat", LAT, {"units": "degrees_north"}), "lon": LON})
+LAYOUTS = list(itertools.product((1, -1), (1, -1), [("lat", "lon"), ("lon", "lat")]))
+
+
+def laid_out(north, east, dims, raster=RASTER):
+    return raster.isel(lat=np.s_[::north], lon=np.s_[::east]).transpose(..., *dims)
+
+
+def kriged(raster, y, padding=2):
+    """With a shear, which a mirrored axis would turn the other way."""
+    grid, H = jg.Grid.like(raster, padding=padding), np.array([[1.0, 0.5], [0.5, 2.0]])
+    H = H if raster.dims[0] == "lat" else H[::-1, ::-1]
+    model = jg.LinearGaussian(jg.matern(grid, 0.6, 1.0, anisotropy=H), None, 0.3)
+    return grid.label(model.predict(y, None))
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_the_map_is_the_same_in_any_layout(layout):
+    grid = jg.Grid((5, 5), (0.1, 0.2), origin=(47.05, 170.1), padding=2)
+    C = ref.general_matern_covariance(grid, 0.6, 1.0, H=np.array([[1.0, 0.5], [0.5, 2.0]]))
+    nodes, seen = grid.crop(np.arange(grid.size)).ravel(), np.isfinite(VALUES.ravel())
+    S = C[np.ix_(nodes[seen], nodes[seen])] + 0.09 * np.eye(seen.sum())
+    expected = ref.kriging(S, C[nodes][:, nodes[seen]], C.diagonal()[nodes], VALUES.ravel()[seen])
+    raster = laid_out(*layout)
+    for y in (raster, raster.values, raster.values.ravel(), RASTER, RASTER.expand_dims("band")):
+        found = kriged(raster, y)
+        assert found["mean"].dims == raster.dims and found.lat.attrs == RASTER.lat.attrs
+        found = found.sortby(["lat", "lon"]).transpose("lat", "lon")
+        assert_allclose([found[name].values.ravel() for name in ("mean", "sd")], expected, 1e-7)
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_points_bins_and_polygons_use_the_raster_s_coordinates(layout):
+    raster = laid_out(*layout)
+    grid = jg.Grid.like(raster, padding=1)
+    north = grid.points[:, raster.dims.index("lat")]
+    places = pd.DataFrame({"name": ["a", "b"], "lon": [170.15, 170.88], "lat": [47.42, 47.07]})
+    assert_allclose(grid.projector(places) @ north, places["lat"])
+    assert grid.label(grid.bin(places)[0]).sel(lat=47.45, lon=170.1, method="nearest") == 1
+    box = [[170.0, 47.0], [170.4, 47.0], [170.4, 47.1], [170.0, 47.1]]
+    inside = (raster.lat < 47.1) & (raster.lon < 170.4)
+    assert (grid.label(grid.inside(box)) == inside).all()
+    assert abs(grid.label(grid.weights(box)) - 0.02 * inside).max() < 1e-12
+    with pytest.raises(ValueError, match="outside"):
+        grid.projector(places + pd.Series({"name": "", "lon": 0, "lat": 1}))
+
+
+@pytest.mark.lowest
+def test_float32_coordinates_come_back_exactly():
+    lon = np.linspace(179, 180, 1001, dtype=np.float32)
+    raster = xr.DataArray(np.zeros((3, 1001)), {"y": np.float32([0.3, 0.2, 0.1]), "x": lon})
+    grid = jg.Grid.like(raster)
+    assert_allclose(grid.spacing, [0.1, 0.001], 1e-6)
+    assert (grid.label(np.ones(grid.size)) - raster).shape == raster.shape
+
+
+@pytest.mark.parametrize(
+    ("raster", "error", "message"),
+    [
+        (RASTER.isel(lon=[0, 1, 2, 4]), ValueError, "'lon' is not evenly"),
+        (RASTER.isel(lat=[0, 2, 1, 3, 4]), ValueError, "'lat' is not evenly"),
+        (RASTER.assign_coords(lat=[0, 1, np.nan, 3, 4]), ValueError, "'lat' is not evenly"),
+        (RASTER.isel(lat=[]), ValueError, "'lat' is empty"),
+        (RASTER.expand_dims(time=pd.date_range("2020", periods=2)), TypeError, r"isel\(time=0\)"),
+        (RASTER.to_dataset(name="t"), TypeError, "Dataset"),
+        (VALUES, TypeError, "jg.Grid"),
+    ],
+)
+def test_a_raster_that_is_no_grid_is_refused_by_name(raster, error, message):
+    with pytest.raises(error, match=message):
+        jg.Grid.like(raster)
+
+
+def test_data_that_do_not_fit_the_grid_are_refused():
+    with pytest.raises(ValueError, match="'lon' of y"):
+        kriged(RASTER, RASTER.assign_coords(lon=LON + 0.1))
+    with pytest.raises(ValueError, match=r"\['y', 'lon'\]"):
+        kriged(RASTER, RASTER.rename(lat="y"))
+    with pytest.raises(ValueError, match=r"\(5, 5\), or \(9, 9\) with its padding"):
+        kriged(RASTER, VALUES[1:])
+
+
+def test_covariates_noise_and_counts_need_no_padding():
+    grid, X = jg.Grid((5, 5), padding=(1, 2)), np.c_[np.ones(25), np.arange(25.0)]
+    field, sd = jg.matern(grid, 3.0, 1.0), 0.2 + np.arange(25).reshape(5, 5) / 50
+    A = grid.projector(jg.Grid((5, 5)).points)
+    image = jg.LinearGaussian(field, None, sd, X, offset=sd)
+    points = jg.LinearGaussian(field, A, sd.ravel(), X, offset=sd.ravel())
+    assert_allclose(image.log_prob(np.ma.masked_invalid(VALUES)), points.log_prob(VALUES.ravel()))
+    found = grid.crop(image.predict(VALUES, None, covariates=X).mean)
+    assert_allclose(found.ravel(), points.predict(VALUES.ravel(), A, covariates=X).mean)
+    counts = np.arange(25).reshape(5, 5) % 4
+    image, points = (jg.LatentGaussian(field, design, jg.poisson()) for design in (None, A))
+    assert_allclose(image.log_prob(counts), points.log_prob(counts.ravel()))
+    with pytest.raises(TypeError, match="Close over y"):
+        jax.jit(lambda y: image.log_prob(y))(counts)
+
+
+def test_a_cube_is_space_and_time_or_else_replicates():
+    cube = xr.concat([RASTER, 2 * RASTER], "month").transpose("lon", "month", "lat")
+    grid = jg.Grid.like(RASTER, padding=1)
+    space = jg.matern(grid, 0.6, 1.0)
+    apart, together = (
+        jg.LinearGaussian(field, None, 0.3).predict(cube, None)
+        for field in (space, jg.separable(jg.iid(2), space))
+    )
+    assert grid.label(together)["mean"].dims == ("time", "lat", "lon")
+    xr.testing.assert_allclose(grid.label(apart, "month"), grid.label(together, "month"))
+    assert apart.to_dataframe().loc[1].shape == (grid.size, 4)
+
+
+def test_a_table_s_columns_name_the_axes():
+    places = pd.DataFrame({"east": [0.0, 4.0], "north": [10.0, 12.0]})
+    grid = jg.Grid.around(places, 1.0, padding=1)
+    assert grid == jg.Grid.around(places.to_numpy(), 1.0, padding=1)
+    assert_array_equal(grid.label(grid.points[:, 1]).sel(east=2), [10, 11, 12])
+    assert jg.Grid(3).label(np.ones((2, 3))).dims == ("draw", "dim_0")

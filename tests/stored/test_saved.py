@@ -1,0 +1,156 @@
+"""Files of `save`: what they hold, how they fail, and that earlier ones still open."""
+
+import collections
+import dataclasses
+import inspect
+import io
+import json
+import pickle
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import jaxgmrf as jg
+from jaxgmrf.inference.laplace.likelihoods import Likelihood
+from jaxgmrf.operators.base import is_floating
+from jaxgmrf.storage.kinds import KINDS, fields_of
+from tests.stored import format_2, saved
+
+HERE = Path(__file__).parent
+FIELD = jg.matern(jg.Grid((4, 3)), 3.0, 1.0, mean=981_000 + np.arange(12) / 100)
+
+
+@pytest.fixture
+def path(tmp_path):
+    jg.save(tmp_path / "field", FIELD)
+    return tmp_path / "field"
+
+
+def rewrite(path, name, change):
+    with zipfile.ZipFile(path) as archive:
+        members = {own: archive.read(own) for own in archive.namelist()}
+    with zipfile.ZipFile(path, "w") as archive:
+        for own, data in members.items():
+            archive.writestr(own, change(data) if own == name else data)
+
+
+@pytest.mark.slow
+def test_the_first_format_gives_the_numbers_that_it_gave():
+    assert saved.check(HERE / "saved_1.jaxgmrf") > 80
+
+
+@pytest.mark.slow
+def test_every_kind_predicts_the_same_in_a_new_process(tmp_path):
+    items = saved.with_numbers()
+    jg.save(tmp_path / "all", items)
+    code = (
+        "import jax, sys; jax.config.update('jax_enable_x64', True); from tests.stored import saved"
+    )
+    command = [sys.executable, "-c", f"{code}; print(saved.check(sys.argv[1]))", tmp_path / "all"]
+    done = subprocess.run(command, cwd=HERE.parents[1], capture_output=True, text=True)
+    assert done.stdout.split() == [str(len(items))], done.stderr
+    for name, (item, _) in jg.load(tmp_path / "all", functions=saved.FUNCTIONS).items():
+        if name.startswith("field"):  # so that nothing compiles again
+            assert jax.tree.structure(item) == jax.tree.structure(items[name][0]), name
+            floats = (filter(is_floating, jax.tree.leaves(x)) for x in (item, items[name][0]))
+            kinds = [list(map(jax.typeof, leaves)) for leaves in floats]
+            assert kinds[0] == kinds[1], name
+
+
+def test_the_vocabulary_only_grows():
+    """A field that is added needs a default, and one that goes a migration in the reader."""
+    frozen = json.loads((HERE / "saved_1_kinds.json").read_text(encoding="utf-8"))
+    for kind, names in frozen.items():
+        fields = fields_of(KINDS[kind])
+        assert {name for name, (_, optional) in fields.items() if not optional} <= set(names), kind
+        assert set(names) <= set(fields), kind
+
+
+def test_every_operator_and_likelihood_that_users_can_hold_has_a_kind():
+    def below(kind):
+        return [kind, *(x for child in kind.__subclasses__() for x in below(child))]
+
+    held = ("jaxgmrf.operators", "jaxgmrf.fields", "jaxgmrf.powers", "jaxgmrf.inference")
+    concrete = {k for k in below(jg.Operator) + below(Likelihood) if not inspect.isabstract(k)}
+    lacking = {k.__name__ for k in concrete - set(KINDS.values()) if k.__module__.startswith(held)}
+    assert lacking == {"Masked", "Smoothed"}  # which last only as long as a solve
+
+
+def test_a_file_is_arrays_and_json_that_name_no_class(path):
+    with zipfile.ZipFile(path) as archive:
+        text = archive.read("contents.json").decode()
+    assert "jaxgmrf." not in text and '"_' not in text and "Laplacian" not in text
+    assert any(np.array_equal(array, FIELD.mean) for array in np.load(path).values())
+
+
+def test_plain_values_and_keys_come_back_as_they_were(tmp_path):
+    pair = collections.namedtuple("Pair", "a b")(np.float32(1.5), None)
+    item = {"kind": [np.inf, -0.1, 2**70, "é"], (1, 2): pair, 3: np.array(["a", 1], object)}
+    jg.save(tmp_path / "plain", (item, jax.random.key(3)))
+    found, key = jg.load(tmp_path / "plain")
+    assert repr(found) == repr(item) and key == jax.random.key(3)
+
+
+def test_float64_is_kept_or_its_loss_is_told(path):
+    assert np.array_equal(jg.load(path).mean, FIELD.mean)
+    with jax.enable_x64(False), pytest.warns(RuntimeWarning, match="jax_enable_x64"):
+        jg.load(path)
+    jg.save(path, 2.0 * jg.diagonal(np.ones(3, np.float32)))
+    with jax.enable_x64(False):
+        assert jg.load(path).dtype == np.float32
+
+
+def test_a_damaged_file_is_refused_or_reads_the_same(path):
+    whole = path.read_bytes()
+    flips = (whole[:k] + bytes([whole[k] ^ 0x55]) + whole[k + 1 :] for k in range(0, len(whole), 7))
+    for data in (b"", whole[:10], whole[:-30], *flips):
+        path.write_bytes(data)
+        try:
+            found = jg.load(path)
+        except ValueError as error:
+            assert "is damaged" in str(error) or "pickle.load" in str(error)
+        else:
+            assert all(map(np.array_equal, *map(jax.tree.leaves, (found, FIELD))))
+
+
+def test_a_newer_file_and_a_pickle_are_told_apart(path):
+    rewrite(path, "contents.json", lambda data: data.replace(b'"version": 1', b'"version": 99'))
+    with pytest.raises(ValueError, match=r"newer release.*Upgrade"):
+        jg.load(path)
+    path.write_bytes(pickle.dumps(FIELD))
+    with pytest.raises(ValueError, match=r"pickle\.load"):
+        jg.load(path)
+
+
+def test_an_array_of_pickled_objects_is_not_opened(path):
+    np.save(buffer := io.BytesIO(), np.array([{}], object))
+    rewrite(path, "0.npy", lambda _: buffer.getvalue())
+    with pytest.raises(ValueError, match="allow_pickle"):
+        jg.load(path)
+
+
+def test_a_failed_save_leaves_the_old_file(path, monkeypatch):
+    def fail(*_, **__):
+        raise OSError("no space")
+
+    before = path.read_bytes()
+    with pytest.raises(TypeError, match="Own cannot be saved"):
+        jg.save(path, [FIELD, dataclasses.make_dataclass("Own", [])()])
+    monkeypatch.setattr(np.lib.format, "write_array", fail)
+    with pytest.raises(OSError, match="no space"):
+        jg.save(path, FIELD)
+    assert path.read_bytes() == before and list(path.parent.iterdir()) == [path]
+
+
+def test_a_function_is_saved_by_its_name(path):
+    jg.save(path, jg.from_function(format_2.ring, 0.5, size=4))
+    with pytest.raises(ValueError, match=r"functions=\[ring\]"):
+        jg.load(path)
+    assert np.allclose(jg.load(path, functions={"ring": format_2.ring}) @ np.ones(4), 0.5)
+    with pytest.raises(ValueError, match="with def"):
+        jg.save(path, jg.from_function(lambda _, x: x, size=4))
