@@ -37,7 +37,8 @@ from jaxgmrf.probing.recovery import (
 _NUMBERS_PER_NODE, _SMALL = 4, 250_000
 _MAX_MODES = 750
 #: On coarser levels, data count for no more than this share of a node's own stiffness.
-_SATURATION = 0.5
+#: A diffusion's is less, since its smooth modes are so much softer than its nodes.
+_SATURATION, _SATURATION_OF_DIFFUSION = 0.5, 0.05
 
 #: The bands of a T, and its S.
 Term = tuple[Array, Operator]
@@ -176,14 +177,16 @@ class _SeparableLevel(Level):
         ties = jnp.abs(bands[:, 0]) + jnp.abs(bands[:, 2])
         top, bottom = (matmul(jnp.mean(bands[:, 1] + x, 1), stiffness) for x in (ties, -ties))
         bottom = jnp.maximum(jnp.abs(bottom), jnp.finfo(top.dtype).eps * top)
-        freedom = 1 / (1 + weights / (_SATURATION * jnp.sqrt(top) * jnp.sqrt(bottom)))
+        share = _SATURATION_OF_DIFFUSION if others else _SATURATION
+        freedom = 1 / (1 + weights / (share * jnp.sqrt(top) * jnp.sqrt(bottom)))
         matrix = _System(
             bands[0], space.matrix, weights, tuple(zip(bands[1:], others, strict=True))
         )
         return cls(space, matrix, _Lines.of(bands, stiffness, weights), freedom[..., None])
 
     def sweeps(self, depth: int) -> int:
-        return 3 if self.matrix.others else 2  # a diffusion is of sixth order
+        # A diffusion is of sixth order, and each level of splines overstates its energy more.
+        return 3 * 2 ** min(depth, 2) if self.matrix.others else 2
 
     def smooth(self, residuals: Array) -> Array:
         return self.lines._apply(residuals)

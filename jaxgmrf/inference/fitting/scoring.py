@@ -51,8 +51,7 @@ class _State(NamedTuple):
 
 def scoring() -> optax.GradientTransformationExtraArgs:
     """An optax optimiser for a flat vector, whose `update` takes the `curvature`, and the
-    `energy` rᵀS⁻¹r with its expectation, the `size`. The `blur` is the solves' error, in standard
-    errors.
+    `energy` rᵀS⁻¹r with its expectation, the `size`.
 
     It uses no value of the objective: that would cost a quadrature, and would not match the
     probed gradient. The trapezoid rule on the gradients stands in for it.
@@ -66,7 +65,6 @@ def scoring() -> optax.GradientTransformationExtraArgs:
         curvature: Curvature,
         energy: float,
         size: int,
-        blur: float = 0.0,
         **_: Any,
     ) -> tuple[np.ndarray, _State]:
         score, radius = -gradient, state.radius
@@ -82,9 +80,7 @@ def scoring() -> optax.GradientTransformationExtraArgs:
                 radius = max(reach * before / (before - after), 1e-3)
             elif after > 0:
                 radius = min(2 * radius, 1.0)
-            if last @ metric @ last < len(score) * blur**2:
-                secants = state.secants  # the change of the score is mostly the solves' error
-            elif reach < _LOCAL_STEP or overshot:
+            if reach < _LOCAL_STEP or overshot:
                 secants = (*state.secants, (last, state.score - score))[
                     -min(max(len(score), 3), _MEMORY) :
                 ]

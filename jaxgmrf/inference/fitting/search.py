@@ -290,7 +290,6 @@ class Search:
         gradient, params = self._tree(-point.score), self._tree(point.theta)
         if not self._custom:
             extra = {"curvature": self.curvature, "energy": point.energy, "size": point.size}
-            extra["blur"] = 0.0 if self._objective.exact else point.solved.error
             return self._optimizer.update(gradient, state, params, **extra)  # type: ignore[return-value]
         # The loss is known up to a constant. This one puts its minimum near zero, as Polyak's steps
         # expect.
