@@ -7,6 +7,7 @@ theme:
   name: material
   font: false
   features: [navigation.sections, content.code.copy]
+extra_css: [wide.css]
 
 nav:
   - Home: index.md

@@ -5,6 +5,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -46,7 +47,7 @@ class Matern(NamedTuple):
 
     def correlation(self, distance: np.ndarray) -> np.ndarray:
         x, nu = np.clip(self.kappa * distance, 1e-6, 500), self.smoothness
-        return 2 ** (1 - nu) / special.gamma(nu) * x**nu * special.kv(nu, x)
+        return np.nan_to_num(2 ** (1 - nu) / special.gamma(nu) * x**nu * special.kv(nu, x), nan=1.0)
 
     def unresolved(self, spacing: Any) -> Any:
         """The variance that interpolation between nodes so far apart misses."""
@@ -71,6 +72,7 @@ class Matern(NamedTuple):
         return special.erf(1.96 * math.sqrt(stated / (stated + self.unresolved(spacing)) / 2))
 
 
+@np.errstate(all="ignore")  # the estimates of a fit that failed can be absurd
 def advice_on(model: Any, y: Any, noise_sd: Any) -> tuple[str, ...]:
     """Sentences with a remedy each. `noise_sd` is that of the model as it was solved."""
     if isinstance(model, GMRF):
@@ -92,8 +94,8 @@ def _design_of(model: Any, placement: Placement) -> sp.csr_array | None:
     """Its magnitudes, if they are at hand."""
     design, size = model.A, placement.copies * placement.domain.size
     if isinstance(design, SideBySide) and model._components is not None:
-        starts = np.cumsum([0, *(block.shape[1] for block in design.blocks)]).tolist()
-        design = design.blocks[starts.index(placement.start)]
+        starts = itertools.accumulate((block.shape[1] for block in design.blocks), initial=0)
+        design = dict(zip(starts, design.blocks, strict=False)).get(placement.start, design)
     if design.shape[1] != size or isinstance(design, Dense):
         return None
     if isinstance(design, Diagonal):
@@ -113,10 +115,10 @@ def _advise(
     if rows is None and information is not None:
         return
     sigma = math.nan if placement.sigma is None else float(np.median(np.asarray(placement.sigma)))
-    kappa = float(np.median(np.asarray(placement.decay))) / cell_size(domain)
-    field = Matern(kappa, nu, domain.ndim, sigma**2)
+    kappa = np.median(np.asarray(placement.decay, float)) / cell_size(domain)
+    field = Matern(kappa, nu, domain.ndim, np.square(sigma))
     counts = np.ones(placement.copies * domain.size) if rows is None else rows.sum(axis=0)
-    if not (kappa > 0 and counts.sum() > 0):
+    if not (0 < kappa < np.inf and counts.sum() > 0):
         return
     weights = counts.reshape(placement.copies, -1).sum(axis=0) / counts.sum()
     subject = "the field" if placement.name is None else f"the field {placement.name!r}"
@@ -164,7 +166,7 @@ def _on_boundary(
         nodes[np.array(domain.boundary) == "periodic"] = 0
         padding = nodes.max() if nodes.min() > 0.8 * nodes.max() else tuple(nodes.tolist())
         remedy = f"give the grid padding={padding}"
-        too_long = (nodes > 2 * np.array(domain.shape)).any()
+        too_long = field.range > 2 * np.multiply(domain.shape, domain.spacing).max()
     else:
         remedy = f"widen the mesh's buffer by {field.range:.3g}"
         too_long = field.range > 2 * np.ptp(domain.vertices, axis=0).max()

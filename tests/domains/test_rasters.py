@@ -4,6 +4,7 @@ import itertools
 
 import jax
 import numpy as np
+import numpyro.distributions as dist
 import pandas as pd
 import pytest
 import xarray as xr
@@ -131,3 +132,17 @@ def test_a_table_s_columns_name_the_axes():
     assert grid == jg.Grid.around(places.to_numpy(), 1.0, padding=1)
     assert_array_equal(grid.label(grid.points[:, 1]).sel(east=2), [10, 11, 12])
     assert jg.Grid(3).label(np.ones((2, 3))).dims == ("draw", "dim_0")
+
+
+def test_a_posterior_predicts_an_image_from_unpadded_covariates():
+    grid, X = jg.Grid.like(RASTER, padding=1), pd.DataFrame({"one": np.ones(25)})
+
+    def build(sd):
+        return jg.LinearGaussian(jg.matern(grid, 0.6, 1.0), None, sd, X)
+
+    posterior = jg.infer(build, RASTER.T, dist.LogNormal(0, 0.01), progress=False)
+    found, plain = (
+        posterior.predict(None, covariates=X),
+        build(1.0).predict(VALUES, None, covariates=X),
+    )
+    xr.testing.assert_allclose(grid.label(found), grid.label(plain), atol=0.01)

@@ -18,6 +18,7 @@ from jaxgmrf._devices import as_devices
 from jaxgmrf._pytree import constant, is_staging, is_traced
 from jaxgmrf._status import ConvergenceError, raise_on_failure
 from jaxgmrf.fields.gmrf import GMRF
+from jaxgmrf.fields.placement import placed
 from jaxgmrf.inference.advice import advice_on
 from jaxgmrf.inference.covariates import count_coefficients
 from jaxgmrf.inference.fitting.fit import first_model, objective_for
@@ -210,7 +211,9 @@ def _posterior(
     central = build(parameters.constrain(parameters.cast(integral.points[0].theta)))
     if not isinstance(central, GMRF):
         traced = ModelMap(lambda theta: build(parameters.constrain(theta)), parameters.start)
-        models = (traced.at(parameters.cast(point.theta)).join() for point in points)
+        models = [traced.at(parameters.cast(point.theta)).join() for point in points]
+        for model in models:
+            placed(model.field, *central.field._placements)
         parts = (_component(m, point.latent, y) for m, point in zip(models, points, strict=True))
         mixture = Mixture(weights, tuple(parts))
     own = count_coefficients(central)
