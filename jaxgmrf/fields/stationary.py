@@ -55,7 +55,9 @@ def stationary(
     torus = [n if wrap else 2 * enlarge * n for n, wrap in zip(grid.shape, wraps, strict=True)]
     if np.prod(torus, dtype=float) > _MAX_TORUS:
         raise ValueError(f"A torus of shape {tuple(torus)} is too large. Use jg.matern.")
-    steps = [jnp.fft.fftfreq(n, 1 / (n * h)) for n, h in zip(torus, grid.spacing, strict=True)]
+    steps = [
+        jnp.fft.fftfreq(n, 1 / (n * h)) for n, h in zip(torus, grid._steps.tolist(), strict=True)
+    ]
     lags = jnp.stack(jnp.meshgrid(*steps, indexing="ij"), axis=-1)
     values = covariance(jnp.linalg.norm(lags, axis=-1) if isotropic else lags)
     values = as_finite(values, "the covariance", "Give it its limit at distance zero.")

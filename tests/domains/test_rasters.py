@@ -146,3 +146,12 @@ def test_a_posterior_predicts_an_image_from_unpadded_covariates():
         build(1.0).predict(VALUES, None, covariates=X),
     )
     xr.testing.assert_allclose(grid.label(found), grid.label(plain), atol=0.01)
+
+
+def test_lag_vectors_point_along_the_coordinates():
+    def covariance(lags):
+        return jax.numpy.exp(-abs(lags.sum(axis=-1)) / 0.1 - abs(lags[..., 0]) / 0.05)
+
+    grid = jg.Grid.like(RASTER[::-1])
+    found = ref.dense(jg.stationary(grid, covariance, isotropic=False).precision._inverse())
+    assert_allclose(found, covariance(grid.points[:, None] - grid.points), atol=1e-3)
