@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 from jax import Array
 
-from jaxgmrf._checks import as_count, as_shape, nan_unless, per_axis, require_choice
+from jaxgmrf._checks import as_count, as_shape, has_masked, nan_unless, per_axis, require_choice
 from jaxgmrf._devices import Devices, as_devices
 from jaxgmrf._pytree import assign, is_traced
 from jaxgmrf.domains import rasters
@@ -220,8 +220,19 @@ class Grid:
         """A raster in the order of the nodes, if both have names. All else goes by position."""
         if not (self._axes and rasters.is_raster(values)):
             return values
-        flat = values.ndim <= 1 and values.dims != (self._axes[0].name,)
-        return values if flat else rasters.aligned(values, *self._labels(), name)
+        is_flat = values.ndim <= 1 or values.shape[-1] == self.size
+        if (is_flat or self._axes[0].ticks is None) and not rasters.names_any(values, self._axes):
+            return values
+        return rasters.aligned(values, *self._labels(), name)
+
+    def _on_nodes(self, values: Any, name: str) -> Any:
+        """A raster or an image as a flat vector, in which the padding repeats the nearest pixel."""
+        values = self._aligned(values, name)
+        if np.shape(values) != self._inner or self._inner == (self.size,) or has_masked(values):
+            return values
+        library: Any = jnp if is_traced(values) else np
+        widths = [(extra, extra) for extra in self.padding]
+        return library.pad(library.asarray(values), widths, "edge").ravel()
 
     def label(self, values: Any, dims: str | Sequence[str] = ()) -> Any:
         """Give values at the nodes their coordinates, and drop the padding.

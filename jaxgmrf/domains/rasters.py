@@ -49,6 +49,23 @@ def is_raster(values: Any) -> bool:
     return hasattr(values, "dims") and hasattr(values, "coords")
 
 
+def names_any(raster: Any, axes: tuple[Axis, ...]) -> bool:
+    """Whether it has any of these axes, even stacked into one."""
+    return bool({axis.name for axis in axes} & {*raster.dims, *raster.xindexes})
+
+
+def require_rising(raster: Any, axes: tuple[Axis, ...], name: str) -> None:
+    """Refuse times that are out of order, since a field takes them by position."""
+    for dim in set(raster.dims) & set(raster.coords) - {axis.name for axis in axes}:
+        if (ticks := np.asarray(raster[dim])).dtype.kind in "iufmM" and (
+            ticks[1:] <= ticks[:-1]
+        ).any():
+            raise ValueError(
+                f"The axis {dim!r} of {name} does not increase, as the field's times do. Use "
+                f"sortby({dim!r}), or pass plain values in the field's order."
+            )
+
+
 def axes_of(raster: Any) -> tuple[Axis, ...]:
     """Those that are longer than one, in the raster's order."""
     if hasattr(raster, "data_vars"):
@@ -82,14 +99,22 @@ def is_north_first(axes: tuple[Axis, ...] | None) -> bool:
 
 
 def in_order_of(axes: tuple[Axis, ...] | None, points: Any) -> Any:
-    """A table's columns by the axes' names, if it has them all."""
-    names, columns = [axis.name for axis in axes or ()], list(getattr(points, "columns", ()))
-    return points[names] if names and all(columns.count(name) == 1 for name in names) else points
+    """A table's columns by the axes' names; for a raster, also by others for x and y."""
+    columns, chosen = list(getattr(points, "columns", ())), []
+    for axis in axes or ():
+        kin = next((x for x in (_EAST, _NORTH) if str(axis.name).lower() in x), ())
+        alike = [x for x in columns if str(x).lower() in kin and axis.ticks is not None]
+        if len(found := [x for x in columns if x == axis.name] or alike) != 1:
+            return points
+        chosen += found
+    return points[chosen] if chosen else points
 
 
 def aligned(raster: Any, axes: tuple[Axis, ...], ticks: list[np.ndarray], name: str) -> np.ndarray:
     """A raster's values with these axes last, each running as its `ticks` do."""
     names = [axis.name for axis in axes]
+    if set(names) <= set(raster.coords) - set(raster.dims):
+        raster = raster.unstack()
     if not set(names) <= set(raster.dims):
         raise ValueError(
             f"{name} has the dimensions {list(raster.dims)}, but the grid's are {names}. Rename "

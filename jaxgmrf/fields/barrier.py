@@ -25,12 +25,10 @@ def as_land(barrier: Any, domain: Grid | Mesh, alpha: Any) -> np.ndarray:
         raise ValueError("A barrier field has alpha=2. Leave out alpha, or the barrier.")
     if is_traced(barrier):
         raise TypeError("barrier must be fixed, but is traced. Pass a NumPy array.")
-    land = np.asarray(barrier if isinstance(domain, Mesh) else domain._aligned(barrier, "barrier"))
+    land = np.asarray(barrier if isinstance(domain, Mesh) else domain._on_nodes(barrier, "barrier"))
     if isinstance(domain, Mesh):
         fits, wanted = land.shape == (len(domain.cells),), f"{len(domain.cells):,} cells"
     else:
-        if land.shape == domain._inner:  # the coast runs straight on through the padding
-            land = np.pad(land, [(extra, extra) for extra in domain.padding], "edge")
         fits, wanted = land.shape in ((domain.size,), domain.shape), f"{domain.size:,} nodes"
     if not fits or has_masked(barrier) or not np.isin(land, (0, 1)).all():
         raise ValueError(

@@ -92,6 +92,7 @@ def matern(
     land = None if barrier is None else as_land(barrier, domain, alpha)
     decay = decay.astype(float_type(decay, amplitude, *jax.tree.leaves(H)))
     parts = discretise(domain, decay, H, isinstance(alpha, int) and alpha % 2 == 1, land)
+    mean = domain._on_nodes(mean, "mean") if isinstance(domain, Grid) else mean
     if amplitude.ndim:
         scaling = Diagonal(parts.volume**0.5 * amplitude, domain.size)
         field = GMRF(Rescaled(scaling, power(parts, alpha)), mean)
@@ -139,9 +140,7 @@ def _node_shapes(domain: Grid | Mesh) -> list[tuple[int, ...]]:
 
 
 def _per_node(value: Any, domain: Grid | Mesh, name: str) -> Array:
-    values = as_positive(
-        domain._aligned(value, name) if isinstance(domain, Grid) and np.ndim(value) else value, name
-    )
+    values = as_positive(domain._on_nodes(value, name) if isinstance(domain, Grid) else value, name)
     if values.ndim and values.shape not in _node_shapes(domain):
         raise ValueError(
             f"{name} has shape {values.shape}, but must be a single number or have one for each of "

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import re
 import warnings
 from collections.abc import Hashable
 from typing import Any, NamedTuple
@@ -13,6 +14,8 @@ import scipy.sparse as sp
 
 from jaxgmrf._checks import as_numbers, is_absent
 from jaxgmrf._pytree import is_traced
+
+_NUMBER_OR_DATE = re.compile(r"[-+]?[\d\s.,']*\d\.?([eE][-+]?\d+)?\s?%?|\d+[-/.]\d+[-/.]\d+.*")
 
 
 class Source(NamedTuple):
@@ -64,6 +67,8 @@ class ColumnNames:
                 given = {lacking[0]: next(iter(given.values()))}
             return _joined([source.columns(given[source.name]) for source in self.sources])
         ours, table = self.names, _values_of(table)
+        for name in filter(given.__contains__, ours):
+            _numbers(name, given[name])
         if names is None or names == ours or np.ndim(table) == 1:
             return table
         if all(names.count(name) == 1 == ours.count(name) for name in ours):
@@ -140,21 +145,14 @@ def _levels(name: Hashable, values: Any) -> tuple | None:
     if array.dtype.kind not in "OU" or not any(isinstance(item, str) for item in array):
         return None
     distinct = set(_labels(name, values))
-    if 2 * sum(map(_spells_a_number, distinct)) > len(distinct):
-        odd = next((f", such as {x!r}," for x in distinct if not _spells_a_number(x, "")), "")
+    odd = sorted((x for x in distinct if not _NUMBER_OR_DATE.fullmatch(str(x).strip())), key=str)
+    if 2 * len(odd) < len(distinct):
         raise TypeError(
-            f"The column {name!r} of covariates holds text{odd} that is mostly numbers. For a "
-            'slope, convert it with pandas.to_numeric; for a category, with astype("category").'
+            f"The column {name!r} of covariates holds text, such as {[*odd, *distinct][0]!r}, "
+            "that is mostly numbers or dates. For a slope, convert it to numbers, as with "
+            'pandas.to_numeric; for a category, use astype("category").'
         )
     return tuple(sorted(distinct, key=str))
-
-
-def _spells_a_number(label: Any, comma: str = ",") -> bool:
-    try:
-        float(str(label).replace(comma, ".") if comma else label)
-    except ValueError:
-        return False
-    return True
 
 
 def _plain(label: Any) -> Hashable:
@@ -174,6 +172,11 @@ def _labels(name: Hashable, values: Any) -> list[Hashable]:
 
 
 def _numbers(name: Hashable, values: Any) -> np.ndarray:
+    if (categories := _categories(values)) is not None and not set(categories) <= {0, 1}:
+        raise ValueError(
+            f"The column {name!r} of covariates has the levels {list(categories)[:12]}, but in the "
+            "model it has one slope. Drop the levels beyond 0 and 1, or use astype(float)."
+        )
     try:
         array = as_numbers(values, "it")
     except TypeError as error:
@@ -190,8 +193,8 @@ def _numbers(name: Hashable, values: Any) -> np.ndarray:
 
 
 def _joined(columns: list[np.ndarray]) -> np.ndarray:
-    floats = [part.dtype for part in columns if part.dtype.kind == "f"]
-    return np.hstack(columns).astype(np.result_type(*floats) if floats else float)
+    matrix = np.hstack(columns)
+    return matrix if matrix.dtype.kind == "f" else matrix.astype(float)
 
 
 def _spans_a_constant(matrix: np.ndarray) -> bool:

@@ -10,7 +10,7 @@ from jax import Array
 from jaxgmrf._checks import as_numbers, with_masks
 from jaxgmrf._pytree import is_traced
 from jaxgmrf.domains.grid import Grid
-from jaxgmrf.domains.rasters import is_raster
+from jaxgmrf.domains.rasters import is_raster, names_any, require_rising
 from jaxgmrf.fields.gmrf import GMRF
 from jaxgmrf.inference.data import as_data
 
@@ -24,6 +24,18 @@ def data_of(model: Any, y: Any, most_axes: int | None = 1) -> Array:
 def per_row(field: GMRF, count: int, values: Any, name: str) -> Any:
     """Numbers for each pixel, as numbers for each node. The padding repeats the nearest."""
     return values if values is None else _flattened(field, count, values, name, repeat=True)
+
+
+def as_columns(field: GMRF, count: int, covariates: Any) -> Any:
+    """A raster of one covariate, or of several along a further dimension, as a matrix."""
+    grid, copies = _grid_of(field, count)
+    if grid is None or not (grid._axes and is_raster(covariates)):
+        return covariates
+    if not names_any(covariates, grid._axes):
+        return covariates
+    if copies > 1:
+        raise TypeError("In space and time, give covariates as a table with a row for each cell.")
+    return grid._aligned(covariates, "covariates").reshape(-1, math.prod(grid._inner)).T
 
 
 def with_padding(field: GMRF, count: int, matrix: Array) -> Array:
@@ -55,10 +67,9 @@ def _flattened(field: GMRF, count: int, values: Any, name: str, repeat: bool = F
     grid, copies = _grid_of(field, count)
     if grid is None:
         return values
-    if is_raster(values) and grid._axes:
-        # Replicates of flat data have none of the grid's dimensions, and go by position.
-        named = set(values.dims) & {axis.name for axis in grid._axes}
-        values = grid._aligned(values, name) if named or values.shape[-1:] != (count,) else values
+    if is_raster(values) and grid._axes and copies > 1 and names_any(values, grid._axes):
+        require_rising(values, grid._axes, name)
+    values = grid._aligned(values, name)
     values, times = with_masks(values), (copies,) * (copies > 1)
     shape, pixels = np.shape(values), copies * math.prod(grid._inner)
     if not shape or shape[-1] == count:

@@ -30,7 +30,7 @@ from jaxgmrf.inference.covariates import (
 from jaxgmrf.inference.data import fill, seen_in, typical_size
 from jaxgmrf.inference.frames import ColumnNames, read_table
 from jaxgmrf.inference.hidden import exposed
-from jaxgmrf.inference.images import data_of, per_row
+from jaxgmrf.inference.images import as_columns, data_of, per_row
 from jaxgmrf.inference.likelihood import Density, Observed, log_likelihood
 from jaxgmrf.inference.marginal import Covariance, Direct, Latent, Marginal
 from jaxgmrf.inference.padding import in_slabs, padded
@@ -109,7 +109,7 @@ class LinearGaussian:
         if not count:
             raise ValueError("A has no rows, so there are no observations.")
         if covariates is not None:
-            header, covariates = read_table(covariates)
+            header, covariates = read_table(as_columns(field, count, covariates))
             covariates = as_covariates(covariates, count, field)
             if header is None and _header and len(_header.names) == covariates.shape[1]:
                 header = _header  # `dataclasses.replace` passes the bare array
@@ -351,6 +351,7 @@ class LinearGaussian:
                 "The model has covariates, so pass covariates= with their values at the new "
                 "points. Zeros give the field alone."
             )
+        covariates = as_columns(self.field, count, covariates)
         if self._header is not None:
             covariates = self._header.select(covariates)
         elif (own := read_table(covariates)[0]) and own.sources:

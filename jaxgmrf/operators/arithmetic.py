@@ -53,7 +53,9 @@ def scaled(operator: Operator, factor: Any) -> Operator:
 
 def chosen_rows(operator: Operator, rows: Any) -> Operator:
     if isinstance(rows, tuple):
-        if len(rows) != 2 or not isinstance(rows[1], slice) or rows[1] != slice(None):
+        if len(rows) not in (1, 2) or not all(
+            isinstance(x, slice) and x == np.s_[:] for x in rows[1:]
+        ):
             raise IndexError("An operator is indexed by its rows alone, as A[rows].")
         rows = rows[0]
     if is_traced(rows):

@@ -125,7 +125,7 @@ def test_designs_are_indexed_by_row():
     A, mask = jg.Grid((4, 4)).projector(points), np.arange(6) % 2 == 0
     for design in (A, jg.indicators([0, 1, 2, 0, 1, 2]), 2 * A, jg.kron(np.ones((2, 1)), A[:3])):
         matrix = np.asarray(design @ np.eye(design.shape[1]))
-        for rows in (mask, [4, -1, 4], slice(1, 5, 2), np.s_[mask, :], 3):
+        for rows in (mask, [4, -1, 4], slice(1, 5, 2), np.s_[mask, :], np.where(mask), 3):
             found = design[rows] @ np.eye(design.shape[1])
             np.testing.assert_allclose(found, np.atleast_2d(matrix[rows]))
     assert (jg.indicators([0, 1, 1])[1:] @ np.ones(2, np.float32)).dtype == np.float32

@@ -155,3 +155,26 @@ def test_lag_vectors_point_along_the_coordinates():
     grid = jg.Grid.like(RASTER[::-1])
     found = ref.dense(jg.stationary(grid, covariance, isotropic=False).precision._inverse())
     assert_allclose(found, covariance(grid.points[:, None] - grid.points), atol=1e-3)
+
+
+def test_every_raster_argument_is_aligned_and_padded():
+    grid, other = jg.Grid.like(RASTER, padding=1), np.exp(RASTER.T.fillna(0).T / 4)
+    flat = np.pad(other.values, 1, "edge").ravel()
+
+    def density(x, y):
+        field = jg.matern(grid, x, x, mean=x)
+        return jg.LinearGaussian(field, None, x, x, offset=x).log_prob(y)
+
+    found = density(other[::-1].T, RASTER.stack(cell=("lon", "lat")))
+    assert_allclose(found, density(flat, VALUES))
+    places = pd.DataFrame({"Longitude": [170.3], "latitude": [47.2]})
+    assert_allclose(grid.projector(places) @ grid.points, [[47.2, 170.3]])
+    cube = xr.concat([RASTER] * 3, pd.Index([2, 0, 1], name="day"))
+    with pytest.raises(ValueError, match="sortby"):
+        jg.LinearGaussian(jg.diffusion(3, grid, 0.6, 9.0, 1.0), None, 0.3).log_prob(cube)
+
+
+def test_on_a_grid_around_a_table_unnamed_rasters_go_by_position():
+    grid, sigma = jg.Grid.around(pd.DataFrame({"x": [0, 4], "y": [0, 4]}), 1.0), 2 + np.eye(5, k=1)
+    first, second = (jg.matern(grid, 2.0, x).precision for x in (sigma, xr.DataArray(sigma)))
+    assert_allclose(ref.dense(first), ref.dense(second))

@@ -172,6 +172,8 @@ def test_without_a_constant_the_first_category_keeps_every_level():
         ([*DEPTH[:-1], np.nan], ValueError, "'x'.*row 59"),
         (["n/a", *map(str, DEPTH[1:])], TypeError, "'x'.*'n/a'.*to_numeric"),
         ([f"{x:.2f}".replace(".", ",") for x in DEPTH], TypeError, "'x'.*mostly numbers"),
+        ([f"1,{200 + k}.5" for k in range(N)], TypeError, "'x'.*mostly numbers"),
+        ([f"2020-01-{1 + k % 9:02}" for k in range(N)], TypeError, "'x'.*or dates"),
         (pd.date_range("2020", periods=N), TypeError, "'x'.*dates"),
     ],
 )
@@ -215,3 +217,12 @@ def test_results_are_tables_with_escaped_names():
     assert frame.loc[101, "97.5%"] == pytest.approx(float(found.mean[1] + 1.96 * found.sd[1]), 1e-4)
     assert posterior.loo(key).to_dataframe(table.index)["pit"].between(0, 1).all()
     assert list(posterior.to_arviz(key, 40).posterior["covariate"].values) == names[1:]
+
+
+def test_a_table_loses_no_digits_and_a_third_level_is_no_slope():
+    seconds, ages = 1_700_000_000 + 30 * np.arange(N), np.resize(["0-4", "5-9"], N)
+    table = pd.DataFrame({"a": np.float32(DEPTH), "t": seconds, "age": ages})
+    assert np.array_equal(jg.LinearGaussian(FIELD, None, 1.0, table).covariates[:, 1], seconds)
+    model = jg.LinearGaussian(FIELD, None, 1.0, FRAME.assign(wet=pd.Categorical(DUMMY)))
+    with pytest.raises(ValueError, match=r"'wet'.*levels"):
+        model.predict(Y, None, covariates=FRAME.assign(wet=pd.Categorical(7 * DUMMY)))
