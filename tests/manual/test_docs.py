@@ -46,7 +46,7 @@ def test_the_readme(run):
     assert fit.converged and not fit.advice and count_lines(blocks(PAGES[0])[0]) <= 12
     data, maps = names["data"], names["maps"]
     found = maps.interp(x=data["x"].to_xarray(), y=data["y"].to_xarray())
-    assert np.abs(found["mean"] - data["height"]).mean() < 0.15 * data["height"].std()
+    assert (found["mean"] - data["height"]).std() < 50  # the noise that the heights were given
     assert 0 < found["sd"].mean() < maps["sd"].mean() < fit.params["sigma"]
     for name, value in fit.params.items():
         assert abs(np.mean(samples[name]) - value) < fit.stderr[name]
