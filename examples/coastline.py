@@ -55,7 +55,7 @@ source = hauls[["locx", "locy"]].sort_values("locy").iloc[[3 * len(hauls) // 4]]
 column = jg.solve(field.precision, mesh.projector(source).T @ np.ones(1)).value
 correlation = column / np.sqrt(field.variances() * (mesh.projector(source) @ column))
 
-figure, axes = plt.subplots(2, 2, figsize=(11, 7.6), layout="constrained")
+figure, axes = plt.subplots(2, 2, figsize=(11, 10), layout="constrained")
 axes[0, 0].triplot(*mesh.vertices.T, mesh.cells, color="steelblue", linewidth=0.3)
 axes[0, 0].set(title="the mesh, and the hauls", aspect="equal")
 plot.field(mesh, correlation, ax=axes[0, 1], title="correlation with one place", vmin=0, vmax=1)
