@@ -122,10 +122,8 @@ class Grid:
         shape = [
             math.ceil(span / step - 1e-9) + 1 for span, step in zip(extent, steps, strict=True)
         ]
-        grid, names = (
-            cls(shape, steps, origin=low, padding=padding),
-            list(getattr(points, "columns", ())),
-        )
+        grid = cls(shape, steps, origin=low, padding=padding)
+        names = list(getattr(points, "columns", ()))
         named = len(set(names)) == grid.ndim and all(isinstance(name, str) for name in names)
         return assign(grid, _axes=tuple(map(Axis, names))) if named else grid
 
@@ -156,17 +154,12 @@ class Grid:
             60
         """
         axes = rasters.axes_of(data_array)
-        steps, ticks = (
-            np.array([axis.spacing() for axis in axes]),
-            [np.asarray(a.ticks) for a in axes],
-        )
-        layout = {"origin": [own[0] for own in ticks], "padding": padding, "boundary": boundary}
-        grid = assign(cls(list(map(len, ticks)), np.abs(steps), **layout), _axes=axes)  # type: ignore[arg-type]
-        return (
-            assign(grid, _signs=tuple(np.sign(steps).astype(int).tolist()))
-            if steps.min() < 0
-            else grid
-        )
+        steps = [axis.spacing() for axis in axes]
+        ticks = [np.asarray(axis.ticks) for axis in axes]
+        shape, origin = [len(own) for own in ticks], [own[0] for own in ticks]
+        grid = cls(shape, list(map(abs, steps)), origin=origin, padding=padding, boundary=boundary)
+        signs = tuple(-1 if step < 0 else 1 for step in steps)
+        return assign(grid, _axes=axes, _signs=signs if -1 in signs else None)
 
     @classmethod
     def tiling(
@@ -231,8 +224,12 @@ class Grid:
         if np.shape(values) != self._inner or self._inner == (self.size,) or has_masked(values):
             return values
         library: Any = jnp if is_traced(values) else np
-        widths = [(extra, extra) for extra in self.padding]
-        return library.pad(library.asarray(values), widths, "edge").ravel()
+        return library.asarray(values).ravel()[self._nearest_pixels()]
+
+    def _nearest_pixels(self, copies: int = 1) -> np.ndarray:
+        """For each node of so many copies of the grid, the number of the pixel nearest to it."""
+        numbers = np.arange(copies * math.prod(self._inner)).reshape(copies, *self._inner)
+        return np.pad(numbers, [(0, 0), *((p, p) for p in self.padding)], "edge").ravel()
 
     def label(self, values: Any, dims: str | Sequence[str] = ()) -> Any:
         """Give values at the nodes their coordinates, and drop the padding.

@@ -46,7 +46,7 @@ def with_padding(field: GMRF, count: int, matrix: Array) -> Array:
     if len(matrix) != copies * math.prod(grid._inner):
         return matrix
     with jax.ensure_compile_time_eval():
-        return matrix[_nearest_pixels(grid, copies)]
+        return matrix[grid._nearest_pixels(copies)]
 
 
 def _grid_of(field: GMRF, count: int) -> tuple[Grid | None, int]:
@@ -56,11 +56,6 @@ def _grid_of(field: GMRF, count: int) -> tuple[Grid | None, int]:
         if isinstance(grid, Grid) and placement.copies * grid.size == count:
             return grid, placement.copies
     return None, 1
-
-
-def _nearest_pixels(grid: Grid, copies: int) -> np.ndarray:
-    numbers = np.arange(copies * math.prod(grid._inner)).reshape(copies, *grid._inner)
-    return np.pad(numbers, [(0, 0), *((p, p) for p in grid.padding)], "edge").ravel()
 
 
 def _flattened(field: GMRF, count: int, values: Any, name: str, repeat: bool = False) -> Any:
@@ -88,12 +83,10 @@ def _flattened(field: GMRF, count: int, values: Any, name: str, repeat: bool = F
     if flat.shape[-1] == count:
         return flat
     if repeat:
-        return flat[..., _nearest_pixels(grid, copies)]
+        return flat[..., grid._nearest_pixels(copies)]
     if is_traced(flat):
         raise TypeError(f"The padding is a gap, which traced data cannot have. Close over {name}.")
-    inside = np.tile(
-        np.pad(np.ones(grid._inner, bool), [(p, p) for p in grid.padding]).ravel(), copies
-    )
+    inside = grid.crop(np.arange(count).reshape(copies, grid.size)).ravel()
     whole = np.ma.masked_all((*flat.shape[:-1], count), flat.dtype)
     whole[..., inside] = flat
     return whole
