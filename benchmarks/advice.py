@@ -14,8 +14,8 @@ from scipy import special
 from scipy.spatial.distance import cdist
 
 import jaxgmrf as jg
-from jaxgmrf.inference.advice import Matern, inflation
 from jaxgmrf.operators.convert import to_scipy
+from jaxgmrf.results.advice import Matern, inflation
 
 random = np.random.default_rng(0)
 NEW, SQUARE = random.uniform(0, 10, (300, 2)), [[0, 0], [10, 10]]

@@ -17,7 +17,7 @@ from sksparse import cholmod
 
 import jaxgmrf as jg
 from benchmarks.timing import measure, timed, verdict
-from jaxgmrf.inference.nested.exploration import Explorer, Point
+from jaxgmrf.nested.exploration import Explorer, Point
 from jaxgmrf.numpyro import pc_range, pc_sigma
 from jaxgmrf.operators.convert import to_scipy
 

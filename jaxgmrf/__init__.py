@@ -18,17 +18,10 @@ from jaxgmrf.fields.matern import matern
 from jaxgmrf.fields.series import ar1, iid, random_walk
 from jaxgmrf.fields.stationary import stationary
 from jaxgmrf.fields.wendland import wendland
-from jaxgmrf.inference.comparison import compare
-from jaxgmrf.inference.fitting.fit import fit
-from jaxgmrf.inference.fitting.result import Fit
-from jaxgmrf.inference.laplace.chain import sample_posterior
-from jaxgmrf.inference.laplace.composed import stack, zero_inflated
-from jaxgmrf.inference.laplace.continuous import beta, gamma, normal, student_t, tweedie, weibull
-from jaxgmrf.inference.laplace.latent_gaussian import LatentGaussian
-from jaxgmrf.inference.laplace.likelihoods import binomial, likelihood, negative_binomial, poisson
-from jaxgmrf.inference.linear_gaussian import LinearGaussian
-from jaxgmrf.inference.nested.infer import infer
-from jaxgmrf.inference.scores import scores
+from jaxgmrf.fitting.fit import fit
+from jaxgmrf.likelihoods.base import binomial, likelihood, negative_binomial, poisson
+from jaxgmrf.likelihoods.composed import stack, zero_inflated
+from jaxgmrf.likelihoods.continuous import beta, gamma, normal, student_t, tweedie, weibull
 from jaxgmrf.linalg.draw import draw
 from jaxgmrf.linalg.function_diagonal import function_diagonal
 from jaxgmrf.linalg.functions import matrix_function
@@ -37,6 +30,9 @@ from jaxgmrf.linalg.probing import Probing
 from jaxgmrf.linalg.shifted import solve_shifted
 from jaxgmrf.linalg.solve import solve
 from jaxgmrf.linalg.variances import inverse_diagonal
+from jaxgmrf.models.latent_gaussian import LatentGaussian
+from jaxgmrf.models.linear_gaussian import LinearGaussian
+from jaxgmrf.nested.infer import infer
 from jaxgmrf.operators.algebra import gram, kron
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.convert import as_operator
@@ -46,7 +42,11 @@ from jaxgmrf.operators.spectral import spectral
 from jaxgmrf.operators.stencil import stencil
 from jaxgmrf.operators.wavelet import wavelet
 from jaxgmrf.preconditioners.factored import Preconditioner
+from jaxgmrf.results.comparison import compare
+from jaxgmrf.results.fit import Fit
+from jaxgmrf.sampling.chain import sample_posterior
 from jaxgmrf.storage.files import load, save
+from jaxgmrf.summaries.scores import scores
 
 __version__ = "0.1.0"
 

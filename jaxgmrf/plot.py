@@ -9,9 +9,9 @@ from jaxgmrf.domains.grid import Grid
 from jaxgmrf.domains.mesh import Mesh
 from jaxgmrf.domains.polygons.rings import as_regions
 from jaxgmrf.domains.rasters import is_north_first
-from jaxgmrf.inference.fitting.result import Fit
-from jaxgmrf.inference.posterior import Prediction
-from jaxgmrf.inference.tables import leaf_names
+from jaxgmrf.results.fit import Fit
+from jaxgmrf.summaries.prediction import Prediction
+from jaxgmrf.summaries.tables import leaf_names
 
 try:
     import matplotlib.pyplot as plt

@@ -10,15 +10,15 @@ import jaxgmrf
 import jaxgmrf.numpyro
 import jaxgmrf.plot
 from jaxgmrf._records import Estimate, LogDeterminant, Result, Sample, Solution
-from jaxgmrf.inference.comparison import Comparison
-from jaxgmrf.inference.fitting.result import History
-from jaxgmrf.inference.laplace.chain import Chain
-from jaxgmrf.inference.leave_one_out import LeaveOneOut
-from jaxgmrf.inference.mixture import JointDraws
-from jaxgmrf.inference.nested.result import Posterior
-from jaxgmrf.inference.posterior import Prediction
-from jaxgmrf.inference.scores import Scores
-from jaxgmrf.inference.tables import Tabulated
+from jaxgmrf.results.comparison import Comparison
+from jaxgmrf.results.fit import History
+from jaxgmrf.results.leave_one_out import LeaveOneOut
+from jaxgmrf.results.mixture import JointDraws
+from jaxgmrf.results.posterior import Posterior
+from jaxgmrf.sampling.chain import Chain
+from jaxgmrf.summaries.prediction import Prediction
+from jaxgmrf.summaries.scores import Scores
+from jaxgmrf.summaries.tables import Tabulated
 
 MODULES = (jaxgmrf, jaxgmrf.numpyro, jaxgmrf.plot)
 #: Users get these back, and never make one.

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import jaxgmrf as jg
 from jaxgmrf import plot
-from jaxgmrf.inference.fitting.result import History
+from jaxgmrf.results.fit import History
 
 pytestmark = pytest.mark.lowest
 

@@ -18,8 +18,8 @@ from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC
 
 import jaxgmrf as jg
-from jaxgmrf.inference.linear_gaussian import observed
 from jaxgmrf.krylov.tolerances import statistical_tolerance
+from jaxgmrf.models.linear_gaussian import observed
 from jaxgmrf.numpyro import DeterminantFree, auxiliary, distribution
 from jaxgmrf.numpyro.sites import Site
 from jaxgmrf.routes.iterative import Iterative

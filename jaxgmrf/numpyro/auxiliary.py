@@ -14,13 +14,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxgmrf.inference.anchor import Anchor, Pilots
-from jaxgmrf.inference.gauges import gauges
-from jaxgmrf.inference.workspace import Workspace
 from jaxgmrf.krylov.cg import Tolerance
 from jaxgmrf.krylov.tolerances import statistical_tolerance
 from jaxgmrf.numpyro.moves import choose
 from jaxgmrf.numpyro.sites import Site
+from jaxgmrf.problem.anchor import Anchor, Pilots
+from jaxgmrf.problem.gauges import gauges
+from jaxgmrf.problem.workspace import Workspace
 from jaxgmrf.routes.iterative import Iterative
 from jaxgmrf.routes.request import Question, Request, Work
 

@@ -11,12 +11,12 @@ from jax.flatten_util import ravel_pytree
 
 from jaxgmrf._checks import as_count
 from jaxgmrf._progress import counted
-from jaxgmrf.inference.fitting.model_map import ModelMap
-from jaxgmrf.inference.linear_gaussian import LinearGaussian
-from jaxgmrf.inference.posterior import Prediction
 from jaxgmrf.krylov.columns import divide
 from jaxgmrf.linalg.variances import DEFAULT_DRAWS
+from jaxgmrf.models.linear_gaussian import LinearGaussian
+from jaxgmrf.objective.model_map import ModelMap
 from jaxgmrf.operators.convert import as_operator, is_sparse
+from jaxgmrf.summaries.prediction import Prediction
 
 
 def predict(

@@ -15,13 +15,13 @@ from numpyro.infer.util import potential_energy
 from numpyro.primitives import Messenger
 
 from jaxgmrf.fields.gmrf import GMRF, as_observations
-from jaxgmrf.inference.data import as_data
-from jaxgmrf.inference.laplace.latent_gaussian import LatentGaussian, Model
-from jaxgmrf.inference.likelihood import Observed
-from jaxgmrf.inference.linear_gaussian import LinearGaussian, observed
-from jaxgmrf.inference.workspace import Workspace
+from jaxgmrf.inputs.data import as_data
+from jaxgmrf.models.latent_gaussian import LatentGaussian, Model
+from jaxgmrf.models.linear_gaussian import LinearGaussian, observed
 from jaxgmrf.numpyro.supports import support_of
 from jaxgmrf.probing.probes import DEFAULT_PROBES, as_probe_count
+from jaxgmrf.problem.density import Observed
+from jaxgmrf.problem.workspace import Workspace
 from jaxgmrf.routes.request import Request
 
 #: Set while a determinant-free chain runs the model, when no estimate may slip into the density.

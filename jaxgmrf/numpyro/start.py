@@ -14,7 +14,7 @@ from numpyro.infer import init_to_uniform
 from numpyro.infer.util import ParamInfo, helpful_support_errors, initialize_model
 
 from jaxgmrf._pytree import is_traced
-from jaxgmrf.inference.nested.priors import centre_of
+from jaxgmrf.nested.priors import centre_of
 from jaxgmrf.numpyro.moves import choose
 from jaxgmrf.numpyro.sites import Gaussian, unwrapped, without_gaussians
 from jaxgmrf.numpyro.units import SEPARATE

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgmrf.inference.anchor import Anchor
 from jaxgmrf.numpyro import moves
 from jaxgmrf.numpyro.reporting import Draw, as_news
 from jaxgmrf.numpyro.secants import Secants
 from jaxgmrf.numpyro.settling import Watch, watch_move
 from jaxgmrf.numpyro.tuning import Tuning, learn_noise
+from jaxgmrf.problem.anchor import Anchor
 
 #: The share of warm-up that the search for the bulk may take.
 _SEARCH_SHARE = 0.4

@@ -15,10 +15,10 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxgmrf.inference.gauges import gauges
 from jaxgmrf.numpyro.sites import Site, split_model
 from jaxgmrf.numpyro.units import SEPARATE, summarise
 from jaxgmrf.operators.arrays import matmul
+from jaxgmrf.problem.gauges import gauges
 
 #: How far a logarithm may be moved off a plateau, and how much log density that may cost.
 _FURTHEST, _AFFORDABLE = 24, 3.0

@@ -16,9 +16,9 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from numpyro import handlers
 
-from jaxgmrf.inference.gauges import gauges
 from jaxgmrf.krylov.columns import fixed_noise
 from jaxgmrf.numpyro.sites import Site, split_model
+from jaxgmrf.problem.gauges import gauges
 
 #: The entries of a site up to this size each have a unit. Those of a larger one share theirs.
 SEPARATE = 30

@@ -15,20 +15,14 @@ from jaxgmrf.fields.gmrf import GMRF
 from jaxgmrf.fields.icar import GraphLaplacian
 from jaxgmrf.fields.placement import Placement
 from jaxgmrf.fields.stationary import Toeplitz, Window
-from jaxgmrf.inference import frames, mixture, posterior
-from jaxgmrf.inference.comparison import Comparison
-from jaxgmrf.inference.components import Components
-from jaxgmrf.inference.covariates import CoefficientPrior
-from jaxgmrf.inference.fitting.result import Fit, History
-from jaxgmrf.inference.laplace import composed, continuous, likelihoods
-from jaxgmrf.inference.laplace.chain import Chain
-from jaxgmrf.inference.laplace.latent_gaussian import LatentGaussian
-from jaxgmrf.inference.leave_one_out import LeaveOneOut
-from jaxgmrf.inference.linear_gaussian import LinearGaussian
-from jaxgmrf.inference.links import Link
-from jaxgmrf.inference.nested.result import Marginals, Posterior
-from jaxgmrf.inference.scores import Scores
+from jaxgmrf.inputs import frames
+from jaxgmrf.inputs.components import Components
+from jaxgmrf.inputs.covariates import CoefficientPrior
+from jaxgmrf.likelihoods import base, composed, continuous
+from jaxgmrf.likelihoods.links import Link
 from jaxgmrf.linalg import covariance
+from jaxgmrf.models.latent_gaussian import LatentGaussian
+from jaxgmrf.models.linear_gaussian import LinearGaussian
 from jaxgmrf.operators import algebra, blocks, elementary, patterns, sparse, subspace, tiles
 from jaxgmrf.operators.congruence import Congruence, Rescaled
 from jaxgmrf.operators.diffusion import Diffusion, Modes, Recurrence
@@ -42,6 +36,14 @@ from jaxgmrf.operators.structured import Factored
 from jaxgmrf.operators.triangular import Sweep, TriangularInverse
 from jaxgmrf.operators.wavelet import Wavelet
 from jaxgmrf.powers import fractional
+from jaxgmrf.results import mixture
+from jaxgmrf.results.comparison import Comparison
+from jaxgmrf.results.fit import Fit, History
+from jaxgmrf.results.leave_one_out import LeaveOneOut
+from jaxgmrf.results.posterior import Marginals, Posterior
+from jaxgmrf.sampling.chain import Chain
+from jaxgmrf.summaries import prediction
+from jaxgmrf.summaries.scores import Scores
 
 KINDS: dict[str, type] = {
     # Results
@@ -52,8 +54,8 @@ KINDS: dict[str, type] = {
     "mixture of models": mixture.Mixture,
     "weighted model": mixture.Component,
     "joint draws": mixture.JointDraws,
-    "prediction": posterior.Prediction,
-    "mixed prediction": posterior.MixedPrediction,
+    "prediction": prediction.Prediction,
+    "mixed prediction": prediction.MixedPrediction,
     "link": Link,
     "comparison": Comparison,
     "leave-one-out": LeaveOneOut,
@@ -75,10 +77,10 @@ KINDS: dict[str, type] = {
     "table column": frames.Source,
     "normal coefficients": CoefficientPrior,
     # Likelihoods
-    "poisson": likelihoods.Poisson,
-    "negative binomial": likelihoods.NegativeBinomial,
-    "binomial": likelihoods.Binomial,
-    "own likelihood": likelihoods.Custom,
+    "poisson": base.Poisson,
+    "negative binomial": base.NegativeBinomial,
+    "binomial": base.Binomial,
+    "own likelihood": base.Custom,
     "normal": continuous.Normal,
     "student t": continuous.StudentT,
     "gamma": continuous.Gamma,

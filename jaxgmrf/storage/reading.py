@@ -17,7 +17,7 @@ from jaxgmrf._pytree import assign, constant
 from jaxgmrf.domains.graph import Graph
 from jaxgmrf.domains.grid import Grid
 from jaxgmrf.domains.mesh import Mesh
-from jaxgmrf.inference.linear_gaussian import Method
+from jaxgmrf.models.linear_gaussian import Method
 from jaxgmrf.operators.patterns import MatrixPattern
 from jaxgmrf.storage.kinds import KINDS, fields_of
 

@@ -9,7 +9,7 @@ from scipy import special
 from scipy.spatial.distance import cdist
 
 import jaxgmrf as jg
-from jaxgmrf.inference.advice import advice_on
+from jaxgmrf.results.advice import advice_on
 from tests import reference as ref
 
 random = np.random.default_rng(0)

@@ -10,8 +10,8 @@ from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC
 
 import jaxgmrf as jg
-from jaxgmrf.inference.workspace import Workspace
 from jaxgmrf.numpyro import DeterminantFree, distribution
+from jaxgmrf.problem.workspace import Workspace
 from tests.reference import gaussian_log_density, laplacian, wendland_covariance
 
 N = 12

@@ -16,7 +16,7 @@ import numpy as np
 import pytest
 
 import jaxgmrf as jg
-from jaxgmrf.inference.laplace.likelihoods import Likelihood
+from jaxgmrf.likelihoods.base import Likelihood
 from jaxgmrf.operators.base import is_floating
 from jaxgmrf.storage.kinds import KINDS, fields_of
 from tests.stored import format_2, saved
@@ -75,7 +75,7 @@ def test_every_operator_and_likelihood_that_users_can_hold_has_a_kind():
     def below(kind):
         return [kind, *(x for child in kind.__subclasses__() for x in below(child))]
 
-    held = ("jaxgmrf.operators", "jaxgmrf.fields", "jaxgmrf.powers", "jaxgmrf.inference")
+    held = ("jaxgmrf.operators", "jaxgmrf.fields", "jaxgmrf.powers", "jaxgmrf.likelihoods")
     concrete = {k for k in below(jg.Operator) + below(Likelihood) if not inspect.isabstract(k)}
     lacking = {k.__name__ for k in concrete - set(KINDS.values()) if k.__module__.startswith(held)}
     assert lacking == {"Masked", "Smoothed"}  # which last only as long as a solve

@@ -11,8 +11,8 @@ import pytest
 from numpyro.distributions import constraints
 
 import jaxgmrf as jg
-from jaxgmrf.inference.fitting import search
-from jaxgmrf.inference.fitting.objective import Objective
+from jaxgmrf.fitting import search
+from jaxgmrf.objective.objective import Objective
 from tests import reference as ref
 
 GRID = jg.Grid(60)

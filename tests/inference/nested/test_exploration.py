@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import special
 
-from jaxgmrf.inference.nested.exploration import Explorer, Point
+from jaxgmrf.nested.exploration import Explorer, Point
 
 
 def log_gamma(shapes):

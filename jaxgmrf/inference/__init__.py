@@ -1,1 +1,0 @@
-"""Models of data, and estimation of their parameters."""

@@ -1,1 +1,0 @@
-"""Data that are not Gaussian: likelihoods, the Laplace approximation, and exact sampling."""

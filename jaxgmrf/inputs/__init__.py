@@ -1,0 +1,1 @@
+"""Data, designs and covariates as users hold them, and their checks."""

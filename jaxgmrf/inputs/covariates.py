@@ -1,0 +1,183 @@
+"""Covariates as users hold them, and whether data can decide their coefficients."""
+
+from __future__ import annotations
+
+import bisect
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxgmrf._checks import as_finite, as_positive
+from jaxgmrf._pytree import constant, is_traced, pytree
+from jaxgmrf.fields.gmrf import GMRF
+from jaxgmrf.inputs.frames import ColumnNames
+from jaxgmrf.inputs.images import with_padding
+from jaxgmrf.operators.algebra import Lowered
+from jaxgmrf.operators.base import Operator
+from jaxgmrf.problem.regression import COLLINEAR
+
+
+def as_covariates(values: Any, count: int, field: GMRF) -> Array:
+    """A finite matrix with so many rows."""
+    matrix = with_padding(field, count, as_finite(values, "covariates"))
+    if matrix.ndim not in (1, 2) or len(matrix) != count:
+        raise ValueError(f"covariates has shape {matrix.shape}, but needs ({count}, k).")
+    if matrix.ndim == 2:
+        return matrix
+    return matrix[:, None] if is_traced(matrix) else constant(np.asarray(matrix)[:, None])
+
+
+@pytree
+class CoefficientPrior:
+    """Independent normals. Each acts as one more observation, of its coefficient alone."""
+
+    loc: Array
+    scale: Array
+
+    @classmethod
+    def of(cls, given: Any, covariates: Array | None) -> CoefficientPrior | None:
+        if given is None:
+            return None
+        from numpyro import distributions
+
+        while isinstance(given, distributions.Independent | distributions.ExpandedDistribution):
+            given = given.base_dist
+        if not isinstance(given, distributions.Normal | cls):
+            raise TypeError(
+                "coefficient_prior must be a numpyro.distributions.Normal, but is a "
+                f"{type(given).__name__}. For another prior, make the coefficients parameters, and "
+                "pass X @ beta as the offset."
+            )
+        if covariates is None:
+            raise ValueError("coefficient_prior was given, but there are no covariates.")
+        loc = as_finite(given.loc, "coefficient_prior.loc")
+        scale, count = as_positive(given.scale, "coefficient_prior.scale"), covariates.shape[1]
+        if not {loc.shape, scale.shape} <= {(), (1,), (count,)}:
+            raise ValueError(
+                f"coefficient_prior has the shapes {loc.shape} and {scale.shape}, but needs one "
+                f"number or one for each of the {count} covariates."
+            )
+        with jax.ensure_compile_time_eval():
+            return cls(*(jnp.broadcast_to(x, (count,)) for x in (loc, scale)))
+
+    def sample(self, key: Array, count: int) -> Array:
+        return self.loc + self.scale * jax.random.normal(
+            key, (count, len(self.loc)), self.loc.dtype
+        )
+
+    def as_rows(self, model: Any, y: Array) -> tuple[dict[str, Any], Array]:
+        """The attributes and the data of the same model with a flat prior, and these rows first."""
+        count, offset = len(self.loc), 0.0 if model.offset is None else model.offset
+        with jax.ensure_compile_time_eval():
+            units = jnp.eye(count, dtype=model.covariates.dtype)
+            changes = {
+                "A": Lowered.of(model.A, count),
+                "covariates": jnp.vstack([units, model.covariates]),
+                "offset": jnp.concatenate([-self.loc, jnp.broadcast_to(offset, (model.size,))]),
+                "coefficient_prior": None,
+            }
+            return changes, jnp.pad(y, [(0, 0)] * (y.ndim - 1) + [(count, 0)])
+
+
+def flat_covariates(model: Any) -> Array | None:
+    """Those whose coefficients only the data decide."""
+    return model.covariates if model.coefficient_prior is None else None
+
+
+def own_rows(model: Any) -> slice:
+    """Where its observations are, once it has been padded and its prior has become rows."""
+    first = 0 if model.coefficient_prior is None else count_coefficients(model)
+    return slice(first, first + model.size)
+
+
+def count_coefficients(model: Any) -> int:
+    """Those of the user's own covariates. A bare field has none."""
+    return 0 if getattr(model, "covariates", None) is None else model.covariates.shape[1]
+
+
+def flat_effects(field: GMRF, design: Operator | None) -> Array | None:
+    """What the design sees of the directions in which an intrinsic field's density is flat."""
+    null = field.precision._null_space()
+    if null is None or not null.flat.shape[1]:
+        return None
+    with jax.ensure_compile_time_eval():
+        return null.flat if design is None else design._apply(null.flat)
+
+
+def join_columns(first: Array | None, second: Array | None) -> Array | None:
+    """Both arrays side by side, or whichever exists."""
+    if first is None or second is None:
+        return second if first is None else first
+    return jnp.hstack([first, second])
+
+
+@dataclasses.dataclass(frozen=True)
+class Trend:
+    """On the host, the columns that have a flat prior: covariates, then a field's flat effects."""
+
+    matrix: np.ndarray
+    #: What messages call each covariate.
+    labels: list[str]
+    #: Unit columns whose combination is this short are collinear, to working precision.
+    rounding: float
+
+    @classmethod
+    def of(
+        cls, field: GMRF, A: Operator, covariates: Array | None, header: ColumnNames | None
+    ) -> Trend | None:
+        """None if there are no such columns, or they are traced."""
+        parts = [part for part in (covariates, flat_effects(field, A)) if part is not None]
+        width = sum(part.shape[1] for part in parts)
+        if width >= A.shape[0]:
+            raise ValueError(_TOO_FEW)
+        if not width or is_traced(parts):
+            return None
+        labels = [str(k) for k in range(0 if covariates is None else covariates.shape[1])]
+        if header is not None and covariates is not None:
+            labels = [f"{k} ({name!r})" for k, name in zip(labels, header.names, strict=True)]
+        eps = max(float(np.finfo(part.dtype).eps) for part in parts)
+        return cls(np.hstack([np.asarray(p, float) for p in parts]), labels, COLLINEAR * eps)
+
+    def require_identified(self, seen: np.ndarray | None = None) -> None:
+        """Refuse columns that the rows which are `seen` cannot tell apart."""
+        matrix = self.matrix if seen is None else self.matrix[seen]
+        if matrix.shape[1] >= len(matrix):
+            raise ValueError(_TOO_FEW)
+        triangle = np.asarray(np.linalg.qr(unit_columns(matrix), mode="r"))
+
+        # The triangle's diagonal would miss a small column that is a difference of large ones.
+        def is_collinear(width: int) -> bool:
+            return np.linalg.svd(triangle[:width, :width], compute_uv=False)[-1] <= self.rounding
+
+        if not is_collinear(len(triangle)):
+            return
+        column = bisect.bisect(range(1, len(triangle) + 1), False, key=is_collinear)
+        if column >= len(self.labels):
+            raise ValueError(
+                "The data cannot decide the intrinsic field's null space: A does not see all of "
+                "it, or a covariate such as an intercept mimics it. Drop that covariate, or fix "
+                "that direction, as with field.constrain(np.ones(field.size))."
+            )
+        subject = f"Column {self.labels[column]} of covariates"
+        if not matrix[:, column].any():
+            raise ValueError(
+                f"{subject} has no data: it is zero in every row but those that are missing, or "
+                "have no exposure or trials, and so is collinear with any other. Drop it."
+            )
+        raise ValueError(
+            f"{subject} is collinear with those before it, to working precision, in the rows that "
+            "have data. Drop it, or centre the columns that have a large offset."
+        )
+
+
+_TOO_FEW = "There must be more observations than covariates and flat directions."
+
+
+def unit_columns(matrix: np.ndarray) -> np.ndarray:
+    """Each column over its length, so that no unit matters. Zero columns stay zero."""
+    matrix = matrix / np.maximum(np.abs(matrix).max(axis=0), np.finfo(float).tiny)
+    return matrix / np.maximum(np.linalg.norm(matrix, axis=0), 1)

@@ -1,0 +1,1 @@
+"""The distribution of each observation, given its linear predictor."""

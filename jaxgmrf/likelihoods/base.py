@@ -1,0 +1,358 @@
+"""The distribution of each observation given its linear predictor η."""
+
+from __future__ import annotations
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import special
+
+from jaxgmrf._checks import as_finite, as_positive, require_each, require_rows
+from jaxgmrf._pytree import pytree, static
+from jaxgmrf._snapshot import capture
+from jaxgmrf.krylov.columns import divide
+from jaxgmrf.likelihoods import counts
+from jaxgmrf.likelihoods.links import Link
+
+#: Gauss-Hermite's rule for a standard normal.
+NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(21)
+WEIGHTS /= WEIGHTS.sum()
+#: A curvature is used as it is down to this share of its positive term.
+_LEAST_SHARE = 0.1
+#: A value of η that is far out for a log or logit link, and whose exponential fits in float32.
+_FAR = 80.0
+#: A slope has died away there if it is below this share of the one at zero.
+_FADED = 1e-18
+
+
+def poisson(exposure: Any = 1.0) -> Likelihood:
+    """Counts with mean `exposure` × exp(η). An exposure of zero marks a place with no data.
+
+    Returns:
+        A likelihood for a `LatentGaussian`, which refuses y that are not counts.
+
+    Raises:
+        ValueError: if an exposure is negative or not finite.
+
+    Examples:
+        >>> model = jg.LatentGaussian(jg.iid(1), jg.identity(1), jg.poisson(exposure=2.0))
+        >>> laplace = model.log_prob(np.array([2]))  # the mode is η = 0, with precision 1 + 2
+        >>> print(f"{laplace:.3f}")  # log Poisson(2 | 2) - log(3) / 2
+        -1.856
+    """
+    return Poisson(_as_exposure(exposure))
+
+
+def binomial(trials: Any = 1) -> Likelihood:
+    """Successes out of `trials`, each with log odds η.
+
+    Returns:
+        A likelihood for a `LatentGaussian`, which refuses y that are not counts up to `trials`.
+
+    Raises:
+        ValueError: if `trials` is negative or not whole.
+    """
+    return Binomial(_as_counts(as_finite(trials, "trials"), "trials"))
+
+
+def negative_binomial(concentration: Any, exposure: Any = 1.0) -> Likelihood:
+    """Counts with mean m = `exposure` × exp(η), and variance m + m² / `concentration`.
+
+    Returns:
+        A likelihood for a `LatentGaussian`, which refuses y that are not counts.
+
+    Raises:
+        ValueError: if `concentration` is not positive, or an exposure is negative.
+    """
+    return NegativeBinomial(_as_exposure(exposure), as_positive(concentration, "concentration"))
+
+
+def likelihood(log_prob: Callable[[Any, Array, Array], Array], params: Any = None) -> Likelihood:
+    """Any likelihood that is concave and smooth in η.
+
+    Args:
+        log_prob: a JAX function of `(params, y, eta)` that returns each observation's log density.
+            Entry i may depend on `eta[i]` only. Define it once: a new function recompiles.
+            Other values that it reads are taken as they are when the model is built.
+        params: any pytree of arrays.
+
+    Returns:
+        A likelihood for a `LatentGaussian`. It cannot simulate data, and has no known response.
+    """
+    return Custom(jax.tree.map(jnp.asarray, params), log_prob)
+
+
+class Likelihood(abc.ABC):
+    """A pytree. Its arrays are single numbers, or have one for each observation."""
+
+    #: Whether zero has a probability of its own; and a value that is always in the support.
+    _has_zeros: ClassVar[bool] = True
+    _valid: ClassVar[float] = 0.0
+
+    @abc.abstractmethod
+    def log_prob(self, y: Array, eta: Array) -> Array:
+        """The log density of each observation."""
+
+    def sample(self, key: Array, eta: Array) -> Array:
+        """Simulated observations."""
+        raise NotImplementedError("A likelihood that is given by its density cannot be simulated.")
+
+    def _sized(self, size: int, dtype: Any) -> Likelihood:
+        """This likelihood, checked for so many observations."""
+        for field in dataclasses.fields(self):  # type: ignore[arg-type]
+            require_rows(getattr(self, field.name), size, field.name)
+        return self
+
+    def _padded(self, change: Callable[[Array], Array]) -> Likelihood | None:
+        """With each array changed; None if it is not known which have a number for each row."""
+        return jax.tree.map(change, self)
+
+    def _checked(self, y: Array) -> Array:
+        return _as_counts(y, "y")
+
+    def _filled(self, y: np.ndarray) -> np.ndarray:
+        """With a valid value where data are missing."""
+        return np.where(np.isnan(y), self._valid, y)
+
+    def _slopes(self, y: Array, eta: Array) -> tuple[Array, Array]:
+        """The first derivative in η, and minus the second, or a positive stand-in for that."""
+        gradient = jax.grad(lambda eta: self.log_prob(y, eta).sum())
+        slope, bend = jax.jvp(gradient, (eta,), (jnp.ones_like(eta),))
+        return slope, -bend
+
+    def _true_curvature(self, y: Array, eta: Array) -> Array | None:
+        """Minus the second derivative, if `_slopes` may give a stand-in."""
+        return None
+
+    def _smoothed_slopes(self, y: Array, eta: Array, sd: Array) -> tuple[Array, Array]:
+        """The means of `_slopes`, when η has a normal error."""
+        nodes, weights = (jnp.asarray(x, eta.dtype)[:, None] for x in (NODES, WEIGHTS))
+        slopes, curvatures = jax.vmap(self._slopes, (None, 0))(y, eta + nodes * sd)
+        return jnp.sum(weights * slopes, axis=0), jnp.sum(weights * curvatures, axis=0)
+
+    def _start(self, y: Array, prior_mean: Array) -> Array:
+        """Where the search for the mode begins."""
+        return prior_mean
+
+    def _free_ends(self, y: Array) -> tuple[Array, Array]:
+        """For each row, whether nothing holds η back from -∞, and from +∞."""
+        low, middle, high = (self._slopes(y, jnp.full_like(y, x))[0] for x in (-_FAR, 0, _FAR))
+        faded = _FADED * jnp.abs(middle)
+        return (jnp.abs(low) <= faded) & (middle <= 0), (jnp.abs(high) <= faded) & (middle >= 0)
+
+    def _link(self) -> Link:
+        """To the mean of an observation, for one unit of exposure or one trial."""
+        raise ValueError(
+            "A likelihood that is given by its density has no known response. Pass one that has "
+            "the same link as the scale, as in scale=jg.poisson()."
+        )
+
+    def _cdf(self, y: np.ndarray, eta: np.ndarray) -> np.ndarray:
+        """P(Y ≤ y), on the host; NaN if it is not known."""
+        return np.full_like(eta, np.nan)
+
+    def _cdf_range(self, y: np.ndarray, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The chances of a value below what was seen, and of one that is not above it."""
+        return np.where(y > 0, self._cdf(np.maximum(y - 1, 0), eta), 0), self._cdf(y, eta)
+
+
+def require_likelihood(likelihood: Any) -> None:
+    """Refuse anything else, such as a NumPyro distribution."""
+    if not isinstance(likelihood, Likelihood):
+        raise TypeError(
+            "likelihood must come from jg.poisson(), jg.binomial(), jg.gamma(shape) and the like, "
+            f"or jg.likelihood(), but is a {type(likelihood).__name__}."
+        )
+
+
+def kept_positive(curvature: Array, positive: Array) -> Array:
+    """The curvature, or where that is small or negative a smooth stand-in that stays above zero."""
+    least = _LEAST_SHARE * positive
+    low = curvature < least
+    tiny = jnp.finfo(least.dtype).tiny ** 0.25  # a smaller divisor would spoil the derivatives
+    gap = jnp.where(low & (least > tiny), 2 * least - curvature, 0)
+    return jnp.where(low, least * divide(least, gap), curvature)
+
+
+def on_host(likelihood: Likelihood) -> Any:
+    """The same with NumPy's arrays."""
+    return jax.tree.map(np.asarray, likelihood)
+
+
+def as_single(values: Array, name: str) -> float:
+    """A parameter that the response at new places depends on."""
+    if np.ptp(np.asarray(values)):
+        raise ValueError(
+            f"{name} differs between observations, so the response at new places is not known. "
+            f"Pass a likelihood with their {name} as the scale."
+        )
+    return float(np.ravel(values)[0])
+
+
+def _as_exposure(exposure: Any) -> Array:
+    values = as_finite(exposure, "exposure")
+    return require_each(
+        lambda x: x >= 0, values, "exposure", "must not be negative", "Give it, not its logarithm."
+    )
+
+
+def _as_counts(values: Array, name: str) -> Array:
+    remedy = "Give counts, not rates or shares."
+    return require_each(lambda x: (x >= 0) & (x % 1 == 0), values, name, "must be counts", remedy)
+
+
+def _possible(y: Array, exposure: Array) -> Array:
+    rule, remedy = "must be zero where the exposure is", "Correct the exposure there."
+    return require_each(
+        lambda x, e: (x == 0) | (e > 0), _as_counts(y, "y"), "y", rule, remedy, exposure
+    )
+
+
+@pytree
+class Poisson(Likelihood):
+    exposure: Array
+
+    def log_prob(self, y: Array, eta: Array) -> Array:
+        return counts.log_poisson(y, eta, self.exposure)
+
+    def _slopes(self, y: Array, eta: Array) -> tuple[Array, Array]:
+        return counts.poisson_slopes(y, eta, self.exposure)
+
+    def _smoothed_slopes(self, y: Array, eta: Array, sd: Array) -> tuple[Array, Array]:
+        return self._slopes(y, eta + sd**2 / 2)
+
+    def _link(self) -> Link:
+        return Link("exp")
+
+    def _cdf(self, y: np.ndarray, eta: np.ndarray) -> np.ndarray:
+        return special.pdtr(y, on_host(self).exposure * np.exp(eta))
+
+    def sample(self, key: Array, eta: Array) -> Array:
+        return jax.random.poisson(key, self.exposure * jnp.exp(eta))
+
+    def _checked(self, y: Array) -> Array:
+        return _possible(y, self.exposure)
+
+
+@pytree
+class NegativeBinomial(Likelihood):
+    exposure: Array
+    concentration: Array
+
+    def log_prob(self, y: Array, eta: Array) -> Array:
+        return counts.log_negative_binomial(y, eta, self.exposure, self.concentration)
+
+    def _slopes(self, y: Array, eta: Array) -> tuple[Array, Array]:
+        return counts.negative_binomial_slopes(y, eta, self.exposure, self.concentration)
+
+    def _link(self) -> Link:
+        return Link("exp")
+
+    def _cdf(self, y: np.ndarray, eta: np.ndarray) -> np.ndarray:
+        host = on_host(self)
+        share = host.concentration / (host.concentration + host.exposure * np.exp(eta))
+        return special.betainc(host.concentration, y + 1, share)
+
+    def sample(self, key: Array, eta: Array) -> Array:
+        gamma_key, count_key = jax.random.split(key)
+        mixing = jax.random.gamma(gamma_key, self.concentration, eta.shape) / self.concentration
+        return Poisson(self.exposure * mixing).sample(count_key, eta)
+
+    def _checked(self, y: Array) -> Array:
+        return _possible(y, self.exposure)
+
+
+@pytree
+class Binomial(Likelihood):
+    trials: Array
+
+    def log_prob(self, y: Array, eta: Array) -> Array:
+        return counts.log_binomial(y, eta, self.trials)
+
+    def sample(self, key: Array, eta: Array) -> Array:
+        return jax.random.binomial(key, self.trials, jax.nn.sigmoid(eta)).astype(int)
+
+    def _checked(self, y: Array) -> Array:
+        rule, remedy = "must not exceed trials", "Give jg.binomial the number of trials."
+        return require_each(lambda x, n: x <= n, _as_counts(y, "y"), "y", rule, remedy, self.trials)
+
+    def _slopes(self, y: Array, eta: Array) -> tuple[Array, Array]:
+        return counts.binomial_slopes(y, eta, self.trials)
+
+    def _link(self) -> Link:
+        return Link("sigmoid")
+
+    def _cdf(self, y: np.ndarray, eta: np.ndarray) -> np.ndarray:
+        failures = on_host(self).trials - y
+        below = special.betainc(np.maximum(failures, 1), y + 1, special.expit(-eta))
+        return np.where(failures > 0, below, 1)
+
+
+@pytree
+class Custom(Likelihood):
+    params: Any
+    function: Callable[[Any, Array, Array], Array] = static()
+
+    def log_prob(self, y: Array, eta: Array) -> Array:
+        return self.function(self.params, y, eta)
+
+    def _sized(self, size: int, dtype: Any) -> Likelihood:
+        vector = jax.ShapeDtypeStruct((size,), dtype)
+        function, params, image = capture(self.function, self.params, vector, vector)
+        if getattr(image, "shape", None) != (size,):
+            raise ValueError(
+                f"log_prob must return a value for each observation, with shape ({size},), but "
+                f"returned {getattr(image, 'shape', image)}. Do not sum it."
+            )
+        return Custom(params, function)
+
+    def _checked(self, y: Array) -> Array:
+        return y
+
+    def _padded(self, change: Callable[[Array], Array]) -> None:
+        return None
+
+    def _filled(self, y: np.ndarray) -> np.ndarray:
+        return np.where(np.isnan(y), np.nan_to_num(y[np.isnan(y).argmin()]), y)
+
+    def _cdf_range(self, y: np.ndarray, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self._cdf(y, eta), self._cdf(y, eta)
+
+
+@pytree
+class Masked(Likelihood):
+    """Says nothing where data are missing."""
+
+    base: Likelihood
+    seen: Array
+
+    def log_prob(self, y: Array, eta: Array) -> Array:
+        return jnp.where(self.seen, self.base.log_prob(y, eta), 0)
+
+    def _checked(self, y: Array) -> Array:
+        return self.base._checked(y)
+
+    def _slopes(self, y: Array, eta: Array) -> tuple[Array, Array]:
+        return self._masked(self.base._slopes(y, eta))
+
+    def _true_curvature(self, y: Array, eta: Array) -> Array | None:
+        return self._masked(self.base._true_curvature(y, eta))
+
+    def _smoothed_slopes(self, y: Array, eta: Array, sd: Array) -> tuple[Array, Array]:
+        return self._masked(self.base._smoothed_slopes(y, eta, sd))
+
+    def _free_ends(self, y: Array) -> tuple[Array, Array]:
+        low, high = self.base._free_ends(y)
+        return low | ~self.seen, high | ~self.seen
+
+    def _start(self, y: Array, prior_mean: Array) -> Array:
+        return jnp.where(self.seen, self.base._start(y, prior_mean), prior_mean)
+
+    def _masked(self, arrays: Any) -> Any:
+        return jax.tree.map(lambda array: jnp.where(self.seen, array, 0), arrays)

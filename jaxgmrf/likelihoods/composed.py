@@ -1,0 +1,260 @@
+"""Likelihoods that are made of others."""
+
+from __future__ import annotations
+
+import itertools
+import re
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxgmrf._checks import as_count, as_finite, require_each, require_rows
+from jaxgmrf._pytree import constant, is_traced, pytree, static
+from jaxgmrf.likelihoods.base import (
+    NODES,
+    WEIGHTS,
+    Likelihood,
+    as_single,
+    kept_positive,
+    require_likelihood,
+)
+from jaxgmrf.likelihoods.links import Link
+
+
+def zero_inflated(likelihood: Likelihood, probability: Any) -> Likelihood:
+    """With this probability an observation is zero, and otherwise it follows the likelihood.
+
+    For a likelihood that never gives zero, such as `gamma`, that is a hurdle model.
+
+    Returns:
+        A likelihood for a `LatentGaussian`.
+
+    Raises:
+        ValueError: if `probability` is outside [0, 1).
+        TypeError: if `likelihood` is a `stack`, or is not one of this package's likelihoods.
+    """
+    require_likelihood(likelihood)
+    if isinstance(likelihood, Stack):
+        raise TypeError("Inflate each likelihood that needs it, and then stack them.")
+    rule, remedy = "must be at least 0 and below 1", "If it is being estimated, constrain it."
+    values = as_finite(probability, "probability")
+    values = require_each(lambda p: (p >= 0) & (p < 1), values, "probability", rule, remedy)
+    return ZeroInflated(likelihood, values)
+
+
+def stack(runs: Iterable[tuple[Likelihood, Any]]) -> Likelihood:
+    """Consecutive runs of rows, each with a likelihood of its own, on shared fields.
+
+    Args:
+        runs: pairs of a likelihood and its number of rows, in the order of y. A range or a slice
+            of the rows will do for the number. A likelihood's arrays are for its own rows.
+
+    Returns:
+        A likelihood for a `LatentGaussian` with as many observations as the runs have rows.
+
+    Raises:
+        ValueError: if there is no run, or one is empty or does not start where the last ended.
+        TypeError: if a run is not a pair of a likelihood and its rows.
+    """
+    parts, sizes = [], list[int]()
+    for run in runs:
+        if not isinstance(run, tuple | list) or len(run) != 2:
+            raise TypeError("stack takes pairs, as in [(jg.poisson(), 30), (jg.normal(0.1), 50)].")
+        require_likelihood(run[0])
+        parts.append(run[0])
+        sizes.append(_run_length(run[1], sum(sizes)))
+    if not parts:
+        raise ValueError("stack needs at least one likelihood.")
+    return Stack(tuple(parts), tuple(sizes))
+
+
+def _run_length(rows: Any, start: int) -> int:
+    if isinstance(rows, slice) and rows.stop is not None:
+        rows = range(rows.start or 0, rows.stop, rows.step or 1)
+    if not np.ndim(rows):
+        return as_count(rows, "The number of rows")
+    places = np.flatnonzero(rows) if np.asarray(rows).dtype == bool else np.asarray(rows)
+    if not np.array_equal(places, start + np.arange(len(places))):
+        raise ValueError(
+            f"Each run must hold consecutive rows, and this one must start at row {start:,}. Sort "
+            "the data by their likelihood, and give the number of rows of each."
+        )
+    return as_count(len(places), "The number of rows")
+
+
+@pytree
+class ZeroInflated(Likelihood):
+    base: Likelihood
+    probability: Array
+
+    def _for_base(self, y: Any) -> Any:
+        return y if self.base._has_zeros else y + (y == 0) * self.base._valid
+
+    def _densities(self, y: Array, eta: Array) -> tuple[Array, Array]:
+        """The log density, and the chance that an observation follows the base."""
+        own = jnp.log1p(-self.probability) + self.base.log_prob(self._for_base(y), eta)
+        floor = jnp.finfo(own.dtype).tiny
+        inflation = jnp.log(jnp.where(self.probability > 0, self.probability, floor))
+        if not self.base._has_zeros:
+            return jnp.where(y == 0, inflation, own), jnp.where(y == 0, 0.0, 1.0)
+        share = jnp.where(y == 0, jax.nn.sigmoid(own - inflation), 1)
+        return jnp.where(y == 0, jnp.logaddexp(inflation, own), own), share
+
+    def log_prob(self, y: Array, eta: Array) -> Array:
+        return self._densities(y, eta)[0]
+
+    def _derivatives(self, y: Array, eta: Array) -> tuple[Array, Array, Array]:
+        """The slope; the base's share of the curvature; and what doubt about a zero takes away."""
+        slope, curvature = self.base._slopes(self._for_base(y), eta)
+        share = self._densities(y, eta)[1]
+        return share * slope, share * curvature, share * slope * ((1 - share) * slope)
+
+    def _slopes(self, y: Array, eta: Array) -> tuple[Array, Array]:
+        slope, positive, doubt = self._derivatives(y, eta)
+        return slope, kept_positive(positive - doubt, positive)
+
+    def _true_curvature(self, y: Array, eta: Array) -> Array:
+        true, (_, own, doubt) = (
+            self.base._true_curvature(self._for_base(y), eta),
+            self._derivatives(y, eta),
+        )
+        return (own if true is None else self._densities(y, eta)[1] * true) - doubt
+
+    def _free_ends(self, y: Array) -> tuple[Array, Array]:
+        silent = (y == 0) & (not self.base._has_zeros)
+        low, high = self.base._free_ends(self._for_base(y))
+        return low | silent, high | silent
+
+    def sample(self, key: Array, eta: Array) -> Array:
+        coin_key, key = jax.random.split(key)
+        zero = jax.random.uniform(coin_key, eta.shape) < self.probability
+        return jnp.where(zero, 0, self.base.sample(key, eta))
+
+    def _sized(self, size: int, dtype: Any) -> Likelihood:
+        require_rows(self.probability, size, "probability")
+        return ZeroInflated(self.base._sized(size, dtype), self.probability)
+
+    def _padded(self, change: Callable[[Array], Array]) -> Likelihood | None:
+        return self.base._padded(change) and super()._padded(change)
+
+    def _checked(self, y: Array) -> Array:
+        if is_traced(y):
+            return y + 0 * self.base._checked(self._for_base(y))
+        checked = self.base._checked(constant(self._for_base(np.asarray(y)).astype(y.dtype)))
+        return y + 0 * checked if is_traced(checked) else y
+
+    def _link(self) -> Link:
+        link = self.base._link()
+        return link._replace(factor=link.factor * (1 - as_single(self.probability, "probability")))
+
+    def _cdf_range(self, y: np.ndarray, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        chance, (below, upto) = np.asarray(self.probability), self.base._cdf_range(y, eta)
+        return chance * (y > 0) + (1 - chance) * below, chance * (y >= 0) + (1 - chance) * upto
+
+
+@pytree
+class Stack(Likelihood):
+    parts: tuple[Likelihood, ...]
+    sizes: tuple[int, ...] = static()
+
+    def _runs(self, *arrays: Any) -> Iterable[tuple]:
+        """Each likelihood with its rows of the arrays."""
+        edges = itertools.pairwise(itertools.accumulate(self.sizes, initial=0))
+        for part, (start, end) in zip(self.parts, edges, strict=True):
+            yield part, *(array[..., start:end] for array in arrays)
+
+    def _joined(self, method: str, *arrays: Any, join: Any = jnp.concatenate) -> Any:
+        found = [getattr(part, method)(*own) for part, *own in self._runs(*arrays)]
+        return jax.tree.map(lambda *pieces: join(pieces, -1), *found)
+
+    def log_prob(self, y: Array, eta: Array) -> Array:
+        return self._joined("log_prob", y, eta)
+
+    def _slopes(self, y: Array, eta: Array) -> tuple[Array, Array]:
+        return self._joined("_slopes", y, eta)
+
+    def _smoothed_slopes(self, y: Array, eta: Array, sd: Array) -> tuple[Array, Array]:
+        return self._joined("_smoothed_slopes", y, eta, sd)
+
+    def _true_curvature(self, y: Array, eta: Array) -> Array | None:
+        runs = list(self._runs(y, eta))
+        found = [part._true_curvature(*own) for part, *own in runs]
+        if all(true is None for true in found):
+            return None
+        pairs = zip(runs, found, strict=True)
+        return jnp.concatenate([p._slopes(*own)[1] if x is None else x for (p, *own), x in pairs])
+
+    def _free_ends(self, y: Array) -> tuple[Array, Array]:
+        return self._joined("_free_ends", y)
+
+    def _start(self, y: Array, prior_mean: Array) -> Array:
+        return self._joined("_start", y, prior_mean)
+
+    def sample(self, key: Array, eta: Array) -> Array:
+        pairs = zip(self._runs(eta), jax.random.split(key, len(self.parts)), strict=True)
+        return jnp.concatenate([part.sample(own, rows) for (part, rows), own in pairs], -1)
+
+    def _sized(self, size: int, dtype: Any) -> Likelihood:
+        if sum(self.sizes) != size:
+            raise ValueError(
+                f"The stack has {' + '.join(map(str, self.sizes))} = {sum(self.sizes):,} rows, but "
+                f"there are {size:,} observations."
+            )
+        pairs = zip(self.parts, self.sizes, strict=True)
+        return Stack(tuple(part._sized(count, dtype) for part, count in pairs), self.sizes)
+
+    def _padded(self, change: Callable[[Array], Array]) -> None:
+        return None
+
+    def _checked(self, y: Array) -> Array:
+        checked: list[Any] = []
+        for part, own in self._runs(y if is_traced(y) else np.asarray(y)):
+            try:
+                checked.append(part._checked(own))
+            except ValueError as error:
+                start = sum(map(len, checked))
+                raise ValueError(_counted_from(start, str(error))) from None
+        return jnp.concatenate(checked) if is_traced(checked) else y
+
+    def _filled(self, y: np.ndarray) -> np.ndarray:
+        return self._joined("_filled", y, join=np.concatenate)
+
+    def _link(self) -> Link:
+        if len(links := {part._link() for part in self.parts}) > 1:
+            raise ValueError(
+                "The stack's likelihoods have different responses. Pass the one that you mean as "
+                "the scale, as in scale=jg.poisson()."
+            )
+        return links.pop()
+
+    def _cdf_range(self, y: np.ndarray, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self._joined("_cdf_range", y, eta, join=np.concatenate)
+
+
+def _counted_from(start: int, message: str) -> str:
+    """A run's message, with its rows counted in the whole of y."""
+    return re.sub(r"y\[(\d+)\]", lambda row: f"y[{start + int(row[1])}]", message)
+
+
+@pytree
+class Smoothed(Likelihood):
+    """The expected log density, when η has a normal error."""
+
+    base: Likelihood
+    sd: Array
+
+    def log_prob(self, y: Array, eta: Array) -> Array:
+        nodes, weights = (jnp.asarray(x, eta.dtype)[:, None] for x in (NODES, WEIGHTS))
+        each = jax.vmap(self.base.log_prob, (None, 0))(y, eta + nodes * self.sd)
+        return jnp.sum(weights * each, axis=0)
+
+    def _slopes(self, y: Array, eta: Array) -> tuple[Array, Array]:
+        return self.base._smoothed_slopes(y, eta, self.sd)
+
+    def _true_curvature(self, y: Array, eta: Array) -> Array | None:
+        """Unsmoothed, since it only tells the search that its steps will be short."""
+        return self.base._true_curvature(y, eta)

@@ -1,0 +1,351 @@
+"""Likelihoods for measurements, amounts, shares and survival times."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import digamma, gammaln, logsumexp, polygamma
+from scipy import special
+
+from jaxgmrf._checks import as_finite, as_positive, require_each
+from jaxgmrf._pytree import pytree
+from jaxgmrf.likelihoods.base import Likelihood, as_single, kept_positive, on_host
+from jaxgmrf.likelihoods.links import Link
+
+#: Tweedie's series is summed over so many terms about its peak, and so many to each of its sds.
+_TERMS, _TERMS_PER_SD = 80, 1.8
+_CDF_TERMS = 32
+
+
+def normal(sd: Any) -> Likelihood:
+    """Measurements with mean η. It is for a `stack`; on its own, use a `LinearGaussian`.
+
+    Returns:
+        A likelihood for any real y.
+
+    Raises:
+        ValueError: if `sd` is not positive.
+    """
+    return Normal(as_positive(sd, "sd"))
+
+
+def gamma(shape: Any) -> Likelihood:
+    """Positive amounts with mean m = exp(η), and variance m² / `shape`.
+
+    Returns:
+        A likelihood for a `LatentGaussian`, which refuses y ≤ 0.
+
+    Raises:
+        ValueError: if `shape` is not positive.
+    """
+    return Gamma(as_positive(shape, "shape"))
+
+
+def beta(precision: Any) -> Likelihood:
+    """Shares strictly between 0 and 1, whose mean m has log odds η.
+
+    The variance is m (1 - m) / (1 + `precision`).
+
+    Returns:
+        A likelihood for a `LatentGaussian`, which refuses y outside (0, 1).
+
+    Raises:
+        ValueError: if `precision` is not positive.
+    """
+    return Beta(as_positive(precision, "precision"))
+
+
+def student_t(df: Any, scale: Any) -> Likelihood:
+    """Measurements with outliers: η plus `scale` times Student's t with `df` degrees of freedom.
+
+    Returns:
+        A likelihood for a `LatentGaussian`.
+
+    Raises:
+        ValueError: if `df` or `scale` is not positive.
+    """
+    return StudentT(as_positive(df, "df"), as_positive(scale, "scale"))
+
+
+def tweedie(power: Any, dispersion: Any) -> Likelihood:
+    """Amounts that may be exactly zero, with mean m = exp(η) and variance dispersion × m^power.
+
+    The power lies strictly between 1 and 2.
+
+    Returns:
+        A likelihood for a `LatentGaussian`, which refuses y < 0.
+
+    Raises:
+        ValueError: if `power` is outside (1, 2), or `dispersion` is not positive.
+    """
+    rule, remedy = "must lie strictly between 1 and 2", "At those ends use jg.poisson or jg.gamma."
+    power = require_each(
+        lambda p: (p > 1) & (p < 2), as_finite(power, "power"), "power", rule, remedy
+    )
+    return Tweedie(power, as_positive(dispersion, "dispersion"))
+
+
+def weibull(shape: Any, censored: Any = False) -> Likelihood:
+    """Survival times t, with the hazard shape × t^(shape - 1) × exp(η).
+
+    Args:
+        shape: above 1, the hazard grows with time.
+        censored: True for each row whose event had not yet happened at its time.
+
+    Returns:
+        A likelihood for a `LatentGaussian`, which refuses t ≤ 0.
+
+    Raises:
+        ValueError: if `shape` is not positive, or `censored` holds other than True and False.
+    """
+    rule, remedy = "must be True or False", "Mark the rows whose event was not seen."
+    flags = as_finite(np.asarray(censored) if np.isscalar(censored) else censored, "censored")
+    flags = require_each(lambda x: (x == 0) | (x == 1), flags, "censored", rule, remedy)
+    with jax.ensure_compile_time_eval():
+        return Weibull(as_positive(shape, "shape"), flags != 0)
+
+
+class Continuous(Likelihood):
+    """By default, for positive data."""
+
+    _has_zeros, _valid = False, 1.0
+
+    def _checked(self, y: Array) -> Array:
+        remedy = "For zeros, use jg.tweedie or jg.zero_inflated."
+        return require_each(lambda x: x > 0, y, "y", "must be positive", remedy)
+
+    def _cdf_range(self, y: np.ndarray, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return (value := self._cdf(y, eta)), value
+
+
+@pytree
+class Normal(Continuous):
+    sd: Array
+
+    def log_prob(self, y: Array, eta: Array) -> Array:
+        return -0.5 * (((y - eta) / self.sd) ** 2 + math.log(2 * math.pi)) - jnp.log(self.sd)
+
+    def _slopes(self, y: Array, eta: Array) -> tuple[Array, Array]:
+        return (y - eta) / self.sd**2, jnp.ones_like(eta) / self.sd**2
+
+    def sample(self, key: Array, eta: Array) -> Array:
+        return eta + self.sd * jax.random.normal(key, eta.shape, eta.dtype)
+
+    def _checked(self, y: Array) -> Array:
+        return y
+
+    def _link(self) -> Link:
+        return Link()
+
+    def _cdf(self, y: np.ndarray, eta: np.ndarray) -> np.ndarray:
+        return special.ndtr((y - eta) / on_host(self).sd)
+
+
+@pytree
+class StudentT(Continuous):
+    df: Array
+    scale: Array
+
+    def log_prob(self, y: Array, eta: Array) -> Array:
+        half, spread = self.df / 2, self.df * self.scale**2
+        constant = gammaln(half + 0.5) - gammaln(half) - 0.5 * jnp.log(math.pi * spread)
+        return constant - (half + 0.5) * jnp.log1p((y - eta) ** 2 / spread)
+
+    def _derivatives(self, y: Array, eta: Array) -> tuple[Array, Array, Array]:
+        """The slope, the curvature, and the latter's positive term."""
+        spread, square = self.df * self.scale**2, (y - eta) ** 2
+        weight, total = (self.df + 1) / (spread + square), spread + square
+        return weight * (y - eta), weight * (spread - square) / total, weight * spread / total
+
+    def _slopes(self, y: Array, eta: Array) -> tuple[Array, Array]:
+        slope, *curvatures = self._derivatives(y, eta)
+        return slope, kept_positive(*curvatures)
+
+    def _true_curvature(self, y: Array, eta: Array) -> Array:
+        return self._derivatives(y, eta)[1]
+
+    def _start(self, y: Array, prior_mean: Array) -> Array:
+        """From anywhere else, good data could pass for outliers and stay so."""
+        return y.astype(prior_mean.dtype)
+
+    def _free_ends(self, y: Array) -> tuple[Array, Array]:
+        return jnp.zeros(y.shape, bool), jnp.zeros(y.shape, bool)
+
+    def sample(self, key: Array, eta: Array) -> Array:
+        return eta + self.scale * jax.random.t(key, self.df, eta.shape, eta.dtype)
+
+    def _checked(self, y: Array) -> Array:
+        return y
+
+    def _link(self) -> Link:
+        return Link()
+
+    def _cdf(self, y: np.ndarray, eta: np.ndarray) -> np.ndarray:
+        host = on_host(self)
+        return special.stdtr(host.df, (y - eta) / host.scale)
+
+
+@pytree
+class Gamma(Continuous):
+    shape: Array
+
+    def log_prob(self, y: Array, eta: Array) -> Array:
+        k, gap = self.shape, jnp.log(y) - eta
+        return k * (jnp.log(k) - 1) - gammaln(k) - jnp.log(y) - k * (jnp.expm1(gap) - gap)
+
+    def _slopes(self, y: Array, eta: Array) -> tuple[Array, Array]:
+        gap = jnp.log(y) - eta
+        return self.shape * jnp.expm1(gap), self.shape * jnp.exp(gap)
+
+    def sample(self, key: Array, eta: Array) -> Array:
+        return jnp.exp(eta) * jax.random.gamma(key, self.shape, eta.shape, eta.dtype) / self.shape
+
+    def _link(self) -> Link:
+        return Link("exp")
+
+    def _cdf(self, y: np.ndarray, eta: np.ndarray) -> np.ndarray:
+        k = on_host(self).shape
+        return special.gammainc(k, k * y * np.exp(-eta))
+
+
+@pytree
+class Beta(Continuous):
+    precision: Array
+    _valid = 0.5
+
+    def log_prob(self, y: Array, eta: Array) -> Array:
+        a, b = self.precision * jax.nn.sigmoid(eta), self.precision * jax.nn.sigmoid(-eta)
+        normaliser = gammaln(self.precision) - gammaln(a) - gammaln(b)
+        return normaliser + (a - 1) * jnp.log(y) + (b - 1) * jnp.log1p(-y)
+
+    def _derivatives(self, y: Array, eta: Array) -> tuple[Array, Array, Array]:
+        """The slope, the curvature, and its expectation; with the poles at zero taken out."""
+        mean, rest = jax.nn.sigmoid(eta), jax.nn.sigmoid(-eta)
+        a, b = self.precision * mean + 1, self.precision * rest + 1
+        gain = self.precision * mean * rest
+        slope = gain * (jnp.log(y) - jnp.log1p(-y) - digamma(a) + digamma(b)) + rest - mean
+        expected = gain**2 * (polygamma(1, a) + polygamma(1, b)) + mean**2 + rest**2
+        return slope, expected - slope * (rest - mean), expected
+
+    def _slopes(self, y: Array, eta: Array) -> tuple[Array, Array]:
+        slope, *curvatures = self._derivatives(y, eta)
+        return slope, kept_positive(*curvatures)
+
+    def _true_curvature(self, y: Array, eta: Array) -> Array:
+        return self._derivatives(y, eta)[1]
+
+    def sample(self, key: Array, eta: Array) -> Array:
+        a, b = self.precision * jax.nn.sigmoid(eta), self.precision * jax.nn.sigmoid(-eta)
+        limits = jnp.finfo(eta.dtype)  # rounding would give values outside the support
+        return jnp.clip(jax.random.beta(key, a, b, dtype=eta.dtype), limits.tiny, 1 - limits.eps)
+
+    def _checked(self, y: Array) -> Array:
+        rule = "must lie strictly between 0 and 1"
+        remedy = "Divide percentages by 100. For zeros, use jg.zero_inflated."
+        return require_each(lambda x: (x > 0) & (x < 1), y, "y", rule, remedy)
+
+    def _link(self) -> Link:
+        return Link("sigmoid")
+
+    def _cdf(self, y: np.ndarray, eta: np.ndarray) -> np.ndarray:
+        precision = on_host(self).precision
+        return special.betainc(precision * special.expit(eta), precision * special.expit(-eta), y)
+
+
+@pytree
+class Weibull(Continuous):
+    shape: Array
+    censored: Array
+
+    def _cumulative_hazard(self, y: Array, eta: Array) -> Array:
+        return jnp.exp(eta + self.shape * jnp.log(y))
+
+    def log_prob(self, y: Array, eta: Array) -> Array:
+        log_hazard = eta + jnp.log(self.shape) + (self.shape - 1) * jnp.log(y)
+        return jnp.where(self.censored, 0, log_hazard) - self._cumulative_hazard(y, eta)
+
+    def _slopes(self, y: Array, eta: Array) -> tuple[Array, Array]:
+        total = self._cumulative_hazard(y, eta)
+        return ~self.censored - total, total
+
+    def sample(self, key: Array, eta: Array) -> Array:
+        """The times of the events, with no censoring."""
+        return jnp.exp((-jax.random.gumbel(key, eta.shape, eta.dtype) - eta) / self.shape)
+
+    def _checked(self, y: Array) -> Array:
+        remedy = "Give a time of zero as half of the unit that times are rounded to."
+        return require_each(lambda x: x > 0, y, "y", "must be positive", remedy)
+
+    def _link(self) -> Link:
+        inverse = 1 / as_single(self.shape, "shape")
+        return Link("exp", -inverse, math.gamma(1 + inverse))
+
+    def _cdf_range(self, y: np.ndarray, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        host = on_host(self)
+        value = -np.expm1(-np.exp(eta) * y**host.shape)
+        return value, np.where(host.censored, 1, value)
+
+
+@pytree
+class Tweedie(Likelihood):
+    """A Poisson number of gamma amounts (Dunn and Smyth 2005)."""
+
+    power: Array
+    dispersion: Array
+
+    def _terms(self, y: Any, eta: Any) -> tuple[Array, Array]:
+        """The mean number of amounts, and y over their scale."""
+        rise, fall = 2 - self.power, self.power - 1
+        count = jnp.exp(rise * eta) / (self.dispersion * rise)
+        return count, y * jnp.exp(-fall * eta) / (self.dispersion * fall)
+
+    def log_prob(self, y: Array, eta: Array) -> Array:
+        some = jnp.where(y > 0, y, 1)
+        series = _log_series(some, self.power, self.dispersion) - jnp.log(some)
+        return jnp.where(y > 0, series, jnp.where(y < 0, -jnp.inf, y)) - sum(self._terms(y, eta))
+
+    def _slopes(self, y: Array, eta: Array) -> tuple[Array, Array]:
+        (count, scaled), rise, fall = self._terms(y, eta), 2 - self.power, self.power - 1
+        return fall * scaled - rise * count, fall**2 * scaled + rise**2 * count
+
+    def _free_ends(self, y: Array) -> tuple[Array, Array]:
+        return y == 0, jnp.zeros(y.shape, bool)
+
+    def sample(self, key: Array, eta: Array) -> Array:
+        (count_key, amount_key), (mean, rate) = jax.random.split(key), self._terms(1.0, eta)
+        count = jax.random.poisson(count_key, mean)
+        shape = jnp.maximum(count, 1) * (2 - self.power) / (self.power - 1)
+        return jnp.where(count > 0, jax.random.gamma(amount_key, shape) / rate, 0)
+
+    def _checked(self, y: Array) -> Array:
+        return require_each(lambda x: x >= 0, y, "y", "must not be negative", "Give amounts.")
+
+    def _link(self) -> Link:
+        return Link("exp")
+
+    def _cdf_range(self, y: np.ndarray, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        (mean, scaled), power = map(np.asarray, self._terms(y, eta)), on_host(self).power
+        stride = np.ceil(np.sqrt(mean) / 3 + 1e-9)
+        first = np.maximum(np.round(mean) - stride * (_CDF_TERMS // 2 - 2), 1)
+        total = np.exp(-mean)
+        for count in (first + k * stride for k in range(_CDF_TERMS)):
+            chance = stride * np.exp(special.xlogy(count, mean) - mean - special.gammaln(count + 1))
+            total = total + chance * special.gammainc(count * (2 - power) / (power - 1), scaled)
+        return np.where(y > 0, total, 0), total
+
+
+def _log_series(y: Array, power: Array, dispersion: Array) -> Array:
+    """log Σ z^j / (j! Γ(aj)). Where its peak is wide, a term in every few gives the same sum."""
+    a = (2 - power) / (power - 1)
+    log_z = a * jnp.log(y / (power - 1)) - (1 + a) * jnp.log(dispersion) - jnp.log(2 - power)
+    peak = lax.stop_gradient(y ** (2 - power) / (dispersion * (2 - power)))
+    sd = jnp.sqrt(peak / (1 + lax.stop_gradient(a)))
+    stride = jnp.maximum(jnp.floor(sd / _TERMS_PER_SD), 1)
+    first = jnp.maximum(jnp.round(peak) - stride * (_TERMS // 2 - 4), 1)
+    j = first + stride * jnp.arange(_TERMS, dtype=peak.dtype).reshape(-1, *[1] * peak.ndim)
+    return logsumexp(j * log_z - gammaln(j + 1) - gammaln(a * j), axis=0) + jnp.log(stride)

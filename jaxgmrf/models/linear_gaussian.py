@@ -1,0 +1,420 @@
+"""Noisy linear observations of a Gaussian field."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxgmrf._checks import as_finite, as_positive, require_choice, require_rows
+from jaxgmrf._devices import as_devices
+from jaxgmrf._pytree import assign, constant, pytree
+from jaxgmrf._records import Estimate
+from jaxgmrf.fields.gmrf import GMRF, LOG_TWO_PI, as_sample_shape
+from jaxgmrf.inputs.components import Components, as_design, latent_part, split
+from jaxgmrf.inputs.covariates import (
+    CoefficientPrior,
+    Trend,
+    as_covariates,
+    flat_covariates,
+    flat_effects,
+    join_columns,
+)
+from jaxgmrf.inputs.data import fill, seen_in, typical_size
+from jaxgmrf.inputs.frames import ColumnNames, read_table
+from jaxgmrf.inputs.images import as_columns, data_of, per_row
+from jaxgmrf.linalg.logdet import MAX_PROBES, Options
+from jaxgmrf.linalg.variances import DEFAULT_DRAWS, variance_request
+from jaxgmrf.operators.arrays import matmul
+from jaxgmrf.operators.base import Operator, is_floating
+from jaxgmrf.operators.congruence import Congruence
+from jaxgmrf.operators.elementary import Diagonal
+from jaxgmrf.operators.facts import inverse_of, is_given_by_covariance
+from jaxgmrf.probing.probes import DEFAULT_PROBES
+from jaxgmrf.problem.density import Density, Observed, log_likelihood
+from jaxgmrf.problem.hidden import exposed
+from jaxgmrf.problem.marginal import Covariance, Direct, Latent, Marginal
+from jaxgmrf.problem.padding import in_slabs, padded
+from jaxgmrf.problem.solver import Conditional
+from jaxgmrf.routes.request import METHODS, Request
+from jaxgmrf.summaries.prediction import Prediction
+
+
+@jax.tree_util.register_static
+class Method(str):
+    """A model's `method`, as part of its structure."""
+
+
+AUTO = Method("auto")
+
+
+@pytree
+class LinearGaussian:
+    """The model y = A x + X β + offset + noise for a field x. It is a pytree.
+
+    The coefficients β are integrated out, and predictions allow for their uncertainty. Under their
+    default flat prior, the marginal likelihood is the restricted one (REML). Also integrated out
+    is the part of an intrinsic field that no constraint fixes, such as a random walk's level.
+
+    Data that are NaN or masked are missing. That needs concrete data, so under `jit` close over y.
+    If there is a row for each node of a grid, y may be an image or a raster, without the padding.
+
+    Args:
+        field: the prior of x; or a dict or list of independent fields, whose effects add up.
+        A: the design, with a row per observation, such as `grid.projector(points)`. It may
+            depend on parameters. None observes every node. Several fields take a design each.
+        noise_sd: the noise's standard deviation; one number, or one for each observation.
+        covariates: X, with a row per observation. No intercept is added. A DataFrame keeps its
+            names, by which `predict` finds its columns, and its text and categories are expanded.
+        method: "cholesky" is exact at any size whose factor fits in memory, and needs no key.
+            "iterative" never factorises, and estimates likelihoods and sds. "auto" takes the
+            cheaper for each question, and with no key the exact one if that is affordable. With
+            each, a field's own spectrum or determinant is still used.
+        offset: a known part of the mean; one number, or one for each observation.
+        coefficient_prior: a NumPyro `Normal`, with numbers for all coefficients or for each.
+    """
+
+    field: GMRF
+    A: Operator
+    noise_sd: Array
+    covariates: Array | None
+    _components: Components | None = None
+    _header: ColumnNames | None = None
+    method: str = AUTO
+    offset: Array | None = None
+    coefficient_prior: CoefficientPrior | None = None
+
+    def __init__(
+        self,
+        field: Any,
+        A: Any,
+        noise_sd: Any,
+        covariates: Any = None,
+        *,
+        method: str = "auto",
+        offset: Any = None,
+        coefficient_prior: Any = None,
+        _components: Any = None,
+        _header: Any = None,
+    ) -> None:
+        require_choice(method, "method", METHODS)
+        field, design, components = latent_part(field, A, _components)
+        count, header = design.shape[0], None
+        if not count:
+            raise ValueError("A has no rows, so there are no observations.")
+        if covariates is not None:
+            header, covariates = read_table(as_columns(field, count, covariates))
+            covariates = as_covariates(covariates, count, field)
+            if header is None and _header and len(_header.names) == covariates.shape[1]:
+                header = _header  # `dataclasses.replace` passes the bare array
+        prior = CoefficientPrior.of(coefficient_prior, covariates)
+        if trend := Trend.of(field, design, None if prior else covariates, header):
+            trend.require_identified()
+        noise_sd = _as_noise(per_row(field, count, noise_sd, "noise_sd"), count, "noise_sd")
+        offset = per_row(field, count, offset, "offset")
+        assign(self, field=field, A=design, noise_sd=noise_sd, covariates=covariates)
+        assign(self, _components=components, _header=header, method=Method(method))
+        assign(self, offset=as_offset(offset, count), coefficient_prior=prior)
+
+    @classmethod
+    def _like(cls, model: Any, **changes: Any) -> LinearGaussian:
+        """With another's attributes but for these, and no checks."""
+        names = (field.name for field in dataclasses.fields(cls))
+        kept = {name: getattr(model, name, None) for name in names if name not in changes}
+        made = assign(object.__new__(cls), **kept, **changes)
+        return assign(made, method=Method(made.method))
+
+    @property
+    def size(self) -> int:
+        """The number of observations."""
+        return self.A.shape[0]
+
+    def log_prob(
+        self, y: Any, key: Array | None = None, *, probes: int = DEFAULT_PROBES, devices: Any = None
+    ) -> Array:
+        """The log marginal likelihood of y, of shape (..., size): the value of `log_likelihood`.
+
+        For a large model it and its derivatives are random estimates, so compare values by
+        `log_likelihood`, which states their error. Under `jit`, asking for the gradient alone
+        skips the costly value.
+
+        Returns:
+            A number for each row of y.
+
+        Raises:
+            ValueError: if the data do not suit the model, or an estimate needs a key and has none.
+            ConvergenceError: if a solve fails.
+        """
+        return self.log_likelihood(y, key, probes=probes, devices=devices).value
+
+    def log_likelihood(
+        self,
+        y: Any,
+        key: Array | None = None,
+        atol: float | None = None,
+        *,
+        probes: int = DEFAULT_PROBES,
+        max_probes: int = MAX_PROBES,
+        strict: bool = True,
+        devices: Any = None,
+    ) -> Estimate:
+        """The log marginal likelihood of y, as an `Estimate` with its standard error.
+
+        That is zero where the value is exact. The rows of y share one estimate, and so its error.
+
+        Args:
+            y: the data, of shape (..., size).
+            key: a JAX random key; not needed where the value is exact.
+            atol: if given, probes are added until 2 × `stderr` is within it. Not getting there
+                with `max_probes` is a failure.
+            probes: the number of random vectors to start with, and the number for derivatives.
+            max_probes: the most probes to use for the sake of `atol`.
+            strict: on failure, raise, or under a JAX transformation give NaN. If False, return the
+                best value, with `converged` False.
+            devices: JAX devices to share the probes among, or their number.
+
+        Returns:
+            An `Estimate`, with a value for each row of y.
+
+        Raises:
+            ValueError: if the data do not suit the model, or an estimate needs a key and has none.
+            ConvergenceError: if a solve fails, or `atol` is not reached.
+        """
+        options = Options.for_density(self.method, key, atol, probes, max_probes, strict, devices)
+        return log_likelihood(self._density(y, options), key, options)
+
+    def _density(self, y: Any, options: Options) -> Density:
+        model, y = padded(self, data_of(self, y, None))
+        model, complete = model._complete(y)
+        fillers = 0.0  # takes out the density of the noise that stands in for missing data
+        if (seen := seen_in(y)) is not None:
+            fillers = int((~seen).sum()) * (math.log(typical_size(y)) + LOG_TWO_PI / 2)
+        return Density(observed(exposed(model, options.request)[0]), complete, fillers)
+
+    def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
+        """Simulated data of shape (*shape, size).
+
+        Returns:
+            An array of that shape.
+
+        Raises:
+            ValueError: if the model has covariates with a flat prior.
+        """
+        shape = as_sample_shape(shape)
+        field_key, noise_key = jax.random.split(key)
+        signal = simulated_predictor(self, field_key, math.prod(shape))
+        noise = self.noise_sd * jax.random.normal(noise_key, signal.shape, signal.dtype)
+        return (signal + noise).reshape(*shape, self.size)
+
+    def condition(self, y: Any) -> GMRF:
+        """The posterior of the field given y, with any coefficients integrated out.
+
+        For several fields it is their joint posterior, whose vectors `split` takes apart.
+
+        Returns:
+            A `GMRF`.
+
+        Raises:
+            ConvergenceError: if a solve fails.
+        """
+        model, y = self, data_of(self, y)
+        if in_slabs(self.field.precision):  # otherwise the result would hold the padding for good
+            model, y = padded(self, y)
+        model, y = model._complete(y)
+        return Conditional(model.field, model.A, observed(model), y, Request()).field()
+
+    def split(self, x: Any) -> dict:
+        """For a sum of fields, a dict of each one's part of x, which has shape (..., nodes).
+
+        Returns:
+            A dict of arrays, by the fields' names.
+
+        Raises:
+            TypeError: if the model has a single field.
+        """
+        return split(self._components, x)
+
+    def predict(
+        self,
+        y: Any,
+        A_new: Any,
+        key: Array | None = None,
+        *,
+        covariates: Any = None,
+        offset: Any = None,
+        noise: Any = False,
+        probes: int = DEFAULT_DRAWS,
+        devices: Any = None,
+        _draws: int | None = None,
+    ) -> Prediction:
+        """The posterior mean and standard deviation of `A_new @ x + covariates @ β`, given y.
+
+        Args:
+            y: the data. With a row for each replicate, the results have one too.
+            A_new: a design with a row per prediction, or None for every node. For several fields
+                it is a dict or list of those. A dict may leave fields out, and unless there is
+                `noise` the covariates too: `{"coarse": None}` gives that field alone, at its nodes.
+            key: a JAX random key; not needed where the result is exact.
+            covariates: their values at the new points, if the model has covariates.
+            offset: added to the predictions. The model's own is for its observations alone.
+            noise: True adds the noise of a new observation; a number or array gives its sd.
+            probes: the number of draws behind the standard deviations.
+            devices: JAX devices to share the draws among, or their number.
+
+        Returns:
+            A `Prediction`.
+
+        Raises:
+            ValueError: if `A_new` or `covariates` do not suit the model, as with an unseen level.
+            ConvergenceError: if a solve fails.
+        """
+        design, trend = self._new_rows(A_new, covariates, noise is False)
+        count = self.field.size if design is None else design.shape[0]
+        sd = self._new_noise(noise, count)
+        shift = as_offset(per_row(self.field, count, offset, "offset"), count)
+        trend = join_columns(trend, flat_effects(self.field, design))
+        request = variance_request(self.method, design, key, probes, devices)
+        posterior = self._conditional(data_of(self, y, 2), request)
+        found = posterior.predict(trend, sd, key, _draws or probes, as_devices(devices))
+        return found if shift is None else dataclasses.replace(found, mean=found.mean + shift)
+
+    def _new_rows(
+        self, A_new: Any, covariates: Any, may_be_part: bool = True
+    ) -> tuple[Operator | None, Array | None]:
+        """The checked design and covariates of predictions."""
+        if self._components is not None:
+            design: Operator | None = self._components.design(A_new, "A_new", complete=False)
+        else:
+            design = None if A_new is None else as_design(A_new, self.field.size, "A_new")
+        count = self.field.size if design is None else design.shape[0]
+        alone = self._components is not None and self._components.leaves_out(A_new)
+        if alone and may_be_part and covariates is None and self.covariates is not None:
+            covariates = jnp.zeros((count, self.covariates.shape[1]), self.covariates.dtype)
+        return design, self._new_covariates(covariates, count)
+
+    def _conditional(self, y: Array, request: Request) -> Conditional:
+        """In the form that is quickest for answers about the field and the coefficients."""
+        model, y = padded(self, y)
+        model, y = model._complete(y)
+        model, lift = exposed(model, request)
+        return Conditional(model.field, model.A, observed(model), y, request, lift)
+
+    def _per_observation(self, change: Callable[[Array], Array]) -> dict[str, Any] | None:
+        """The attributes that may have a number for each observation, changed; None if unknown."""
+        return jax.tree.map(change, {"noise_sd": self.noise_sd, "offset": self.offset})
+
+    def _complete(self, y: Array) -> tuple[LinearGaussian, Array]:
+        """The same distribution with no gaps in its data, and a flat prior for the coefficients."""
+        model, y = self._without_gaps(y)
+        if (prior := self.coefficient_prior) is None:
+            return model, y
+        changes, y = prior.as_rows(model, y)
+        with jax.ensure_compile_time_eval():
+            sd = jnp.concatenate([prior.scale, jnp.broadcast_to(model.noise_sd, (model.size,))])
+        return LinearGaussian._like(model, noise_sd=sd, **changes), y
+
+    def _without_gaps(self, y: Array) -> tuple[LinearGaussian, Array]:
+        """A model of the same shapes in which missing data are pure noise, and its data."""
+        if (seen := seen_in(y)) is None:
+            return self, y
+        parts = jax.tree.leaves((self.field, self.A, self.noise_sd))
+        dtype = jnp.result_type(float, *filter(is_floating, parts))
+        with jax.ensure_compile_time_eval():
+            mask = constant(seen.astype(dtype))
+            if isinstance(self.A, Diagonal):
+                design: Operator = Diagonal(mask * self.A.entries, self.size)
+            else:
+                design = Diagonal(mask, self.size) @ self.A
+            covariates = None if self.covariates is None else mask[:, None] * self.covariates
+            # As a number, the filler would be compiled in, and new data would compile again.
+            filler = constant(np.full(self.size, typical_size(y), dtype))
+            sd = jnp.where(seen, self.noise_sd, filler)
+            offset = None if self.offset is None else mask * self.offset
+        if trend := Trend.of(self.field, self.A, flat_covariates(self), self._header):
+            trend.require_identified(seen)
+        model = self._like(self, A=design, noise_sd=sd, covariates=covariates, offset=offset)
+        return model, fill(y, 0)
+
+    def _new_covariates(self, covariates: Any, count: int) -> Array | None:
+        if self.covariates is None:
+            if covariates is not None:
+                raise ValueError("covariates were given, but the model has none.")
+            return None
+        if covariates is None:
+            raise ValueError(
+                "The model has covariates, so pass covariates= with their values at the new "
+                "points. Zeros give the field alone."
+            )
+        covariates = as_columns(self.field, count, covariates)
+        if self._header is not None:
+            covariates = self._header.select(covariates)
+        elif (own := read_table(covariates)[0]) and own.sources:
+            raise TypeError(
+                "covariates has categories, but the model's were plain numbers. Give the model "
+                "the table too, or expand both in the same way."
+            )
+        covariates = as_covariates(covariates, count, self.field)
+        if covariates.shape[1] != self.covariates.shape[1]:
+            raise ValueError(
+                f"covariates has {covariates.shape[1]} columns, but the model has "
+                f"{self.covariates.shape[1]}."
+            )
+        return covariates
+
+    def _new_noise(self, noise: Any, count: int) -> Array | float:
+        if not isinstance(noise, bool | np.bool_):
+            return _as_noise(per_row(self.field, count, noise, "noise"), count, "noise")
+        if noise and self.noise_sd.ndim:
+            raise ValueError(
+                "The model's noise differs between observations, so noise=True is ambiguous. "
+                "Pass the standard deviation of the new observations as noise=."
+            )
+        return self.noise_sd if noise else 0.0
+
+    def __repr__(self) -> str:
+        return f"LinearGaussian(field={self.field!r}, A={self.A!r})"
+
+
+def observed(model: GMRF | LinearGaussian) -> Observed:
+    """The distribution of a model's data."""
+    precision = (model if isinstance(model, GMRF) else model.field).precision
+    covariance = inverse_of(precision) if is_given_by_covariance(precision) else None
+    marginal: Marginal
+    if isinstance(model, GMRF):
+        marginal = Direct(precision) if covariance is None else Covariance(covariance, None)
+        return Observed(marginal, model.mean, model.mean[:, None][:, :0])
+    if covariance is None:
+        marginal = Latent(precision, model.A, model.noise_sd, model.method)
+    else:
+        marginal = Covariance(Congruence(model.A, covariance), model.noise_sd, model.method)
+    mean = model.A @ model.field.mean
+    mean = mean if model.offset is None else mean + model.offset
+    trend = join_columns(model.covariates, flat_effects(model.field, model.A))
+    return Observed(marginal, mean, mean[:, None][:, :0] if trend is None else trend)
+
+
+def simulated_predictor(model: Any, key: Array, count: int) -> Array:
+    """Rows of A x + X β + offset from the prior."""
+    if flat_covariates(model) is not None:
+        raise ValueError(
+            "Coefficients with a flat prior cannot be simulated. Give a coefficient_prior, or "
+            "leave out the covariates, and pass X @ beta as the offset."
+        )
+    eta = (model.A @ model.field.sample(key, count).T).T
+    if (prior := model.coefficient_prior) is not None:
+        eta += matmul(prior.sample(jax.random.fold_in(key, 1), count), model.covariates.T)
+    return eta if model.offset is None else eta + model.offset
+
+
+def as_offset(offset: Any, count: int) -> Array | None:
+    return None if offset is None else require_rows(as_finite(offset, "offset"), count, "offset")
+
+
+def _as_noise(sd: Any, count: int, name: str) -> Array:
+    return require_rows(as_positive(sd, name), count, name)

@@ -1,0 +1,266 @@
+"""The verb `infer`."""
+
+from __future__ import annotations
+
+import dataclasses
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+from tqdm.auto import tqdm
+
+from jaxgmrf._devices import as_devices
+from jaxgmrf._pytree import constant, is_staging, is_traced
+from jaxgmrf._status import ConvergenceError, raise_on_failure
+from jaxgmrf.fields.gmrf import GMRF
+from jaxgmrf.fields.placement import placed
+from jaxgmrf.fitting.fit import first_model, objective_for
+from jaxgmrf.fitting.scoring import step_metric
+from jaxgmrf.fitting.search import Search
+from jaxgmrf.inputs.covariates import count_coefficients
+from jaxgmrf.models.latent_gaussian import LatentGaussian, Model
+from jaxgmrf.nested.correction import Latent, corrected
+from jaxgmrf.nested.exploration import DRAWS, Explorer, Integral, Point
+from jaxgmrf.nested.priors import Priors
+from jaxgmrf.objective.laplace_objective import LaplaceObjective
+from jaxgmrf.objective.model_map import ModelMap, Program
+from jaxgmrf.objective.objective import Evaluation, Objective
+from jaxgmrf.probing.probes import DEFAULT_PROBES
+from jaxgmrf.results.advice import advice_on
+from jaxgmrf.results.mixture import Component, Mixture
+from jaxgmrf.results.posterior import Marginals, Posterior, summarised
+
+_MAX_PARAMETERS, _MAX_STEPS = 30, 100
+#: Probes are added at the mode until they move no mean by more than this, in sds; up to so many.
+_PROBE_ERROR, _MAX_PROBES = 0.05, 512
+#: The errors of the solves, in sds: where they are exact but for the mode, and where they iterate.
+_EXACT_ERROR, _ITERATIVE_ERROR = 0.003, 0.03
+_SLOPE_ERRORS = {True: 0.003, False: 0.05}
+#: A correction that moves a mean by more sds than this may itself be well off.
+_MAX_TILT = 1.5
+#: So may Gaussian marginals, if a larger share of the information is far from them.
+_MAX_MISFIT = 0.25
+
+
+def infer(
+    build: Callable[[Any], Model],
+    y: Any,
+    priors: Any,
+    key: Array | None = None,
+    *,
+    init: Any = None,
+    progress: bool = True,
+    devices: Any = None,
+) -> Posterior:
+    """The posterior of the parameters, the coefficients and the field, by nested approximations.
+
+    For Gaussian data only the integral over the parameters is approximate. It warns, and names an
+    exact sampler, if it finds its result doubtful. It explores one mode, and cannot see another.
+
+    Args:
+        build: a JAX function from parameters to a model, as for `fit`.
+        y: the data, as for `fit`.
+        priors: any pytree of NumPyro distributions, with 30 numbers at most. `build` gets values
+            in the same structure. They also give the constraints and the start.
+        key: a JAX random key for the probes; not needed where the likelihood is exact.
+        init: starting values for some of the parameters, where a prior's middle is far off.
+        progress: whether to show a progress bar.
+        devices: JAX devices to share the probes among, or their number.
+
+    Returns:
+        A `Posterior`, which prints as a table.
+
+    Raises:
+        ValueError: if the data do not suit the model, or there are too many parameters.
+        ConvergenceError: if a solve fails at the start or at the mode.
+
+    Examples:
+        >>> from numpyro.distributions import Normal
+        >>> found = jg.infer(lambda m: jg.iid(3, mean=m), [1, 2, 5], Normal(0, 1), progress=False)
+        >>> round(float(found.params), 1), round(float(found.sd), 1)
+        (2.0, 0.5)
+    """
+    if is_staging() or is_traced(y, priors, key):
+        raise TypeError("infer compiles its own steps, and cannot run under jit, vmap or grad.")
+    prior = Priors(priors, init)
+    parameters = prior.parameters
+    if len(parameters.start) > _MAX_PARAMETERS:
+        raise ValueError(
+            f"infer integrates over {_MAX_PARAMETERS} parameters at most, but priors has "
+            f"{len(parameters.start):,}. Pass coefficients as covariates=, and random effects as "
+            "fields; or use fit, or NumPyro."
+        )
+    first, y = first_model(build, parameters, y)
+    parts = parameters, y, key, prior.log_density, as_devices(devices)
+    objective, many = objective_for(build, first, *parts), _Vectorised(prior)
+    with tqdm(desc="infer", unit=" points", disable=not progress) as bar:
+        bar.set_postfix_str("finding the mode", refresh=False)
+        search = Search(objective, parameters, None, DEFAULT_PROBES, adapt=False)
+        search.run(_MAX_STEPS, lambda _: bar.update())
+        if search.trouble is None:
+            search.polish(lambda _: bar.update())
+        bar.set_postfix_str("integrating", refresh=False)
+        evaluator = _Evaluator(objective, key, search.point.solved.columns.dtype, bar.update)
+        centre = evaluator.start(search.point.theta, covariance := _covariance(search))
+        explorer = Explorer(evaluator, many.log_prior, _SLOPE_ERRORS[evaluator.is_precise])
+        integral = explorer.run(centre, covariance)
+    found = _posterior(integral, many, build, y, key)
+    notes = _notes(integral, search, evaluator.probe_error, first)
+    found = found._with_message(f"{len(integral.points)} evaluations.", *notes)
+    noise_sd = search.point.solved.workspace.marginal.noise_sd()
+    found = dataclasses.replace(found, advice=advice_on(found.model, y, noise_sd))
+    if not found.reliable:
+        warnings.warn(found.message, RuntimeWarning, stacklevel=2)
+    return found
+
+
+class _Vectorised:
+    """The prior and the constraints, for up to DRAWS rows of unconstrained parameters."""
+
+    def __init__(self, prior: Priors) -> None:
+        self.parameters = parameters = prior.parameters
+
+        def of_one(theta: Array) -> tuple[Array, Array]:
+            return prior.log_density(theta), ravel_pytree(parameters.constrain(theta))[0]
+
+        self._program = Program(jax.vmap(of_one), self._whole(np.asarray(parameters.start)[None]))
+
+    def _whole(self, thetas: np.ndarray) -> Array:
+        return self.parameters.cast(np.resize(thetas, (DRAWS, thetas.shape[1])))
+
+    def log_prior(self, thetas: np.ndarray) -> np.ndarray:
+        return np.asarray(self._program(self._whole(thetas))[0], float)[: len(thetas)]
+
+    def constrained(self, thetas: np.ndarray) -> np.ndarray:
+        return np.asarray(self._program(self._whole(thetas))[1])[: len(thetas)]
+
+
+def _covariance(search: Search) -> np.ndarray:
+    """From the curvature at the mode, with no sd beyond one step of the search."""
+    curvature = search.curvature
+    precision = curvature.information + curvature.prior
+    if not np.all(np.diagonal(precision) > 0) or search.trouble or search.caveat:
+        precision = step_metric(curvature)
+    precision = precision + np.diag(1 / np.minimum(curvature.limits, 1e100) ** 2) / 10
+    return np.linalg.inv(
+        precision if np.linalg.eigvalsh(precision)[0] > 0 else step_metric(curvature)
+    )
+
+
+class _Evaluator:
+    """Points with the usual probes, whose error at the mode a larger set takes out."""
+
+    def __init__(
+        self, objective: Objective, key: Array | None, dtype: Any, report: Callable[[], Any]
+    ) -> None:
+        self._objective, self._key, self._report = objective, key, report
+        #: Whether values can be used, and slopes taken at their word.
+        self.is_precise = objective.exact and jnp.finfo(dtype).bits >= 64
+        self._error = _EXACT_ERROR if self.is_precise else _ITERATIVE_ERROR
+        self._offset: np.ndarray | float = 0.0
+        self.probe_error = 0.0
+
+    def start(self, theta: np.ndarray, covariance: np.ndarray) -> Point:
+        """The point at the mode. A failure here raises."""
+
+        def effect(found: Evaluation) -> float:
+            variances = np.diagonal(covariance @ found.noise @ covariance) / np.diagonal(covariance)
+            return float(np.sqrt(variances.max()))
+
+        found = self._objective.evaluate(theta, DEFAULT_PROBES, self._error)
+        raise_on_failure(found.status, "A solve at the mode of the parameters")
+        point, self.probe_error = self._point(found), effect(found)
+        if not self._objective.exact and self.probe_error > _PROBE_ERROR:
+            doublings = np.ceil(2 * np.log2(self.probe_error / _PROBE_ERROR))
+            probes = int(min(DEFAULT_PROBES * 2**doublings, _MAX_PROBES))
+            finer = self._objective.evaluate(theta, probes, 3 * self._error)
+            raise_on_failure(finer.status, "A solve at the mode of the parameters")
+            self._offset, self.probe_error = finer.score - found.score, effect(finer)
+        return point._replace(slope=point.slope + self._offset)
+
+    def __call__(self, theta: np.ndarray) -> Point | None:
+        found = self._objective.evaluate(theta, DEFAULT_PROBES, self._error)
+        try:
+            point = self._point(found) if found.sound else None
+        except (ConvergenceError, ValueError):
+            return None
+        return point if point and np.isfinite(point.correction) else None
+
+    def _point(self, found: Evaluation) -> Point:
+        estimates, prior = found.solved.estimates, self._objective.prior(found.theta)[1]
+        latent = Latent(estimates.coefficients, estimates.stderr)
+        if isinstance(self._objective, LaplaceObjective):
+            latent = corrected(found.solved, self._key)
+        self._report()
+        slope = found.score - prior + self._offset
+        value = found.value if self.is_precise else np.nan
+        return Point(found.theta, value, slope, prior, float(latent.gain), latent)
+
+
+def _posterior(
+    integral: Integral, many: _Vectorised, build: Callable, y: Array, key: Array | None
+) -> Posterior:
+    cloud, kept = integral.cloud, np.flatnonzero(integral.weights)
+    weights, points = integral.weights[kept], [integral.points[k] for k in kept]
+    parameters, mixture = many.parameters, None
+    central = build(parameters.constrain(parameters.cast(integral.points[0].theta)))
+    if not isinstance(central, GMRF):
+        traced = ModelMap(lambda theta: build(parameters.constrain(theta)), parameters.start)
+        models = [traced.at(parameters.cast(point.theta)).join() for point in points]
+        for model in models:
+            placed(model.field, *central.field._placements)
+        parts = (_component(m, point.latent, y) for m, point in zip(models, points, strict=True))
+        mixture = Mixture(weights, tuple(parts))
+    own = count_coefficients(central)
+    means = [np.asarray(p.latent.coefficients)[:own].T.reshape(*y.shape[:-1], own) for p in points]
+    sds = [
+        np.broadcast_to(np.asarray(p.latent.coefficient_sd)[:own], means[0].shape) for p in points
+    ]
+    likely = cloud.weights > 1e-12
+    thetas, nodes = cloud.thetas[likely], np.array([point.theta for point in points])
+    template = parameters.constrain(parameters.start)
+    marginals = Marginals(many.constrained(thetas), cloud.weights[likely], thetas, nodes, template)
+    return summarised(marginals, mixture, (weights, means, sds), central, cloud.log_volume, y, key)
+
+
+def _component(model: Any, latent: Latent, y: Array) -> Component:
+    if latent.pseudo_data is None:
+        return Component(model, model, y)
+    gaussian, pseudo = model._matching(*latent.pseudo_data)
+    return Component(
+        model, gaussian, constant(np.where(np.isnan(y), np.nan, pseudo).astype(pseudo.dtype))
+    )
+
+
+def _notes(
+    integral: Integral, search: Search, probe_error: float, model: Model
+) -> tuple[list[str], str]:
+    """Remarks, and a sentence on any doubt."""
+    faults, remarks = list(integral.faults), []
+    if faults and search.trouble:
+        faults.append(f"the search for the mode ended early, since {search.trouble.split('. ')[0]}")
+    if probe_error:
+        remarks.append(f"The probes moved the means by about {probe_error:.2f} sd.")
+    if integral.tilt > _MAX_TILT:
+        faults.append(
+            f"the correction to Laplace's approximation moved a mean by {integral.tilt:.1f} sd"
+        )
+    misfit = integral.weights @ [float(point.latent.misfit) for point in integral.points]
+    if misfit > _MAX_MISFIT:
+        faults.append("the field's posterior is far from Gaussian at many of the observations")
+    if not faults:
+        return remarks, ""
+    sampler = "use jaxgmrf.numpyro.DeterminantFree"
+    if isinstance(model, LatentGaussian):
+        sampler = (
+            "use NumPyro's NUTS with the field as a site, or at fixed parameters sample_posterior"
+        )
+    doubt = (
+        f"The approximation may be poor: {'; '.join(faults)}. For the exact posterior, {sampler}."
+    )
+    return remarks, doubt

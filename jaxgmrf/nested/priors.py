@@ -1,0 +1,99 @@
+"""NumPyro priors as constraints, a start and a density of the unconstrained parameters."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxgmrf._pytree import is_staging, is_traced
+from jaxgmrf.objective.model_map import Program
+from jaxgmrf.objective.parameters import Parameters
+from jaxgmrf.summaries.tables import leaf_names
+
+#: The draws behind a median that has no formula.
+_DRAWS = 101
+
+
+class Priors:
+    """Any pytree of distributions, and perhaps starting values for some or all of them."""
+
+    def __init__(self, priors: Any, init: Any) -> None:
+        from numpyro.distributions import Distribution, biject_to
+
+        structure: Any
+        self._priors, structure = jax.tree.flatten(priors, lambda x: isinstance(x, Distribution))
+        if not self._priors:
+            raise ValueError("priors is empty. Give a NumPyro distribution for each parameter.")
+        names = leaf_names(structure.unflatten(range(len(self._priors))))
+        for prior, name in zip(self._priors, names, strict=True):
+            if not isinstance(prior, Distribution) or prior.support.is_discrete:
+                raise TypeError(
+                    f"priors[{name}] must be a continuous NumPyro distribution, but is a "
+                    f"{type(prior).__name__}. Put fixed values in build."
+                )
+        self._transforms = [biject_to(prior.support) for prior in self._priors]
+        given = dict(zip(leaf_names(init), jax.tree.leaves(init), strict=True))
+        if unknown := [name for name in given if name not in names]:
+            raise ValueError(f"init names {unknown}, but the priors are {names}.")
+        starts = [
+            jnp.broadcast_to(given[name], prior.shape())
+            if name in given
+            else centre_of(prior, transform, jax.random.key(0))
+            for name, prior, transform in zip(names, self._priors, self._transforms, strict=True)
+        ]
+        supports = [prior.support for prior in self._priors]
+        self.parameters = Parameters(*map(structure.unflatten, (starts, supports)))
+
+    def log_density(self, theta: Array) -> Array:
+        """With the Jacobian of the constraints."""
+        total, leaves = jnp.zeros((), theta.dtype), jax.tree.leaves(self.parameters.unravel(theta))
+        for prior, transform, free in zip(self._priors, self._transforms, leaves, strict=True):
+            value = transform(free)
+            total += prior.log_prob(value).sum() + transform.log_abs_det_jacobian(free, value).sum()
+        return total.astype(theta.dtype)
+
+
+def centre_of(prior: Any, transform: Any, key: Array) -> Array:
+    """Of the prior's median, its mean and the origin, whichever is likeliest when unconstrained.
+
+    None of them would do alone. Gamma(0.001, 0.001) has its median at 1e-298, a half-Cauchy has
+    no mean, and the origin ignores the units.
+    """
+    origin = jnp.zeros(transform.inverse_shape(prior.shape()))
+    middles = _middles(prior, transform, key)
+    if not middles:
+        return transform(origin)
+    choose, candidates = functools.partial(_likeliest, prior, transform), [*middles, origin]
+    if is_staging() or is_traced(prior, candidates):
+        return choose(candidates)
+    return Program(choose, candidates)(candidates)  # run eagerly, it would compile dozens
+
+
+def _middles(prior: Any, transform: Any, key: Array) -> list[Array]:
+    """The unconstrained median and mean, as far as they are known. An improper prior has none."""
+    found = []
+    if not prior.event_shape:
+        with contextlib.suppress(NotImplementedError, ImportError):
+            found.append(transform.inv(prior.icdf(jnp.asarray(0.5))))
+    with contextlib.suppress(NotImplementedError, ValueError):
+        found.append(transform.inv(prior.mean))
+    # Draws come last, since they are noisy and slow to compile.
+    if is_traced(found) or not any(np.isfinite(middle).all() for middle in found):
+        with contextlib.suppress(NotImplementedError):
+            found.append(jnp.median(transform.inv(prior.sample(key, (_DRAWS,))), axis=0))
+    return found
+
+
+def _likeliest(prior: Any, transform: Any, candidates: list[Array]) -> Array:
+    free = jnp.stack(jnp.broadcast_arrays(*candidates))
+    free = jnp.where(jnp.isfinite(free), free, 0)
+    values = transform(free)
+    density = prior.log_prob(values) + transform.log_abs_det_jacobian(free, values)
+    best = jnp.where(jnp.isfinite(density), density, -jnp.inf).argmax(axis=0)
+    return jnp.take_along_axis(values, best.reshape(1, *best.shape, *[1] * prior.event_dim), 0)[0]

@@ -1,0 +1,86 @@
+"""Whether coefficients with a flat prior have a finite mode. Host code.
+
+They have none if some combination of their columns moves η only where the likelihood never falls:
+down where a count is zero, and up where every trial succeeded (Albert and Anderson 1984).
+"""
+
+import jax
+import numpy as np
+import scipy.linalg
+import scipy.optimize
+from jax import Array
+
+from jaxgmrf._compile import jit
+from jaxgmrf._status import ConvergenceError
+from jaxgmrf.inputs.covariates import Trend, unit_columns
+from jaxgmrf.likelihoods.base import Likelihood
+
+#: Moves of η below this share of the largest are rounding, or the linear program's tolerance.
+_NEGLIGIBLE = 1e-6
+#: The rows that join the linear program at a time. Most are never needed.
+_ROWS = 500
+
+
+class SeparationError(ConvergenceError, ValueError):
+    """A fault of the data, and one that keeps the search for the mode from converging."""
+
+
+def require_finite_mode(trend: Trend, likelihood: Likelihood, y: Array) -> None:
+    """Refuse columns that the informative rows cannot tell apart, or that separate the data."""
+    with jax.core.eval_context():
+        may_fall, may_rise = map(np.asarray, _free_ends(likelihood, y))
+    informative = ~(may_fall & may_rise)
+    if not informative.all():
+        trend.require_identified(informative)
+    matrix = _balanced(trend.matrix[informative])
+    signs = may_rise[informative].astype(int) - may_fall[informative]
+    basis, triangle = np.linalg.qr(matrix)
+    # Rounding tilts the basis by more, the nearer the columns are to collinear.
+    tilt = min(max(trend.rounding * np.linalg.cond(triangle) / 100, 1e-10), 1e-3)
+    if (direction := _separating_direction(basis, signs, tilt)) is None:
+        return
+    weights = np.abs(scipy.linalg.solve_triangular(triangle, direction))
+    named = [trend.labels[k] for k in range(len(trend.labels)) if weights[k] > 1e-3 * weights.max()]
+    subject = "An intrinsic field's flat direction"
+    if named:
+        subject = "Column" if len(named) == 1 else "A combination of the columns"
+        subject += f" {', '.join(named)} of covariates"
+    raise SeparationError(
+        f"{subject} separates the data: it moves only rows whose counts are zero, or whose trials "
+        "all succeeded. With such separation the posterior has no mode, and a coefficient is "
+        "infinite. Drop that column or merge its level, or give the model a coefficient_prior."
+    )
+
+
+def _balanced(matrix: np.ndarray) -> np.ndarray:
+    """With rows of equal length, which keeps every sign, so that no outlier dwarfs the others."""
+    typical = [np.median(np.abs(column[column != 0])) for column in matrix.T]
+    return unit_columns(unit_columns((matrix / typical).T).T)
+
+
+@jit
+def _free_ends(likelihood: Likelihood, y: Array) -> tuple[Array, Array]:
+    return likelihood._free_ends(y)
+
+
+def _separating_direction(basis: np.ndarray, signs: np.ndarray, tilt: float) -> np.ndarray | None:
+    """A combination of orthonormal columns that has these signs, or is zero in their place."""
+    padded = np.vstack([basis[signs == 0], np.zeros((basis.shape[1],) * 2)])
+    _, values, vectors = np.linalg.svd(padded, full_matrices=False)
+    if not (free := vectors[values <= tilt].T).size:
+        return None
+    moves = signs[signs != 0, None] * (basis[signs != 0] @ free)
+    moves /= np.abs(moves).max()
+    slack, chosen = max(tilt, _NEGLIGIBLE), np.zeros(len(moves), bool)
+    direction = np.sign(moves.sum(axis=0))
+    while (gains := moves @ direction).max() > 100 * min(slack, 1e-4):
+        opposed = np.where(chosen, 0, gains / gains.max())
+        worst = np.argsort(opposed)[:_ROWS]
+        if not (worst := worst[opposed[worst] < -slack]).size:
+            return free @ direction
+        chosen[worst] = True
+        # Rows that rounding alone keeps from zero must not oppose.
+        rows = moves[chosen] * (np.abs(moves[chosen]) > tilt)
+        found = scipy.optimize.linprog(-moves.sum(axis=0), -rows, 0 * rows[:, 0], bounds=(-1, 1))
+        direction = found.x if found.success else 0 * direction
+    return None

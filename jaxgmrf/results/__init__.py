@@ -1,0 +1,1 @@
+"""What `fit` and `infer` return, and what is asked of it afterwards."""

@@ -1,0 +1,193 @@
+"""What `fit` returns."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxgmrf._checks import as_count
+from jaxgmrf._precision import warn_if_narrowed
+from jaxgmrf._records import Estimate
+from jaxgmrf.fields.gmrf import GMRF
+from jaxgmrf.fitting.maximised import at_coefficients
+from jaxgmrf.inputs.data import count_replicates
+from jaxgmrf.linalg.logdet import MAX_PROBES
+from jaxgmrf.linalg.variances import DEFAULT_DRAWS
+from jaxgmrf.models.latent_gaussian import LatentGaussian, Model
+from jaxgmrf.probing.probes import DEFAULT_PROBES
+from jaxgmrf.results.mixture import Component, JointDraws, Mixture, require_noisy
+from jaxgmrf.summaries.prediction import Prediction
+from jaxgmrf.summaries.tables import Table, Tabulated, coefficient_rows, parameter_rows
+
+
+@dataclasses.dataclass(frozen=True)
+class History:
+    """The course of a fit, with an entry for the start and for each step.
+
+    Attributes:
+        params: the parameters, shaped like `init` with a leading axis added.
+        remaining: the estimated distance to the optimum, in standard errors.
+        iterations: the most iterations that any solve took.
+        probes: the number of probes; zero where the gradient is exact.
+    """
+
+    params: Any
+    remaining: np.ndarray
+    iterations: np.ndarray
+    probes: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.remaining)
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Fit(Tabulated):
+    """Estimates with their standard errors. Printing it gives a table.
+
+    Attributes:
+        params: the estimates, shaped like `init`.
+        stderr: their standard errors, shaped like `init`. They include `probe_error`.
+        converged: whether the optimum was reached; `message` says why not.
+        message: how the fit ended.
+        coefficients: the covariates' coefficients; empty if there are none.
+        coefficient_stderr: their standard errors; unless they are maximised, given the parameters.
+        probe_error: the most that the random probes move any estimate, in standard errors.
+        failures: the number of steps that were shortened because a solve failed.
+        history: the course of the fit.
+        model: the model at the estimates.
+        y: the data.
+        advice: a sentence for each boundary or spacing that matters, with its remedy.
+    """
+
+    params: Any
+    stderr: Any
+    converged: bool
+    message: str
+    coefficients: Array
+    coefficient_stderr: Array
+    probe_error: float
+    failures: int
+    history: History
+    model: Model
+    y: Array
+    _maximised: bool = False
+    advice: tuple[str, ...] = ()
+
+    def predict(
+        self,
+        A_new: Any,
+        key: Array | None = None,
+        *,
+        covariates: Any = None,
+        offset: Any = None,
+        noise: Any = False,
+        scale: Any = "link",
+        probes: int = DEFAULT_DRAWS,
+        devices: Any = None,
+    ) -> Prediction:
+        """The model's `predict` at the estimates. `A_new=None` predicts every node.
+
+        `scale` is as in `Posterior.predict`. Maximised coefficients are integrated out again here,
+        so that their uncertainty counts.
+
+        Returns:
+            A `Prediction`.
+
+        Raises:
+            TypeError: if the field was observed directly.
+        """
+        options = {"covariates": covariates, "offset": offset, "devices": devices}
+        return self._mixture().predict(A_new, key, scale, probes, noise, options)
+
+    def sample(self, key: Array, count: int) -> JointDraws:
+        """So many joint draws of the field and the coefficients, at the estimates.
+
+        For a `LatentGaussian` they are centred on the mode, which overstates totals of counts.
+
+        Returns:
+            `JointDraws`.
+
+        Raises:
+            TypeError: if the field was observed directly.
+            ValueError: if the data have replicates.
+        """
+        shares = np.zeros(as_count(count, "count"), int)
+        params = jax.tree.map(lambda x: np.repeat(np.asarray(x)[None], len(shares), 0), self.params)
+        return self._mixture().sample(key, shares, params)
+
+    def _mixture(self) -> Mixture:
+        model = require_noisy(self.model)
+        gaussian = model._gaussian(self.y) if isinstance(model, LatentGaussian) else (model, self.y)
+        return Mixture(np.ones(1), (Component(model, *gaussian),))
+
+    def _likelihood_model(self) -> Model:
+        return at_coefficients(self.model, self.coefficients) if self._maximised else self.model
+
+    def log_likelihood(
+        self,
+        key: Array | None = None,
+        atol: float | None = None,
+        *,
+        probes: int = DEFAULT_PROBES,
+        max_probes: int = MAX_PROBES,
+        strict: bool = True,
+        devices: Any = None,
+    ) -> Estimate:
+        """The model's `log_likelihood` at the estimates, summed over any replicates.
+
+        It holds no prior. Under a flat prior, and unless the coefficients were maximised, it is
+        the restricted likelihood, which cannot compare models whose covariates differ.
+
+        Returns:
+            An `Estimate`.
+
+        Raises:
+            ConvergenceError: if a solve fails, or `atol` is not reached.
+        """
+        rows = count_replicates(self.y)
+        options = {"probes": probes, "max_probes": max_probes, "devices": devices}
+        share = None if atol is None else atol / rows
+        found = self._likelihood_model().log_likelihood(
+            self.y, key, share, strict=strict, **options
+        )
+        return dataclasses.replace(found, value=found.value.sum(), stderr=found.stderr.sum())
+
+    def posterior(self) -> GMRF:
+        """The field given the data, at the estimates. Its `sample` gives posterior draws.
+
+        Returns:
+            A `GMRF`.
+
+        Raises:
+            TypeError: if the field was observed directly.
+            ValueError: if the data have replicates.
+        """
+        model = require_noisy(self.model)
+        if self.y.ndim > 1:
+            raise ValueError(
+                "Each replicate has a field of its own. Use fit.model.condition(fit.y[row])."
+            )
+        return model.condition(self.y)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        # The history is on the host, so it shows the precision even of a fit stored without a mark.
+        if any(leaf.dtype == np.float64 for leaf in jax.tree.leaves(self.history.params)):
+            warn_if_narrowed()
+
+    def _table(self) -> Table:
+        rows = parameter_rows(self.params, self.stderr)
+        rows += coefficient_rows(self.model, self.coefficients, self.coefficient_stderr)
+        notes = [self.message]
+        if (probes := self.history.probes[-1]) or self.probe_error:
+            source = f"{probes} probes" if probes else "The graph's estimated determinant"
+            notes.append(
+                f"{source} moved the estimates by about {self.probe_error:.2f} standard errors."
+            )
+        if self.failures:
+            notes.append(f"{self.failures} steps were shortened after a failed solve.")
+        return Table(("estimate", "std. error"), (".6g", ".3g"), rows, [*notes, *self.advice])

@@ -1,0 +1,105 @@
+"""How well each observation is predicted by all the others, with no refitting."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from scipy import special
+
+from jaxgmrf.inputs.covariates import own_rows
+from jaxgmrf.likelihoods.base import NODES, WEIGHTS
+from jaxgmrf.likelihoods.continuous import Normal
+from jaxgmrf.results.mixture import Component, Mixture, log_densities
+from jaxgmrf.routes.request import Request, Work
+from jaxgmrf.summaries.tables import as_frame
+
+#: The standard normal's quantiles at which a distribution function is averaged.
+_LEVELS = 3.8 * np.sinh(np.linspace(-1.4, 1.4, 24)) / np.sinh(1.4)
+#: Without an observation, fewer effective values of the parameters than this share are too few.
+_LEAST_SHARE = 0.3
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class LeaveOneOut:
+    """Leave-one-out predictions. The arrays are shaped like y, and are NaN where it is missing.
+
+    Attributes:
+        elpd: the sum of `log_density`. More is better.
+        stderr: its standard error, from the spread between the observations.
+        log_density: that of each observation, given the others: the logarithm of its CPO.
+        pit: its predictive distribution function, which is uniform if the model is right. It is
+            drawn at random within a jump, as for counts and censored times.
+        doubtful: True where the observation moves the parameters too far for these to hold.
+    """
+
+    elpd: float
+    stderr: float
+    log_density: np.ndarray
+    pit: np.ndarray
+    doubtful: np.ndarray
+
+    def to_dataframe(self, index: Any = None) -> Any:
+        """A row for each observation, labelled by `index`, such as that of the data's table.
+
+        Returns:
+            A pandas DataFrame with the columns log_density, pit and doubtful.
+
+        Raises:
+            ImportError: without the extra `jaxgmrf[pandas]`.
+        """
+        names = "log_density", "pit", "doubtful"
+        return as_frame({name: getattr(self, name) for name in names}, index)
+
+    def __repr__(self) -> str:
+        count, doubts = np.count_nonzero(~np.isnan(self.log_density)), self.doubtful.sum()
+        text = f"elpd {self.elpd:.2f} ± {self.stderr:.2f}, from {count:,} observations."
+        return text + f" {doubts:,} are doubtful: refit without each of those." * bool(doubts)
+
+
+def leave_one_out(mixture: Mixture, y: np.ndarray, key: Array, probes: int) -> LeaveOneOut:
+    """Without an observation, each component's weight is divided by its density there."""
+    found = []
+    for weight, part, own in mixture.each(key, "leave-one-out"):
+        request = Request(work=Work(probes=probes), exact=True)
+        mean, variance = part.gaussian._conditional(part.data, request).leave_one_out(own, probes)
+        rows = own_rows(part.model)
+        found.append((np.log(weight), *_predictive(part, y, mean[..., rows], variance[rows])))
+    prior, densities, below, upto = map(np.array, zip(*found, strict=True))
+    logs = prior.reshape(-1, *[1] * y.ndim) - densities
+    log_density, weights = -special.logsumexp(logs, axis=0), special.softmax(logs, axis=0)
+    jump = np.asarray(jax.random.uniform(jax.random.fold_in(key, len(found)), y.shape))
+    pit = np.sum(weights * (below + jump * (upto - below)), axis=0).clip(0, 1)
+    share = 1 / np.tensordot(1 / mixture.weights, weights**2, 1)
+    seen = ~np.isnan(y)
+    total, spread = log_density[seen].sum(), log_density[seen].std() * np.sqrt(seen.sum())
+    arrays = np.where(seen, log_density, np.nan), np.where(seen, pit, np.nan)
+    return LeaveOneOut(float(total), float(spread), *arrays, seen & (share < _LEAST_SHARE))
+
+
+def _predictive(
+    part: Component, y: np.ndarray, mean: np.ndarray, variance: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """The log density of y and the two ends of its distribution function, for a normal η."""
+    likelihood, y = part.likelihood, part.likelihood._filled(y)
+    noise = np.asarray(part.gaussian.noise_sd, float) ** 2
+    if isinstance(likelihood, Normal):
+        total = variance + noise
+        z = (y - mean) / np.sqrt(total)
+        return -0.5 * (z**2 + np.log(2 * np.pi * total)), special.ndtr(z), special.ndtr(z)
+    # The nodes follow the posterior with the observation, where the integrand is.
+    gain, sd = variance / (variance + noise), np.sqrt(np.maximum(variance, 1e-200))
+    shift = gain * np.nan_to_num(np.asarray(part.data, float) - mean) / sd
+    narrowing = np.sqrt(noise / (variance + noise))
+    z = shift + NODES[:, None] * narrowing
+    ratio = np.log(WEIGHTS[:, None] * narrowing) + (NODES[:, None] ** 2 - z**2) / 2
+    density = special.logsumexp(ratio + np.asarray(log_densities(likelihood, y, mean + sd * z)), 0)
+    wide = np.broadcast_to(_LEVELS[:, None], (len(_LEVELS), len(y)))
+    z = np.sort(np.vstack([wide, shift + 1.5 * wide * narrowing]), axis=0)
+    chances = np.diff(special.ndtr((z[1:] + z[:-1]) / 2), axis=0, prepend=0, append=1)
+    with np.errstate(over="ignore", invalid="ignore"):
+        ends = likelihood._cdf_range(y, mean + sd * z)
+    return density, *(np.sum(chances * end, axis=0) for end in ends)

@@ -1,0 +1,162 @@
+"""The latent field's posterior as a mixture of Gaussians, one for each value of the parameters."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxgmrf._checks import as_count, require_choice, require_memory
+from jaxgmrf._compile import jit
+from jaxgmrf._progress import counted
+from jaxgmrf.fields.gmrf import GMRF
+from jaxgmrf.inputs.covariates import count_coefficients
+from jaxgmrf.likelihoods.base import Likelihood
+from jaxgmrf.likelihoods.continuous import Normal
+from jaxgmrf.likelihoods.links import Link
+from jaxgmrf.models.latent_gaussian import LatentGaussian, Model
+from jaxgmrf.models.linear_gaussian import LinearGaussian, as_offset
+from jaxgmrf.operators.convert import as_operator, is_sparse
+from jaxgmrf.routes.request import Request, Work
+from jaxgmrf.summaries.prediction import MixedPrediction, Prediction
+
+#: However light a component is, its variances have so many draws.
+_LEAST_DRAWS = 16
+
+
+class Component(NamedTuple):
+    """A model, with the Gaussian one and the data that stand in for it and its own."""
+
+    model: LinearGaussian | LatentGaussian
+    gaussian: LinearGaussian
+    data: Array
+
+    @property
+    def likelihood(self) -> Likelihood:
+        model = self.model
+        return model.likelihood if isinstance(model, LatentGaussian) else Normal(model.noise_sd)
+
+    def link(self, scale: Any) -> Link:
+        if isinstance(scale, Likelihood):
+            return scale._link()
+        require_choice(scale, "scale", ("link", "response"))
+        return Link() if scale == "link" else self.likelihood._link()
+
+
+class Mixture(NamedTuple):
+    weights: np.ndarray
+    components: tuple[Component, ...]
+
+    def each(self, key: Array | None, label: str) -> Iterator[tuple[float, Component, Any]]:
+        """The weights and the components, with a key for each."""
+        count = len(self.weights)
+        for index in counted(count, label):
+            own = key if key is None or count == 1 else jax.random.fold_in(key, index)
+            yield self.weights[index], self.components[index], own
+
+    def predict(
+        self, A_new: Any, key: Array | None, scale: Any, probes: int, noise: Any, options: dict
+    ) -> Prediction:
+        """The draws behind the sds are shared out by weight."""
+        if noise is not False and isinstance(self.components[0].model, LatentGaussian):
+            raise ValueError("A LatentGaussian predicts its linear predictor, which has no noise.")
+        links, probes = [part.link(scale) for part in self.components], as_count(probes, "probes")
+        design, normals = as_operator(A_new) if is_sparse(A_new) else A_new, []
+        for weight, part, own in self.each(key, "predict"):
+            draws = max(int(np.ceil(weight * probes)), min(probes, _LEAST_DRAWS))
+            # The route is chosen as for all the draws, so that each component takes the same.
+            options = options | {"noise": noise, "probes": probes, "_draws": draws}
+            normals.append(part.gaussian.predict(part.data, design, own, **options))
+        if links == [Link()]:
+            return normals[0]
+        return MixedPrediction.of(self.weights, normals, links)
+
+    def sample(self, key: Array, owners: np.ndarray, params: Any) -> JointDraws:
+        """A draw from each of these components, to go with each of the parameters."""
+        first, count = self.components[0], len(owners)
+        if first.data.ndim > 1:
+            raise ValueError("Each replicate has a field of its own. Take one row of y at a time.")
+        size, dtype = first.model.field.size, first.gaussian.field.mean.dtype
+        require_memory(2 * count * size, dtype, "These draws", "Make fewer at a time.")
+        width = count_coefficients(first.model)
+        field, coefficients = np.empty((count, size), dtype), np.empty((count, width), dtype)
+        for index, (_, part, own) in enumerate(self.each(key, "sample")):
+            if len(rows := np.flatnonzero(owners == index)):
+                given = part.gaussian._conditional(part.data, Request(work=Work(probes=count)))
+                field[rows], coefficients[rows] = given.draws(own, len(rows))
+        return JointDraws(params, field, coefficients, self, owners)
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class JointDraws:
+    """Independent posterior draws, with a row for each. Those in one row belong together.
+
+    Attributes:
+        params: the parameters, with a leading axis added.
+        field: the field, as (count, nodes). A model's `split` takes several apart.
+        coefficients: those of the covariates, as (count, k).
+    """
+
+    params: Any
+    field: np.ndarray
+    coefficients: np.ndarray
+    _mixture: Mixture
+    _owners: np.ndarray
+
+    def predict(
+        self, A_new: Any, *, covariates: Any = None, offset: Any = None, scale: Any = "link"
+    ) -> np.ndarray:
+        """Each draw's predictions, as (count, rows), for totals and other joint questions.
+
+        The arguments are as in `Posterior.predict`.
+
+        Returns:
+            A NumPy array.
+        """
+        parts = self._mixture.components
+        design, trend = parts[0].gaussian._new_rows(A_new, covariates)
+        eta = self.field if design is None else np.asarray(design @ self.field.T).T
+        if trend is not None:
+            eta = eta + self.coefficients @ np.asarray(trend).T
+        if (shift := as_offset(offset, eta.shape[1])) is not None:
+            eta = eta + np.asarray(shift)
+        links = [part.link(scale) for part in parts]
+        return Link.joined([links[owner] for owner in self._owners])(eta)
+
+    def _log_likelihoods(self, y: np.ndarray) -> np.ndarray:
+        """Of each observation that exists, under each draw."""
+        found, seen = np.empty((len(self.field), len(y))), ~np.isnan(y)
+        for index, part in enumerate(self._mixture.components):
+            model, rows = part.model, self._owners == index
+            eta = np.asarray(model.A @ self.field.T).T + (
+                0 if model.offset is None else np.asarray(model.offset)
+            )
+            if model.covariates is not None:
+                eta += self.coefficients @ np.asarray(model.covariates).T
+            found[rows] = np.asarray(
+                log_densities(part.likelihood, part.likelihood._filled(y), eta)
+            )[rows]
+        return found[:, seen]
+
+    def __repr__(self) -> str:
+        return f"JointDraws({len(self.field):,} draws of {self.field.shape[1]:,} nodes)"
+
+
+@jit
+def log_densities(likelihood: Likelihood, y: Array, etas: Array) -> Array:
+    """For each row of `etas`."""
+    return jax.vmap(likelihood.log_prob, (None, 0))(y, etas)
+
+
+def require_noisy(model: Model) -> LinearGaussian | LatentGaussian:
+    """Refuse a field that was observed directly."""
+    if isinstance(model, GMRF):
+        raise TypeError(
+            "The field was observed directly, so nothing is left to predict. For noise or gaps, "
+            "use a LinearGaussian."
+        )
+    return model

@@ -1,0 +1,286 @@
+"""What `infer` returns."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+from scipy import special
+from scipy.spatial.distance import cdist
+
+from jaxgmrf._checks import as_count, require_key
+from jaxgmrf._extras import require
+from jaxgmrf._pytree import constant
+from jaxgmrf.likelihoods.links import Link
+from jaxgmrf.linalg.variances import DEFAULT_DRAWS
+from jaxgmrf.models.latent_gaussian import Model
+from jaxgmrf.nested.exploration import Frame
+from jaxgmrf.probing.probes import DEFAULT_PROBES
+from jaxgmrf.results.evidence import Scored
+from jaxgmrf.results.leave_one_out import LeaveOneOut, leave_one_out
+from jaxgmrf.results.mixture import JointDraws, Mixture, require_noisy
+from jaxgmrf.summaries.prediction import MixedPrediction, Prediction
+from jaxgmrf.summaries.tables import Table, Tabulated, coefficient_rows, leaf_names, parameter_rows
+
+_LEVELS = (0.025, 0.5, 0.975)
+#: A tail is heavy if this share of the mass holds over half of the variance.
+_TAIL = 0.005
+#: ArviZ gets the field and the observations' densities while they have no more numbers than this.
+_MAX_EXPORTED = 50_000_000
+_CHAINS = 4
+
+
+class Marginals(NamedTuple):
+    """Weighted draws of the parameters, as flat rows."""
+
+    values: np.ndarray
+    weights: np.ndarray
+    #: The same unconstrained, and the parameters of the mixture's components.
+    thetas: np.ndarray
+    nodes: np.ndarray
+    template: Any
+
+    def shaped(self, flat: np.ndarray) -> Any:
+        """Like the priors, after any leading axes."""
+        structure: Any
+        leaves, structure = jax.tree.flatten(self.template)
+        parts = np.split(flat, np.cumsum([leaf.size for leaf in leaves])[:-1], axis=-1)
+        pairs = zip(parts, leaves, strict=True)
+        shaped = (part.reshape(flat.shape[:-1] + x.shape).astype(x.dtype) for part, x in pairs)
+        return structure.unflatten(map(constant, shaped))
+
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        mean = self.weights @ self.values
+        return mean, np.sqrt(self.weights @ (self.values - mean) ** 2)
+
+    def quantile(self, level: float) -> np.ndarray:
+        order = np.argsort(self.values, axis=0)
+        rows = (np.cumsum(self.weights[order], axis=0) < level).sum(axis=0).clip(0, len(order) - 1)
+        return np.take_along_axis(self.values, np.take_along_axis(order, rows[None], 0), 0)[0]
+
+    def heavy_tails(self) -> np.ndarray:
+        mean, sd = self.moments()
+        far = self.values > self.quantile(1 - _TAIL)
+        return self.weights @ (far * (self.values - mean) ** 2) > sd**2 / 2
+
+    def draw(self, seed: int, count: int, shares: np.ndarray | None) -> tuple[Any, np.ndarray]:
+        """Parameters, and for each a component nearby, such that those keep their shares."""
+        random = np.random.default_rng(seed)
+        rows = random.choice(len(self.weights), count, p=self.weights / self.weights.sum())
+        if shares is None:
+            return self.shaped(self.values[rows]), 0 * rows
+        frame = Frame.of(
+            self.thetas[0], np.atleast_2d(np.cov(self.thetas.T, aweights=self.weights))
+        )
+        nearness = -cdist(frame.whiten(self.thetas), frame.whiten(self.nodes), "sqeuclidean")
+        chances = special.softmax(nearness, axis=1) + 1e-30
+        for _ in range(200):  # Sinkhorn's scaling
+            chances *= shares / (self.weights @ chances)
+            chances /= chances.sum(axis=1, keepdims=True)
+        owners = np.argmax(np.log(chances[rows]) + random.gumbel(size=(count, len(shares))), axis=1)
+        return self.shaped(self.values[rows]), owners
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Posterior(Tabulated):
+    """A whole posterior. Printing it gives a table.
+
+    Attributes:
+        params: the parameters' means, shaped like `priors`.
+        sd: their standard deviations.
+        coefficients: the means of the covariates' coefficients; empty if there are none.
+        coefficient_sd: their standard deviations, with the parameters integrated out.
+        reliable: False if `message` gives a reason to doubt the approximation.
+        message: how the integration ended.
+        model: the model at the parameters' mode.
+        y: the data.
+        advice: as for a `Fit`, at the parameters' mode.
+    """
+
+    params: Any
+    sd: Any
+    coefficients: Array
+    coefficient_sd: Array
+    reliable: bool
+    message: str
+    model: Model
+    y: Array
+    _marginals: Marginals
+    _coefficients: Prediction
+    _mixture: Mixture | None
+    #: What the evidence has beyond the likelihood of `model`.
+    _log_volume: float
+    _key: Array | None
+    advice: tuple[str, ...] = ()
+
+    @functools.cached_property
+    def log_evidence(self) -> float:
+        """log p(y), worked out when it is first read. `compare` states its error.
+
+        Under a flat prior it cannot compare models whose covariates differ.
+        """
+        scored = Scored.of(self.model, self.y, self._key, DEFAULT_PROBES, self._log_volume)
+        return scored.value
+
+    def quantile(self, q: float) -> Any:
+        """The value that each parameter is below with probability q, shaped like `priors`.
+
+        Returns:
+            A pytree of arrays.
+
+        Raises:
+            ValueError: unless q is between 0 and 1.
+        """
+        if not 0 < q < 1:
+            raise ValueError(f"q must lie strictly between 0 and 1, such as 0.975, but is {q}.")
+        return self._marginals.shaped(self._marginals.quantile(q))
+
+    def predict(
+        self,
+        A_new: Any,
+        key: Array | None = None,
+        *,
+        covariates: Any = None,
+        offset: Any = None,
+        noise: Any = False,
+        scale: Any = "link",
+        probes: int = DEFAULT_DRAWS,
+        devices: Any = None,
+    ) -> Prediction:
+        """Predictions that allow for the uncertainty of the parameters.
+
+        The arguments are those of `LinearGaussian.predict`, and:
+
+        Args:
+            scale: "link" predicts η. "response" predicts the mean of an observation, for one unit
+                of exposure or one trial: a relative risk, a probability, an amount or a time. For
+                the response of one part of a `stack`, pass that likelihood.
+
+        Returns:
+            A `Prediction`.
+
+        Raises:
+            TypeError: if the field was observed directly.
+        """
+        options = {"covariates": covariates, "offset": offset, "devices": devices}
+        return self._latent().predict(A_new, key, scale, probes, noise, options)
+
+    def sample(self, key: Array, count: int) -> JointDraws:
+        """So many joint draws of the parameters, the field and the coefficients.
+
+        Returns:
+            `JointDraws`.
+
+        Raises:
+            TypeError: if the field was observed directly.
+            ValueError: if the data have replicates.
+        """
+        mixture, seed = self._latent(), _seed(key)
+        params, owners = self._marginals.draw(seed, as_count(count, "count"), mixture.weights)
+        return mixture.sample(key, owners, params)
+
+    def loo(self, key: Array, *, probes: int = 2 * DEFAULT_DRAWS) -> LeaveOneOut:
+        """Leave-one-out scores and PIT values, with no refitting.
+
+        They use a factor wherever one is affordable, and otherwise so many draws for each of the
+        mixture's components.
+
+        Returns:
+            A `LeaveOneOut`.
+
+        Raises:
+            TypeError: if the field was observed directly.
+        """
+        key, count = require_key(key, "A count's PIT"), as_count(probes, "probes")
+        return leave_one_out(self._latent(), np.asarray(self.y), key, count)
+
+    def to_arviz(self, key: Array, count: int = 1000) -> Any:
+        """Independent draws for ArviZ, dealt into four chains.
+
+        Up to 50 million numbers, they include the coefficients, the field, and each observation's
+        log-likelihood. Beyond that, and for replicates, they have the parameters alone.
+
+        Returns:
+            What `arviz.from_dict` does.
+
+        Raises:
+            ImportError: without the extra `jaxgmrf[arviz]`.
+        """
+        arviz = require("arviz", "arviz")
+        count, y = -(-as_count(count, "count") // _CHAINS) * _CHAINS, np.asarray(self.y)
+        groups: dict[str, dict] = {"posterior": {}}
+        params = self._marginals.draw(_seed(key), count, None)[0]
+        if self._mixture is not None and y.ndim == 1:
+            nodes = self._mixture.components[0].model.field.size
+            if count * (nodes + y.size) <= _MAX_EXPORTED:
+                draws = self.sample(key, count)
+                params = draws.params
+                latent = {"coefficients": draws.coefficients, "field": draws.field}
+                groups["posterior"] = {name: x for name, x in latent.items() if x.size}
+                groups["log_likelihood"] = {"y": draws._log_likelihoods(y)}
+        groups["posterior"] |= dict(zip(leaf_names(params), jax.tree.leaves(params), strict=True))
+        groups = jax.tree.map(lambda x: np.asarray(x).reshape(_CHAINS, -1, *x.shape[1:]), groups)
+        groups["observed_data"] = {"y": y[~np.isnan(y)]}
+        labels, header = {}, getattr(self.model, "_header", None)
+        if header is not None and "coefficients" in groups["posterior"]:
+            names = list(map(str, header.names))
+            labels = {"coords": {"covariate": names}, "dims": {"coefficients": ["covariate"]}}
+        if arviz.__version__ < "1":
+            return arviz.from_dict(**groups, **labels)
+        return arviz.from_dict(groups, **labels)
+
+    def _latent(self) -> Mixture:
+        require_noisy(self.model)
+        assert self._mixture is not None
+        return self._mixture
+
+    def _with_message(self, summary: str, remarks: list[str], doubt: str) -> Posterior:
+        flags = jax.tree.leaves(self._marginals.shaped(self._marginals.heavy_tails()))
+        heavy = [
+            name
+            for name, flag in zip(leaf_names(self.params), flags, strict=True)
+            if np.any(np.asarray(flag))
+        ]
+        if heavy:
+            remarks = [
+                *remarks,
+                f"A heavy tail decides the mean and sd of {', '.join(heavy)}, so go by quantiles.",
+            ]
+        message = " ".join(filter(None, [doubt, summary, *remarks]))
+        return dataclasses.replace(self, reliable=not doubt, message=message)
+
+    def _table(self) -> Table:
+        head = "mean", "sd", *(f"{100 * level:g}%" for level in _LEVELS)
+        rows = parameter_rows(self.params, self.sd, *map(self.quantile, _LEVELS))
+        own = self._coefficients
+        rows += coefficient_rows(self.model, own.mean, own.sd, *np.asarray(own.quantile(_LEVELS)))
+        return Table(head, (".6g", ".3g", ".4g", ".4g", ".4g"), rows, [self.message, *self.advice])
+
+
+def summarised(
+    marginals: Marginals,
+    mixture: Mixture | None,
+    coefficients: tuple[np.ndarray, list[np.ndarray], list[np.ndarray]],
+    model: Model,
+    log_volume: float,
+    y: Array,
+    key: Array | None,
+) -> Posterior:
+    """From the weights of the components, and the coefficients' means and sds in each."""
+    weights, means, sds = coefficients
+    normals: list[Any] = [
+        Prediction(*map(constant, (m, s, 0 * s))) for m, s in zip(means, sds, strict=True)
+    ]
+    own = MixedPrediction.of(weights, normals, [Link()] * len(normals))
+    mean, sd = map(marginals.shaped, marginals.moments())
+    return Posterior(
+        mean, sd, own.mean, own.sd, True, "", model, y, marginals, own, mixture, log_volume, key
+    )
+
+
+def _seed(key: Array) -> int:
+    return int(jax.random.bits(jax.random.fold_in(key, 2**31), dtype="uint32"))

@@ -1,0 +1,1 @@
+"""Exact Markov chains for the field, at fixed parameters."""
