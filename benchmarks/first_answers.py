@@ -1,0 +1,92 @@
+"""The wait for a first answer in a new process, with no disk cache and imports not counted: the
+README's first example, and a disease map that is then given one more covariate.
+
+Given another checkout, it runs the same programs on that one too, so they use only public names.
+"""
+
+import argparse
+import json
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+from benchmarks.timing import verdict
+
+ROOT = Path(__file__).parents[1]
+PRELUDE = """
+import contextlib, json, sys, time
+import jax, numpy as np, numpyro.distributions as dist, pandas as pd, xarray, jaxgmrf as jg
+jax.config.update("jax_enable_x64", True)
+_events, _figures = [], {}
+jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: _events.append(event))
+
+@contextlib.contextmanager
+def measured(name):
+    _events.clear()
+    start = time.perf_counter()
+    yield
+    seconds = time.perf_counter() - start
+    _figures[name] = seconds, sum(event.endswith("backend_compile_duration") for event in _events)
+"""
+README = """
+with measured("the README"):
+    exec({block!r}, {{}})
+"""
+TRACTS = """
+rows, graph = pd.read_csv(sys.argv[1] + "/tracts.csv"), jg.read_graph(sys.argv[1] + "/edges.csv")
+y, offset = rows["events_2001"].to_numpy(), np.log(np.maximum(rows["pop_2001"].to_numpy(), 10))
+priors = {"rho": dist.Beta(0.5, 0.5), "sigma": dist.HalfNormal(1.0)}
+ones, north = np.ones(len(y)), ((rows["lat"] - rows["lat"].mean()) / rows["lat"].std()).to_numpy()
+
+def model(X):
+    def build(p):
+        field, prior = jg.bym2(graph, p["rho"], p["sigma"]), dist.Normal(0, 1.0)
+        options = {"coefficient_prior": prior, "offset": offset}
+        return jg.LatentGaussian(field, None, jg.poisson(), X, **options)
+    return build, X
+
+plain, wider = model(ones), model(np.c_[ones, north])
+for name, (build, X) in {"BYM2": plain, "BYM2, warm": plain, "one more covariate": wider}.items():
+    with measured(name):
+        posterior = jg.infer(build, y, priors, progress=False)
+        risk = posterior.predict(None, covariates=X, scale="response")
+        loo = posterior.loo(jax.random.key(0))
+        jax.block_until_ready((risk.mean, risk.sd, loo.pit))
+"""
+
+
+def run(checkout: Path, code: str, *arguments: Path) -> dict[str, float]:
+    """Print what the code measures in a new process, and return the seconds."""
+    command = [sys.executable, "-c", f"{PRELUDE}{code}\nprint(json.dumps(_figures))", *arguments]
+    settings = {"PYTHONPATH": str(checkout.resolve()), "JAX_ENABLE_COMPILATION_CACHE": "false"}
+    environment = os.environ | settings
+    done = subprocess.run(command, cwd=checkout, env=environment, capture_output=True, text=True)
+    if done.returncode:
+        raise RuntimeError(done.stderr)
+    figures = json.loads(done.stdout.splitlines()[-1])
+    for name, (seconds, programs) in figures.items():
+        print(f"  {name}: {seconds:.2f} s, and {programs} programs compiled", flush=True)
+    return {name: seconds for name, (seconds, _) in figures.items()}
+
+
+def report(checkout: Path, data: Path) -> dict[str, float]:
+    print(checkout, flush=True)
+    block = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[0]
+    readme = run(checkout, README.format(block=block))
+    return readme | run(checkout, TRACTS, data.resolve() / "nyc_tracts")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path, help="the folder of real data")
+    parser.add_argument("other", type=Path, nargs="?", help="another checkout")
+    args = parser.parse_args()
+    ours = report(ROOT, args.data)
+    if args.other is not None:
+        theirs = report(args.other, args.data)
+        for name in ("the README", "BYM2"):
+            verdict(f"{name}, times faster", theirs[name] / ours[name], 5)
+    extra = ours["one more covariate"] - ours["BYM2, warm"]
+    verdict("one more covariate, seconds over the warm call", extra, 1, at_most=True)
