@@ -1,20 +1,23 @@
 """Checks of user input. Concrete values raise; traced ones turn into NaN."""
 
 import contextlib
+import contextvars
 import functools
 import math
 import numbers
 import operator
 import os
 import pathlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import get_opaque_trace_state
 
+from jaxgmrf._host import in_jax
 from jaxgmrf._pytree import constant, is_traced
 
 
@@ -25,9 +28,14 @@ def as_real(value: Any, name: str) -> Array:
     if not is_traced(value) and not isinstance(value, Array | float | int):
         value = as_numbers(value, name)
         value = constant(value if value.dtype.kind in "fc" else value.astype(float))
+    if isinstance(value, float | int) and not isinstance(value, np.generic):
+        with jax.core.eval_context():  # as `constant`, but the type stays weak
+            return jax.device_put(float(value))
+    if isinstance(value, np.generic):
+        return constant(value)
     # Keeps constants concrete inside `jit`, where they can still be checked.
     with jax.ensure_compile_time_eval():
-        array = jnp.asarray(float(value) if isinstance(value, int) else value)
+        array = jnp.asarray(value)
         if jnp.iscomplexobj(array):
             raise TypeError(f"{name} must be real, but has dtype {array.dtype}.")
         return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
@@ -128,6 +136,28 @@ def require_each(
     return values
 
 
+#: While `build` is traced for a fit: the trace, and the checks that wait for its values.
+_deferred: contextvars.ContextVar[tuple[Any, list]] = contextvars.ContextVar("deferred")
+
+
+def when_known(check: Callable[[np.ndarray], None], values: Array) -> None:
+    """Check concrete values now, and those that a fit traces once it has estimated them."""
+    if not is_traced(values):
+        check(np.asarray(values))
+    elif (waiting := _deferred.get(None)) and waiting[0] == get_opaque_trace_state():
+        waiting[1].append((check, values))
+
+
+@contextlib.contextmanager
+def deferred_checks() -> Iterator[list]:
+    """Collects what is passed to `when_known` in the present trace, as pairs."""
+    token = _deferred.set((get_opaque_trace_state(), checks := list[Any]()))
+    try:
+        yield checks
+    finally:
+        _deferred.reset(token)
+
+
 def require_rows(values: Array, count: int, name: str) -> Array:
     """The values, if they are one number or one for each of so many rows."""
     if values.shape not in ((), (count,)):
@@ -205,7 +235,7 @@ def memory_bytes() -> float:
 
 def nan_unless(valid: Array | bool, value: Array) -> Array:
     """Spoil `value` and its derivatives where not `valid`; `where` would leave zero gradients."""
-    return value * jnp.where(valid, 1.0, jnp.nan)
+    return value * (jnp if in_jax(valid, value) else np).where(valid, 1.0, np.nan)
 
 
 def _refuse(bad: np.ndarray, values: np.ndarray, name: str, rule: str, remedy: str) -> None:

@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 
 import jax
 
+from jaxgmrf._host import in_jax
 from jaxgmrf._pytree import is_staging, is_traced
 
 Result = TypeVar("Result")
@@ -113,6 +114,17 @@ def jit(
         with_settings = programs.get((function, structure, *fixed, *shapes), make)
         nested = is_traced(leaves) or is_staging()
         return with_settings(*(() if nested else cpu_options().items()))(*args, **kwargs)
+
+    return dispatch
+
+
+def portable(function: Callable[..., Result], *static: str) -> Callable[..., Result]:
+    """`jit` for a function that is written with `xp`. On host arrays it just runs."""
+    compiled = jit(function, static_argnames=static)
+
+    @functools.wraps(function)
+    def dispatch(*args: Any) -> Result:
+        return (compiled if in_jax(args) else function)(*args)
 
     return dispatch
 

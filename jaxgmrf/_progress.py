@@ -1,5 +1,6 @@
 """Loops that show their progress when they turn out to be long."""
 
+import sys
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
@@ -14,9 +15,15 @@ State = TypeVar("State")
 _QUIET_SECONDS = 3
 
 
+def progress_bar(label: str, wanted: bool = True, **options: Any) -> tqdm:
+    """A bar for a terminal or a notebook. Anywhere else, as in a log file, it shows nothing."""
+    is_watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
+    return tqdm(desc=label, disable=not (wanted and is_watched), **options)
+
+
 def counted(count: int, label: str) -> Iterable[int]:
-    """`range(count)`, with a bar that appears on a terminal after a while."""
-    return tqdm(range(count), label, delay=_QUIET_SECONDS, leave=False, disable=None)
+    """`range(count)`, with a bar that appears after a while."""
+    return progress_bar(label, iterable=range(count), delay=_QUIET_SECONDS, leave=False)
 
 
 def repeat(body: Callable[[Any, State], State], start: State, count: int, label: str) -> State:

@@ -3,12 +3,12 @@
 import enum
 import functools
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxgmrf._checks import nan_unless
+from jaxgmrf._host import xp
 from jaxgmrf._pytree import is_traced
 
 
@@ -83,12 +83,12 @@ _MESSAGES = {
 
 def flag(condition: ArrayLike, status: Status) -> Array:
     """`status` where the condition holds, and CONVERGED elsewhere."""
-    return jnp.where(condition, int(status), 0).astype(jnp.int32)
+    return xp.where(condition, int(status), 0).astype(np.int32)
 
 
 def worst(*statuses: ArrayLike) -> Array:
     """The most basic cause among any number of status arrays, as a scalar."""
-    return functools.reduce(jnp.maximum, (jnp.max(s, initial=0) for s in statuses)).astype("int32")
+    return functools.reduce(xp.maximum, (xp.max(s, initial=0) for s in statuses)).astype("int32")
 
 
 def describe(status: ArrayLike) -> str:

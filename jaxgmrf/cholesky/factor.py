@@ -1,8 +1,4 @@
-"""The Cholesky factor of a sparse positive definite operator, and what follows from it.
-
-On a subspace, the matrix that is factorised is M = Q + EEᵀ, where E pins a few nodes. Conditioning
-on the null space, and taking the pins out again, are then changes of low rank to M⁻¹.
-"""
+"""The device's Cholesky factor of a sparse positive definite operator, and what follows from it."""
 
 from __future__ import annotations
 
@@ -12,7 +8,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
 from jaxgmrf._compile import jit, jit_with
 from jaxgmrf._pytree import is_staging, pytree
@@ -20,27 +15,16 @@ from jaxgmrf._status import Status, flag, worst
 from jaxgmrf.cholesky import fronts
 from jaxgmrf.cholesky.fronts import Factor
 from jaxgmrf.cholesky.plan import Plan
+from jaxgmrf.cholesky.subspace import Subspace
 from jaxgmrf.cholesky.table import Layout
 from jaxgmrf.krylov.cg import ROUNDING_LIMIT
 from jaxgmrf.krylov.columns import Matvec, fixed_noise
-from jaxgmrf.operators.arrays import matmul
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.blocks import BlockDiagonal
 from jaxgmrf.operators.factorisation import pivots_are_sound
 from jaxgmrf.operators.subspace import NullSpace, unrestricted
 from jaxgmrf.probing.checks import symmetry_status
 from jaxgmrf.probing.recovery import typical_eigenvalue
-
-
-class _Subspace(NamedTuple):
-    """With U the null space, the covariance is M⁻¹ - lost lostᵀ + regained regainedᵀ."""
-
-    #: U, times a triangle that makes its columns orthonormal in M⁻¹.
-    directions: Array
-    lost: Array
-    regained: Array
-    #: That of the matrix on the subspace.
-    logdet: Array
 
 
 class SelectedInverse(NamedTuple):
@@ -57,7 +41,7 @@ class SparseFactor(Operator):
 
     plan: Plan
     panels: Factor
-    subspace: _Subspace
+    subspace: Subspace
     status: Array
 
     @classmethod
@@ -81,11 +65,8 @@ class SparseFactor(Operator):
         return True
 
     def _apply(self, columns: Array) -> Array:
-        _, lost, regained, _ = self.subspace
-        solved = fronts.solve(
-            self.plan, self.panels, columns.astype(jnp.result_type(columns, lost))
-        )
-        return solved - _outer(lost, lost, columns) + _outer(regained, regained, columns)
+        wide = columns.astype(jnp.result_type(columns, self.subspace.lost))
+        return self.subspace.solved(columns, fronts.solve(self.plan, self.panels, wide))
 
     @property
     def noise_size(self) -> int:
@@ -93,10 +74,9 @@ class SparseFactor(Operator):
 
     @jit
     def colour(self, noise: Array) -> Array:
-        (directions, lost, regained, _), size = self.subspace, self.shape[0]
-        noise = noise.astype(jnp.result_type(noise, lost))
+        size, noise = self.shape[0], noise.astype(jnp.result_type(noise, self.subspace.lost))
         draws = fronts.colour(self.plan, self.panels, noise[:size])
-        return draws + matmul(regained, noise[size:]) - _outer(lost, directions, draws)
+        return self.subspace.drawn(draws, noise[size:])
 
     def logdet(self) -> Array:
         """That of the matrix, and not of this inverse."""
@@ -158,16 +138,10 @@ def _read(layout: Layout, operator: Operator, pins: int) -> tuple[Array, Array, 
 @jit
 def _finish(
     plan: Plan, panels: Factor, table: Array, null: NullSpace | None, pinned: Array, status: Array
-) -> tuple[_Subspace, Array]:
+) -> tuple[Subspace, Array]:
     pivots, entries = fronts.pivots(plan, panels), lax.stop_gradient(plan.layout.diagonal(table))
-    definite, solve = (
-        pivots_are_sound(pivots, entries),
-        functools.partial(fronts.solve, plan, panels),
-    )
-    subspace = _Subspace(pinned, pinned, pinned, jnp.zeros((), table.dtype))
-    if null is not None:
-        subspace, sound = _conditioned(solve, null, pinned)
-        definite &= sound
+    subspace = Subspace.of(functools.partial(fronts.solve, plan, panels), null, pinned)
+    definite = pivots_are_sound(pivots, entries) & jnp.isfinite(subspace.logdet)
     status = worst(status, flag(~definite, Status.NOT_POSITIVE_DEFINITE))
     if jnp.finfo(table.dtype).bits < 64:
         fixed = functools.partial(fronts.solve, plan, lax.stop_gradient(panels))
@@ -193,25 +167,3 @@ def _check_rounding(solve: Matvec, entries: Array) -> Array:
     x = solve(b)
     amplification = jnp.sum(entries[:, None] * x * x) / jnp.sum(x * b)
     return flag(jnp.finfo(b.dtype).eps * amplification > ROUNDING_LIMIT, Status.STAGNATED)
-
-
-def _conditioned(solve: Matvec, null: NullSpace, pinned: Array) -> tuple[_Subspace, Array]:
-    """With what the subspace adds to log det M; also whether the matrix is definite there."""
-    dtype, count = pinned.dtype, null.dimension
-    fixed = null.fixed._dense() if null.fixed.shape[1] else null.flat[:, :0]
-    basis = jnp.hstack([fixed, null.flat]).astype(dtype)
-    spread, pulled = jnp.split(solve(jnp.hstack([basis, pinned])), [count], axis=1)
-    lower = jnp.linalg.cholesky(matmul(basis.T, spread))
-    directions, lost = (solve_triangular(lower, x.T, lower=True).T for x in (basis, spread))
-    logdet = 2 * jnp.log(jnp.diagonal(lower)).sum()
-    if not pinned.shape[1]:
-        return _Subspace(directions, lost, pulled, logdet), jnp.isfinite(logdet)
-    pulled -= _outer(lost, lost, pinned)
-    lower = jnp.linalg.cholesky(jnp.eye(pinned.shape[1], dtype=dtype) - matmul(pinned.T, pulled))
-    regained, pivots = solve_triangular(lower, pulled.T, lower=True).T, jnp.diagonal(lower) ** 2
-    sound = jnp.isfinite(logdet) & jnp.all(pivots > 100 * jnp.finfo(dtype).eps)
-    return _Subspace(directions, lost, regained, logdet + jnp.log(pivots).sum()), sound
-
-
-def _outer(left: Array, right: Array, columns: Array) -> Array:
-    return matmul(left, matmul(right.T, columns))

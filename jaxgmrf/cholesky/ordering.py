@@ -16,6 +16,8 @@ from scipy.sparse.csgraph import breadth_first_order, connected_components, dijk
 LEAF = 32
 #: A cut leaves each side at least this share. More freedom gives smaller cuts, but more padding.
 _BALANCE = 0.45
+#: A cut between parts that have no link costs nothing, so it may leave as little as this.
+_BALANCE_IF_APART = 0.3
 #: The nodes whose distances to all others give a graph its coordinates.
 _LANDMARKS = 12
 #: An axis of those with less than this share of the first one's variance is dropped.
@@ -39,6 +41,7 @@ def dissect(
     hubs: np.ndarray,
     coordinates: np.ndarray | None,
     check: Callable[[int], None],
+    last: np.ndarray | None = None,
 ) -> Tree:
     """The tree for a symmetric pattern that has its diagonal.
 
@@ -47,6 +50,7 @@ def dissect(
         hubs: marks nodes with many links, which alone separate those links.
         coordinates: those of a lattice's nodes; other patterns get some from their distances.
         check: is told the size of the first separator, and may refuse to go on.
+        last: marks nodes to take as the first separator, in place of the best cut.
     """
     entries = links.tocoo()
     graph = _Graph(entries.row, entries.col, hubs)
@@ -61,7 +65,10 @@ def dissect(
         if sizes.max() <= 2 * LEAF and sizes.mean() <= LEAF:
             break
         tries = itertools.chain(keys[:, nodes], _sweeps(graph) if coordinates is None else ())
-        right, separator = _best_cuts(graph, region, sizes, tries)
+        if len(starts) == 2 and last is not None:
+            right, separator = np.zeros_like(last), last
+        else:
+            right, separator = _best_cuts(graph, region, sizes, tries)
         if len(starts) == 2:
             check(int(separator.sum()))
         kept = ~separator & (sizes > LEAF // 2)[region]
@@ -131,7 +138,8 @@ def _best_cuts(
         widths = np.append(0, np.cumsum(steps)[:-1])
         # A separator comes out of the nodes before the cut.
         tilt = np.abs((before - widths) / np.maximum(whole - widths, 1) - 0.5)
-        costs = (widths + 0.5) * (1 + tilt) + count * (1 + tilt) * (tilt > 0.5 - _BALANCE)
+        lopsided = tilt > 0.5 - np.where(widths > 0, _BALANCE, _BALANCE_IF_APART)
+        costs = (widths + 0.5) * (1 + tilt) + count * (1 + tilt) * lopsided
         least = np.minimum.reduceat(costs, firsts)
         cuts = np.maximum.reduceat(np.where(costs == least[of_rank], np.arange(count), 0), firsts)
         cut, better = cuts[region], (least < best)[region]

@@ -13,10 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
 from jaxgmrf._checks import require_memory
 from jaxgmrf.cholesky.cost import Cost, front_time, total_cost
-from jaxgmrf.cholesky.ordering import Tree, dissect
+from jaxgmrf.cholesky.ordering import LEAF, Tree, dissect
 from jaxgmrf.cholesky.table import find_hubs
 from jaxgmrf.operators.patterns import Pattern, StencilPattern
 
@@ -24,6 +25,8 @@ from jaxgmrf.operators.patterns import Pattern, StencilPattern
 _WORTH_SHARE, _WORTH_TIME = 0.02, 1e6
 #: In the plane or in space, the work takes at least this many times the first separator's matrix.
 _LEAST_FILL = 8
+#: Fields that all the years share are tried as the first separator, up to so many nodes.
+_MOST_SHARED = 4000
 REMEDY = 'Use method="iterative", which needs no factor.'
 
 
@@ -47,12 +50,30 @@ def analyse(pattern: Pattern, dtype: np.dtype) -> Analysis:
     if isinstance(pattern, StencilPattern):
         coordinates = np.indices(pattern.lattice.shape).reshape(-1, pattern.size).T
         hubs = np.zeros(pattern.size, bool)
-    tree = dissect(links, hubs, coordinates, lambda n: require_room(_LEAST_FILL * n**2, dtype))
-    fronts = Fronts(tree, Entries.of(tree, *sp.triu(links).coords))
+
+    def ordered(last: np.ndarray | None) -> Fronts:
+        def check(first: int) -> None:
+            require_room(_LEAST_FILL * first**2, dtype)
+
+        tree = dissect(links, hubs, coordinates, check, last)
+        return Fronts(tree, Entries.of(tree, *sp.triu(links).coords))
+
+    shared = _shared_nodes(links, getattr(pattern, "fields", ()))
+    candidates = map(ordered, [None] if shared is None else [None, shared])
+    fronts = min(candidates, key=lambda own: front_time(own.pivots, own.widths).sum())
     time = front_time(fronts.pivots, fronts.widths).sum()
     cost = total_cost(pattern, time, *fronts.numbers_needed())
     require_room(cost.numbers, dtype)
     return Analysis(links, hubs, fronts, cost)
+
+
+def _shared_nodes(links: sp.csr_array, fields: tuple[int, ...]) -> np.ndarray | None:
+    """Those of the smaller fields, if without them the largest falls apart, as into its years."""
+    if not fields or sum(fields) - max(fields) > min(max(fields), _MOST_SHARED):
+        return None
+    shared = np.repeat(np.arange(len(fields)) != np.argmax(fields), fields)
+    sizes = np.bincount(connected_components(links[~shared][:, ~shared], directed=False)[1])
+    return shared if shared.any() and LEAF < sizes.max() <= max(fields) / 2 else None
 
 
 @functools.lru_cache(maxsize=32)

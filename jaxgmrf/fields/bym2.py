@@ -8,6 +8,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxgmrf._checks import as_positive_scalar, as_scalar, float_type, nan_unless, require_that
+from jaxgmrf._host import precomputed, xp
 from jaxgmrf._pytree import is_traced, pytree
 from jaxgmrf.domains.graph import Graph
 from jaxgmrf.fields import laplacians
@@ -107,8 +108,9 @@ class Mixture(Approximated):
 
     def _hidden_field(self) -> HiddenField:
         # The offset is lost in rounding, but keeps the root's derivative finite at zero.
-        weight = jnp.sqrt(self.rho + jnp.finfo(self.dtype).eps ** 2)
-        return HiddenField(self.structure, weight, 1 - self.rho)
+        offset = float(jnp.finfo(self.dtype).eps) ** 2
+        parts = precomputed(lambda x: (xp.sqrt(x + offset), 1 - x), self.rho, dtype=self.dtype)
+        return HiddenField(self.structure, *parts)
 
     def _determinant(self) -> Determinant:
         own = self.structure._determinant()

@@ -4,10 +4,8 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-
 from jaxgmrf._checks import as_finite, require_memory
+from jaxgmrf._host import precomputed, xp
 from jaxgmrf.fields.gmrf import GMRF
 from jaxgmrf.fields.placement import placed
 from jaxgmrf.linalg.covariance import covariance_of
@@ -44,7 +42,12 @@ def separable(time: GMRF, space: GMRF, *, mean: Any = 0.0) -> GMRF:
     if mean.shape not in ((), shape, (time.size * space.size,)):
         raise ValueError(f"mean has shape {mean.shape}, but must be a number or have {shape}.")
     require_memory(4 * shape[0] * shape[1], mean.dtype, "This field", "Use fewer nodes or steps.")
-    mean = (time.mean[:, None] + space.mean + mean.reshape(shape * (mean.ndim > 0))).ravel()
+    mean = precomputed(
+        lambda a, b, c: (a[:, None] + b + c.reshape(shape * (c.ndim > 0))).ravel(),
+        time.mean,
+        space.mean,
+        mean,
+    )
     precisions = time.precision, space.precision
     if any(map(is_given_by_covariance, precisions)):
         field = GMRF.from_covariance(Separable(*map(covariance_of, precisions)), mean)
@@ -63,9 +66,8 @@ def require_field(field: Any, name: str) -> None:
 def joined(fields: Sequence[GMRF]) -> GMRF:
     """Independent fields as one, with their nodes one after another."""
     precisions = tuple(field.precision for field in fields)
-    with jax.ensure_compile_time_eval():
-        mean = jnp.concatenate([field.mean for field in fields])
-        null = joint_null_space(precisions, mean.dtype)
+    mean = precomputed(xp.concatenate, [field.mean for field in fields])
+    null = joint_null_space(precisions, mean.dtype)
     if not any(map(is_given_by_covariance, precisions)):
         blocks = BlockDiagonal(precisions)
         return GMRF(blocks if null is None else Intrinsic(blocks, null), mean)

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxgmrf._checks import as_finite, nan_unless
 from jaxgmrf._compile import jit
+from jaxgmrf._host import precomputed
 from jaxgmrf._pytree import constant, is_traced
 from jaxgmrf._status import enforce, worst
 from jaxgmrf.krylov.columns import fixed_noise, norm
@@ -92,11 +93,15 @@ def constrain(precision: Operator, mean: Array, C: Any, e: Any) -> tuple[Operato
     still_flat = flat @ directions[np.count_nonzero(cosines > slack) :].T
     null = _null_space(basis, still_flat, None if old is None else old.pins, dtype)
 
-    with jax.ensure_compile_time_eval():
-        shortfall = e - matmul(constant(rows.astype(dtype)), mean)
-        shift = matmul(constant((new @ np.linalg.inv(triangle.T)).astype(dtype)), shortfall)
+    gain = new @ np.linalg.inv(triangle.T)
+
+    def moved(mean: Array, e: Array) -> tuple[Array, Array]:
+        shift = matmul(gain.astype(dtype), e - matmul(rows.astype(dtype), mean))
+        return shift, mean + shift
+
+    shift, shifted = precomputed(moved, mean, e)
     if np.linalg.norm(new - flat @ (flat.T @ new)) <= slack * len(rows):
-        return with_null_space(precision, null), mean + shift
+        return with_null_space(precision, null), shifted
     restricted = Restricted(unrestricted(precision), null)
     if not is_traced(shift) and not np.any(np.asarray(shift)):
         return restricted, mean
@@ -104,7 +109,7 @@ def constrain(precision: Operator, mean: Array, C: Any, e: Any) -> tuple[Operato
     route = prepare(restricted, Question.SOLVE, MATRIX_FREE)
     outcome = route.solve(pull, precise_tolerance(pull.dtype, size))
     back = enforce(outcome.x[:, 0], worst(outcome.status), "The solve for the constrained mean")
-    return restricted, mean + shift - back
+    return restricted, shifted - back
 
 
 def _null_space(fixed: np.ndarray, flat: np.ndarray, pins: Array | None, dtype: Any) -> NullSpace:

@@ -16,6 +16,7 @@ from jaxgmrf._checks import (
     float_type,
     has_masked,
     require_memory,
+    when_known,
 )
 from jaxgmrf._pytree import constant, is_traced, knows
 from jaxgmrf.domains.grid import Grid
@@ -126,13 +127,16 @@ def _steps_between(times: Any) -> np.ndarray:
 
 
 def _warn_of_long_steps(time_range: Array, steps: np.ndarray) -> None:
-    if not is_traced(time_range) and float(time_range) < steps.max():
-        warnings.warn(
-            f"time_range, {float(time_range):.3g}, is below the longest step, {steps.max():.3g}, "
-            "so around that step the field varies far less than sigma says. Check the units, or "
-            "add times with no data between.",
-            stacklevel=3,
-        )
+    def check(value: np.ndarray) -> None:
+        if value < steps.max():
+            warnings.warn(
+                f"time_range, {value:.3g}, is below the longest step, {steps.max():.3g}, so around "
+                "that step the field varies far less than sigma says. Check the units, or add "
+                "times with no data between.",
+                stacklevel=5,
+            )
+
+    when_known(check, time_range)
 
 
 def _grid_modes(parts: Helmholtz) -> Modes | None:

@@ -12,6 +12,7 @@ from jax import Array
 from jaxgmrf._checks import as_count, as_finite, require_choice, require_memory
 from jaxgmrf._compile import jit
 from jaxgmrf._devices import as_devices
+from jaxgmrf._host import precomputed, xp
 from jaxgmrf._pytree import assign, pytree
 from jaxgmrf._records import Estimate
 from jaxgmrf._status import Status, enforce, flag
@@ -64,8 +65,8 @@ class GMRF:
                 f"mean has shape {mean.shape}, but must be a number or have shape ({size},). "
                 "Flatten an image with .ravel()."
             )
-        with jax.ensure_compile_time_eval():
-            mean = jnp.broadcast_to(mean, (size,)).astype(jnp.result_type(mean, operator.dtype))
+        dtype = jnp.result_type(mean, operator.dtype)
+        mean = precomputed(lambda x: xp.broadcast_to(x, (size,)).astype(dtype), mean, dtype=dtype)
         assign(self, precision=operator, mean=mean)
 
     @classmethod

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
-from jaxgmrf._checks import as_positive, as_positive_scalar, float_type, require_that
+from jaxgmrf._checks import as_positive, as_positive_scalar, float_type, require_that, when_known
 from jaxgmrf._pytree import is_traced
 from jaxgmrf.domains.grid import Grid
 from jaxgmrf.domains.mesh import Mesh
@@ -151,10 +151,13 @@ def _per_node(value: Any, domain: Grid | Mesh, name: str) -> Array:
 
 
 def warn_if_unresolved(range: Array, cell: float) -> None:
-    if not is_traced(range) and (least := float(np.asarray(range).min())) < cell:
-        warnings.warn(
-            f"The range, {least:.3g}, is below the cell size, {cell:.3g}, so the field is "
-            "nearly white noise and sigma is not its standard deviation. Check the units, or "
-            "use a finer grid or mesh.",
-            stacklevel=3,
-        )
+    def check(values: np.ndarray) -> None:
+        if (least := float(values.min())) < cell:
+            warnings.warn(
+                f"The range, {least:.3g}, is below the cell size, {cell:.3g}, so the field is "
+                "nearly white noise and sigma is not its standard deviation. Check the units, or "
+                "use a finer grid or mesh.",
+                stacklevel=5,
+            )
+
+    when_known(check, range)

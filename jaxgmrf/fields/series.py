@@ -16,6 +16,7 @@ from jaxgmrf._checks import (
     float_type,
     require_that,
 )
+from jaxgmrf._host import xp
 from jaxgmrf._pytree import constant, pytree, static
 from jaxgmrf.fields.constraints import flat_null_space
 from jaxgmrf.fields.gmrf import GMRF
@@ -104,8 +105,8 @@ class Stationary(Structured):
         return self.size, self.size
 
     def _plain(self) -> Operator:
-        first, gain = jnp.arange(self.size) == 0, ((1 - self.rho) * (1 + self.rho)) ** -0.5
-        rows = jnp.stack([jnp.where(first, 0, -self.rho * gain), jnp.where(first, 1, gain)])
+        first, gain = np.arange(self.size) == 0, ((1 - self.rho) * (1 + self.rho)) ** -0.5
+        rows = xp.stack([xp.where(first, 0, -self.rho * gain), xp.where(first, 1, gain)])
         return Gram(Stencil(rows, _line(self.size, range(-1, 1))))
 
     def _diagonal(self) -> Array:

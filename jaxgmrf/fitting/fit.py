@@ -1,7 +1,6 @@
 """The verb `fit`."""
 
 import dataclasses
-import functools
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -11,27 +10,23 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
-from tqdm.auto import tqdm
 
 from jaxgmrf._checks import as_count, require_choice
-from jaxgmrf._devices import Devices, as_devices
-from jaxgmrf._pytree import constant, is_staging, is_traced
-from jaxgmrf.fields.gmrf import GMRF, as_observations
-from jaxgmrf.fitting.maximised import at_coefficients, starting_point
+from jaxgmrf._devices import as_devices
+from jaxgmrf._host import to_host, to_jax
+from jaxgmrf._progress import progress_bar
+from jaxgmrf._pytree import is_staging, is_traced
+from jaxgmrf.fitting.maximised import starting_point
 from jaxgmrf.fitting.search import Search, Step
 from jaxgmrf.fitting.uncertainty import Uncertainty
-from jaxgmrf.inputs.covariates import count_coefficients
-from jaxgmrf.inputs.data import count_replicates
+from jaxgmrf.inputs.covariates import at_coefficients, count_coefficients
 from jaxgmrf.inputs.images import data_of
 from jaxgmrf.krylov.columns import BATCH
 from jaxgmrf.models.latent_gaussian import LatentGaussian, Model
-from jaxgmrf.objective.laplace_objective import LaplaceObjective
 from jaxgmrf.objective.model_map import ModelMap
-from jaxgmrf.objective.objective import Objective, fit_request
+from jaxgmrf.objective.objective import Objective
 from jaxgmrf.objective.parameters import Parameters
 from jaxgmrf.probing.probes import DEFAULT_PROBES
-from jaxgmrf.problem.hidden import exposed
-from jaxgmrf.problem.padding import padded
 from jaxgmrf.results.advice import advice_on
 from jaxgmrf.results.fit import Fit, History
 
@@ -78,7 +73,7 @@ def fit(
         probes: the number of probes, rounded up to a multiple of 4. By default 32, and more if
             they would move an estimate by over 0.3 standard errors.
         max_steps: when to give up; 100 by default, or 2,000 with an `optimizer`.
-        progress: whether to show a progress bar.
+        progress: whether to show a progress bar, on a terminal or in a notebook.
         devices: JAX devices to share the probes among, or their number.
 
     Returns:
@@ -97,20 +92,26 @@ def fit(
     if is_staging() or is_traced(y, init, key):
         raise TypeError("fit compiles its own steps, and cannot run under jit, vmap or grad.")
     require_choice(coefficients, "coefficients", ("integrated", "maximised"))
-    parameters, own_build = Parameters(init, constraints), build
-    first, y = first_model(build, parameters, y)
+    parameters = own = Parameters(init, constraints)
+    models = ModelMap(build, own.constrain, own.start)
+    first, y, count = models.first, checked_data(models.first, y), len(own.start)
     if maximised := coefficients == "maximised" and count_coefficients(first) > 0:
-        parameters = Parameters.with_coefficients(init, constraints, *starting_point(first, y))
-        build = functools.partial(_with_coefficients, own_build)
-        first = first_model(build, parameters, y)[0]
+        parameters = own.with_coefficients(*starting_point(first, y))
+        first = at_coefficients(first, parameters.constrain(parameters.start)[1])
+
+    def model_at(theta: Array) -> Model:
+        if not maximised:
+            return models.inline(theta)
+        return at_coefficients(models.inline(theta[:count]), parameters.constrain(theta)[1])
 
     def log_density(theta: Array) -> Array:
         assert log_prior is not None
-        params = parameters.constrain(theta)
-        return jnp.sum(jnp.asarray(log_prior(params[0] if maximised else params), theta.dtype))
+        return jnp.sum(jnp.asarray(log_prior(own.constrain(theta[:count])), theta.dtype))
 
     prior = None if log_prior is None else log_density
-    objective = objective_for(build, first, parameters, y, key, prior, as_devices(devices))
+    objective = Objective(model_at, first, y, parameters, key, prior, as_devices(devices))
+    if not objective.on_host:
+        models.check_start()
     if not np.isfinite(objective.prior(np.asarray(parameters.start))[0]):
         raise ValueError("log_prior is not finite at init. Start inside the prior's support.")
     if max_steps is None:
@@ -118,7 +119,7 @@ def fit(
     budget = DEFAULT_PROBES if probes is None else -(-as_count(probes, "probes") // BATCH) * BATCH
     search = Search(objective, parameters, optimizer, budget, adapt=probes is None)
 
-    with tqdm(desc="fit", unit=" steps", disable=not progress) as bar:
+    with progress_bar("fit", progress, unit=" steps") as bar, objective.working():
 
         def report(step: Step) -> None:
             bar.set_postfix_str(f"{step.remaining:.3g} standard errors to go", refresh=False)
@@ -132,63 +133,19 @@ def fit(
             if not search.steps:
                 raise
             search.interrupt()
-    found = _conclude(search, parameters, build, y, objective.exact)
+    model = models.final(own.cast(search.point.theta[:count]))
+    found = _conclude(search, parameters, model, y, objective.exact, maximised)
     if not maximised:
         return found
     (params, estimates), (stderr, errors) = found.params, found.stderr
     history = dataclasses.replace(found.history, params=found.history.params[0])
     found = dataclasses.replace(found, params=params, stderr=stderr, history=history)
-    found = dataclasses.replace(found, coefficients=estimates, coefficient_stderr=errors)
-    return dataclasses.replace(found, model=own_build(params), _maximised=True)
+    return dataclasses.replace(found, coefficients=estimates, coefficient_stderr=errors)
 
 
-def _with_coefficients(build: Callable[[Any], Model], params: tuple) -> Model:
-    return at_coefficients(build(params[0]), params[1])
-
-
-def objective_for(
-    build: Callable[[Any], Any],
-    first: Model,
-    parameters: Parameters,
-    y: Array,
-    key: Array | None,
-    log_prior: Callable[[Array], Array] | None,
-    devices: Devices,
-) -> Objective:
-    """The prior is that of the unconstrained parameters."""
-    columns = count_replicates(y) + count_coefficients(first)
-    request = fit_request(columns, len(parameters.start), key, devices)
-
-    def without_gaps(model: Model) -> tuple[Model, Array]:
-        if isinstance(model, GMRF):
-            return model, as_observations(y, model.size, "y")
-        model, gapped = padded(model, y)
-        model, complete = model._complete(gapped)
-        return exposed(model, request)[0], complete
-
-    complete = without_gaps(first)[1]
-    models = ModelMap(lambda x: without_gaps(build(parameters.constrain(x)))[0], parameters.start)
-    # Only the trace shows whether the design is fixed, and so stays padded.
-    size = models.at(parameters.start).join().size
-    complete = constant(np.asarray(complete)[..., :size])
-    missing = int(np.isnan(y).sum()) // count_replicates(y) + size - first.size
-    kind = LaplaceObjective if isinstance(first, LatentGaussian) else Objective
-    return kind(models, parameters, complete, key, log_prior, missing, request, devices)
-
-
-def first_model(
-    build: Callable[[Any], Model], parameters: Parameters, y: Any
-) -> tuple[Model, Array]:
-    """Build with concrete values, so that bad input raises with its cause; and check the data."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # a poor start is no fault; the estimates are checked
-        model = build(parameters.constrain(parameters.start))
-    if not isinstance(model, Model):
-        raise TypeError(
-            f"build must return a LinearGaussian, a LatentGaussian or a GMRF, but returned a "
-            f"{type(model).__name__}."
-        )
-    return model, data_of(model, y, 1 if isinstance(model, LatentGaussian) else 2)
+def checked_data(model: Model, y: Any) -> Array:
+    """Only Gaussian data may have replicates."""
+    return data_of(model, y, 1 if isinstance(model, LatentGaussian) else 2)
 
 
 def _doubt(weak: np.ndarray, parameters: Parameters, y: Array, cut_short: bool) -> str:
@@ -196,7 +153,7 @@ def _doubt(weak: np.ndarray, parameters: Parameters, y: Array, cut_short: bool) 
     if not weak.any():
         return ""
     cause = "the likelihood is flat there, or greatest at a boundary"
-    if np.nanmin(y) == np.nanmax(y):
+    if np.nanmin(np.asarray(y)) == np.nanmax(np.asarray(y)):
         cause = "y is constant"
     elif cut_short:
         return ""
@@ -205,7 +162,7 @@ def _doubt(weak: np.ndarray, parameters: Parameters, y: Array, cut_short: bool) 
 
 
 def _conclude(
-    search: Search, parameters: Parameters, build: Callable[[Any], Model], y: Array, exact: bool
+    search: Search, parameters: Parameters, model: Model, y: Array, exact: bool, maximised: bool
 ) -> Fit:
     point, steps = search.point, search.steps
     uncertainty = Uncertainty.of(point, search.curvature)
@@ -220,19 +177,18 @@ def _conclude(
         warnings.warn(message, RuntimeWarning, stacklevel=3)
     if (held := search.curvature.held).any():
         message += f" The optimizer held {parameters.listed(held)} fixed."
-    path = [parameters.constrain(parameters.cast(step.theta)) for step in steps]
-    model = build(path[-1])
+    path = [parameters.constrain(step.theta) for step in steps]
     # An intrinsic field's flat directions follow the user's covariates.
-    own = count_coefficients(model)
-    estimates = point.solved.estimates
+    own, estimates = count_coefficients(model) * (not maximised), to_host(point.estimates)
     coefficients = estimates.coefficients[:own].T.reshape(*y.shape[:-1], own)
+    errors = np.broadcast_to(estimates.stderr[:own], coefficients.shape)
     return Fit(
         params=path[-1],
         stderr=parameters.stderr(point.theta, uncertainty.covariance, uncertainty.unknown),
         converged=search.trouble is None,
         message=message,
-        coefficients=coefficients,
-        coefficient_stderr=jnp.broadcast_to(estimates.stderr[:own], coefficients.shape),
+        coefficients=to_jax(coefficients, point.dtype),
+        coefficient_stderr=to_jax(errors, point.dtype),
         probe_error=uncertainty.probe_error,
         failures=search.failures,
         history=History(
@@ -243,5 +199,7 @@ def _conclude(
         ),
         model=model,
         y=y,
-        advice=advice_on(model, y, point.solved.workspace.marginal.noise_sd()),
+        advice=advice_on(model, y, point.noise_sd),
+        _maximised=maximised,
+        _mode=to_jax(point.mode, point.dtype),
     )

@@ -1,24 +1,13 @@
 """Coefficients as parameters of a fit, and not integrated out."""
 
-import copy
 from typing import Any
 
-import jax
 import numpy as np
 import scipy.linalg
 from jax import Array
 
-from jaxgmrf._pytree import assign
 from jaxgmrf.models.linear_gaussian import LinearGaussian
-from jaxgmrf.operators.arrays import matmul
-
-
-def at_coefficients(model: Any, coefficients: Array) -> Any:
-    """The model with these coefficients known."""
-    with jax.ensure_compile_time_eval():
-        trend = matmul(model.covariates, coefficients)
-        offset = trend if model.offset is None else model.offset + trend
-    return assign(copy.copy(model), covariates=None, offset=offset, _header=None)
+from jaxgmrf.problem.binding import bind
 
 
 def starting_point(model: Any, y: Array) -> tuple[np.ndarray, np.ndarray]:
@@ -32,13 +21,15 @@ def starting_point(model: Any, y: Array) -> tuple[np.ndarray, np.ndarray]:
             "Each replicate has coefficients of its own, which cannot be maximised. For shared "
             "ones, make them parameters, and pass X @ beta as the offset."
         )
-    model._complete(y)  # refuses covariates that the data cannot decide
+    bind(model, y)  # refuses covariates that the data cannot decide
     seen = ~np.isnan(y)
     orthonormal, triangle = np.linalg.qr(np.asarray(model.covariates, float)[seen])
     start, length = np.zeros(len(triangle)), np.sqrt(seen.sum())
     if isinstance(model, LinearGaussian):
-        known = model.A @ model.field.mean + (0 if model.offset is None else model.offset)
-        residuals = np.asarray(y - known, float)[seen]
+        known = np.asarray(0 if model.offset is None else model.offset, float)
+        if np.asarray(model.field.mean).any():
+            known = known + np.asarray(model.A @ model.field.mean)
+        residuals = (np.asarray(y) - known)[seen]
         start = orthonormal.T @ residuals
         length = np.linalg.norm(residuals - orthonormal @ start) or length
     return start / length, scipy.linalg.solve_triangular(triangle, length * np.eye(len(start)))

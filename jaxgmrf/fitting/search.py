@@ -252,8 +252,7 @@ class Search:
         return (np.abs(travelled) > _RUNAWAY) & heading & (self.trouble is not None)
 
     def _note(self, remaining: float, report: Callable[[Step], None]) -> None:
-        iterations = int(self.point.solved.workspace.iterations)
-        self.steps.append(Step(self.point.theta, remaining, iterations, self.probes))
+        self.steps.append(Step(self.point.theta, remaining, self.point.iterations, self.probes))
         report(self.steps[-1])
 
     def _remaining(self) -> float:

@@ -43,7 +43,7 @@ class Uncertainty(NamedTuple):
             precision = step_metric(curvature)
         scale = np.sqrt(np.maximum(np.diagonal(precision), 1e-300))
         values, vectors = np.linalg.eigh(precision / np.outer(scale, scale))
-        flat = values < max(_FLAT, 30 * np.finfo(point.solved.columns.dtype).eps)
+        flat = values < max(_FLAT, 30 * np.finfo(point.dtype).eps)
         unknown = np.sum(vectors[:, flat] ** 2, axis=1) > 1e-4
         kept = vectors[:, ~flat] / scale[:, None] * ~unknown[:, None]
         statistical = (kept / values[~flat]) @ kept.T

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import bisect
+import copy
 import dataclasses
 from typing import Any
 
@@ -12,13 +13,16 @@ import numpy as np
 from jax import Array
 
 from jaxgmrf._checks import as_finite, as_positive
-from jaxgmrf._pytree import constant, is_traced, pytree
+from jaxgmrf._host import in_jax, precomputed, xp
+from jaxgmrf._pytree import assign, constant, is_traced, pytree
 from jaxgmrf.fields.gmrf import GMRF
 from jaxgmrf.inputs.frames import ColumnNames
 from jaxgmrf.inputs.images import with_padding
-from jaxgmrf.operators.algebra import Lowered
+from jaxgmrf.operators.arrays import matmul
 from jaxgmrf.operators.base import Operator
-from jaxgmrf.problem.regression import COLLINEAR
+
+#: Unit columns are collinear if a unit combination of them is within so many rounding errors of 0.
+COLLINEAR = 100
 
 
 def as_covariates(values: Any, count: int, field: GMRF) -> Array:
@@ -61,26 +65,20 @@ class CoefficientPrior:
                 f"coefficient_prior has the shapes {loc.shape} and {scale.shape}, but needs one "
                 f"number or one for each of the {count} covariates."
             )
-        with jax.ensure_compile_time_eval():
-            return cls(*(jnp.broadcast_to(x, (count,)) for x in (loc, scale)))
+        dtype = jnp.result_type(loc, scale, covariates)
+        return cls(
+            *precomputed(
+                lambda *x: xp.broadcast_arrays(*x, np.ones(count, dtype))[:2],
+                loc,
+                scale,
+                dtype=dtype,
+            )
+        )
 
     def sample(self, key: Array, count: int) -> Array:
         return self.loc + self.scale * jax.random.normal(
             key, (count, len(self.loc)), self.loc.dtype
         )
-
-    def as_rows(self, model: Any, y: Array) -> tuple[dict[str, Any], Array]:
-        """The attributes and the data of the same model with a flat prior, and these rows first."""
-        count, offset = len(self.loc), 0.0 if model.offset is None else model.offset
-        with jax.ensure_compile_time_eval():
-            units = jnp.eye(count, dtype=model.covariates.dtype)
-            changes = {
-                "A": Lowered.of(model.A, count),
-                "covariates": jnp.vstack([units, model.covariates]),
-                "offset": jnp.concatenate([-self.loc, jnp.broadcast_to(offset, (model.size,))]),
-                "coefficient_prior": None,
-            }
-            return changes, jnp.pad(y, [(0, 0)] * (y.ndim - 1) + [(count, 0)])
 
 
 def flat_covariates(model: Any) -> Array | None:
@@ -89,7 +87,7 @@ def flat_covariates(model: Any) -> Array | None:
 
 
 def own_rows(model: Any) -> slice:
-    """Where its observations are, once it has been padded and its prior has become rows."""
+    """Where its observations are, once its prior has become rows ahead of them."""
     first = 0 if model.coefficient_prior is None else count_coefficients(model)
     return slice(first, first + model.size)
 
@@ -99,20 +97,29 @@ def count_coefficients(model: Any) -> int:
     return 0 if getattr(model, "covariates", None) is None else model.covariates.shape[1]
 
 
-def flat_effects(field: GMRF, design: Operator | None) -> Array | None:
+def flat_effects(precision: Operator, design: Operator | None) -> Any:
     """What the design sees of the directions in which an intrinsic field's density is flat."""
-    null = field.precision._null_space()
+    null = precision._null_space()
     if null is None or not null.flat.shape[1]:
         return None
-    with jax.ensure_compile_time_eval():
+    if design is None or not in_jax(null.flat):
         return null.flat if design is None else design._apply(null.flat)
+    with jax.ensure_compile_time_eval():
+        return design @ null.flat
+
+
+def at_coefficients(model: Any, coefficients: Array) -> Any:
+    """The model with these coefficients known."""
+    given = model.covariates, coefficients, 0.0 if model.offset is None else model.offset
+    offset = precomputed(lambda X, beta, known: known + matmul(X, beta), *given)
+    return assign(copy.copy(model), covariates=None, offset=offset, _header=None)
 
 
 def join_columns(first: Array | None, second: Array | None) -> Array | None:
     """Both arrays side by side, or whichever exists."""
     if first is None or second is None:
         return second if first is None else first
-    return jnp.hstack([first, second])
+    return xp.hstack([first, second])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -130,7 +137,9 @@ class Trend:
         cls, field: GMRF, A: Operator, covariates: Array | None, header: ColumnNames | None
     ) -> Trend | None:
         """None if there are no such columns, or they are traced."""
-        parts = [part for part in (covariates, flat_effects(field, A)) if part is not None]
+        parts = [
+            part for part in (covariates, flat_effects(field.precision, A)) if part is not None
+        ]
         width = sum(part.shape[1] for part in parts)
         if width >= A.shape[0]:
             raise ValueError(_TOO_FEW)

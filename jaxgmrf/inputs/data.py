@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxgmrf._checks import as_real, with_masks
-from jaxgmrf._pytree import constant, is_traced
+from jaxgmrf._pytree import is_traced
 from jaxgmrf.fields.gmrf import as_observations
 
 
@@ -37,11 +37,6 @@ def seen_in(y: Array) -> np.ndarray | None:
             "jg.separable(jg.iid(rows), field) and the design jg.kron(jg.identity(rows), A)."
         )
     return ~missing[0]
-
-
-def fill(y: Array, value: float) -> Array:
-    """Concrete data with a value in their gaps."""
-    return constant(np.where(np.isnan(y), value, y).astype(y.dtype))
 
 
 def typical_size(y: Array) -> float:

@@ -1,13 +1,16 @@
 """Column-wise arithmetic on (n, k) arrays."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxgmrf._host import xp
 from jaxgmrf._pytree import is_staging
 
 Matvec = Callable[[Array], Array]
@@ -28,14 +31,14 @@ def dot(left: Array, right: Array) -> Array:
 
 def norm(columns: Array) -> Array:
     """The length of each column, safe from overflow and underflow."""
-    largest = jnp.max(jnp.abs(columns), axis=0, initial=0)
-    return largest * jnp.sqrt(jnp.sum(jnp.abs(divide(columns, largest)) ** 2, axis=0))
+    largest = xp.max(abs(columns), axis=0, initial=0)
+    return largest * xp.sqrt(xp.sum(abs(divide(columns, largest)) ** 2, axis=0))
 
 
 def divide(numerator: Array | float, denominator: Array) -> Array:
     """A quotient that is zero where the denominator is."""
     zero = denominator == 0
-    return numerator * jnp.where(zero, 0, 1 / jnp.where(zero, 1, denominator))
+    return numerator * xp.where(zero, 0, 1 / xp.where(zero, 1, denominator))
 
 
 def fixed_noise(size: int, count: int, dtype: Any) -> Array:
@@ -45,6 +48,12 @@ def fixed_noise(size: int, count: int, dtype: Any) -> Array:
     for shift, multiplier in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
         bits = (bits ^ (bits >> shift)) * jnp.uint32(multiplier)
     return ((bits ^ (bits >> 16)).astype(dtype) / 2.0**31 - 1).reshape(size, count)
+
+
+@functools.lru_cache(maxsize=4)
+def host_noise(size: int) -> np.ndarray:
+    """Two columns for the host: one like `fixed_noise`, and one of ones."""
+    return np.column_stack([np.random.default_rng(0).uniform(-1, 1, size), np.ones(size)])
 
 
 def pad_columns(array: Array, multiple: int = BATCH) -> Array:

@@ -14,6 +14,7 @@ from jax import Array
 from scipy import special
 
 from jaxgmrf._checks import as_finite, as_positive, require_each, require_rows
+from jaxgmrf._host import in_jax, xp
 from jaxgmrf._pytree import pytree, static
 from jaxgmrf._snapshot import capture
 from jaxgmrf.krylov.columns import divide
@@ -94,6 +95,8 @@ class Likelihood(abc.ABC):
     #: Whether zero has a probability of its own; and a value that is always in the support.
     _has_zeros: ClassVar[bool] = True
     _valid: ClassVar[float] = 0.0
+    #: Whether its derivatives in η are written with `xp`, so that the host compiles none of them.
+    _portable: ClassVar[bool] = False
 
     @abc.abstractmethod
     def log_prob(self, y: Array, eta: Array) -> Array:
@@ -108,10 +111,6 @@ class Likelihood(abc.ABC):
         for field in dataclasses.fields(self):  # type: ignore[arg-type]
             require_rows(getattr(self, field.name), size, field.name)
         return self
-
-    def _padded(self, change: Callable[[Array], Array]) -> Likelihood | None:
-        """With each array changed; None if it is not known which have a number for each row."""
-        return jax.tree.map(change, self)
 
     def _checked(self, y: Array) -> Array:
         return _as_counts(y, "y")
@@ -132,9 +131,9 @@ class Likelihood(abc.ABC):
 
     def _smoothed_slopes(self, y: Array, eta: Array, sd: Array) -> tuple[Array, Array]:
         """The means of `_slopes`, when η has a normal error."""
-        nodes, weights = (jnp.asarray(x, eta.dtype)[:, None] for x in (NODES, WEIGHTS))
-        slopes, curvatures = jax.vmap(self._slopes, (None, 0))(y, eta + nodes * sd)
-        return jnp.sum(weights * slopes, axis=0), jnp.sum(weights * curvatures, axis=0)
+        nodes, weights = (x.astype(eta.dtype)[:, None] for x in (NODES, WEIGHTS))
+        slopes, curvatures = for_each_row(self._slopes, y, eta + nodes * sd)
+        return xp.sum(weights * slopes, axis=0), xp.sum(weights * curvatures, axis=0)
 
     def _start(self, y: Array, prior_mean: Array) -> Array:
         """Where the search for the mode begins."""
@@ -142,9 +141,9 @@ class Likelihood(abc.ABC):
 
     def _free_ends(self, y: Array) -> tuple[Array, Array]:
         """For each row, whether nothing holds η back from -∞, and from +∞."""
-        low, middle, high = (self._slopes(y, jnp.full_like(y, x))[0] for x in (-_FAR, 0, _FAR))
-        faded = _FADED * jnp.abs(middle)
-        return (jnp.abs(low) <= faded) & (middle <= 0), (jnp.abs(high) <= faded) & (middle >= 0)
+        low, middle, high = (self._slopes(y, xp.full_like(y, x))[0] for x in (-_FAR, 0, _FAR))
+        faded = _FADED * abs(middle)
+        return (abs(low) <= faded) & (middle <= 0), (abs(high) <= faded) & (middle >= 0)
 
     def _link(self) -> Link:
         """To the mean of an observation, for one unit of exposure or one trial."""
@@ -160,6 +159,11 @@ class Likelihood(abc.ABC):
     def _cdf_range(self, y: np.ndarray, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The chances of a value below what was seen, and of one that is not above it."""
         return np.where(y > 0, self._cdf(np.maximum(y - 1, 0), eta), 0), self._cdf(y, eta)
+
+
+def for_each_row(method: Callable[[Array, Array], Any], y: Array, etas: Array) -> Any:
+    """A likelihood's method for each row of `etas`. On the host every likelihood broadcasts."""
+    return jax.vmap(method, (None, 0))(y, etas) if in_jax(y, etas) else method(y, etas)
 
 
 def require_likelihood(likelihood: Any) -> None:
@@ -217,6 +221,8 @@ def _possible(y: Array, exposure: Array) -> Array:
 @pytree
 class Poisson(Likelihood):
     exposure: Array
+
+    _portable = True
 
     def log_prob(self, y: Array, eta: Array) -> Array:
         return counts.log_poisson(y, eta, self.exposure)
@@ -315,9 +321,6 @@ class Custom(Likelihood):
     def _checked(self, y: Array) -> Array:
         return y
 
-    def _padded(self, change: Callable[[Array], Array]) -> None:
-        return None
-
     def _filled(self, y: np.ndarray) -> np.ndarray:
         return np.where(np.isnan(y), np.nan_to_num(y[np.isnan(y).argmin()]), y)
 
@@ -333,7 +336,7 @@ class Masked(Likelihood):
     seen: Array
 
     def log_prob(self, y: Array, eta: Array) -> Array:
-        return jnp.where(self.seen, self.base.log_prob(y, eta), 0)
+        return xp.where(self.seen, self.base.log_prob(y, eta), 0)
 
     def _checked(self, y: Array) -> Array:
         return self.base._checked(y)
@@ -352,7 +355,7 @@ class Masked(Likelihood):
         return low | ~self.seen, high | ~self.seen
 
     def _start(self, y: Array, prior_mean: Array) -> Array:
-        return jnp.where(self.seen, self.base._start(y, prior_mean), prior_mean)
+        return xp.where(self.seen, self.base._start(y, prior_mean), prior_mean)
 
     def _masked(self, arrays: Any) -> Any:
-        return jax.tree.map(lambda array: jnp.where(self.seen, array, 0), arrays)
+        return jax.tree.map(lambda array: xp.where(self.seen, array, 0), arrays)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -13,12 +13,14 @@ import numpy as np
 from jax import Array
 
 from jaxgmrf._checks import as_count, as_finite, require_each, require_rows
+from jaxgmrf._host import xp
 from jaxgmrf._pytree import constant, is_traced, pytree, static
 from jaxgmrf.likelihoods.base import (
     NODES,
     WEIGHTS,
     Likelihood,
     as_single,
+    for_each_row,
     kept_positive,
     require_likelihood,
 )
@@ -138,9 +140,6 @@ class ZeroInflated(Likelihood):
         require_rows(self.probability, size, "probability")
         return ZeroInflated(self.base._sized(size, dtype), self.probability)
 
-    def _padded(self, change: Callable[[Array], Array]) -> Likelihood | None:
-        return self.base._padded(change) and super()._padded(change)
-
     def _checked(self, y: Array) -> Array:
         if is_traced(y):
             return y + 0 * self.base._checked(self._for_base(y))
@@ -167,9 +166,9 @@ class Stack(Likelihood):
         for part, (start, end) in zip(self.parts, edges, strict=True):
             yield part, *(array[..., start:end] for array in arrays)
 
-    def _joined(self, method: str, *arrays: Any, join: Any = jnp.concatenate) -> Any:
+    def _joined(self, method: str, *arrays: Any) -> Any:
         found = [getattr(part, method)(*own) for part, *own in self._runs(*arrays)]
-        return jax.tree.map(lambda *pieces: join(pieces, -1), *found)
+        return jax.tree.map(lambda *pieces: xp.concatenate(pieces, -1), *found)
 
     def log_prob(self, y: Array, eta: Array) -> Array:
         return self._joined("log_prob", y, eta)
@@ -186,7 +185,7 @@ class Stack(Likelihood):
         if all(true is None for true in found):
             return None
         pairs = zip(runs, found, strict=True)
-        return jnp.concatenate([p._slopes(*own)[1] if x is None else x for (p, *own), x in pairs])
+        return xp.concatenate([p._slopes(*own)[1] if x is None else x for (p, *own), x in pairs])
 
     def _free_ends(self, y: Array) -> tuple[Array, Array]:
         return self._joined("_free_ends", y)
@@ -207,9 +206,6 @@ class Stack(Likelihood):
         pairs = zip(self.parts, self.sizes, strict=True)
         return Stack(tuple(part._sized(count, dtype) for part, count in pairs), self.sizes)
 
-    def _padded(self, change: Callable[[Array], Array]) -> None:
-        return None
-
     def _checked(self, y: Array) -> Array:
         checked: list[Any] = []
         for part, own in self._runs(y if is_traced(y) else np.asarray(y)):
@@ -221,7 +217,7 @@ class Stack(Likelihood):
         return jnp.concatenate(checked) if is_traced(checked) else y
 
     def _filled(self, y: np.ndarray) -> np.ndarray:
-        return self._joined("_filled", y, join=np.concatenate)
+        return self._joined("_filled", y)
 
     def _link(self) -> Link:
         if len(links := {part._link() for part in self.parts}) > 1:
@@ -232,7 +228,7 @@ class Stack(Likelihood):
         return links.pop()
 
     def _cdf_range(self, y: np.ndarray, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self._joined("_cdf_range", y, eta, join=np.concatenate)
+        return self._joined("_cdf_range", y, eta)
 
 
 def _counted_from(start: int, message: str) -> str:
@@ -248,9 +244,9 @@ class Smoothed(Likelihood):
     sd: Array
 
     def log_prob(self, y: Array, eta: Array) -> Array:
-        nodes, weights = (jnp.asarray(x, eta.dtype)[:, None] for x in (NODES, WEIGHTS))
-        each = jax.vmap(self.base.log_prob, (None, 0))(y, eta + nodes * self.sd)
-        return jnp.sum(weights * each, axis=0)
+        nodes, weights = (x.astype(eta.dtype)[:, None] for x in (NODES, WEIGHTS))
+        each = for_each_row(self.base.log_prob, y, eta + nodes * self.sd)
+        return xp.sum(weights * each, axis=0)
 
     def _slopes(self, y: Array, eta: Array) -> tuple[Array, Array]:
         return self.base._smoothed_slopes(y, eta, self.sd)

@@ -13,6 +13,7 @@ from jax.scipy.special import digamma, gammaln, logsumexp, polygamma
 from scipy import special
 
 from jaxgmrf._checks import as_finite, as_positive, require_each
+from jaxgmrf._host import precomputed, xp
 from jaxgmrf._pytree import pytree
 from jaxgmrf.likelihoods.base import Likelihood, as_single, kept_positive, on_host
 from jaxgmrf.likelihoods.links import Link
@@ -106,8 +107,7 @@ def weibull(shape: Any, censored: Any = False) -> Likelihood:
     rule, remedy = "must be True or False", "Mark the rows whose event was not seen."
     flags = as_finite(np.asarray(censored) if np.isscalar(censored) else censored, "censored")
     flags = require_each(lambda x: (x == 0) | (x == 1), flags, "censored", rule, remedy)
-    with jax.ensure_compile_time_eval():
-        return Weibull(as_positive(shape, "shape"), flags != 0)
+    return Weibull(as_positive(shape, "shape"), precomputed(lambda x: x != 0, flags))
 
 
 class Continuous(Likelihood):
@@ -128,10 +128,10 @@ class Normal(Continuous):
     sd: Array
 
     def log_prob(self, y: Array, eta: Array) -> Array:
-        return -0.5 * (((y - eta) / self.sd) ** 2 + math.log(2 * math.pi)) - jnp.log(self.sd)
+        return -0.5 * (((y - eta) / self.sd) ** 2 + math.log(2 * math.pi)) - xp.log(self.sd)
 
     def _slopes(self, y: Array, eta: Array) -> tuple[Array, Array]:
-        return (y - eta) / self.sd**2, jnp.ones_like(eta) / self.sd**2
+        return (y - eta) / self.sd**2, xp.ones_like(eta) / self.sd**2
 
     def sample(self, key: Array, eta: Array) -> Array:
         return eta + self.sd * jax.random.normal(key, eta.shape, eta.dtype)
@@ -194,13 +194,15 @@ class StudentT(Continuous):
 class Gamma(Continuous):
     shape: Array
 
+    _portable = True
+
     def log_prob(self, y: Array, eta: Array) -> Array:
         k, gap = self.shape, jnp.log(y) - eta
         return k * (jnp.log(k) - 1) - gammaln(k) - jnp.log(y) - k * (jnp.expm1(gap) - gap)
 
     def _slopes(self, y: Array, eta: Array) -> tuple[Array, Array]:
-        gap = jnp.log(y) - eta
-        return self.shape * jnp.expm1(gap), self.shape * jnp.exp(gap)
+        gap = xp.log(y) - eta
+        return self.shape * xp.expm1(gap), self.shape * xp.exp(gap)
 
     def sample(self, key: Array, eta: Array) -> Array:
         return jnp.exp(eta) * jax.random.gamma(key, self.shape, eta.shape, eta.dtype) / self.shape
@@ -262,8 +264,10 @@ class Weibull(Continuous):
     shape: Array
     censored: Array
 
+    _portable = True
+
     def _cumulative_hazard(self, y: Array, eta: Array) -> Array:
-        return jnp.exp(eta + self.shape * jnp.log(y))
+        return xp.exp(eta + self.shape * xp.log(y))
 
     def log_prob(self, y: Array, eta: Array) -> Array:
         log_hazard = eta + jnp.log(self.shape) + (self.shape - 1) * jnp.log(y)
@@ -298,11 +302,13 @@ class Tweedie(Likelihood):
     power: Array
     dispersion: Array
 
+    _portable = True
+
     def _terms(self, y: Any, eta: Any) -> tuple[Array, Array]:
         """The mean number of amounts, and y over their scale."""
         rise, fall = 2 - self.power, self.power - 1
-        count = jnp.exp(rise * eta) / (self.dispersion * rise)
-        return count, y * jnp.exp(-fall * eta) / (self.dispersion * fall)
+        count = xp.exp(rise * eta) / (self.dispersion * rise)
+        return count, y * xp.exp(-fall * eta) / (self.dispersion * fall)
 
     def log_prob(self, y: Array, eta: Array) -> Array:
         some = jnp.where(y > 0, y, 1)
@@ -314,7 +320,7 @@ class Tweedie(Likelihood):
         return fall * scaled - rise * count, fall**2 * scaled + rise**2 * count
 
     def _free_ends(self, y: Array) -> tuple[Array, Array]:
-        return y == 0, jnp.zeros(y.shape, bool)
+        return y == 0, xp.zeros_like(y, bool)
 
     def sample(self, key: Array, eta: Array) -> Array:
         (count_key, amount_key), (mean, rate) = jax.random.split(key), self._terms(1.0, eta)

@@ -17,6 +17,8 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.scipy.special import digamma, gammaln
 
+from jaxgmrf._host import xp
+
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 #: Stirling's series in odd powers of 1 / x, and from where it is exact in float64.
 _SERIES, _LARGE = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188), 15.0
@@ -108,7 +110,7 @@ def _by_exposure(y: Array, slope: Array, exposure: Array, at_no_count: Array) ->
 
 def poisson_slopes(y: Array, eta: Array, exposure: Array) -> tuple[Array, Array]:
     """The first derivative in η, and minus the second."""
-    mean = exposure * jnp.exp(eta)
+    mean = exposure * xp.exp(eta)
     return y - mean, mean
 
 

@@ -2,48 +2,37 @@
 
 from __future__ import annotations
 
-import copy
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxgmrf._compile import jit
-from jaxgmrf._pytree import assign, constant, is_traced, pytree
+from jaxgmrf._host import precomputed
+from jaxgmrf._pytree import assign, pytree
 from jaxgmrf._records import Estimate
-from jaxgmrf._status import enforce
 from jaxgmrf.fields.gmrf import GMRF, as_sample_shape
 from jaxgmrf.inputs.components import Components, split
 from jaxgmrf.inputs.covariates import (
     CoefficientPrior,
-    Trend,
-    flat_covariates,
     own_rows,
 )
-from jaxgmrf.inputs.data import seen_in
 from jaxgmrf.inputs.frames import ColumnNames
 from jaxgmrf.inputs.images import data_of
-from jaxgmrf.likelihoods.base import Likelihood, Masked, require_likelihood
-from jaxgmrf.likelihoods.composed import Stack
-from jaxgmrf.likelihoods.continuous import Normal
+from jaxgmrf.likelihoods.base import Likelihood, require_likelihood
 from jaxgmrf.linalg.logdet import MAX_PROBES, Options
 from jaxgmrf.linalg.variances import DEFAULT_DRAWS
 from jaxgmrf.models.linear_gaussian import AUTO, LinearGaussian, simulated_predictor
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.probing.probes import DEFAULT_PROBES
-from jaxgmrf.problem.density import Density, log_likelihood
-from jaxgmrf.problem.hidden import exposed
-from jaxgmrf.problem.mode import Problem, mode_of
-from jaxgmrf.problem.padding import padded
-from jaxgmrf.problem.separation import require_finite_mode
+from jaxgmrf.problem.solver import solver_for
 from jaxgmrf.routes.request import Request, Work
 from jaxgmrf.summaries.prediction import Prediction
 
-_ONE_SOLVE = Request(work=Work(columns=1))
+#: What the search for a mode asks at each step.
+ONE_SOLVE = Request(work=Work(columns=1))
 
 
 @pytree
@@ -139,13 +128,7 @@ class LatentGaussian:
             ConvergenceError: if the mode is not found, or a solve fails.
         """
         options = Options.for_density(self.method, key, atol, probes, max_probes, strict, devices)
-        return log_likelihood(self._density(y, options), key, options)
-
-    def _density(self, y: Any, options: Options) -> Density:
-        model, y = padded(self, data_of(self, y))
-        problem, eta, status = model._at_mode(y, options.request, options.strict)
-        data, correction = _expand(problem, eta)
-        return Density(data, jnp.zeros_like(eta), correction, status)
+        return solver_for(self, data_of(self, y), options.request).log_likelihood(key, options)[0]
 
     def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
         """Simulated data of shape (*shape, size).
@@ -205,53 +188,14 @@ class LatentGaussian:
         options = {"covariates": covariates, "offset": offset, "probes": probes, "devices": devices}
         return model.predict(pseudo, A_new, key, **options)
 
-    def _problem(self, y: Array) -> Problem:
-        parts = self.field, self.A, self.covariates, self.offset
-        return Problem(*parts, self.likelihood, y, self.method)
-
-    def _per_observation(self, change: Callable[[Array], Array]) -> dict[str, Any] | None:
-        if (likelihood := self.likelihood._padded(change)) is None:
-            return None
-        return {"likelihood": likelihood, "offset": jax.tree.map(change, self.offset)}
-
-    def _complete(self, y: Array) -> tuple[LatentGaussian, Array]:
-        """The same with checked data that have no gaps, and a flat prior for the coefficients."""
-        model = self
-        if (seen := seen_in(y)) is not None:
-            model = assign(copy.copy(self), likelihood=Masked(self.likelihood, constant(seen)))
-            y = constant(self.likelihood._filled(np.asarray(y)).astype(y.dtype))
-        y = self.likelihood._checked(y)
-        with jax.ensure_compile_time_eval():
-            y = y.astype(self._problem(y).dtype)
-        trend = Trend.of(self.field, self.A, flat_covariates(self), self._header)
-        if trend is not None and not is_traced(model.likelihood, y):
-            require_finite_mode(trend, model.likelihood, y)
-        elif trend is not None:
-            trend.require_identified(seen)
-        if (prior := self.coefficient_prior) is None:
-            return model, y
-        changes, y = prior.as_rows(model, y)
-        likelihood = Stack((Normal(prior.scale), model.likelihood), (len(prior.scale), self.size))
-        return assign(copy.copy(model), likelihood=likelihood, **changes), y
-
-    def _at_mode(
-        self, y: Any, request: Request = _ONE_SOLVE, strict: bool = True
-    ) -> tuple[Problem, Array, Array]:
-        model, y = self._complete(data_of(self, y))
-        problem = exposed(model, request)[0]._problem(y)
-        eta, status = mode_of(problem)
-        return problem, enforce(eta, status, "The search for the mode") if strict else eta, status
-
-    def _gaussian(self, y: Any) -> tuple[LinearGaussian, Array]:
+    def _gaussian(self, y: Any, start: Array | None = None) -> tuple[LinearGaussian, Array]:
         """The model that matches the posterior at its mode, and its pseudo-data."""
-        model, y = padded(self, data_of(self, y))
-        problem, eta, _ = model._at_mode(y)
-        return self._matching(*problem.pseudo_data(eta))
+        return self._matching(*solver_for(self, data_of(self, y), ONE_SOLVE, start).pseudo_data())
 
     def _matching(self, sd: Array, pseudo: Array) -> tuple[LinearGaussian, Array]:
-        """The same, from pseudo-data for every row of the padded and complete model."""
-        rows = own_rows(self)
-        return LinearGaussian._like(self, noise_sd=sd[rows]), pseudo[rows]
+        """The same, from pseudo-data for every row of the bound problem."""
+        sd, pseudo = precomputed(lambda *both: [x[own_rows(self)] for x in both], sd, pseudo)
+        return LinearGaussian._like(self, noise_sd=sd), pseudo
 
     def __repr__(self) -> str:
         name = type(self.likelihood).__name__
@@ -259,8 +203,3 @@ class LatentGaussian:
 
 
 Model = GMRF | LinearGaussian | LatentGaussian
-
-
-@jit
-def _expand(problem: Problem, eta: Array) -> tuple[Any, Array]:
-    return problem.centred(eta), problem.correction(eta)

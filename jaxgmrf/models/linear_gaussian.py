@@ -4,19 +4,19 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxgmrf._checks import as_finite, as_positive, require_choice, require_rows
 from jaxgmrf._devices import as_devices
-from jaxgmrf._pytree import assign, constant, pytree
+from jaxgmrf._host import precomputed, xp
+from jaxgmrf._pytree import assign, pytree
 from jaxgmrf._records import Estimate
-from jaxgmrf.fields.gmrf import GMRF, LOG_TWO_PI, as_sample_shape
+from jaxgmrf.fields.gmrf import GMRF, as_sample_shape
 from jaxgmrf.inputs.components import Components, as_design, latent_part, split
 from jaxgmrf.inputs.covariates import (
     CoefficientPrior,
@@ -26,23 +26,16 @@ from jaxgmrf.inputs.covariates import (
     flat_effects,
     join_columns,
 )
-from jaxgmrf.inputs.data import fill, seen_in, typical_size
 from jaxgmrf.inputs.frames import ColumnNames, read_table
 from jaxgmrf.inputs.images import as_columns, data_of, per_row
 from jaxgmrf.linalg.logdet import MAX_PROBES, Options
 from jaxgmrf.linalg.variances import DEFAULT_DRAWS, variance_request
 from jaxgmrf.operators.arrays import matmul
-from jaxgmrf.operators.base import Operator, is_floating
-from jaxgmrf.operators.congruence import Congruence
-from jaxgmrf.operators.elementary import Diagonal
-from jaxgmrf.operators.facts import inverse_of, is_given_by_covariance
+from jaxgmrf.operators.base import Operator
 from jaxgmrf.probing.probes import DEFAULT_PROBES
-from jaxgmrf.problem.density import Density, Observed, log_likelihood
-from jaxgmrf.problem.hidden import exposed
-from jaxgmrf.problem.marginal import Covariance, Direct, Latent, Marginal
-from jaxgmrf.problem.padding import in_slabs, padded
-from jaxgmrf.problem.solver import Conditional
-from jaxgmrf.routes.request import METHODS, Request
+from jaxgmrf.problem.conditioned import conditioned
+from jaxgmrf.problem.solver import solver_for
+from jaxgmrf.routes.request import METHODS
 from jaxgmrf.summaries.prediction import Prediction
 
 
@@ -124,7 +117,7 @@ class LinearGaussian:
 
     @classmethod
     def _like(cls, model: Any, **changes: Any) -> LinearGaussian:
-        """With another's attributes but for these, and no checks."""
+        """A model with another's attributes but for these, made with no checks."""
         names = (field.name for field in dataclasses.fields(cls))
         kept = {name: getattr(model, name, None) for name in names if name not in changes}
         made = assign(object.__new__(cls), **kept, **changes)
@@ -187,15 +180,8 @@ class LinearGaussian:
             ConvergenceError: if a solve fails, or `atol` is not reached.
         """
         options = Options.for_density(self.method, key, atol, probes, max_probes, strict, devices)
-        return log_likelihood(self._density(y, options), key, options)
-
-    def _density(self, y: Any, options: Options) -> Density:
-        model, y = padded(self, data_of(self, y, None))
-        model, complete = model._complete(y)
-        fillers = 0.0  # takes out the density of the noise that stands in for missing data
-        if (seen := seen_in(y)) is not None:
-            fillers = int((~seen).sum()) * (math.log(typical_size(y)) + LOG_TWO_PI / 2)
-        return Density(observed(exposed(model, options.request)[0]), complete, fillers)
+        solver = solver_for(self, data_of(self, y, None), options.request)
+        return solver.log_likelihood(key, options)[0]
 
     def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
         """Simulated data of shape (*shape, size).
@@ -223,11 +209,7 @@ class LinearGaussian:
         Raises:
             ConvergenceError: if a solve fails.
         """
-        model, y = self, data_of(self, y)
-        if in_slabs(self.field.precision):  # otherwise the result would hold the padding for good
-            model, y = padded(self, y)
-        model, y = model._complete(y)
-        return Conditional(model.field, model.A, observed(model), y, Request()).field()
+        return conditioned(self, data_of(self, y))
 
     def split(self, x: Any) -> dict:
         """For a sum of fields, a dict of each one's part of x, which has shape (..., nodes).
@@ -278,11 +260,13 @@ class LinearGaussian:
         count = self.field.size if design is None else design.shape[0]
         sd = self._new_noise(noise, count)
         shift = as_offset(per_row(self.field, count, offset, "offset"), count)
-        trend = join_columns(trend, flat_effects(self.field, design))
+        trend = join_columns(trend, flat_effects(self.field.precision, design))
         request = variance_request(self.method, design, key, probes, devices)
-        posterior = self._conditional(data_of(self, y, 2), request)
-        found = posterior.predict(trend, sd, key, _draws or probes, as_devices(devices))
-        return found if shift is None else dataclasses.replace(found, mean=found.mean + shift)
+        solver = solver_for(self, data_of(self, y, 2), request, None, trend, sd)
+        found = solver.predict(trend, sd, key, _draws or probes, as_devices(devices))
+        if shift is None:
+            return found
+        return dataclasses.replace(found, mean=precomputed(xp.add, found.mean, shift))
 
     def _new_rows(
         self, A_new: Any, covariates: Any, may_be_part: bool = True
@@ -295,51 +279,8 @@ class LinearGaussian:
         count = self.field.size if design is None else design.shape[0]
         alone = self._components is not None and self._components.leaves_out(A_new)
         if alone and may_be_part and covariates is None and self.covariates is not None:
-            covariates = jnp.zeros((count, self.covariates.shape[1]), self.covariates.dtype)
+            covariates = np.zeros((count, self.covariates.shape[1]), self.covariates.dtype)
         return design, self._new_covariates(covariates, count)
-
-    def _conditional(self, y: Array, request: Request) -> Conditional:
-        """In the form that is quickest for answers about the field and the coefficients."""
-        model, y = padded(self, y)
-        model, y = model._complete(y)
-        model, lift = exposed(model, request)
-        return Conditional(model.field, model.A, observed(model), y, request, lift)
-
-    def _per_observation(self, change: Callable[[Array], Array]) -> dict[str, Any] | None:
-        """The attributes that may have a number for each observation, changed; None if unknown."""
-        return jax.tree.map(change, {"noise_sd": self.noise_sd, "offset": self.offset})
-
-    def _complete(self, y: Array) -> tuple[LinearGaussian, Array]:
-        """The same distribution with no gaps in its data, and a flat prior for the coefficients."""
-        model, y = self._without_gaps(y)
-        if (prior := self.coefficient_prior) is None:
-            return model, y
-        changes, y = prior.as_rows(model, y)
-        with jax.ensure_compile_time_eval():
-            sd = jnp.concatenate([prior.scale, jnp.broadcast_to(model.noise_sd, (model.size,))])
-        return LinearGaussian._like(model, noise_sd=sd, **changes), y
-
-    def _without_gaps(self, y: Array) -> tuple[LinearGaussian, Array]:
-        """A model of the same shapes in which missing data are pure noise, and its data."""
-        if (seen := seen_in(y)) is None:
-            return self, y
-        parts = jax.tree.leaves((self.field, self.A, self.noise_sd))
-        dtype = jnp.result_type(float, *filter(is_floating, parts))
-        with jax.ensure_compile_time_eval():
-            mask = constant(seen.astype(dtype))
-            if isinstance(self.A, Diagonal):
-                design: Operator = Diagonal(mask * self.A.entries, self.size)
-            else:
-                design = Diagonal(mask, self.size) @ self.A
-            covariates = None if self.covariates is None else mask[:, None] * self.covariates
-            # As a number, the filler would be compiled in, and new data would compile again.
-            filler = constant(np.full(self.size, typical_size(y), dtype))
-            sd = jnp.where(seen, self.noise_sd, filler)
-            offset = None if self.offset is None else mask * self.offset
-        if trend := Trend.of(self.field, self.A, flat_covariates(self), self._header):
-            trend.require_identified(seen)
-        model = self._like(self, A=design, noise_sd=sd, covariates=covariates, offset=offset)
-        return model, fill(y, 0)
 
     def _new_covariates(self, covariates: Any, count: int) -> Array | None:
         if self.covariates is None:
@@ -379,24 +320,6 @@ class LinearGaussian:
 
     def __repr__(self) -> str:
         return f"LinearGaussian(field={self.field!r}, A={self.A!r})"
-
-
-def observed(model: GMRF | LinearGaussian) -> Observed:
-    """The distribution of a model's data."""
-    precision = (model if isinstance(model, GMRF) else model.field).precision
-    covariance = inverse_of(precision) if is_given_by_covariance(precision) else None
-    marginal: Marginal
-    if isinstance(model, GMRF):
-        marginal = Direct(precision) if covariance is None else Covariance(covariance, None)
-        return Observed(marginal, model.mean, model.mean[:, None][:, :0])
-    if covariance is None:
-        marginal = Latent(precision, model.A, model.noise_sd, model.method)
-    else:
-        marginal = Covariance(Congruence(model.A, covariance), model.noise_sd, model.method)
-    mean = model.A @ model.field.mean
-    mean = mean if model.offset is None else mean + model.offset
-    trend = join_columns(model.covariates, flat_effects(model.field, model.A))
-    return Observed(marginal, mean, mean[:, None][:, :0] if trend is None else trend)
 
 
 def simulated_predictor(model: Any, key: Array, count: int) -> Array:

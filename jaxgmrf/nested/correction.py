@@ -8,27 +8,25 @@ expectation propagation.
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
-from contextlib import nullcontext
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jax.scipy.special import logsumexp
 
-from jaxgmrf._compile import jit
+from jaxgmrf._compile import portable
+from jaxgmrf._host import xp
 from jaxgmrf._status import raise_on_failure
 from jaxgmrf.krylov.tolerances import statistical_tolerance
-from jaxgmrf.likelihoods.base import NODES, WEIGHTS
+from jaxgmrf.likelihoods.base import NODES, WEIGHTS, for_each_row
 from jaxgmrf.likelihoods.composed import Smoothed
-from jaxgmrf.objective.laplace_objective import Expansion
-from jaxgmrf.objective.objective import Solved
 from jaxgmrf.problem.density import Observed
-from jaxgmrf.problem.marginal import Marginal, State
-from jaxgmrf.problem.mode import Mode, Problem, find_mode, fitted
+from jaxgmrf.problem.marginal import State
+from jaxgmrf.problem.mode import Accuracy, find_mode
+from jaxgmrf.problem.problem import Problem
 from jaxgmrf.problem.regression import Regression
-from jaxgmrf.problem.solver import row_variances
+from jaxgmrf.problem.solver import Solver
 
 #: Of the mean, in posterior sds.
 _ERROR = 0.02
@@ -40,7 +38,7 @@ _WIDEST = 6.0
 _MISFIT = 0.25
 
 
-class Latent(NamedTuple):
+class Corrected(NamedTuple):
     """The posterior of the field and the coefficients, at fixed parameters."""
 
     coefficients: Array
@@ -53,60 +51,58 @@ class Latent(NamedTuple):
     misfit: Any = 0.0
 
 
-def corrected(at: Solved, key: Array | None) -> Latent:
-    """From an evaluation of Laplace's approximation, whose workspace still has its routes."""
-    model, workspace = cast(Expansion, at.model), at.workspace
-    problem, data = model.problem(model.moving), model.observed()
-    solved = at.regression, at.state, at.estimates
-    variances = row_variances(problem.field, problem.A, data, workspace, solved, key, _DRAWS)[0]
-    sd = _bounded_sd(problem, model.eta, variances)
+def corrected(solver: Solver, key: Array | None) -> Corrected:
+    """For Gaussian data there is nothing to correct."""
+    problem, mode, (data, workspace, *_, estimates) = solver.problem, solver.mode, solver.solved
+    if mode is None:
+        return Corrected(estimates.coefficients, estimates.stderr)
+    sd = _bounded_sd(problem, mode, solver.row_variances(key, _DRAWS)[0])
     smoothed = dataclasses.replace(problem, likelihood=Smoothed(problem.likelihood, sd))
-    tolerance = statistical_tolerance(_ERROR, len(sd))
-
-    def lend(marginal: Marginal, _: Mode) -> Any:
-        return nullcontext(workspace.successor(marginal, workspace.reusable(), {}))
-
-    start = Mode(model.eta, workspace.status, model.eta, model.eta)
-    mean = find_mode(smoothed, start, tolerance, _ERROR, lend, settled=math.inf)
-    raise_on_failure(mean.status, "The search for the posterior mean")
-    change = _pseudo_change(problem, model.eta, smoothed, mean.eta)
+    accuracy = Accuracy(statistical_tolerance(_ERROR, len(sd)), _ERROR, settled=math.inf)
+    mean, status, _ = find_mode(smoothed, mode, workspace, accuracy, renew=False)
+    raise_on_failure(status, "The search for the posterior mean")
+    change = _pseudo_change(problem, mode, smoothed, mean)
     regression, columns = data.columns(change)
-    state = workspace.weigh(columns, tolerance, "data")
+    state = workspace.weigh(columns, accuracy.solves, "data")
     raise_on_failure(workspace.status, "The solve for the posterior mean")
-    return _summary(problem, model.eta, sd, (data, change, regression, state))
+    return _summary(problem, mode, sd, (data, change, regression, state))
 
 
-@jit
+@portable
 def _bounded_sd(problem: Problem, eta: Array, variances: Array) -> Array:
     # An estimated variance can exceed what the row's own datum allows.
-    return jnp.minimum(jnp.sqrt(jnp.minimum(variances, 1 / problem.slopes(eta)[1])), _WIDEST)
+    return xp.minimum(xp.sqrt(xp.minimum(variances, 1 / problem.slopes(eta)[1])), _WIDEST)
 
 
-@jit
+@portable
 def _pseudo_change(problem: Problem, mode: Array, smoothed: Problem, mean: Array) -> Array:
     """What moves the Gaussian at the mode to the mean, with its curvature kept."""
     slope, curvature = problem.slopes(mode)
     return mean - mode + (smoothed.slopes(mean)[0] - slope) / curvature
 
 
-@jit
+@portable
 def _summary(
     problem: Problem, mode: Array, sd: Array, solved: tuple[Observed, Array, Regression, State]
-) -> Latent:
+) -> Corrected:
     data, change, regression, state = solved
     estimates, (slope, curvature) = data.estimate(change, regression, state), problem.slopes(mode)
-    mean = problem.start() + fitted(data, state, estimates)
+    mean = problem.prior_mean() + data.fitted(state, estimates)
     pull = slope + curvature * (change - (mean - mode))
-    nodes, weights = (jnp.asarray(x, mode.dtype)[:, None] for x in (NODES, WEIGHTS))
-    steps, density = nodes * sd, jax.vmap(problem.likelihood.log_prob, (None, 0))
-    logs = density(problem.y, mean + steps) - density(problem.y, mode[None])
-    logs += jnp.log(weights) - pull * steps + curvature * steps**2 / 2
+    nodes, weights = (x.astype(mode.dtype)[:, None] for x in (NODES, WEIGHTS))
+    steps, density = nodes * sd, functools.partial(for_each_row, problem.likelihood.log_prob)
+    logs = density(problem.y, xp.vstack([mode, mean + steps]))
+    logs = logs[1:] - logs[0] + np.log(weights) - pull * steps + curvature * steps**2 / 2
+    tilted = xp.exp(logs - (peak := logs.max(axis=0)))
+    total = tilted.sum(axis=0)
     # The prior's energy changes by this, since its gradient balances the slopes at both ends.
-    gain = logsumexp(logs, axis=0).sum() - (pull + slope) @ (mean - mode) / 2
-    tilted = jax.nn.softmax(logs, axis=0)
-    shift = jnp.sum(tilted * nodes, axis=0)
-    stretch = jnp.sqrt(jnp.sum(tilted * (nodes - shift) ** 2, axis=0)) - 1
-    information, poor = curvature * sd**2, jnp.maximum(abs(shift), abs(stretch)) > _MISFIT
+    gain = xp.sum(peak + xp.log(total)) - (pull + slope) @ (mean - mode) / 2
+    tilted = tilted / total
+    shift = xp.sum(tilted * nodes, axis=0)
+    stretch = xp.sqrt(xp.sum(tilted * (nodes - shift) ** 2, axis=0)) - 1
+    information, poor = curvature * sd**2, xp.maximum(abs(shift), abs(stretch)) > _MISFIT
     noise, pseudo = problem.pseudo_data(mode)
-    misfit = jnp.sum(information * poor) / information.sum()
-    return Latent(estimates.coefficients, estimates.stderr, (noise, pseudo + change), gain, misfit)
+    misfit = xp.sum(information * poor) / information.sum()
+    return Corrected(
+        estimates.coefficients, estimates.stderr, (noise, pseudo + change), gain, misfit
+    )

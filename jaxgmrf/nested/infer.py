@@ -12,24 +12,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
-from tqdm.auto import tqdm
 
 from jaxgmrf._devices import as_devices
+from jaxgmrf._host import to_jax
+from jaxgmrf._progress import progress_bar
 from jaxgmrf._pytree import constant, is_staging, is_traced
 from jaxgmrf._status import ConvergenceError, raise_on_failure
 from jaxgmrf.fields.gmrf import GMRF
-from jaxgmrf.fields.placement import placed
-from jaxgmrf.fitting.fit import first_model, objective_for
+from jaxgmrf.fitting.fit import checked_data
 from jaxgmrf.fitting.scoring import step_metric
 from jaxgmrf.fitting.search import Search
 from jaxgmrf.inputs.covariates import count_coefficients
 from jaxgmrf.models.latent_gaussian import LatentGaussian, Model
-from jaxgmrf.nested.correction import Latent, corrected
+from jaxgmrf.nested.correction import Corrected, corrected
 from jaxgmrf.nested.exploration import DRAWS, Explorer, Integral, Point
 from jaxgmrf.nested.priors import Priors
-from jaxgmrf.objective.laplace_objective import LaplaceObjective
-from jaxgmrf.objective.model_map import ModelMap, Program
+from jaxgmrf.objective.model_map import ModelMap
 from jaxgmrf.objective.objective import Evaluation, Objective
+from jaxgmrf.objective.program import Program
 from jaxgmrf.probing.probes import DEFAULT_PROBES
 from jaxgmrf.results.advice import advice_on
 from jaxgmrf.results.mixture import Component, Mixture
@@ -69,7 +69,7 @@ def infer(
             in the same structure. They also give the constraints and the start.
         key: a JAX random key for the probes; not needed where the likelihood is exact.
         init: starting values for some of the parameters, where a prior's middle is far off.
-        progress: whether to show a progress bar.
+        progress: whether to show a progress bar, on a terminal or in a notebook.
         devices: JAX devices to share the probes among, or their number.
 
     Returns:
@@ -95,24 +95,28 @@ def infer(
             f"{len(parameters.start):,}. Pass coefficients as covariates=, and random effects as "
             "fields; or use fit, or NumPyro."
         )
-    first, y = first_model(build, parameters, y)
-    parts = parameters, y, key, prior.log_density, as_devices(devices)
-    objective, many = objective_for(build, first, *parts), _Vectorised(prior)
-    with tqdm(desc="infer", unit=" points", disable=not progress) as bar:
+    models = ModelMap(build, parameters.constrain, parameters.start)
+    first, y, many = models.first, checked_data(models.first, y), _Vectorised(prior)
+    objective = Objective(
+        models.inline, first, y, parameters, key, prior.log_density, as_devices(devices)
+    )
+    if not objective.on_host:
+        models.check_start()
+    with progress_bar("infer", progress, unit=" points") as bar, objective.working():
         bar.set_postfix_str("finding the mode", refresh=False)
         search = Search(objective, parameters, None, DEFAULT_PROBES, adapt=False)
         search.run(_MAX_STEPS, lambda _: bar.update())
         if search.trouble is None:
             search.polish(lambda _: bar.update())
         bar.set_postfix_str("integrating", refresh=False)
-        evaluator = _Evaluator(objective, key, search.point.solved.columns.dtype, bar.update)
+        evaluator = _Evaluator(objective, key, bar.update)
         centre = evaluator.start(search.point.theta, covariance := _covariance(search))
         explorer = Explorer(evaluator, many.log_prior, _SLOPE_ERRORS[evaluator.is_precise])
         integral = explorer.run(centre, covariance)
-    found = _posterior(integral, many, build, y, key)
+    found = _posterior(integral, many, models, y, key, objective.dtype)
     notes = _notes(integral, search, evaluator.probe_error, first)
     found = found._with_message(f"{len(integral.points)} evaluations.", *notes)
-    noise_sd = search.point.solved.workspace.marginal.noise_sd()
+    noise_sd = search.point.noise_sd
     found = dataclasses.replace(found, advice=advice_on(found.model, y, noise_sd))
     if not found.reliable:
         warnings.warn(found.message, RuntimeWarning, stacklevel=2)
@@ -155,12 +159,10 @@ def _covariance(search: Search) -> np.ndarray:
 class _Evaluator:
     """Points with the usual probes, whose error at the mode a larger set takes out."""
 
-    def __init__(
-        self, objective: Objective, key: Array | None, dtype: Any, report: Callable[[], Any]
-    ) -> None:
+    def __init__(self, objective: Objective, key: Array | None, report: Callable[[], Any]) -> None:
         self._objective, self._key, self._report = objective, key, report
         #: Whether values can be used, and slopes taken at their word.
-        self.is_precise = objective.exact and jnp.finfo(dtype).bits >= 64
+        self.is_precise = objective.exact and jnp.finfo(objective.dtype).bits >= 64
         self._error = _EXACT_ERROR if self.is_precise else _ITERATIVE_ERROR
         self._offset: np.ndarray | float = 0.0
         self.probe_error = 0.0
@@ -192,29 +194,27 @@ class _Evaluator:
         return point if point and np.isfinite(point.correction) else None
 
     def _point(self, found: Evaluation) -> Point:
-        estimates, prior = found.solved.estimates, self._objective.prior(found.theta)[1]
-        latent = Latent(estimates.coefficients, estimates.stderr)
-        if isinstance(self._objective, LaplaceObjective):
-            latent = corrected(found.solved, self._key)
+        prior, latent = (
+            self._objective.prior(found.theta)[1],
+            corrected(self._objective.solver, self._key),
+        )
         self._report()
         slope = found.score - prior + self._offset
-        value = found.value if self.is_precise else np.nan
+        value = self._objective.value() if self.is_precise else np.nan
         return Point(found.theta, value, slope, prior, float(latent.gain), latent)
 
 
 def _posterior(
-    integral: Integral, many: _Vectorised, build: Callable, y: Array, key: Array | None
+    integral: Integral, many: _Vectorised, models: ModelMap, y: Array, key: Array | None, dtype: Any
 ) -> Posterior:
     cloud, kept = integral.cloud, np.flatnonzero(integral.weights)
     weights, points = integral.weights[kept], [integral.points[k] for k in kept]
     parameters, mixture = many.parameters, None
-    central = build(parameters.constrain(parameters.cast(integral.points[0].theta)))
+    central = models.final(parameters.cast(integral.points[0].theta))
     if not isinstance(central, GMRF):
-        traced = ModelMap(lambda theta: build(parameters.constrain(theta)), parameters.start)
-        models = [traced.at(parameters.cast(point.theta)).join() for point in points]
-        for model in models:
-            placed(model.field, *central.field._placements)
-        parts = (_component(m, point.latent, y) for m, point in zip(models, points, strict=True))
+        parts = (
+            _component(models.at(parameters.cast(x.theta)), x.latent, y, dtype) for x in points
+        )
         mixture = Mixture(weights, tuple(parts))
     own = count_coefficients(central)
     means = [np.asarray(p.latent.coefficients)[:own].T.reshape(*y.shape[:-1], own) for p in points]
@@ -225,13 +225,14 @@ def _posterior(
     thetas, nodes = cloud.thetas[likely], np.array([point.theta for point in points])
     template = parameters.constrain(parameters.start)
     marginals = Marginals(many.constrained(thetas), cloud.weights[likely], thetas, nodes, template)
-    return summarised(marginals, mixture, (weights, means, sds), central, cloud.log_volume, y, key)
+    coefficients = weights, *to_jax((means, sds), dtype)
+    return summarised(marginals, mixture, coefficients, central, cloud.log_volume, y, key)
 
 
-def _component(model: Any, latent: Latent, y: Array) -> Component:
+def _component(model: Any, latent: Corrected, y: Array, dtype: Any) -> Component:
     if latent.pseudo_data is None:
         return Component(model, model, y)
-    gaussian, pseudo = model._matching(*latent.pseudo_data)
+    gaussian, pseudo = model._matching(*to_jax(latent.pseudo_data, dtype))
     return Component(
         model, gaussian, constant(np.where(np.isnan(y), np.nan, pseudo).astype(pseudo.dtype))
     )

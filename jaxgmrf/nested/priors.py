@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array
 
 from jaxgmrf._pytree import is_staging, is_traced
-from jaxgmrf.objective.model_map import Program
 from jaxgmrf.objective.parameters import Parameters
+from jaxgmrf.objective.program import Program
 from jaxgmrf.summaries.tables import leaf_names
 
 #: The draws behind a median that has no formula.

@@ -14,7 +14,7 @@ from jaxgmrf._progress import counted
 from jaxgmrf.krylov.columns import divide
 from jaxgmrf.linalg.variances import DEFAULT_DRAWS
 from jaxgmrf.models.linear_gaussian import LinearGaussian
-from jaxgmrf.objective.model_map import ModelMap
+from jaxgmrf.objective.program import TreeMap
 from jaxgmrf.operators.convert import as_operator, is_sparse
 from jaxgmrf.summaries.prediction import Prediction
 
@@ -124,7 +124,7 @@ def _models(
     first, unravel = flat_sample(chosen[0])
     if not isinstance(build(unravel(first)), LinearGaussian):
         raise TypeError("build must return a LinearGaussian.")
-    models = ModelMap(lambda theta: build(unravel(theta)), first)
+    models = TreeMap(lambda theta: build(unravel(theta)), first)
     for position in counted(count, label):
         model = models.at(flat_sample(chosen[position])[0]).join()
         assert isinstance(model, LinearGaussian)

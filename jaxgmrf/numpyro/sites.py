@@ -17,9 +17,10 @@ from numpyro.primitives import Messenger
 from jaxgmrf.fields.gmrf import GMRF, as_observations
 from jaxgmrf.inputs.data import as_data
 from jaxgmrf.models.latent_gaussian import LatentGaussian, Model
-from jaxgmrf.models.linear_gaussian import LinearGaussian, observed
+from jaxgmrf.models.linear_gaussian import LinearGaussian
 from jaxgmrf.numpyro.supports import support_of
 from jaxgmrf.probing.probes import DEFAULT_PROBES, as_probe_count
+from jaxgmrf.problem.binding import bind, unbound
 from jaxgmrf.problem.density import Observed
 from jaxgmrf.problem.workspace import Workspace
 from jaxgmrf.routes.request import Request
@@ -80,7 +81,9 @@ class Gaussian(dist.Distribution):
         if self.weightless:
             return jnp.zeros(jnp.shape(value)[:-1])
         if _exact_only.get():
-            if not Workspace(observed(self.model).marginal, Request(exact=True)).needs_probes:
+            if not Workspace(
+                unbound(self.model).observed().marginal, Request(exact=True)
+            ).needs_probes:
                 return self.model.log_prob(value)
             raise NotImplementedError(
                 "DeterminantFree cannot remove this determinant, since the distribution is masked, "
@@ -91,7 +94,7 @@ class Gaussian(dist.Distribution):
 
     @property
     def mean(self) -> Array:
-        mean, model = observed(self.model).mean, self.model
+        mean, model = unbound(self.model).observed().mean, self.model
         if isinstance(model, GMRF) or model.coefficient_prior is None:
             return mean
         assert model.covariates is not None
@@ -156,11 +159,11 @@ class without_gaussians(Messenger):
             model, size, values = base.model, base.model.size, message["value"]
             if isinstance(model, GMRF):
                 values = as_observations(values, size, message["name"])
-            else:
-                model, values = model._complete(as_data(values, size, None, message["name"]))
+            problem = bind(model, as_data(values, size, None, message["name"]))
+            values, size = problem.y, problem.y.shape[-1]
             rows = jnp.broadcast_shapes(values.shape[:-1], outer.shape()[:-1])
-            values = jnp.broadcast_to(values, (*rows, model.size)).reshape(-1, model.size)
-            self.found[message["name"]] = Site(observed(model), values)
+            values = jnp.broadcast_to(values, (*rows, size)).reshape(-1, size)
+            self.found[message["name"]] = Site(problem.observed(), values)
 
 
 def unwrapped(fn: Any) -> Any:

@@ -1,120 +1,84 @@
-"""The user's `build` as compiled maps from parameters to a model, and their derivatives."""
+"""The user's `build`, traced once. Run eagerly, it would compile a program for every line."""
 
 from __future__ import annotations
 
-import functools
+import dataclasses
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxgmrf._compile import cpu_options, programs
-from jaxgmrf._pytree import is_traced, pytree, static
-from jaxgmrf.models.linear_gaussian import observed
-from jaxgmrf.problem.density import Observed
+from jaxgmrf._checks import deferred_checks
+from jaxgmrf.fields.gmrf import GMRF
+from jaxgmrf.fields.placement import placed
+from jaxgmrf.likelihoods.base import Custom
+from jaxgmrf.models.latent_gaussian import Model
+from jaxgmrf.objective.program import TreeMap
+from jaxgmrf.operators.function import Function
 
-
-@pytree
-class SplitModel:
-    """A model's leaves, with those that have derivatives in the parameters set apart."""
-
-    moving: list[Array]
-    others: list[Array]
-    structure: Any = static()
-    moves: tuple[bool, ...] = static()
-
-    def join(self, moving: list[Array] | None = None) -> Any:
-        sources = {True: iter(self.moving if moving is None else moving), False: iter(self.others)}
-        return self.structure.unflatten([next(sources[moves]) for moves in self.moves])
-
-    def observed(self, moving: list[Array] | None = None) -> Observed:
-        """The distribution of the data."""
-        return observed(self.join(moving))
-
-    def correction(self, moving: list[Array]) -> Array | float:
-        """The part of the log-likelihood that `observed` leaves out."""
-        return 0.0
+#: What a field's placement may hold of its parameters.
+_TRACED_NOTES = "decay", "alpha", "sigma", "anisotropy"
 
 
 class ModelMap:
-    """`build`, traced once. So its host work runs once, and its arrays become arguments."""
+    """From unconstrained parameters to the model, through `constrain` and then `build`."""
 
-    def __init__(self, build: Callable[[Array], Any], start: Array) -> None:
-        def traced_leaves(theta: Array) -> tuple[list[Array], list[Array]]:
-            leaves, self._structure = jax.tree.flatten(build(theta))
-            self._fixed = [None if is_traced(leaf) else leaf for leaf in leaves]
-            self._moves = tuple(
-                is_traced(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in leaves
-            )
-            moving = [leaf for leaf, moves in zip(leaves, self._moves, strict=True) if moves]
-            return moving, [
-                x for x, m in zip(leaves, self._moves, strict=True) if is_traced(x) and not m
-            ]
+    def __init__(
+        self, build: Callable[[Any], Model], constrain: Callable[[Array], Any], start: Array
+    ) -> None:
+        def traced(theta: Array) -> tuple:
+            with deferred_checks() as checks:
+                model = build(constrain(theta))
+            if not isinstance(model, Model):
+                raise TypeError(
+                    "build must return a LinearGaussian, a LatentGaussian or a GMRF, but returned "
+                    f"a {type(model).__name__}."
+                )
+            placements, blank = _field_of(model)._placements, dict.fromkeys(_TRACED_NOTES)
+            self._placements = [dataclasses.replace(x, **blank) for x in placements]  # type: ignore[arg-type]
+            self._checks = [check for check, _ in checks]
+            notes = [{name: getattr(x, name) for name in blank} for x in placements]
+            return model, notes, [values for _, values in checks]
 
-        self._values = Program(traced_leaves, start)
-        self._tangents: Program | None = None
-        self._cotangents: dict[int, Program] = {}
+        self._build, self._constrain, self._start = build, constrain, start
+        self._map = TreeMap(traced, start)
+        self.first = self.at(start)
+        arrays = (x for x in self._map.at(start).moving if x.is_fully_addressable)  # type: ignore[attr-defined]
+        if not all(np.isfinite(np.asarray(array)).all() for array in arrays):
+            self.check_start()
 
-    def at(self, theta: Array) -> SplitModel:
-        """The model for these parameters."""
-        moving, indices = self._values(theta)
-        computed = iter(indices)
-        fixed = (leaf for leaf, moves in zip(self._fixed, self._moves, strict=True) if not moves)
-        others = [next(computed) if leaf is None else leaf for leaf in fixed]
-        return SplitModel(moving, others, self._structure, self._moves)
+    def check_start(self) -> None:
+        """Build with concrete values, so that what a trace turns into NaN raises with its cause."""
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # a poor start is no fault; the estimates are checked
+            self._build(self._constrain(self._start))
 
-    def push_forward(self, theta: Array, direction: Array) -> list[Array]:
-        """The change of the moving leaves along a direction."""
+    def inline(self, theta: Array) -> Any:
+        """The model, for use under a JAX transformation."""
+        return self._map.inline(theta)[0]
 
-        def tangents(theta: Array, direction: Array) -> list[Array]:
-            return jax.jvp(lambda t: self._values.inline(t)[0], (theta,), (direction,))[1]
+    def at(self, theta: Array) -> Any:
+        model, notes, _ = self._map.at(theta).join()
+        pairs = zip(self._placements, notes, strict=True)
+        placed(_field_of(model), *(dataclasses.replace(own, **note) for own, note in pairs))
+        return model
 
-        self._tangents = self._tangents or Program(tangents, theta, direction)
-        return self._tangents(theta, direction)
-
-    def pull_back(self, theta: Array, cotangents: list[Array]) -> np.ndarray:
-        """Gradients in the parameters from gradients in the moving leaves, a row for each."""
-
-        def gradients(theta: Array, cotangents: list[Array]) -> Array:
-            return jax.vmap(jax.vjp(lambda t: self._values.inline(t)[0], theta)[1])(cotangents)[0]
-
-        rows = len(cotangents[0])
-        if rows not in self._cotangents:
-            self._cotangents[rows] = Program(gradients, theta, cotangents)
-        return np.asarray(self._cotangents[rows](theta, cotangents), float)
+    def final(self, theta: Array) -> Any:
+        """The model for a result, with the warnings that building it there would give."""
+        if any(map(_is_function, jax.tree.leaves(self.first, _is_function))):
+            # A function that closes over traced values is stored as a trace, which cannot be saved.
+            return self._build(self._constrain(theta))
+        for check, values in zip(self._checks, self._map.at(theta).join()[2], strict=True):
+            check(np.asarray(values))
+        return self.at(theta)
 
 
-class Program:
-    """A function traced afresh, and compiled only if no earlier one came out the same.
+def _field_of(model: Model) -> GMRF:
+    return model if isinstance(model, GMRF) else model.field
 
-    `jit` would embed closed-over arrays in the program, and compile again for each new closure.
-    """
 
-    def __init__(self, function: Callable[..., Any], *examples: Any) -> None:
-        self._traced, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*examples)
-        self._structure: Any = jax.tree.structure(shapes)
-        self._constants = [jnp.asarray(constant) for constant in self._traced.consts]
-
-        def flat(constants: list[Array], inputs: list[Array]) -> list[Array]:
-            return jax.core.eval_jaxpr(self._traced.jaxpr, constants, *inputs)
-
-        lowered = jax.jit(flat, keep_unused=True).lower(self._constants, jax.tree.leaves(examples))
-        text = lowered.as_text()
-        build = functools.partial(lowered.compile, cpu_options())
-        # The text does not say which Python function a callback runs.
-        self._compiled = build() if "callback" in text else programs.get(text, build)
-
-    def __call__(self, *arguments: Any) -> Any:
-        return self._structure.unflatten(
-            self._compiled(self._constants, jax.tree.leaves(arguments))
-        )
-
-    def inline(self, *arguments: Any) -> Any:
-        """The same function, for use under a JAX transformation."""
-        inputs = jax.tree.leaves(arguments)
-        return self._structure.unflatten(
-            jax.core.eval_jaxpr(self._traced.jaxpr, self._constants, *inputs)
-        )
+def _is_function(node: Any) -> bool:
+    return isinstance(node, Function | Custom)

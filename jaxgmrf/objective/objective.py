@@ -1,38 +1,38 @@
-"""The score and the average information of a model, from solves alone."""
+"""The gradient and the curvature of the log marginal likelihood, for any data and any route."""
 
 from __future__ import annotations
 
 import contextlib
 import dataclasses
 import math
-import weakref
-from collections.abc import Callable, Hashable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxgmrf._checks import require_key
-from jaxgmrf._devices import Devices, count_of
+from jaxgmrf._devices import Devices
+from jaxgmrf._host import host_work
+from jaxgmrf.inputs.covariates import count_coefficients
 from jaxgmrf.inputs.data import count_replicates
 from jaxgmrf.krylov.columns import BATCH
 from jaxgmrf.krylov.tolerances import statistical_tolerance
-from jaxgmrf.objective import terms
-from jaxgmrf.objective.model_map import ModelMap, Program, SplitModel
+from jaxgmrf.objective import information
+from jaxgmrf.objective.information import Change
+from jaxgmrf.objective.on_device import DeviceDerivatives
+from jaxgmrf.objective.on_host import HostDerivatives
 from jaxgmrf.objective.parameters import Parameters
-from jaxgmrf.probing.probes import pair_differences
-from jaxgmrf.problem.anchor import Anchor, Pilots
-from jaxgmrf.problem.density import Observed
-from jaxgmrf.problem.gauges import gauge_distance
-from jaxgmrf.problem.marginal import Marginal, State
-from jaxgmrf.problem.regression import Estimates, Regression
-from jaxgmrf.problem.workspace import Workspace
-from jaxgmrf.routes.request import Question, Request, Work
+from jaxgmrf.objective.program import Program
+from jaxgmrf.problem.binding import bind
+from jaxgmrf.problem.gauges import gauge_distance, local_gauges
+from jaxgmrf.problem.host import choose_host
+from jaxgmrf.problem.problem import Problem
+from jaxgmrf.problem.regression import Estimates
+from jaxgmrf.problem.solver import Solver
+from jaxgmrf.routes.request import Request, Work
 
-#: A preconditioner is kept until a gauge has changed by this much.
-_STALE_PRECONDITIONER = 1.0
 #: One parameter's step may change a gauge by about this much.
 GAUGE_STEP = 3.0
 #: The error of the solves for the information, for a step of natural size.
@@ -41,49 +41,35 @@ _INFORMATION_ERROR = 0.02
 _MEAN_PROBES = 12
 #: With more parameters than this, users take an optimiser that seldom needs the information.
 _FEW_PARAMETERS = 12
-
-
-def fit_request(columns: int, parameters: int, key: Array | None, devices: Devices) -> Request:
-    """What each step asks, for so many columns of data and covariates."""
-    work = Work(
-        columns + min(parameters, _FEW_PARAMETERS), _MEAN_PROBES, recurs=True, determinant=True
-    )
-    return Request(work=work, sparse=devices is None, exact=key is None)
-
-
-class Solved(NamedTuple):
-    """A model at some parameters, with its data solved for."""
-
-    values: Array
-    model: SplitModel
-    workspace: Workspace
-    regression: Regression
-    columns: Array
-    state: State
-    estimates: Estimates
-    #: The accuracy of the solves in standard errors, and the number of probes.
-    error: float
-    probes: int
+#: The host differentiates one parameter at a time, so with more than this the device is quicker.
+_MOST_ON_HOST = 100
+#: The curvature in so many of a likelihood's own parameters is taken from differences of the score.
+_MOST_DIFFERENCED = 8
+#: The length of those differences, and the error of their solves in standard errors.
+_DIFFERENCE, _DIFFERENCE_ERROR = 0.05, 0.02
 
 
 @dataclasses.dataclass
 class Evaluation:
-    """One evaluation of the log-likelihood's gradient, with the log prior's added."""
+    """The log-likelihood's gradient at some parameters, with the log prior's added."""
 
     theta: np.ndarray
     score: np.ndarray
     #: The score's covariance over the random probes.
     noise: np.ndarray
-    solved: Solved
     #: rᵀS⁻¹r, which is near `size` if the model's variance is right.
     energy: float
     size: int
-    #: The log-likelihood less a constant, where that came at no cost; otherwise NaN.
-    value: float = math.nan
-
-    @property
-    def status(self) -> int:
-        return int(self.solved.workspace.status)
+    #: How the solves ended, and the most iterations of any. Those for the curvature join them.
+    status: int
+    iterations: int
+    #: What the solver found, the error that it was allowed, and the model's type.
+    mode: Any
+    noise_sd: Any
+    estimates: Estimates
+    gauges: list[Array]
+    error: float
+    dtype: Any
 
     @property
     def sound(self) -> bool:
@@ -106,38 +92,63 @@ class Curvature:
 
 
 class Objective:
-    """Keeps the probes fixed and the solves warm from one evaluation to the next."""
+    """Keeps the probes fixed, and hands each evaluation the solver of the one before.
+
+    Args:
+        build: a JAX function from the unconstrained parameters to the model.
+        first: that model at their start.
+        y: the checked data.
+        parameters: their start, and their type.
+        key: for the probes.
+        log_prior: that of the unconstrained parameters.
+        devices: those that share the probes.
+    """
 
     def __init__(
         self,
-        models: ModelMap,
-        parameters: Parameters,
+        build: Callable[[Array], Any],
+        first: Any,
         y: Array,
+        parameters: Parameters,
         key: Array | None,
         log_prior: Callable[[Array], Array] | None,
-        missing: int,
-        request: Request,
         devices: Devices,
     ) -> None:
-        self._devices = devices
-        #: The parameters that the optimiser holds still. They have no score and no information.
-        self.held = np.zeros(len(parameters.start), bool)
-        self._missing, self._replicates = missing, count_replicates(y)
-        self._parameters, self._y, self._key = parameters, y, key
-        self._map = models
-        if not self._map.at(parameters.start).moving:
+        count, self._replicates = len(parameters.start), count_replicates(y)
+        columns = self._replicates + count_coefficients(first) + min(count, _FEW_PARAMETERS)
+        work = Work(columns, _MEAN_PROBES, recurs=True, determinant=True)
+        request = Request(work=work, sparse=devices is None, exact=key is None)
+        either = request.but(host=count <= _MOST_ON_HOST)
+        problem = bind(first, y, either)
+
+        def bound(theta: Array) -> Problem:
+            return dataclasses.replace(bind(build(theta), y, either, check=False), y=problem.y)
+
+        self._derivatives: HostDerivatives | DeviceDerivatives
+        if choice := choose_host(problem, either):
+            self._derivatives = HostDerivatives(bound, parameters, choice)
+        else:
+            self._derivatives = DeviceDerivatives(bound, parameters, key, devices)
+        if self._derivatives.is_constant:
             raise ValueError("The model that build returns does not depend on the parameters.")
-        data = self._at(parameters.start).observed()
-        self._first = Workspace(data.marginal, request, guesses={}, pad=True, devices=devices)
-        self.exact = not self._first.needs_probes
-        self._first.release()
-        self._anchor: Anchor | None = None
-        self._anchored_design: Array | None = None
-        self._workspaces: weakref.WeakSet[Workspace] = weakref.WeakSet()
-        self._prior = None
+        self._parameters, self._theta = parameters, np.asarray(parameters.start, float)
+        self.on_host, self.dtype = choice is not None, jnp.result_type(problem.dtype, problem.y)
+        with self.working():
+            #: That of the last evaluation.
+            self.solver = Solver.first(
+                self._derivatives.problem(self._theta), request, self.dtype, devices
+            )
+        #: Whether the likelihood takes no probes.
+        self.exact = self.on_host or not self.solver.needs_probes
+        #: The parameters that the optimiser holds still. They have no score and no information.
+        self.held, self._failed, self._prior = np.zeros(count, bool), False, None
         if log_prior is not None:
             orders = log_prior, jax.grad(log_prior), jax.hessian(log_prior)
             self._prior = Program(lambda t: tuple(f(t) for f in orders), parameters.start)
+
+    def working(self) -> contextlib.AbstractContextManager:
+        """The context in which to use it."""
+        return host_work() if self.on_host else contextlib.nullcontext()
 
     def prior(self, theta: np.ndarray) -> tuple[np.ndarray, ...]:
         """The log prior, its gradient and its Hessian."""
@@ -149,9 +160,15 @@ class Objective:
         """How much the model changes on the way to `theta`; infinite if it is invalid there."""
         if not np.isfinite(self.prior(theta)[0]):
             return math.inf
-        there = self._at(self._parameters.cast(theta), point.solved.model)
-        ends = point.solved.workspace.marginal, there.observed().marginal
-        return float(gauge_distance(*map(terms.local_gauges, ends)))
+        there = self._derivatives.problem(theta).observed(point.mode).marginal
+        return float(gauge_distance(point.gauges, local_gauges(there)))
+
+    def _move(self, theta: np.ndarray, error: float, recheck: bool = False) -> Solver:
+        # The old solver goes before the new one works, since set-up is the peak of memory.
+        self._value = None
+        self.solver = self.solver.at(self._derivatives.problem(theta), error, recheck, self._failed)
+        self._theta, self._failed = theta, False
+        return self.solver
 
     def evaluate(
         self, theta: np.ndarray, probes: int, error: float, recheck: bool = False
@@ -160,164 +177,103 @@ class Objective:
 
         With `recheck` no earlier pilot run is trusted, since gauges can miss a falling eigenvalue.
         """
-        model, y, status = self._settled(self._parameters.cast(theta), error)
-        data = model.observed()
-        with self._borrowed(data.marginal, recheck) as workspace:
-            workspace.note(status, np.int32(0))
-            point = self._evaluate(theta, model, data, y, workspace, probes, error)
-        if not point.sound:
-            workspace.guesses.clear()
-            self._anchor = None
+        solver = self._move(theta, error := error / math.sqrt(self._replicates), recheck)
+        score, noise, self._value = self._derivatives.score(
+            solver, theta, probes * (not self.exact)
+        )
+        data, workspace, *_, estimates = solver.solved
+        size = data.marginal.rank - int(solver.problem.missing) - len(estimates.stderr)
+        size *= self._replicates
+        # Pseudo-data are far from Gaussian, so their energy says nothing about the fit.
+        energy = np.sum(np.asarray(estimates.energy)) if solver.mode is None else size
+        point = Evaluation(
+            *(theta, (score + self.prior(theta)[1]) * ~self.held, noise, float(energy), size),
+            *(int(workspace.status), int(workspace.iterations)),
+            *(solver.mode, data.marginal.noise_sd(), estimates, local_gauges(data.marginal)),
+            *(error, self.dtype),
+        )
+        self._failed = not point.sound
         return point
 
-    def _evaluate(
-        self,
-        theta: np.ndarray,
-        model: SplitModel,
-        data: Observed,
-        y: Array,
-        workspace: Workspace,
-        probes: int,
-        error: float,
-    ) -> Evaluation:
-        values = self._parameters.cast(theta)
-        size, replicates = data.marginal.size, self._replicates
-        error /= math.sqrt(replicates)
-        regression, columns = data.columns(y)
-        state = workspace.weigh(columns, statistical_tolerance(error, size), "data")
-        cotangents, estimates, value = terms.data_gradient(model, y, regression, state)
-        at = Solved(values, model, workspace, regression, columns, state, estimates, error, probes)
-        noise, determinant = np.zeros((len(theta), len(theta))), math.nan
-        if self.exact:
-            routes = workspace.determinant_routes(Question.SLOPE)
-            rows, status, determinant = terms.exact_gradient(model, routes)
-            workspace.note(status, np.int32(0))
-            cotangents = terms.added(cotangents, rows, replicates)
-        score, *errors = self._pull_back(at, cotangents, "data")
-        score = score + self.prior(theta)[1]
-        noise += sum(np.outer(error, error) for error in errors)
-        width = BATCH * count_of(self._devices)
-        for start in range(0, 0 if self.exact else probes, width):
-            tolerance = statistical_tolerance(error / math.sqrt(probes), size)
-            key = require_key(self._key, "The likelihood of a large model")
-            left, right = workspace.probe(
-                key, probes, range(start, min(start + width, probes), BATCH), tolerance
-            )
-            shares = self._pull_back(at, terms.probe_gradients(model, left, right), (probes, start))
-            shares = replicates * shares
-            score += shares.sum(axis=0)
-            differences = pair_differences(shares.T)
-            noise += differences @ differences.T
-        free = replicates * (data.marginal.rank - self._missing - len(estimates.stderr))
-        total = float(value) + replicates * float(determinant)
-        return Evaluation(theta, score * ~self.held, noise, at, self._energy(at, free), free, total)
-
-    def _at(self, values: Array, like: Any = None) -> SplitModel:
-        """The model for these parameters, expanded as `like` is, if it needs expanding."""
-        return self._map.at(values)
-
-    def _settled(self, values: Array, error: float) -> tuple[SplitModel, Array, Array]:
-        """The Gaussian model to evaluate, its data, and the status of finding them."""
-        return self._at(values), self._y, jnp.int32(0)
-
-    def _tangent(self, values: Array, direction: Array) -> list[Array]:
-        return self._map.push_forward(values, direction)
-
-    def _pull_back(self, at: Solved, cotangents: list[Array], tag: Hashable) -> np.ndarray:
-        return self._map.pull_back(at.values, cotangents)
-
-    def _energy(self, at: Solved, expected: int) -> float:
-        return float(np.sum(np.asarray(at.estimates.energy)))
+    def value(self) -> float:
+        """The last evaluation's log-likelihood less a constant; NaN unless it is `exact`."""
+        assert self._value is not None
+        return float(self._value())
 
     def sound_score(self, theta: np.ndarray, probes: int, error: float) -> np.ndarray:
         """The score alone; NaN if a solve failed."""
         point = self.evaluate(theta, probes, error)
         return point.score if point.sound else np.full_like(theta, np.nan)
 
-    @contextlib.contextmanager
-    def _borrowed(self, marginal: Marginal, recheck: bool = False) -> Iterator[Workspace]:
-        """A workspace with the set-up of nearby parameters, which keeps any that it adds."""
-        anchor, here = self._anchor, terms.local_gauges(marginal)
-        if (
-            not (anchor and anchor.preconditioners)
-            or anchor.is_beyond(here, _STALE_PRECONDITIONER)
-            or terms.design_has_moved(self._anchored_design, marginal)
-        ):
-            self._anchored_design = terms.design_of_sum(marginal)
-            for stale in self._workspaces:  # a new hierarchy or factor is the peak of memory
-                stale.release()
-            anchor = self._anchor = Anchor(here, {}, [], None)
-        known = anchor.amplifications(here, not recheck)
-        self._workspaces.add(
-            workspace := self._first.successor(marginal, anchor.preconditioners, known)
-        )
-        measuring = not any(workspace.amplifications.values())
-        yield workspace
-        self._remember(workspace, here if measuring else None)
-
-    def _remember(self, workspace: Workspace, measured_at: list[Array] | None = None) -> None:
-        """Keep its costly set-up, and the pilot runs of that if they are new."""
-        if (anchor := self._anchor) is None:
-            return
-        kept, pilots = workspace.reusable() | anchor.preconditioners, anchor.pilots
-        if measured_at is not None:
-            pilots = Pilots(
-                measured_at, {k: v for k, v in workspace.amplifications.items() if k in kept}
-            )
-        self._anchor = anchor._replace(preconditioners=kept, pilots=pilots)
-
-    def _is_linear(self, point: Evaluation, step: np.ndarray, slope: Array) -> bool:
-        """Whether the mean has the same slope a long step away, so that steps need no limit."""
-        there, direction = map(self._parameters.cast, (point.theta + step, np.sign(step)))
-        at, tangent = point.solved, self._tangent(there, direction)
-        other = terms.changes(self._at(there, at.model), tangent, at.state, at.estimates)[2]
-        return np.allclose(other, slope, 1e-4, 0)
-
     def curvature(self, point: Evaluation, looseness: float = 1.0) -> Curvature:
-        """½ (dS a)ᵀ S⁻¹ (dS a) + dμᵀ S⁻¹ dμ with a = S⁻¹r, at a solve or two per parameter."""
-        at, values, count = point.solved, point.solved.values, len(point.theta)
-        workspace, marginal = at.workspace, at.workspace.marginal
-        limits, units, changes = np.empty(count), np.empty(count), []
-        for index, direction in enumerate(np.eye(count)):
-            tangent = self._tangent(values, self._parameters.cast(direction))
-            *change, sensitivity, moves = terms.changes(at.model, tangent, at.state, at.estimates)
-            own_size = 2 * max(1.0, abs(point.theta[index]))
-            units[index] = min(own_size, GAUGE_STEP / max(float(sensitivity), 1e-300))
-            limits[index] = units[index]
-            if (
-                moves[1]
-                and not moves[0]
-                and self._is_linear(point, own_size * direction, change[2])
-            ):
-                limits[index] = np.inf
-            changes.append((change, np.asarray(moves)))
+        """From the average information, whose solves may be so many times less accurate."""
+        found = self._average_curvature(point, looseness)
+        if point.mode is None or not np.isfinite(found.information).all():
+            return found
+        moving = (self._derivatives.moves_likelihood(point.theta, k) for k in range(len(self.held)))
+        own = np.flatnonzero(np.fromiter(moving, bool) & ~self.held)
+        return self._rescaled(found, point, own) if 0 < len(own) <= _MOST_DIFFERENCED else found
 
-        tolerance = statistical_tolerance(looseness * _INFORMATION_ERROR, marginal.size)
+    def _average_curvature(self, point: Evaluation, looseness: float) -> Curvature:
+        theta, count = point.theta, len(point.theta)
+        solver = self.solver if self._theta is theta else self._move(theta, point.error)
+        changes = [self._derivatives.change(solver, theta, index) for index in range(count)]
+        moves = np.array([(bool(x.moves_covariance), bool(x.moves_mean)) for x in changes])
+        sensitivities = np.array([max(float(x.sensitivity), 1e-300) for x in changes])
+        own_sizes = 2 * np.maximum(1, np.abs(theta))
+        units = np.minimum(own_sizes, GAUGE_STEP / sensitivities)
+        limits, mean_only = units.copy(), moves[:, 1] & ~moves[:, 0]
+        for index in np.flatnonzero(mean_only):
+            # A mean with the same slope a long step away is linear, and its steps need no limit.
+            far = self._derivatives.change(solver, theta + own_sizes * np.eye(count)[index], index)
+            if np.allclose(np.asarray(far.mean), np.asarray(changes[index].mean), 1e-4, 0):
+                limits[index] = np.inf
         parts = np.zeros((2, count, count))
-        for part, weight in ((0, 0.5), (1, 1.0)):
-            chosen = [index for index, (_, moves) in enumerate(changes) if moves[part]]
-            if not chosen:
-                continue
-            scales = self._parameters.cast(units[chosen])
-            data, latent, means = (
-                terms.stack([changes[i][0][k] for i in chosen], scales) for k in range(3)
-            )
-            if part == 0:
-                latent = workspace.solve("precision", latent, tolerance, ("slopes", len(chosen)))
-                columns = terms.add_observed(marginal, data, latent)
-            else:
-                columns = means
-            state = workspace.weigh(columns, tolerance, ("slopes", part, len(chosen)))
-            counts = len(chosen), self._replicates
-            block = terms.beyond_covariates(
-                marginal, (columns, state), (at.columns, at.state), *counts
-            )
-            parts[part][np.ix_(chosen, chosen)] = (
-                weight * np.asarray(block, float) / np.outer(units[chosen], units[chosen])
-            )
-        self._remember(workspace)
-        mean_only = np.array([moves[1] and not moves[0] for _, moves in changes])
-        bends_mean = bool(np.isfinite(limits[mean_only]).any())
-        free = np.outer(~self.held, ~self.held)
-        matrices = parts.sum(axis=0) * free, parts[1] * free, -self.prior(point.theta)[2] * free
-        return Curvature(*matrices, limits, bends_mean, self.held)
+        for part, chosen in enumerate(map(np.flatnonzero, moves.T)):
+            if len(chosen):
+                own = [changes[index] for index in chosen]
+                block = self._information(solver, own, units[chosen], bool(part), looseness)
+                parts[part][np.ix_(chosen, chosen)] = block / np.outer(units[chosen], units[chosen])
+        workspace, free = solver.solved.workspace, np.outer(~self.held, ~self.held)
+        point.status, point.iterations = int(workspace.status), int(workspace.iterations)
+        matrices = parts.sum(axis=0) * free, parts[1] * free, -self.prior(theta)[2] * free
+        return Curvature(*matrices, limits, bool(np.isfinite(limits[mean_only]).any()), self.held)
+
+    def _information(
+        self,
+        solver: Solver,
+        changes: list[Change],
+        units: np.ndarray,
+        of_mean: bool,
+        looseness: float,
+    ) -> np.ndarray:
+        """What comes through the mean or through the covariance, for steps of these units."""
+        (data, workspace, _, columns, state, _), count = solver.solved, len(changes)
+        tolerance = statistical_tolerance(looseness * _INFORMATION_ERROR, data.marginal.size)
+        on_data, on_field, slopes = (
+            information.side_by_side([change[k] for change in changes], units) for k in range(3)
+        )
+        if not of_mean:
+            on_field = self._derivatives.spread(solver, on_field, tolerance, ("slopes", count))
+            slopes = information.add_observed(data.marginal, on_data, on_field)
+        solved = slopes, workspace.weigh(slopes, tolerance, ("slopes", of_mean, count))
+        gram = information.beyond_covariates(
+            data.marginal, solved, (columns, state), count, self._replicates
+        )
+        return np.asarray(gram, float) / (1 if of_mean else 2)
+
+    def _rescaled(self, found: Curvature, point: Evaluation, own: np.ndarray) -> Curvature:
+        """Pseudo-data misjudge a likelihood's own parameters, so differences rescale those."""
+        scales, effort = np.ones(len(point.theta)), (BATCH, _DIFFERENCE_ERROR)
+        base = point.score if self.exact else self.sound_score(point.theta, *effort)
+        for index in own:
+            step = _DIFFERENCE * min(found.limits[index], 1) * (np.arange(len(scales)) == index)
+            fall = (base - self.sound_score(point.theta + step, *effort))[index] / step[index]
+            observed, average = fall - found.prior[index, index], found.information[index, index]
+            if np.isfinite(observed) and average > 0:
+                scales[index] = math.sqrt(abs(observed) / average)
+            elif np.isfinite(observed):  # it leaves the pseudo-data alone, as a hurdle does
+                found.information[index, index] = abs(observed)
+        factors = np.outer(scales, scales)
+        parts = {"information": found.information * factors, "from_mean": found.from_mean * factors}
+        return dataclasses.replace(found, **parts)

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import functools
+import itertools
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,10 +12,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
 from jaxgmrf._checks import as_finite
-from jaxgmrf.objective.model_map import Program
+from jaxgmrf._host import to_jax, xp
+from jaxgmrf._pytree import constant, is_traced
+from jaxgmrf.objective.program import Program
 from jaxgmrf.operators.arrays import matmul
 from jaxgmrf.summaries.tables import leaf_names
 
@@ -30,28 +33,27 @@ class Parameters:
         values = [
             as_finite(leaf, f"init[{name}]") for leaf, name in zip(leaves, names, strict=True)
         ]
-        self._transforms: list[Any] = [None] * len(values)
-        for index, constraint in enumerate(_constraint_of_each_leaf(init, constraints)):
-            if constraint is not None:
-                self._transforms[index], values[index] = _lift(
-                    constraint, values[index], names[index]
-                )
-        self.start, self.unravel = ravel_pytree(jax.tree.unflatten(self._structure, values))
+        bounds = _constraint_of_each_leaf(init, constraints)
+        self._transforms = list(map(_transform, bounds, names))
+        if any(self._transforms):
+            values = _lifted(bounds, self._transforms, values, names)
+        self._kinds = [(value.shape, value.dtype) for value in values]
+        dtype = jnp.result_type(*(value.dtype for value in values))
+        self.start = constant(np.concatenate([np.ravel(np.asarray(x, dtype)) for x in values]))
         self.names = [
             name + (str(list(index)) if index else "")
             for name, value in zip(names, values, strict=True)
             for index in np.ndindex(value.shape)
         ]
 
-    @classmethod
-    def with_coefficients(
-        cls, init: Any, constraints: Any, start: np.ndarray, basis: np.ndarray
-    ) -> Parameters:
-        """For the pair of the user's parameters and the coefficients `basis @ start`."""
-        own = cls(init, constraints)
-        both = cls((init, start.astype(own.start.dtype)), (constraints, None))
-        both._transforms[-1] = functools.partial(matmul, jnp.asarray(basis, own.start.dtype))
-        both.names = own.names + ["a coefficient"] * len(start)
+    def with_coefficients(self, start: np.ndarray, basis: np.ndarray) -> Parameters:
+        """For the pair of these parameters and the coefficients `basis @ start`."""
+        both, dtype = object.__new__(Parameters), self.start.dtype
+        both._structure = jax.tree.structure((self.unravel(np.asarray(self.start)), 0))
+        both._transforms = [*self._transforms, functools.partial(matmul, basis.astype(dtype))]
+        both._kinds = [*self._kinds, (start.shape, dtype)]
+        both.start = self.cast(np.append(self.start, start))
+        both.names = self.names + ["a coefficient"] * len(start)
         return both
 
     def listed(self, chosen: np.ndarray) -> str:
@@ -61,22 +63,45 @@ class Parameters:
 
     def cast(self, theta: np.ndarray) -> Array:
         """Host values in the parameters' own type."""
-        return jnp.asarray(np.asarray(theta, self.start.dtype))
+        return constant(np.asarray(theta, self.start.dtype))
 
-    def constrain(self, theta: Array) -> Any:
+    def unravel(self, theta: Any) -> Any:
+        """The unconstrained parameters, in the user's pytree."""
+        return self._structure.unflatten(_cut(theta, self._kinds))
+
+    def constrain(self, theta: Any) -> Any:
         """The user's pytree."""
-        leaves = zip(self._transforms, jax.tree.leaves(self.unravel(theta)), strict=True)
+        if not is_traced(theta) and any(self._transforms):
+            return self._along(*[self.cast(theta)] * 2)[0]
+        leaves = zip(self._transforms, _cut(theta, self._kinds), strict=True)
         return self._structure.unflatten([x if t is None else t(x) for t, x in leaves])
+
+    @functools.cached_property
+    def _along(self) -> Program:
+        """The constrained parameters, and their change along a direction."""
+        return Program(lambda t, step: jax.jvp(self.constrain, (t,), (step,)), *[self.start] * 2)
 
     def stderr(self, theta: np.ndarray, covariance: np.ndarray, unknown: np.ndarray) -> Any:
         """Standard errors by the delta method; infinite wherever an `unknown` entry enters."""
-        flat, unravel = ravel_pytree(self.constrain(self.cast(theta)))
-        jacobian = np.eye(len(theta))
-        if any(transform is not None for transform in self._transforms):
-            slopes = Program(jax.jacfwd(lambda t: ravel_pytree(self.constrain(t))[0]), self.start)
-            jacobian = np.asarray(slopes(self.cast(theta)), float)
+        jacobian, values = np.eye(len(theta)), self.cast(theta)
+        if any(self._transforms):
+            changes = (jax.tree.leaves(self._along(values, self.cast(x))[1]) for x in jacobian)
+            jacobian = np.array(
+                [np.concatenate([np.ravel(np.asarray(x)) for x in own]) for own in changes]
+            ).T
         errors = np.sqrt(np.maximum(np.sum(jacobian @ covariance * jacobian, axis=1), 0))
-        return unravel(jnp.asarray(np.where((jacobian != 0) @ unknown, np.inf, errors), flat.dtype))
+        kinds = [(x.shape, x.dtype) for x in jax.tree.leaves(self.constrain(values))]
+        return self._structure.unflatten(
+            _cut(np.where((jacobian != 0) @ unknown, np.inf, errors), kinds)
+        )
+
+
+def _cut(flat: Any, kinds: list[tuple]) -> list[Array]:
+    """A vector as arrays of these shapes and types. A concrete one is cut up by NumPy."""
+    flat = flat if is_traced(flat) else np.asarray(flat)
+    ends = list(itertools.accumulate(math.prod(shape) for shape, _ in kinds))
+    parts = zip(xp.split(flat, ends[:-1]), kinds, strict=True)
+    return [to_jax(part.reshape(shape).astype(dtype), dtype) for part, (shape, dtype) in parts]
 
 
 def _children(node: Any) -> list[tuple[Any, Any]]:
@@ -101,7 +126,10 @@ def _constraint_of_each_leaf(init: Any, constraints: Any) -> list[Any]:
     return [found for part in parts for found in _constraint_of_each_leaf(*part)]
 
 
-def _lift(constraint: Any, value: Array, name: str) -> tuple[Any, Array]:
+def _transform(constraint: Any, name: str) -> Any:
+    """From all real numbers to the constraint's own, if there is one."""
+    if constraint is None:
+        return None
     from numpyro.distributions import biject_to, constraints
 
     if not isinstance(constraint, constraints.Constraint):
@@ -109,8 +137,18 @@ def _lift(constraint: Any, value: Array, name: str) -> tuple[Any, Array]:
             f"The constraint of {name} is {constraint!r}, but must come from "
             "numpyro.distributions.constraints, in a pytree shaped like init."
         )
-    transform = biject_to(constraint)
-    free = transform.inv(value)
-    if not (np.all(constraint(value)) and np.isfinite(free).all()):
-        raise ValueError(f"init[{name}] is {value}, which is not strictly inside {constraint}.")
-    return transform, jnp.asarray(free, value.dtype)
+    return biject_to(constraint)
+
+
+def _lifted(bounds: list, transforms: list, values: list[Array], names: list[str]) -> list[Array]:
+    """The unconstrained values, by one program for all of them."""
+
+    def lift(values: list[Array]) -> list[tuple[Array, Any]]:
+        parts = zip(bounds, transforms, values, strict=True)
+        return [(t.inv(x).astype(x.dtype), bound(x)) if t else (x, True) for bound, t, x in parts]
+
+    found = Program(lift, values)(values)
+    for (free, inside), bound, value, name in zip(found, bounds, values, names, strict=True):
+        if not (np.asarray(inside).all() and np.isfinite(np.asarray(free)).all()):
+            raise ValueError(f"init[{name}] is {value}, which is not strictly inside {bound}.")
+    return [free for free, _ in found]

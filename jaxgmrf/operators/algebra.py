@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import functools
 import itertools
+import math
 from collections.abc import Iterable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxgmrf._host import precomputed
 from jaxgmrf._pytree import pytree, static
 from jaxgmrf.operators import patterns
 from jaxgmrf.operators.base import DENSE_LIMIT, Operator
@@ -91,9 +94,10 @@ def unscaled(operator: Operator) -> Operator:
 
 def scale_of(operator: Operator) -> Array:
     """The product of the numbers that `unscaled` takes away."""
-    if isinstance(operator, Scaled):
-        return operator.scale * scale_of(operator.base)
-    return jnp.ones((), operator.dtype)
+    scales = [np.ones((), operator.dtype)]
+    while isinstance(operator, Scaled):
+        scales, operator = [*scales, operator.scale], operator.base
+    return precomputed(math.prod, scales)
 
 
 def split_rows(columns: Array, blocks: Iterable[Operator]) -> list[Array]:

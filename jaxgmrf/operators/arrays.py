@@ -1,12 +1,14 @@
 """Arithmetic on arrays, with the precision and the derivatives that the package needs."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
+
+from jaxgmrf._host import in_jax, stop_gradient, xp
 
 
 def matmul(left: Array, right: Array) -> Array:
     """A product at full precision, which accelerators do not use by default."""
-    return jnp.matmul(left, right, precision="highest")
+    return jnp.matmul(left, right, precision="highest") if in_jax(left, right) else left @ right
 
 
 def at_least(values: Array, floor: Array | float) -> Array:
@@ -15,8 +17,8 @@ def at_least(values: Array, floor: Array | float) -> Array:
     The derivatives of `maximum` and `max` look for equal values. Where XLA works one out twice and
     rounds differently, they are zero or NaN.
     """
-    floor = lax.stop_gradient(floor)
-    return jnp.where(values < floor, floor, values)
+    floor = stop_gradient(floor)
+    return xp.where(values < floor, floor, values)
 
 
 def safe_sqrt(values: Array) -> Array:

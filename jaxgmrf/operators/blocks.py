@@ -8,11 +8,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import block_diag, solve_triangular
 
 from jaxgmrf._checks import nan_unless
-from jaxgmrf._pytree import pytree
+from jaxgmrf._host import precomputed, xp
+from jaxgmrf._pytree import constant, pytree
 from jaxgmrf.operators.algebra import Kronecker, all_known, split_rows
 from jaxgmrf.operators.base import DENSE_LIMIT, Operator
 from jaxgmrf.operators.elementary import Dense
@@ -107,17 +109,22 @@ def joint_null_space(precisions: Sequence[Operator], dtype: Any) -> NullSpace | 
         return None
     sizes = [precision.shape[0] for precision in precisions]
     parts = [null or _no_null_space(size, dtype) for null, size in zip(nulls, sizes, strict=True)]
-    starts = itertools.accumulate(sizes, initial=0)
+    edges = list(itertools.pairwise(itertools.accumulate(sizes, initial=0)))
+
+    def join(pivots: list, flat: list, pins: list) -> tuple:
+        margins = [((start, sum(sizes) - end), (0, 0)) for start, end in edges]
+        return (
+            xp.concatenate([own + start for own, (start, _) in zip(pivots, edges, strict=True)]),
+            xp.hstack(list(map(xp.pad, flat, margins))),
+            xp.concatenate(pins),
+        )
+
     # Pins that are all zero still say that the matrix is singular, as a constrained block is.
-    pins: list[Array] = [jnp.zeros(x.shape[0], dtype) if x.pins is None else x.pins for x in parts]
-    return NullSpace(
-        fixed=BlockDiagonal(tuple(part.fixed for part in parts)),
-        pivots=jnp.concatenate([part.pivots + at for part, at in zip(parts, starts, strict=False)]),
-        flat=block_diag(*(part.flat for part in parts)),
-        pins=jnp.concatenate(pins),
-    )
+    pins = [np.zeros(x.shape[0], dtype) if x.pins is None else x.pins for x in parts]
+    arrays = precomputed(join, [x.pivots for x in parts], [x.flat for x in parts], pins)
+    return NullSpace(BlockDiagonal(tuple(part.fixed for part in parts)), *arrays)
 
 
 def _no_null_space(size: int, dtype: Any) -> NullSpace:
-    nothing = jnp.zeros((size, 0), dtype)
-    return NullSpace(Dense(nothing), jnp.zeros(0, jnp.int32), nothing, None)
+    nothing = constant(np.zeros((size, 0), dtype))
+    return NullSpace(Dense(nothing), constant(np.zeros(0, np.int32)), nothing, None)

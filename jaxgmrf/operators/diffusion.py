@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxgmrf._host import xp
 from jaxgmrf._pytree import pytree, static
 from jaxgmrf.operators.algebra import Kronecker, SideBySide, Sum
 from jaxgmrf.operators.base import Operator
@@ -49,10 +50,10 @@ class Diffusion(Structured):
     def _on_times(self, *rows: Array, symmetric: bool) -> Stencil:
         line = Lattice(self.spans.shape, (False,), (1.0,))
         offsets = tuple((step - 1,) for step in range(len(rows)))
-        return Stencil(jnp.stack(rows), StencilPattern(line, offsets), symmetric)
+        return Stencil(xp.stack(rows), StencilPattern(line, offsets), symmetric)
 
     def _in_time(self) -> tuple[Operator, Operator, Operator]:
-        before, after, steps = jnp.roll(self.links, 1), self.links, len(self.spans)
+        before, after, steps = xp.roll(self.links, 1), self.links, len(self.spans)
         laplacian = self._on_times(-before, before + after, -after, symmetric=True)
         return laplacian, Diagonal(self.ends, steps), Diagonal(self.spans, steps)
 

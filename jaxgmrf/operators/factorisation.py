@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxgmrf._checks import require_memory
+from jaxgmrf._host import xp
 from jaxgmrf.operators.base import Operator
 
 
@@ -23,4 +24,4 @@ def cholesky(operator: Operator) -> tuple[Array, Array]:
 
 def pivots_are_sound(pivots: Array, diagonal: Array) -> Array:
     """Rounding can leave a singular matrix with a last pivot just above zero."""
-    return jnp.all(pivots > 4 * math.sqrt(len(pivots)) * jnp.finfo(pivots.dtype).eps * diagonal)
+    return xp.all(pivots > 4 * math.sqrt(len(pivots)) * jnp.finfo(pivots.dtype).eps * diagonal)

@@ -49,15 +49,18 @@ class ShiftedLaplacian(Operator):
             total = total + jnp.asarray(vector, self.dtype) * coupling
         return total
 
-    def _apply(self, columns: Array) -> Array:
-        degrees = [np.full(length, 2.0) for length in self.lattice.shape]
-        for degree, boundary in zip(degrees, self.boundary, strict=True):
+    def degrees(self) -> list[np.ndarray]:
+        """For each axis, the diagonal of minus its second difference."""
+        found = [np.full(length, 2.0) for length in self.lattice.shape]
+        for degree, boundary in zip(found, self.boundary, strict=True):
             if boundary == "reflecting":
                 np.subtract.at(degree, [0, -1], 1)
+        return found
 
+    def _apply(self, columns: Array) -> Array:
         def weights() -> list[Array | float]:
             neighbours = [-coupling for coupling in self._couplings() for _ in (-1, 1)]
-            return [self._add_along_axes(degrees)[..., None], *neighbours]
+            return [self._add_along_axes(self.degrees())[..., None], *neighbours]
 
         return apply_stencil(weights, self._offsets(), self.lattice, columns)
 

@@ -105,12 +105,15 @@ class StencilPattern:
 class MatrixPattern:
     """Any pattern. Equal by content, so rebuilding an operator does not recompile."""
 
-    def __init__(self, matrix: sp.sparray) -> None:
-        source = sp.csr_array(matrix)
+    #: If it couples fields that are otherwise independent, their sizes; a hint for the ordering.
+    fields: tuple[int, ...] = ()
+
+    def __init__(self, matrix: sp.sparray, fields: tuple[int, ...] = ()) -> None:
+        source, self.fields = sp.csr_array(matrix), fields
         structure = (np.ones(source.nnz, bool), source.indices.copy(), source.indptr.copy())
         self._matrix = sp.csr_array(structure, shape=source.shape)
         self._matrix.sum_duplicates()
-        digest = hashlib.sha1(repr(source.shape).encode(), usedforsecurity=False)
+        digest = hashlib.sha1(repr(source.shape + fields).encode(), usedforsecurity=False)
         digest.update(self._matrix.indptr.astype(np.int64))
         digest.update(self._matrix.indices.astype(np.int32))
         self._digest = digest.digest()
@@ -138,7 +141,11 @@ class BlockPattern:
 
     @property
     def size(self) -> int:
-        return sum(block.size for block in self.blocks)
+        return sum(self.fields)
+
+    @property
+    def fields(self) -> tuple[int, ...]:
+        return tuple(block.size for block in self.blocks)
 
     def matrix(self) -> sp.csr_array:
         return sp.csr_array(sp.block_diag([block.matrix() for block in self.blocks]))
@@ -147,12 +154,12 @@ class BlockPattern:
 Pattern = DiagonalPattern | StencilPattern | MatrixPattern | BlockPattern
 
 
-def pattern_of(matrix: sp.sparray) -> DiagonalPattern | MatrixPattern:
+def pattern_of(matrix: sp.sparray, fields: tuple[int, ...] = ()) -> DiagonalPattern | MatrixPattern:
     """The pattern of the stored entries of a sparse matrix."""
     entries = matrix.tocoo()
     if matrix.shape[0] == matrix.shape[1] and np.array_equal(entries.row, entries.col):
         return DiagonalPattern(matrix.shape[0])
-    return MatrixPattern(matrix)
+    return MatrixPattern(matrix, fields)
 
 
 def distinct_offsets(steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -205,7 +212,8 @@ def union(first: Pattern | None, second: Pattern | None) -> Pattern | None:
         return None
     if first == second:
         return first
-    return stencil_union(first, second) or pattern_of(first.matrix() + second.matrix())
+    fields = getattr(first, "fields", ()) or getattr(second, "fields", ())
+    return stencil_union(first, second) or pattern_of(first.matrix() + second.matrix(), fields)
 
 
 @functools.lru_cache(maxsize=32)

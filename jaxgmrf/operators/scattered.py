@@ -1,4 +1,4 @@
-"""A design whose shapes and structure say nothing of where its points are."""
+"""A design of points, for a grid that several devices share."""
 
 from __future__ import annotations
 
@@ -14,8 +14,11 @@ from jaxgmrf._pytree import constant, pytree, static
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.convert import to_scipy
 from jaxgmrf.operators.fusion import isolated
-from jaxgmrf.operators.patterns import Pattern
+from jaxgmrf.operators.patterns import DiagonalPattern, Lattice, Pattern, on_lattice
 from jaxgmrf.operators.sparse import Bucket, Sparse
+
+#: The corners of a cell in three dimensions.
+_LONGEST_ROW = 8
 
 
 @pytree
@@ -31,20 +34,26 @@ class Scattered(Operator):
     transposed: bool = static(default=False)
 
     @classmethod
-    def of(cls, design: Sparse, count: int, cover: Pattern, devices: Devices) -> Scattered:
-        """With rows of zeros added, up to `count`."""
+    def of(cls, design: Sparse, lattice: Lattice) -> Scattered | None:
+        """None unless each row is within a few cells of the lattice."""
+        if design.longest_row > _LONGEST_ROW or (cover := design._gram_pattern()) is None:
+            return None
+        if not isinstance(cover, DiagonalPattern) and not (cover := on_lattice(cover, lattice)):
+            return None
         matrix = to_scipy(design, "A")
         lengths = np.diff(matrix.indptr)
         rows = np.repeat(np.arange(len(lengths)), lengths)
         places = np.arange(matrix.nnz) - matrix.indptr[rows], rows
-        shape = lengths.max(initial=1), count
+        shape = lengths.max(initial=1), len(lengths)
         indices, values = np.zeros(shape, np.int32), np.zeros(shape, matrix.dtype)
         indices[places], values[places] = matrix.indices, matrix.data
         entries = constant(values)
         if jax.typeof(design.rows.buckets[0].values).weak_type and (matrix.data == 1).all():
             with jax.ensure_compile_time_eval():  # indicators take the dtype of what they meet
                 entries = jnp.where(values != 0, 1.0, 0.0)
-        return cls(Bucket(constant(indices), entries, True), matrix.shape[1], cover, devices)
+        return cls(
+            Bucket(constant(indices), entries, True), matrix.shape[1], cover, lattice.devices
+        )
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -3,15 +3,16 @@
 import dataclasses
 import functools
 import math
-from typing import NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxgmrf._checks import nan_unless, require_key
-from jaxgmrf._compile import jit
+from jaxgmrf._compile import jit, portable
 from jaxgmrf._derivatives import zero_tangents
+from jaxgmrf._host import in_jax
 from jaxgmrf._pytree import pytree
 from jaxgmrf._records import Estimate, LogDeterminant
 from jaxgmrf.fields.gmrf import LOG_TWO_PI
@@ -40,9 +41,11 @@ class Observed:
     def residuals(self, y: Array) -> Array:
         """Data of shape (..., size), less the mean, as columns."""
         columns = (y - self.mean).reshape(-1, self.marginal.size).T
+        if not in_jax(columns):
+            return columns
         return columns.astype(jnp.result_type(columns, *jax.tree.leaves(self)))
 
-    @jit
+    @portable
     def columns(self, y: Array) -> tuple[Regression, Array]:
         """The columns that the likelihood and the predictions need solved."""
         residuals = self.residuals(y)
@@ -50,11 +53,21 @@ class Observed:
         regression = Regression.of(residuals, covariates, self.marginal.noise_sd())
         return regression, regression.columns(residuals, self.covariates)
 
-    @jit
+    @portable
     def estimate(self, y: Array, regression: Regression, state: State) -> Estimates:
         """What follows from the state of `columns(y)`; differentiable with that held fixed."""
         columns = regression.columns(self.residuals(y), self.covariates)
         return regression.estimate(self.marginal.gram(columns, state))
+
+    def log_densities(self, estimates: Estimates, determinant: Any) -> Array:
+        """That of each replicate, given log det S."""
+        constant = (self.marginal.rank - self.covariates.shape[1]) * LOG_TWO_PI
+        return -(constant + determinant + estimates.volume + estimates.energy) / 2
+
+    def fitted(self, state: State, estimates: Estimates) -> Array:
+        """The posterior mean of the first replicate's linear predictor, less its prior mean."""
+        signal = self.marginal.signal_of(State(*(matmul(x, estimates.combination) for x in state)))
+        return (signal + matmul(self.covariates, estimates.coefficients))[:, 0]
 
     def leverage(self, regression: Regression, state: State) -> Array:
         """How each row's fitted signal follows the regression's coefficients."""
@@ -62,25 +75,13 @@ class Observed:
         return matmul(self.covariates, regression.basis) - mimicked
 
 
-class Density(NamedTuple):
-    """log p(y) + offset for data of shape (..., size), after earlier work that had this status."""
-
-    observed: Observed
-    y: Array
-    offset: Array | float = 0.0
-    status: Array | int = 0
-
-
-def log_likelihood(density: Density, key: Array | None, options: Options) -> Estimate:
-    """The density's value, with its error."""
-    return likelihood_with_determinant(density, key, options)[0]
-
-
-def likelihood_with_determinant(
-    density: Density, key: Array | None, options: Options
+def log_density(
+    observed: Observed, y: Array, offset: Any, status: Any, key: Array | None, options: Options
 ) -> tuple[Estimate, LogDeterminant]:
-    """Also the log det S, minus half of which each row's value holds."""
-    observed, y, offset, status = density
+    """log p(y) + offset for data of shape (..., size), after earlier work that had this status.
+
+    Also the log det S, minus half of which each row's value holds.
+    """
     regression, columns = observed.columns(y)
     work = options.request.work._replace(columns=columns.shape[1])
     marginal = observed.marginal
@@ -95,10 +96,8 @@ def likelihood_with_determinant(
     route = workspace.route("system", Question.SOLVE) if "system" in marginal.signs else None
     gram, solve_status = _inverse_gram(marginal, route, columns)
     estimates = regression.estimate(nan_unless(solve_status == 0, gram) if options.strict else gram)
-    constant = (marginal.rank - observed.covariates.shape[1]) * LOG_TWO_PI
-    total = constant + determinant.value + estimates.volume + estimates.energy
     status = jnp.where(status == 0, solve_status, status)
-    value = offset - total.reshape(y.shape[:-1]) / 2
+    value = offset + observed.log_densities(estimates, determinant.value).reshape(y.shape[:-1])
     return density_record(value, determinant, status, options.strict), determinant
 
 

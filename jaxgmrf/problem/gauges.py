@@ -1,12 +1,17 @@
 """Cheap measures of a model, which tell how far a step goes whatever the parameters mean."""
 
-import jax.numpy as jnp
-from jax import Array, lax
+from typing import Any
 
-from jaxgmrf._compile import jit
-from jaxgmrf.krylov.columns import fixed_noise
-from jaxgmrf.operators.algebra import split_rows
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxgmrf._compile import portable
+from jaxgmrf._host import stop_gradient, xp
+from jaxgmrf.krylov.columns import fixed_noise, host_noise
+from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.blocks import BlockDiagonal
+from jaxgmrf.operators.host import HostMatrix
 from jaxgmrf.operators.subspace import unrestricted
 from jaxgmrf.problem.marginal import Marginal
 
@@ -19,28 +24,50 @@ def gauges(marginal: Marginal, local: bool = False) -> list[Array]:
 
     With `local`, there are more, which see a change in a small part of the field.
     """
-    operator = marginal.field_operator()
+    operator, found = marginal.field_operator(), []
     size, eps = operator.shape[0], jnp.finfo(operator.dtype).eps
-    vectors = fixed_noise(size, 2, operator.dtype).at[:, 1].set(1)
-    images, joint, found = operator._apply(vectors), unrestricted(operator), []
-    blocks = joint.blocks if isinstance(joint, BlockDiagonal) else (operator,)
-    for energies in split_rows(vectors * images, blocks):
+    if isinstance(operator, HostMatrix):
+        vectors: Any = host_noise(size)
+    else:
+        vectors = fixed_noise(size, 2, operator.dtype).at[:, 1].set(1)
+    images = operator._apply(vectors)
+    for energies in xp.split(vectors * images, np.cumsum(field_sizes(operator))[:-1]):
         rough, constant = energies.sum(axis=0)
         # The constant's share can drown in rounding, as it does for a long range.
-        found += [rough, jnp.abs(constant) + 100 * eps * rough]
+        found += [rough, _magnitude(constant) + 100 * eps * rough]
     rough = sum(found[::2])
     if local and size >= 2 * _POOL:
-        pools = jnp.abs(images[: size - size % _POOL, 0]).reshape(-1, _POOL).sum(axis=1)
-        found.append(pools + eps * lax.stop_gradient(pools).max())
+        pools = _magnitude(images[: size - size % _POOL, 0]).reshape(-1, _POOL).sum(axis=1)
+        found.append(pools + eps * stop_gradient(pools).max())
     if (sd := marginal.noise_sd()) is not None:
         # The design counts only beside the noise, since it may pass through zero.
-        signal = jnp.mean(marginal.observe(vectors[:, :1]) ** 2) * len(vectors) / rough
-        found += [sd**2, jnp.mean(sd**2) + signal]
-    return [jnp.log(value) for value in found]
+        signal = xp.mean(marginal.observe(vectors[:, :1]) ** 2) * len(vectors) / rough
+        found += [sd**2, xp.mean(sd**2) + signal]
+    return [xp.log(value) for value in found]
 
 
-@jit
+def field_sizes(operator: Operator) -> tuple[int, ...]:
+    """The number of nodes of each independent field that a precision joins."""
+    if isinstance(operator, HostMatrix):
+        return operator.structure.blocks
+    joint = unrestricted(operator)
+    return tuple(
+        x.shape[0] for x in (joint.blocks if isinstance(joint, BlockDiagonal) else [joint])
+    )
+
+
+def _magnitude(values: Array) -> Array:
+    """`abs`, in a form that the complex step can differentiate."""
+    return xp.where(stop_gradient(values) < 0, -values, values)
+
+
+@portable
+def local_gauges(marginal: Marginal) -> list[Array]:
+    return gauges(marginal, local=True)
+
+
+@portable
 def gauge_distance(first: list[Array], second: list[Array]) -> Array:
     """The largest change of any gauge; infinite if one is invalid."""
-    change = jnp.stack([jnp.abs(a - b).max() for a, b in zip(first, second, strict=True)]).max()
-    return jnp.where(jnp.isnan(change), jnp.inf, change)
+    change = xp.stack([abs(a - b).max() for a, b in zip(first, second, strict=True)]).max()
+    return xp.where(xp.isnan(change), np.inf, change)

@@ -12,11 +12,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxgmrf._host import xp
 from jaxgmrf._pytree import pytree, static
 from jaxgmrf.operators.algebra import add, weighted_gram
 from jaxgmrf.operators.arrays import matmul
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.elementary import Diagonal
+from jaxgmrf.operators.host import HostMatrix
 from jaxgmrf.operators.subspace import Restricted, rank_of, unrestricted
 
 
@@ -28,11 +30,11 @@ class State(NamedTuple):
 
 
 class Marginal(abc.ABC):
-    """One form of S."""
+    """One form of the data's covariance S."""
 
-    #: Q, which must be solved with to multiply by S.
+    #: The field's precision Q, which must be solved with to multiply by S.
     precision: Operator | None
-    #: The model's.
+    #: The `method` that the user gave the model.
     method: str
     #: The sign with which each operator's log-determinant enters that of S.
     signs: ClassVar[dict[str, int]]
@@ -101,7 +103,7 @@ class Marginal(abc.ABC):
     def pairing(self, left: State, right: State) -> Array:
         """For each column, a number whose derivative at fixed states is z₁ᵀ dS z₂."""
         image = self.saddle(right)
-        return jnp.sum(left.weights * image.weights, 0) + jnp.sum(left.latent * image.latent, 0)
+        return xp.sum(left.weights * image.weights, 0) + xp.sum(left.latent * image.latent, 0)
 
     def gram(self, residuals: Array, state: State) -> Array:
         """RᵀS⁻¹R in a form that is stationary in the state.
@@ -155,6 +157,8 @@ class Latent(Marginal):
         return self.design.shape[0]
 
     def system(self) -> Operator:
+        if isinstance(self.precision, HostMatrix):
+            return self.precision.plus_gram(self.design, self.sd**-2)
         total = add(unrestricted(self.precision), weighted_gram(self.design, self.sd**-2))
         null = self.precision._null_space()
         return total if null is None else Restricted(total, null)
@@ -172,7 +176,7 @@ class Latent(Marginal):
         )
 
     def determinant_offset(self) -> Array:
-        return 2 * self.size * jnp.log(self.sd).mean()
+        return 2 * self.size * xp.log(self.sd).mean()
 
     def lift(self, weights: Array) -> Array:
         return self.design.T._apply(weights)

@@ -4,17 +4,15 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-import jax.scipy.linalg
+import numpy as np
 from jax import Array
 
 from jaxgmrf._checks import nan_unless
+from jaxgmrf._host import solve_triangular, stop_gradient, xp
+from jaxgmrf.inputs.covariates import COLLINEAR
 from jaxgmrf.krylov.columns import norm
 from jaxgmrf.operators.arrays import matmul
-
-#: Unit columns are collinear if a unit combination of them is within so many rounding errors of 0.
-COLLINEAR = 100
 
 
 class Regression(NamedTuple):
@@ -30,43 +28,42 @@ class Regression(NamedTuple):
     @staticmethod
     def of(residuals: Array, covariates: Array, sd: Array | None = None) -> Regression:
         """Least squares for each column of `residuals`, and covariates made orthogonal."""
-        residuals, covariates = jax.lax.stop_gradient((residuals, covariates))
+        residuals, covariates = stop_gradient(residuals), stop_gradient(covariates)
         count = covariates.shape[1]
         if not count:
             return Regression(residuals[:0], covariates[:0])
         if sd is not None and sd.ndim:
-            weights = _weights(residuals, jax.lax.stop_gradient(sd).astype(residuals.dtype))
+            weights = _weights(residuals, stop_gradient(sd).astype(residuals.dtype))
             residuals, covariates = weights * residuals, weights * covariates
-        orthogonal, triangle = jnp.linalg.qr(covariates)
+        orthogonal, triangle = xp.linalg.qr(covariates)
         projections = matmul(orthogonal.T, residuals)
         left_over = residuals - matmul(orthogonal, projections)
-        length = jnp.linalg.norm(left_over) / residuals.shape[1] ** 0.5
-        inverse = jax.scipy.linalg.solve_triangular(triangle, jnp.eye(count, dtype=triangle.dtype))
+        length = xp.linalg.norm(left_over) / residuals.shape[1] ** 0.5
+        inverse = solve_triangular(triangle, np.eye(count, dtype=triangle.dtype))
         # Concrete columns were refused by name already. This norm is at most their 1 / σ_min.
-        growth = jnp.abs(norm(triangle)[:, None] * inverse).max()
+        growth = xp.abs(norm(triangle)[:, None] * inverse).max()
         inverse = nan_unless(COLLINEAR * jnp.finfo(inverse.dtype).eps * growth < 1, inverse)
-        return Regression(matmul(inverse, projections), inverse * jnp.where(length > 0, length, 1))
+        return Regression(matmul(inverse, projections), inverse * xp.where(length > 0, length, 1))
 
     def columns(self, residuals: Array, covariates: Array) -> Array:
         """The residuals less their trend, followed by the new covariates."""
         detrended = residuals - matmul(covariates, self.offset)
-        return jnp.hstack([detrended, matmul(covariates, self.basis)])
+        return xp.hstack([detrended, matmul(covariates, self.basis)])
 
     def estimate(self, gram: Array) -> Estimates:
         """Generalised least squares, from RᵀS⁻¹R for R = `columns(...)`."""
         first = self.offset.shape[1]
         information, cross = gram[first:, first:], gram[first:, :first]
-        covariance = jnp.linalg.inv(information)
+        covariance = xp.linalg.inv(information)
         scaled = matmul(covariance, cross)
-        energy = jnp.diagonal(gram)[:first] - jnp.sum(cross * scaled, axis=0)
+        energy = xp.diagonal(gram)[:first] - xp.sum(cross * scaled, axis=0)
         volume = (
-            jnp.linalg.slogdet(information)[1]
-            - 2 * jnp.log(jnp.abs(jnp.diagonal(self.basis))).sum()
+            xp.linalg.slogdet(information)[1] - 2 * xp.log(xp.abs(xp.diagonal(self.basis))).sum()
         )
         return Estimates(
             coefficients=self.offset + matmul(self.basis, scaled),
-            stderr=jnp.sqrt(jnp.sum(matmul(self.basis, covariance) * self.basis, axis=1)),
-            combination=jnp.vstack([jnp.eye(first, dtype=gram.dtype), -scaled]),
+            stderr=xp.sqrt(xp.sum(matmul(self.basis, covariance) * self.basis, axis=1)),
+            combination=xp.vstack([np.eye(first, dtype=gram.dtype), -scaled]),
             covariance=covariance,
             energy=energy,
             volume=volume,
@@ -79,8 +76,8 @@ def _weights(residuals: Array, sd: Array) -> Array:
     Pseudo-data can be huge there, and a trend through them would swamp the other rows in rounding.
     """
     precisions = (sd.min() / sd) ** 2
-    usual = jnp.sum(precisions * jnp.abs(residuals).mean(axis=1)) / precisions.sum()
-    return 1 / jnp.hypot(1, sd / (usual + sd.min()))[:, None]
+    usual = xp.sum(precisions * xp.abs(residuals).mean(axis=1)) / precisions.sum()
+    return 1 / xp.hypot(1, sd / (usual + sd.min()))[:, None]
 
 
 class Estimates(NamedTuple):

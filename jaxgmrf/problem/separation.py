@@ -4,16 +4,16 @@ They have none if some combination of their columns moves η only where the like
 down where a count is zero, and up where every trial succeeded (Albert and Anderson 1984).
 """
 
-import jax
 import numpy as np
 import scipy.linalg
 import scipy.optimize
 from jax import Array
 
-from jaxgmrf._compile import jit
+from jaxgmrf._host import host_work, to_host
 from jaxgmrf._status import ConvergenceError
 from jaxgmrf.inputs.covariates import Trend, unit_columns
 from jaxgmrf.likelihoods.base import Likelihood
+from jaxgmrf.likelihoods.host import for_host
 
 #: Moves of η below this share of the largest are rounding, or the linear program's tolerance.
 _NEGLIGIBLE = 1e-6
@@ -27,8 +27,8 @@ class SeparationError(ConvergenceError, ValueError):
 
 def require_finite_mode(trend: Trend, likelihood: Likelihood, y: Array) -> None:
     """Refuse columns that the informative rows cannot tell apart, or that separate the data."""
-    with jax.core.eval_context():
-        may_fall, may_rise = map(np.asarray, _free_ends(likelihood, y))
+    with host_work():
+        may_fall, may_rise = for_host(likelihood)._free_ends(to_host(y))
     informative = ~(may_fall & may_rise)
     if not informative.all():
         trend.require_identified(informative)
@@ -56,11 +56,6 @@ def _balanced(matrix: np.ndarray) -> np.ndarray:
     """With rows of equal length, which keeps every sign, so that no outlier dwarfs the others."""
     typical = [np.median(np.abs(column[column != 0])) for column in matrix.T]
     return unit_columns(unit_columns((matrix / typical).T).T)
-
-
-@jit
-def _free_ends(likelihood: Likelihood, y: Array) -> tuple[Array, Array]:
-    return likelihood._free_ends(y)
 
 
 def _separating_direction(basis: np.ndarray, signs: np.ndarray, tilt: float) -> np.ndarray | None:

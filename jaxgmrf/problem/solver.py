@@ -1,29 +1,41 @@
-"""A field given its data, at fixed parameters."""
+"""The solver, which answers every question about a problem on whichever route suits it."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxgmrf._compile import jit, jit_with
+from jaxgmrf._checks import require_key
+from jaxgmrf._compile import jit, portable
 from jaxgmrf._devices import Devices
+from jaxgmrf._host import generator, host_work, stop_gradient, to_host, to_jax, xp
 from jaxgmrf._progress import counted
-from jaxgmrf._pytree import is_staging
-from jaxgmrf._status import enforce, raise_on_failure
-from jaxgmrf.fields.gmrf import GMRF
+from jaxgmrf._pytree import is_staging, is_traced
+from jaxgmrf._records import Estimate
+from jaxgmrf._status import Status, enforce, raise_on_failure
+from jaxgmrf.inputs.data import count_replicates
 from jaxgmrf.krylov.columns import divide
 from jaxgmrf.krylov.tolerances import precise_tolerance, statistical_tolerance
 from jaxgmrf.linalg.covariance import Conditioned, Inverse
-from jaxgmrf.linalg.draw import draws_of
+from jaxgmrf.linalg.logdet import Options
 from jaxgmrf.linalg.variances import variances_of
-from jaxgmrf.operators.algebra import Gram
 from jaxgmrf.operators.arrays import matmul
 from jaxgmrf.operators.base import Operator
-from jaxgmrf.operators.elementary import Dense, Diagonal
 from jaxgmrf.operators.facts import inverse_of
-from jaxgmrf.operators.subspace import Deflation, held_fixed, unrestricted
-from jaxgmrf.problem.density import Observed
+from jaxgmrf.operators.host import HostMatrix
+from jaxgmrf.problem.binding import bind
+from jaxgmrf.problem.density import Observed, log_density
+from jaxgmrf.problem.host import PriorDeterminant, choose_host, on_host
 from jaxgmrf.problem.marginal import State
+from jaxgmrf.problem.mode import Accuracy, cold_start, find_mode, mode_of
+from jaxgmrf.problem.problem import Problem
 from jaxgmrf.problem.regression import Estimates, Regression
 from jaxgmrf.problem.workspace import Workspace
 from jaxgmrf.routes.base import Route
@@ -32,206 +44,340 @@ from jaxgmrf.routes.request import Question, Request, Work
 from jaxgmrf.summaries.prediction import Prediction
 
 #: Draws are made so many at a time, so that any number of them shares one program.
-_CHUNK = 16
+DRAWS_AT_ONCE = 16
+#: Beyond this condition the device takes over, since it refines its solves with the matrix's roots.
+_HOST_CONDITION = 1e10
 
 
-class Conditional:
-    """Solves for the data and the covariates once, for whatever is asked next.
+class Solved(NamedTuple):
+    """The Gaussian model at the mode, with its data and its covariates solved for."""
 
-    A `lift` takes the prior's nodes to those that the request and the answers are about.
+    data: Observed
+    workspace: Workspace
+    regression: Regression
+    columns: Array
+    state: State
+    estimates: Estimates
+
+
+def solver_for(model: Any, y: Array, request: Request, start: Any = None, *others: Any) -> Solver:
+    """A precise solver for a model and its checked data.
+
+    Args:
+        model: a `GMRF`, a `LinearGaussian` or a `LatentGaussian`.
+        y: the data.
+        request: all that will be asked.
+        start: an earlier `mode`, from which to search.
+        others: further arrays that answers will be combined with, in case they are traced.
+    """
+    problem = bind(model, y, request.but(host=not (is_staging() or is_traced(model, y, others))))
+    choice = choose_host(problem, request.but(host=not is_traced(others)))
+    dtype = jax.numpy.result_type(problem.dtype, problem.y)
+    start = start if np.shape(start) == problem.y.shape else None
+    if choice is not None:
+        with host_work():
+            own = on_host(problem, choice, request.work.determinant)
+            solver = Solver(own, request, dtype, start=to_host(start))
+            if solver._suits_host():
+                return solver
+    return Solver(problem, request, dtype, start=start)
+
+
+def _guarded(method: Callable[..., Any]) -> Any:
+    """The method, with BLAS's threads limited if it works on the host."""
+
+    @functools.wraps(method)
+    def run(self: Solver, *args: Any, **kwargs: Any) -> Any:
+        with host_work() if self.problem.on_host else contextlib.nullcontext():
+            return method(self, *args, **kwargs)
+
+    return run
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Solver:
+    """One problem, whose answers are worked out when they are first asked for, and never change.
+
+    Answers about the field are for the model's own nodes, without any hidden ones.
     """
 
-    def __init__(
-        self,
-        prior: GMRF,
-        design: Operator,
-        observed: Observed,
-        y: Array,
-        request: Request,
-        lift: Operator | None = None,
-    ) -> None:
-        if lift is not None:
-            request = request.but(design=request.design @ lift if request.design else lift)
-        self._lift = lift
-        self._prior, self._design, self._observed = prior, design, observed
-        self._regression, columns = observed.columns(y)
-        self._by_covariance, self._request = observed.marginal.precision is None, request
-        work = request.work._replace(columns=columns.shape[1])
+    problem: Problem
+    request: Request
+    #: That of the answers. The host works in float64 whatever it is.
+    dtype: Any
+    #: The error that its solves may have, in sds; None for a precise and differentiable answer.
+    error: float | None = None
+    #: The η from which the mode is sought.
+    start: Any = None
+    #: Whether to trust no earlier pilot run.
+    recheck: bool = False
+    #: The workspace to follow on from. It is dropped on use, to make room for new set-up.
+    _earlier: list[Workspace] = dataclasses.field(default_factory=list)
+
+    @classmethod
+    def first(cls, problem: Problem, request: Request, dtype: Any, devices: Devices) -> Solver:
+        """One from which a search can go on by `at`. Its successors share their warm starts."""
+        start = None if problem.likelihood is None else cold_start(problem)
+        marginal = problem.observed(start).marginal
+        workspace = Workspace(marginal, request, guesses={}, pad=True, devices=devices)
+        return cls(problem, request, dtype, 1.0, start, False, [workspace])
+
+    @property
+    def needs_probes(self) -> bool:
+        """Whether the log-likelihood and its gradient must be estimated."""
+        return self._latest.needs_probes
+
+    @property
+    def _latest(self) -> Workspace:
+        return self._earlier[0] if self._earlier else self.solved.workspace
+
+    def at(
+        self, problem: Problem, error: float, recheck: bool = False, afresh: bool = False
+    ) -> Solver:
+        """The solver for the same model at other parameters, which starts from what this one found.
+
+        After a failure, `afresh` keeps nothing but the last sound mode.
+        """
+        start = self.start if self._earlier or self._search[1] else self.mode
+        earlier = [self._latest.afresh() if afresh else self._latest]
+        return Solver(problem, self.request, self.dtype, error, start, recheck, earlier)
+
+    def _workspace(self, data: Observed) -> Workspace:
+        """That of the final solve."""
+        if self._earlier:
+            return self._earlier.pop().successor(data.marginal, self.recheck)
+        work = self.request.work._replace(
+            columns=count_replicates(self.problem.y) + data.covariates.shape[1]
+        )
+        request = self.request.but(work=work, design=self._design)
         # A covariance's system has the data's rows, and serves this one solve.
-        own = Request(work=Work(work.columns)) if self._by_covariance else request.but(work=work)
-        self._workspace = Workspace(observed.marginal, own, pad=not is_staging())
-        state = self._workspace.weigh(columns, precise_tolerance(columns.dtype, prior.size))
-        self._state, self._y = state, y
-        self.estimates = observed.estimate(y, self._regression, state)
+        request = Request(work=Work(work.columns)) if self.problem.by_covariance else request
+        return Workspace(data.marginal, request, pad=not is_staging())
+
+    @functools.cached_property
+    @_guarded
+    def _search(self) -> tuple[Any, Any]:
+        """The mode, and the status of the search for it."""
+        problem = self.problem
+        if problem.likelihood is None:
+            return None, np.int32(0)
+        start = cold_start(problem) if self.start is None else self.start
+        if self.error is not None:
+            error = float(min(self.error, 0.3)) / 3  # NumPy's kind of number would compile again
+            accuracy = Accuracy(statistical_tolerance(error, len(start)), error)
+        elif problem.on_host:
+            accuracy = Accuracy.precise(float, len(start))._replace(error=1e-6)
+            self._earlier.append(self._workspace(problem.observed(start)))
+        else:
+            return mode_of(problem, jax.lax.stop_gradient(start))
+        eta, status, workspace = find_mode(problem, start, self._earlier.pop(), accuracy)
+        self._earlier.append(workspace)
+        return eta, status
+
+    @property
+    def mode(self) -> Any:
+        """The linear predictor at the posterior's mode; None for Gaussian data, which need none."""
+        return self._search[0]
+
+    def checked_mode(self) -> Any:
+        """The `mode`; a failed search raises, or under a trace gives NaN."""
+        return self.mode if self.mode is None else enforce(*self._search, "The search for the mode")
+
+    @functools.cached_property
+    @_guarded
+    def solved(self) -> Solved:
+        """Its workspace's status tells whether the search and the solves succeeded."""
+        data, y = self.problem.observed(self.mode), self.problem.gaussian_y
+        regression, columns = data.columns(y)
+        workspace = self._workspace(data)
+        if self.mode is not None:
+            workspace.note(self._search[1])
+        tolerance = precise_tolerance(columns.dtype, len(self.problem.mean))
+        if self.error is not None:
+            tolerance = statistical_tolerance(self.error, data.marginal.size)
+        state = workspace.weigh(columns, tolerance, "data")
+        estimates = data.estimate(y, regression, state)
+        return Solved(data, workspace, regression, columns, state, estimates)
+
+    def _suits_host(self) -> bool:
+        """Whether the host's answers are accurate, or fail as the device's would."""
+        workspace = self.solved.workspace
+        if workspace.status in (Status.STAGNATED, Status.NOT_POSITIVE_DEFINITE):
+            return False
+        is_direct = self.problem.design is None
+        return is_direct or not self._route(Question.SOLVE).condition > _HOST_CONDITION  # type: ignore[attr-defined]
+
+    def out(self, answer: Any) -> Any:
+        """An answer in JAX's arrays."""
+        return to_jax(answer, self.dtype)
+
+    @_guarded
+    def pseudo_data(self) -> tuple[Array, Array]:
+        """The noise's sd and the values of Gaussian data that match the posterior at its mode."""
+        return self.out(self.problem.pseudo_data(self.checked_mode()))
+
+    @functools.cached_property
+    def prior_determinant(self) -> PriorDeterminant:
+        return PriorDeterminant(self.problem, self.dtype)
+
+    @_guarded
+    def log_likelihood(self, key: Array | None, options: Options) -> tuple[Estimate, Any]:
+        """The log marginal likelihood of each replicate; and log det S, which it holds -½ of."""
+        eta = self.checked_mode() if options.strict else self.mode
+        if not self.problem.on_host:
+            data, correction = (
+                _expanded(self.problem, eta)
+                if eta is not None
+                else (self.problem.observed(), self.problem.filler)
+            )
+            y, status = self.problem.gaussian_y, self._search[1]
+            found, determinant = log_density(data, y, correction, status, key, options)
+            return found, determinant.value
+        status = np.int32(self.solved.workspace.status or self.prior_determinant.status)
+        if options.strict:
+            raise_on_failure(status, "The likelihood")
+        value, determinant = self.host_log_likelihoods()
+        value = value.reshape(self.problem.y.shape[:-1])
+        parts: Any = value, status, np.int32(0), "cholesky", np.zeros_like(value)
+        return self.out(Estimate(*parts)), determinant
+
+    def host_log_likelihoods(self) -> tuple[Any, Any]:
+        """The same two on the host, in float64 and with no checks."""
+        data, estimates = self.solved.data, self.solved.estimates
+        determinant = data.marginal.determinant_offset() - self.prior_determinant.value
+        if self.problem.design is not None:
+            determinant += self._route(Question.SOLVE).log_determinant  # type: ignore[attr-defined]
+        densities = data.log_densities(estimates, determinant)
+        return self.problem.correction(self.mode) + densities, determinant
+
+    @functools.cached_property
+    def _design(self) -> Any:
+        """The rows that the request asks about, over all the nodes; None for the nodes."""
+        design, lift = self.request.design, self.problem.lift
+        if self.problem.on_host and design is not None:
+            design = HostMatrix.of(design)
+            return design if lift is None else design.times(lift)  # type: ignore[arg-type]
+        return design if lift is None else design @ lift if design else lift
+
+    def _route(self, question: Question, design: Operator | None = None) -> Route:
+        """That of the field's posterior precision, given the coefficients."""
+        if not self.problem.by_covariance:
+            return self.solved.workspace.route("system", question)
+        problem, sd = self.problem, self.solved.data.marginal.noise_sd()
+        assert sd is not None
+        precision = Inverse(Conditioned(inverse_of(problem.precision), problem.design, sd))
+        return prepare(precision, question, self.request.but(design=design, method=problem.method))
+
+    @functools.cached_property
+    @_guarded
+    def means(self) -> Means:
+        """A failed solve raises here, or under a trace gives NaN."""
+        problem, (_, workspace, regression, _, state, estimates) = self.problem, self.solved
         latent = state.latent
-        if self._by_covariance:
-            latent = inverse_of(prior.precision) @ (design.T @ state.weights)
-        self._latent = enforce(latent, self._workspace.status, "The posterior solve")
-        self._means = prior.mean[:, None] + matmul(self._latent, self.estimates.combination)
-        self._rows = y.shape[:-1]
+        if problem.by_covariance:
+            latent = inverse_of(problem.precision) @ (problem.design.T @ state.weights)
+        latent = enforce(latent, workspace.status, "The posterior solve")
+        field = problem.mean[:, None] + matmul(latent, estimates.combination)
+        return Means(field, latent[:, field.shape[1] :], regression.basis, estimates)
 
-    def field(self) -> GMRF:
-        """The posterior of the field."""
-        marginal, covariates = self._observed.marginal, self._observed.covariates
-        mean = self._means[:, 0]
-        if not covariates.shape[1]:
-            return GMRF(self._given_coefficients(), mean)
-        if self._by_covariance:
-            spread = matmul(self._latent[:, 1:], jnp.linalg.cholesky(self.estimates.covariance))
-            covariance = inverse_of(self._given_coefficients()) + Gram(Dense(spread.T))
-            return GMRF.from_covariance(covariance, mean)
-        # What the covariates can explain tells nothing about the field.
-        sd = marginal.noise_sd()
-        assert sd is not None
-        null = self._prior.precision._null_space()
-        own = covariates.shape[1] - (0 if null is None else null.flat.shape[1])
-        whitening: Operator = Diagonal(1 / sd, marginal.size)
-        if own:
-            whitening = Deflation(jnp.linalg.qr(whitening @ covariates[:, :own])[0]) @ whitening
-        if null is not None:
-            mean = mean + matmul(null.flat, self.estimates.coefficients[own:, 0])
-        total = unrestricted(self._prior.precision) + Gram(whitening @ self._design)
-        return GMRF(held_fixed(total, null), mean)
-
-    def _given_coefficients(self) -> Operator:
-        """The precision of the field if the coefficients were known."""
-        sd = self._observed.marginal.noise_sd()
-        assert sd is not None
-        if self._by_covariance:
-            return Inverse(Conditioned(inverse_of(self._prior.precision), self._design, sd))
-        return self._workspace.route("system", Question.SOLVE).operator
-
-    def _route(self, question: Question) -> Route:
-        if self._by_covariance:
-            return prepare(self._given_coefficients(), question, self._request)
-        return self._workspace.route("system", question)
-
+    @_guarded
     def predict(
-        self,
-        covariates: Array | None,
-        noise_sd: Array | float,
-        key: Array | None,
-        probes: int,
-        devices: Devices,
+        self, covariates: Any, noise_sd: Any, key: Array | None, probes: int, devices: Devices
     ) -> Prediction:
-        """Predictions at the rows of the request's design, for checked arguments."""
-        design, route = self._request.design, self._route(Question.VARIANCES)
+        """Predictions at the rows of the request's design. `covariates` include flat effects."""
+        means, design = self.means, self._design
+        route = self._route(Question.VARIANCES, design)
         found = variances_of(route, design, key, probes, None, devices)
         variance = enforce(found.value, found.status, "The predictive variance")
-        solved = self._means, self._latent, self._regression, self.estimates
-        return _prediction(design, covariates, solved, variance, found.stderr, noise_sd, self._rows)
+        if self.problem.on_host:
+            covariates, noise_sd = to_host((covariates, noise_sd))
+        parts = design, covariates, means, variance, found.stderr, noise_sd
+        return self.out(_prediction(*parts, self.problem.y.shape[:-1]))
 
+    @_guarded
+    def row_variances(self, key: Array | None, probes: int) -> tuple[Array, bool]:
+        """The posterior variance of η in each of the data's rows, and whether it is estimated."""
+        design, (data, _, regression, _, state, estimates) = self.problem.design, self.solved
+        found = variances_of(self._route(Question.VARIANCES, design), design, key, probes)
+        raise_on_failure(found.status, "The variance of the linear predictor")
+        variances = _with_trend(found.value, data, regression, state, estimates)
+        return variances, bool(np.any(np.asarray(found.stderr)))
+
+    @_guarded
     def draws(self, key: Array, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Joint draws of the field and the coefficients, as rows."""
-        route, found = self._route(Question.DRAW), []
-        solved = self._means, self._latent, self._regression, self.estimates
-        null = self._prior.precision._null_space()
-        flat = self._means[:, :0] if null is None else null.flat
-        for chunk in counted(-(-count // _CHUNK), "draws"):
-            field_key, trend_key = jax.random.split(jax.random.fold_in(key, chunk))
-            deviations = draws_of(route, field_key, _CHUNK, None).value
-            found.append(_joint_draws(deviations, solved, flat, self._lift, trend_key))
+        means, route, found = self.means, self._route(Question.DRAW), []
+        null, dtype = self.problem.precision._null_space(), means.field.dtype
+        flat = means.field[:, :0] if null is None else null.flat
+        size, random = route.noise_size, generator(require_key(key, "A draw"))
+        tolerance = precise_tolerance(dtype, len(flat))
+        for _ in counted(-(-count // DRAWS_AT_ONCE), "draws"):
+            white = np.split(
+                random.standard_normal((size + len(means.basis), DRAWS_AT_ONCE)), [size]
+            )
+            noise, for_trend = white if self.problem.on_host else to_jax(white, dtype)
+            drawn = route.draw(noise, tolerance)
+            raise_on_failure(drawn.status, "The draw")
+            found.append(_joint_draws(drawn.x, for_trend, means, flat, self.problem.lift))
         fields, coefficients = (np.hstack(part).T[:count] for part in zip(*found, strict=True))
         return fields, coefficients
 
-    def leave_one_out(self, key: Array | None, probes: int) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and the variance of each row's signal, given all the other rows."""
-        workspace, solved = self._workspace, (self._regression, self._state, self.estimates)
-        parts = self._prior, self._design, self._observed, workspace
-        variance, estimated = row_variances(*parts, solved, key, probes)
-        noise = np.asarray(workspace.marginal.noise_sd(), float) ** 2
-        leverage = np.asarray(variance, float) / noise
-        if estimated and (dominant := leverage > 0.5).any():  # 1 - leverage would be mostly error
-            assert key is not None
-            leverage = np.where(dominant, 1 - noise * self._weight_variances(key, probes), leverage)
-        rest = np.maximum(1 - leverage, np.finfo(float).eps)
-        weights = np.asarray(self._state.weights) @ np.asarray(self.estimates.combination)
-        mean = np.asarray(self._y) - weights.T.reshape(self._y.shape) * noise / rest
-        return mean, noise * np.maximum(leverage, 0) / rest
 
-    def _weight_variances(self, key: Array, probes: int) -> np.ndarray:
-        """The diagonal of S⁻¹, less what the covariates explain, to a fixed relative error."""
-        workspace, chunks = self._workspace, -(-probes // _CHUNK)
-        weighted = np.asarray(self._state.weights)[:, self.estimates.energy.size :]
-        gain = weighted @ np.asarray(self.estimates.covariance)
-        trend = np.asarray(self._observed.covariates) @ np.asarray(self._regression.basis)
-        tolerance, total = statistical_tolerance(0.03, len(trend)), np.zeros(len(trend))
-        for chunk in counted(chunks, "leave-one-out"):
-            own = jax.random.fold_in(jax.random.fold_in(key, probes), chunk)
-            drawn = np.asarray(workspace.draw_weights(own, _CHUNK, tolerance, 1e-3))
-            total += np.sum((drawn - gain @ (trend.T @ drawn)) ** 2, axis=1)
-        raise_on_failure(workspace.status, "A solve for leave-one-out")
-        return total / (chunks * _CHUNK)
+class Means(NamedTuple):
+    """The posterior means, and how the field's follows the coefficients."""
 
-
-def row_variances(
-    prior: GMRF,
-    design: Operator,
-    observed: Observed,
-    workspace: Workspace,
-    solved: tuple[Regression, State, Estimates],
-    key: Array | None,
-    probes: int,
-) -> tuple[Array, bool]:
-    """The posterior variance of the signal in each observation, and whether it is estimated."""
-    sd = observed.marginal.noise_sd()
-    assert sd is not None
-    if observed.marginal.precision is None:
-        precision = Inverse(Conditioned(inverse_of(prior.precision), design, sd))
-        route = prepare(precision, Question.VARIANCES, workspace.request.but(design=design))
-    else:  # the system's own pattern has room for these rows
-        route = workspace.route("system", Question.VARIANCES)
-    found = variances_of(route, design, key, probes)
-    raise_on_failure(found.status, "The variance of the linear predictor")
-    return _with_trend(found.value, observed, *solved), bool(np.any(np.asarray(found.stderr)))
+    #: A column for each replicate.
+    field: Array
+    #: A change b moves the coefficients by `basis` b, and the field by minus `mimics` b.
+    mimics: Array
+    basis: Array
+    estimates: Estimates
 
 
 @jit
+def _expanded(problem: Problem, eta: Array) -> tuple[Observed, Array]:
+    return problem.observed(eta), problem.correction(eta)
+
+
+@portable
 def _with_trend(
-    variance: Array, observed: Observed, regression: Regression, state: State, estimates: Estimates
+    variance: Array, data: Observed, regression: Regression, state: State, estimates: Estimates
 ) -> Array:
-    leverage = observed.leverage(regression, state)
-    return variance + jnp.sum(matmul(leverage, estimates.covariance) * leverage, axis=1)
+    leverage = data.leverage(regression, state)
+    return variance + xp.sum(matmul(leverage, estimates.covariance) * leverage, axis=1)
 
 
-@jit
+@portable
 def _joint_draws(
-    deviations: Array,
-    solved: tuple[Array, Array, Regression, Estimates],
-    flat: Array,
-    lift: Operator | None,
-    key: Array,
+    deviations: Array, white: Array, means: Means, flat: Array, lift: Operator | None
 ) -> tuple[Array, Array]:
-    """From those of the field given the coefficients, which it follows."""
-    means, latent, regression, estimates = solved
-    shape = len(estimates.stderr), deviations.shape[1]
-    root = jnp.linalg.cholesky(estimates.covariance)
-    change = matmul(root, jax.random.normal(key, shape, deviations.dtype))
-    coefficients = estimates.coefficients + matmul(regression.basis, change)
-    own, levels = jnp.split(coefficients, [len(coefficients) - flat.shape[1]])
-    field = means + deviations - matmul(latent[:, 1:], change) + matmul(flat, levels)
+    """From draws of the field given the coefficients, and white noise for those."""
+    change = matmul(xp.linalg.cholesky(means.estimates.covariance), white)
+    coefficients = means.estimates.coefficients + matmul(means.basis, change)
+    own, levels = xp.split(coefficients, [len(coefficients) - flat.shape[1]])
+    field = means.field + deviations - matmul(means.mimics, change) + matmul(flat, levels)
     return field if lift is None else lift._apply(field), own
 
 
-@jit_with("rows")
-def _prediction(
+def _predicted(
     design: Operator | None,
     covariates: Array | None,
-    solved: tuple[Array, Array, Regression, Estimates],
+    means: Means,
     variance: Array,
     stderr: Array,
     noise_sd: Array | float,
     rows: tuple[int, ...],
 ) -> Prediction:
     """Given the field's variance at the design's rows, with its error."""
-    means, latent, regression, estimates = solved
-    mean, variance = means if design is None else design @ means, variance + noise_sd**2
+    mean, variance = means.field if design is None else design @ means.field, variance + noise_sd**2
     if covariates is not None:
-        mimicked = latent[:, mean.shape[1] :]
-        mimicked = mimicked if design is None else design @ mimicked
-        leverage = matmul(covariates, regression.basis) - mimicked
-        variance += jnp.sum(matmul(leverage, estimates.covariance) * leverage, axis=1)
-        mean += matmul(covariates, estimates.coefficients)
+        mimicked = means.mimics if design is None else design @ means.mimics
+        leverage = matmul(covariates, means.basis) - mimicked
+        variance += xp.sum(matmul(leverage, means.estimates.covariance) * leverage, axis=1)
+        mean = mean + matmul(covariates, means.estimates.coefficients)
     mean = mean.T.reshape(*rows, len(mean))
-    sd = jnp.broadcast_to(jnp.sqrt(variance), mean.shape)
-    return Prediction(mean, sd, divide(stderr / 2, jax.lax.stop_gradient(sd)))
+    sd = xp.broadcast_to(xp.sqrt(variance), mean.shape)
+    return Prediction(mean, sd, divide(stderr / 2, stop_gradient(sd)))
+
+
+_prediction = portable(_predicted, "rows")

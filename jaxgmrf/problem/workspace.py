@@ -14,16 +14,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.linalg import norm
 
-from jaxgmrf._compile import jit, jit_with
+from jaxgmrf._compile import jit, jit_with, portable
 from jaxgmrf._devices import Devices
+from jaxgmrf._host import in_jax
 from jaxgmrf._pytree import is_traced
 from jaxgmrf._status import worst
 from jaxgmrf.krylov.cg import Tolerance
-from jaxgmrf.krylov.columns import pad_columns
+from jaxgmrf.krylov.columns import fixed_noise, pad_columns
 from jaxgmrf.krylov.sampling import Draws
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.probing.probes import Probes
+from jaxgmrf.problem.anchor import Anchor, Pilots
+from jaxgmrf.problem.gauges import field_sizes, local_gauges
 from jaxgmrf.problem.marginal import Marginal, State
 from jaxgmrf.routes.base import Route
 from jaxgmrf.routes.prepare import choose, prepare
@@ -33,8 +37,11 @@ from jaxgmrf.routes.request import Question, Request
 _PROBE_RESIDUAL = 1e-6
 #: Multigrid takes tens of iterations, so far more than that means a hopeless matrix.
 _MULTIGRID_PATIENCE = 3000
+_NONE = np.int32(0)
 #: The warm starts of more probes than this would outweigh all else in memory.
 _MOST_WARM = 64
+#: A preconditioner serves until a gauge has changed by this much, or a sum's design by this share.
+_STALE_PRECONDITIONER, _DESIGN_CHANGE = 1.0, 1e-3
 
 
 class Workspace:
@@ -45,7 +52,7 @@ class Workspace:
         request: all that will be asked here.
         guesses: warm starts by operator and tag. If given, `self.guesses` gains new solutions.
         nearby: what was `reusable` at similar parameters.
-        amplifications: those of the solves that are known, which saves their pilot runs.
+        amplifications: for solves whose pilot runs are known, their bounds on error over residual.
         solver: the system's route, if that is prepared already.
         pad: whether to widen narrow solves to a full batch, to share its compilation.
         devices: those that share wide solves and draws.
@@ -70,26 +77,69 @@ class Workspace:
         self._routes: dict[str, dict[Question, Route]] = {"system": {}, "precision": {}}
         if solver is not None:
             self._routes["system"][Question.SOLVE] = solver
-        self.status = self.iterations = jnp.zeros((), jnp.int32)
+        self.status: Any = _NONE
+        self.iterations: Any = _NONE
+        #: Where the preconditioners were made, and a sum's design times a rough vector there.
+        self._anchor: Anchor | None = None
+        self._anchored_design: np.ndarray | None = None
+        #: The gauges here, if the pilot runs are being made anew.
+        self._measuring_at: list[Array] | None = None
 
-    def successor(
-        self, marginal: Marginal, nearby: dict[str, Operator], amplifications: dict[str, Any]
-    ) -> Workspace:
-        """The workspace for other parameters. The two share their warm starts, to save memory."""
-        options: dict[str, Any] = {"pad": self._pad, "devices": self._devices, "guesses": {}}
+    def successor(self, marginal: Marginal, recheck: bool = False, renew: bool = True) -> Workspace:
+        """The workspace for a nearby model, with the warm starts and the set-up that still serve.
+
+        Args:
+            marginal: that model's covariance.
+            recheck: whether to trust no pilot run, since gauges can miss a falling eigenvalue.
+            renew: whether to make new preconditioners if the model has moved far from the old.
+        """
         other = Workspace(
-            marginal, self.request, nearby=nearby, amplifications=amplifications, **options
+            marginal, self.request, guesses=self.guesses, pad=self._pad, devices=self._devices
         )
-        other.guesses = self.guesses
         if "system" in marginal.signs:
             other._is_exact = self._is_exact
+        if in_jax(marginal):  # the host keeps nothing but its plan
+            here, anchor = local_gauges(marginal), self._updated_anchor()
+            design = _design_of_sum(marginal)
+            if anchor and anchor.preconditioners and not (renew and self._is_stale(here, design)):
+                design = self._anchored_design
+            else:
+                anchor = Anchor(here, {}, [], None)
+            other._anchor, other._anchored_design = anchor, design
+            other._nearby = anchor.preconditioners
+            other.amplifications = anchor.amplifications(here, not recheck)
+            other._measuring_at = None if any(other.amplifications.values()) else here
         return other
+
+    def _updated_anchor(self) -> Anchor | None:
+        """With the costly set-up that was made here, and its pilot runs if they are new."""
+        if (anchor := self._anchor) is None:
+            return None
+        kept, pilots = self.reusable() | anchor.preconditioners, anchor.pilots
+        if self._measuring_at is not None:
+            measured = {name: x for name, x in self.amplifications.items() if name in kept}
+            pilots = Pilots(self._measuring_at, measured)
+        return anchor._replace(preconditioners=kept, pilots=pilots)
+
+    def _is_stale(self, here: list[Array], design: Any) -> bool:
+        assert self._anchor is not None
+        # The directions in which fields offset each other move with the design.
+        if (old := self._anchored_design) is not None and norm(
+            design - old
+        ) > _DESIGN_CHANGE * norm(old):
+            return True
+        return bool(self._anchor.is_beyond(here, _STALE_PRECONDITIONER))
+
+    def afresh(self) -> Workspace:
+        """The same with no warm starts and no set-up, for after a failure."""
+        options: dict[str, Any] = {"pad": self._pad, "devices": self._devices}
+        return Workspace(self.marginal, self.request, guesses={}, **options)
 
     @functools.cached_property
     def _operators(self) -> dict[str, Any]:
         marginal = self.marginal  # a compiled program would copy the precision
         return {
-            n: _system(marginal) if n == "system" else marginal.precision for n in marginal.signs
+            n: system_of(marginal) if n == "system" else marginal.precision for n in marginal.signs
         }
 
     def _request(self, name: str) -> Request:
@@ -104,7 +154,7 @@ class Workspace:
         return not choose(self._operators["system"], Question.SOLVE, self.request).iterates
 
     def route(self, name: str, question: Question) -> Route:
-        """That of the "system" or the "precision", ready for the question."""
+        """The route of the "system" or the "precision", ready for the question."""
         made = self._routes[name]
         if question not in made:
             earlier = reversed(made.values()), self._nearby.get(name)
@@ -119,7 +169,7 @@ class Workspace:
 
     @property
     def needs_probes(self) -> bool:
-        """Whether log det S does."""
+        """Whether log det S must be estimated from probes."""
         return any(route.needs_probes for route in self.chosen(Question.LOGDET).values())
 
     def determinant_routes(self, question: Question = Question.LOGDET) -> dict[str, Route]:
@@ -141,12 +191,6 @@ class Workspace:
             if name not in self._used:
                 self.solve(name, jnp.zeros((self._operators[name].shape[0], 1), dtype), tolerance)
         return {name: self.amplifications[name].astype(dtype) for name in names}
-
-    def release(self) -> None:
-        """Drop the routes, to make room. They are made again if they are needed."""
-        self._routes = {name: {} for name in self._routes}
-        self._nearby, self.amplifications = {}, {}
-        vars(self).pop("_operators", None)
 
     def solve(self, name: str, b: Array, tolerance: Tolerance, tag: Hashable = None) -> Array:
         """Solve with the named operator; without one, b comes back as it is."""
@@ -183,7 +227,7 @@ class Workspace:
             return columns
         return pad_columns(columns, self.route(name, Question.SOLVE).batch)
 
-    def note(self, status: Array, iterations: Array | np.integer) -> None:
+    def note(self, status: Any, iterations: Any = _NONE) -> None:
         """Record how a computation ended."""
         self.status, self.iterations = _merge(self.status, self.iterations, status, iterations)
 
@@ -258,6 +302,17 @@ class Workspace:
         return self.weigh(columns, tolerance, tag), self.spread(columns, tolerance, tag)
 
 
+def _design_of_sum(marginal: Marginal) -> Any:
+    """For a sum of fields, what the design makes of one rough vector; otherwise None."""
+    is_sum = len(field_sizes(marginal.field_operator())) > 1
+    return np.asarray(_observed_noise(marginal)) if is_sum else None
+
+
+@jit
+def _observed_noise(marginal: Marginal) -> Array:
+    return marginal.observe(fixed_noise(marginal.field_operator().shape[0], 1, marginal.dtype))
+
+
 def _batches(probes: Probes, starts: range, dtype: jnp.dtype) -> Array:
     batches = [probes.columns(start, starts.step, dtype) for start in starts]
     return jnp.hstack(batches) if len(batches) > 1 else batches[0]
@@ -268,32 +323,32 @@ def _first_columns(arrays: Any, count: int) -> Any:
     return jax.tree.map(lambda array: array[:, :count], arrays)
 
 
-@jit
+@portable
 def _merge(status: Array, iterations: Array, new_status: Array, new_iterations: Array) -> tuple:
     return worst(status, new_status), worst(iterations, new_iterations)
 
 
-@jit
-def _system(marginal: Marginal) -> Operator | None:
+@portable
+def system_of(marginal: Marginal) -> Operator | None:
     return marginal.system()
 
 
-@jit
+@portable
 def _right_hand_sides(marginal: Marginal, residuals: Array) -> Array:
     return marginal.right_hand_sides(residuals)
 
 
-@jit
+@portable
 def _state(marginal: Marginal, residuals: Array, solutions: Array) -> State:
     return marginal.state(residuals, solutions)
 
 
-@jit
+@portable
 def _lift(marginal: Marginal, weights: Array) -> Array:
     return marginal.lift(weights)
 
 
-@jit
+@portable
 def _add_noise(marginal: Marginal, latent: Array, noise: Array) -> Array:
     sd = marginal.noise_sd()
     return latent if sd is None else marginal.observe(latent) + sd[..., None] * noise

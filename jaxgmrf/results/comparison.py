@@ -140,7 +140,7 @@ def _flat_columns(result: Fit | Posterior) -> np.ndarray:
         null, lost = model.precision._null_space(), model.size - rank_of(model.precision)
         parts = [] if not lost or null is None else [null.flat, null.fixed._dense()]
     else:
-        parts = [flat_covariates(model), flat_effects(model.field, model.A)]
+        parts = [flat_covariates(model), flat_effects(model.field.precision, model.A)]
     columns = [np.asarray(part, float)[seen] for part in parts if part is not None]
     return np.hstack([np.empty((seen.sum(), 0)), *columns])
 

@@ -9,15 +9,13 @@ import numpy as np
 from jax import Array
 
 from jaxgmrf._status import raise_on_failure
-from jaxgmrf.fields.gmrf import GMRF
 from jaxgmrf.inputs.data import count_replicates
 from jaxgmrf.linalg.logdet import Options, log_determinants
 from jaxgmrf.linalg.probing import Probing
 from jaxgmrf.models.latent_gaussian import Model
-from jaxgmrf.models.linear_gaussian import observed
 from jaxgmrf.probing.probes import as_probe_count
-from jaxgmrf.problem.density import Density, likelihood_with_determinant
 from jaxgmrf.problem.marginal import Marginal
+from jaxgmrf.problem.solver import solver_for
 from jaxgmrf.problem.workspace import Workspace
 from jaxgmrf.routes.request import Request, Work
 
@@ -38,13 +36,11 @@ class Scored(NamedTuple):
         work = Work(quadratures=as_probe_count(probes), determinant=True)
         request = Request(getattr(model, "method", "auto"), work, exact=True)
         options = Options(request, Probing(work.quadratures))
-        density = (
-            Density(observed(model), y) if isinstance(model, GMRF) else model._density(y, options)
-        )
-        found, determinant = likelihood_with_determinant(density, key, options)
-        marginal = density.observed.marginal
+        solver = solver_for(model, y, request)
+        found, determinant = solver.log_likelihood(key, options)
+        marginal = solver.problem.observed(solver.mode).marginal
         value, stderr = (float(np.sum(np.asarray(x, float))) for x in (found.value, found.stderr))
-        own = float(determinant.value) - float(marginal.determinant_offset())
+        own = float(determinant) - float(marginal.determinant_offset())
         return cls(value + extra, stderr, marginal, own, count_replicates(y), options)
 
     def minus(self, other: Scored, key: Array | None) -> tuple[float, float]:

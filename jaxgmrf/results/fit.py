@@ -10,10 +10,11 @@ import numpy as np
 from jax import Array
 
 from jaxgmrf._checks import as_count
+from jaxgmrf._host import precomputed, xp
 from jaxgmrf._precision import warn_if_narrowed
 from jaxgmrf._records import Estimate
 from jaxgmrf.fields.gmrf import GMRF
-from jaxgmrf.fitting.maximised import at_coefficients
+from jaxgmrf.inputs.covariates import at_coefficients
 from jaxgmrf.inputs.data import count_replicates
 from jaxgmrf.linalg.logdet import MAX_PROBES
 from jaxgmrf.linalg.variances import DEFAULT_DRAWS
@@ -76,6 +77,8 @@ class Fit(Tabulated):
     y: Array
     _maximised: bool = False
     advice: tuple[str, ...] = ()
+    #: The linear predictor at the mode, from which later searches start; None for Gaussian data.
+    _mode: Array | None = None
 
     def predict(
         self,
@@ -121,8 +124,9 @@ class Fit(Tabulated):
 
     def _mixture(self) -> Mixture:
         model = require_noisy(self.model)
-        gaussian = model._gaussian(self.y) if isinstance(model, LatentGaussian) else (model, self.y)
-        return Mixture(np.ones(1), (Component(model, *gaussian),))
+        if isinstance(model, LatentGaussian):
+            return Mixture(np.ones(1), (Component(model, *model._gaussian(self.y, self._mode)),))
+        return Mixture(np.ones(1), (Component(model, model, self.y),))
 
     def _likelihood_model(self) -> Model:
         return at_coefficients(self.model, self.coefficients) if self._maximised else self.model
@@ -154,7 +158,8 @@ class Fit(Tabulated):
         found = self._likelihood_model().log_likelihood(
             self.y, key, share, strict=strict, **options
         )
-        return dataclasses.replace(found, value=found.value.sum(), stderr=found.stderr.sum())
+        value, stderr = (precomputed(xp.sum, x) for x in (found.value, found.stderr))
+        return dataclasses.replace(found, value=value, stderr=stderr)
 
     def posterior(self) -> GMRF:
         """The field given the data, at the estimates. Its `sample` gives posterior draws.
@@ -166,12 +171,13 @@ class Fit(Tabulated):
             TypeError: if the field was observed directly.
             ValueError: if the data have replicates.
         """
-        model = require_noisy(self.model)
+        require_noisy(self.model)
         if self.y.ndim > 1:
             raise ValueError(
                 "Each replicate has a field of its own. Use fit.model.condition(fit.y[row])."
             )
-        return model.condition(self.y)
+        part = self._mixture().components[0]
+        return part.gaussian.condition(part.data)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)

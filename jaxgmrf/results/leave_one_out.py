@@ -10,9 +10,14 @@ import numpy as np
 from jax import Array
 from scipy import special
 
+from jaxgmrf._host import generator
+from jaxgmrf._progress import counted
+from jaxgmrf._status import raise_on_failure
 from jaxgmrf.inputs.covariates import own_rows
+from jaxgmrf.krylov.tolerances import statistical_tolerance
 from jaxgmrf.likelihoods.base import NODES, WEIGHTS
 from jaxgmrf.likelihoods.continuous import Normal
+from jaxgmrf.problem.solver import DRAWS_AT_ONCE, Solver, solver_for
 from jaxgmrf.results.mixture import Component, Mixture, log_densities
 from jaxgmrf.routes.request import Request, Work
 from jaxgmrf.summaries.tables import as_frame
@@ -65,19 +70,50 @@ def leave_one_out(mixture: Mixture, y: np.ndarray, key: Array, probes: int) -> L
     found = []
     for weight, part, own in mixture.each(key, "leave-one-out"):
         request = Request(work=Work(probes=probes), exact=True)
-        mean, variance = part.gaussian._conditional(part.data, request).leave_one_out(own, probes)
+        mean, variance = _without_each(solver_for(part.gaussian, part.data, request), own, probes)
         rows = own_rows(part.model)
         found.append((np.log(weight), *_predictive(part, y, mean[..., rows], variance[rows])))
     prior, densities, below, upto = map(np.array, zip(*found, strict=True))
     logs = prior.reshape(-1, *[1] * y.ndim) - densities
     log_density, weights = -special.logsumexp(logs, axis=0), special.softmax(logs, axis=0)
-    jump = np.asarray(jax.random.uniform(jax.random.fold_in(key, len(found)), y.shape))
+    jump = generator(key).random(y.shape)
     pit = np.sum(weights * (below + jump * (upto - below)), axis=0).clip(0, 1)
     share = 1 / np.tensordot(1 / mixture.weights, weights**2, 1)
     seen = ~np.isnan(y)
     total, spread = log_density[seen].sum(), log_density[seen].std() * np.sqrt(seen.sum())
     arrays = np.where(seen, log_density, np.nan), np.where(seen, pit, np.nan)
     return LeaveOneOut(float(total), float(spread), *arrays, seen & (share < _LEAST_SHARE))
+
+
+def _without_each(solver: Solver, key: Array, probes: int) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and the variance of each row's signal, given all the other rows."""
+    variance, estimated = solver.row_variances(key, probes)
+    y, noise = np.asarray(solver.problem.y), np.asarray(solver.problem.noise_sd, float) ** 2
+    leverage = np.asarray(variance, float) / noise
+    if estimated and (dominant := leverage > 0.5).any():  # 1 - leverage would be mostly error
+        leverage = np.where(dominant, 1 - noise * _weight_variances(solver, key, probes), leverage)
+    rest = np.maximum(1 - leverage, np.finfo(float).eps)
+    weights = np.asarray(solver.solved.state.weights) @ np.asarray(
+        solver.means.estimates.combination
+    )
+    return y - weights.T.reshape(y.shape) * noise / rest, noise * np.maximum(leverage, 0) / rest
+
+
+def _weight_variances(solver: Solver, key: Array, probes: int) -> np.ndarray:
+    """The diagonal of S⁻¹, less what the covariates explain, to a fixed relative error."""
+    (data, workspace, regression, _, state, estimates), chunks = (
+        solver.solved,
+        -(-probes // DRAWS_AT_ONCE),
+    )
+    gain = np.asarray(state.weights)[:, estimates.energy.size :] @ np.asarray(estimates.covariance)
+    trend = np.asarray(data.covariates) @ np.asarray(regression.basis)
+    tolerance, total = statistical_tolerance(0.03, len(trend)), np.zeros(len(trend))
+    for chunk in counted(chunks, "leave-one-out"):
+        own = jax.random.fold_in(jax.random.fold_in(key, probes), chunk)
+        drawn = np.asarray(workspace.draw_weights(own, DRAWS_AT_ONCE, tolerance, 1e-3))
+        total += np.sum((drawn - gain @ (trend.T @ drawn)) ** 2, axis=1)
+    raise_on_failure(workspace.status, "A solve for leave-one-out")
+    return total / (chunks * DRAWS_AT_ONCE)
 
 
 def _predictive(
@@ -96,7 +132,7 @@ def _predictive(
     narrowing = np.sqrt(noise / (variance + noise))
     z = shift + NODES[:, None] * narrowing
     ratio = np.log(WEIGHTS[:, None] * narrowing) + (NODES[:, None] ** 2 - z**2) / 2
-    density = special.logsumexp(ratio + np.asarray(log_densities(likelihood, y, mean + sd * z)), 0)
+    density = special.logsumexp(ratio + log_densities(likelihood, y, mean + sd * z), 0)
     wide = np.broadcast_to(_LEVELS[:, None], (len(_LEVELS), len(y)))
     z = np.sort(np.vstack([wide, shift + 1.5 * wide * narrowing]), axis=0)
     chances = np.diff(special.ndtr((z[1:] + z[:-1]) / 2), axis=0, prepend=0, append=1)

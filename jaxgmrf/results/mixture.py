@@ -11,16 +11,18 @@ import numpy as np
 from jax import Array
 
 from jaxgmrf._checks import as_count, require_choice, require_memory
-from jaxgmrf._compile import jit
+from jaxgmrf._host import host_work, to_host
 from jaxgmrf._progress import counted
 from jaxgmrf.fields.gmrf import GMRF
 from jaxgmrf.inputs.covariates import count_coefficients
 from jaxgmrf.likelihoods.base import Likelihood
 from jaxgmrf.likelihoods.continuous import Normal
+from jaxgmrf.likelihoods.host import for_host
 from jaxgmrf.likelihoods.links import Link
 from jaxgmrf.models.latent_gaussian import LatentGaussian, Model
 from jaxgmrf.models.linear_gaussian import LinearGaussian, as_offset
 from jaxgmrf.operators.convert import as_operator, is_sparse
+from jaxgmrf.problem.solver import solver_for
 from jaxgmrf.routes.request import Request, Work
 from jaxgmrf.summaries.prediction import MixedPrediction, Prediction
 
@@ -86,7 +88,7 @@ class Mixture(NamedTuple):
         field, coefficients = np.empty((count, size), dtype), np.empty((count, width), dtype)
         for index, (_, part, own) in enumerate(self.each(key, "sample")):
             if len(rows := np.flatnonzero(owners == index)):
-                given = part.gaussian._conditional(part.data, Request(work=Work(probes=count)))
+                given = solver_for(part.gaussian, part.data, Request(work=Work(probes=count)))
                 field[rows], coefficients[rows] = given.draws(own, len(rows))
         return JointDraws(params, field, coefficients, self, owners)
 
@@ -137,19 +139,17 @@ class JointDraws:
             )
             if model.covariates is not None:
                 eta += self.coefficients @ np.asarray(model.covariates).T
-            found[rows] = np.asarray(
-                log_densities(part.likelihood, part.likelihood._filled(y), eta)
-            )[rows]
+            found[rows] = log_densities(part.likelihood, part.likelihood._filled(y), eta)[rows]
         return found[:, seen]
 
     def __repr__(self) -> str:
         return f"JointDraws({len(self.field):,} draws of {self.field.shape[1]:,} nodes)"
 
 
-@jit
-def log_densities(likelihood: Likelihood, y: Array, etas: Array) -> Array:
-    """For each row of `etas`."""
-    return jax.vmap(likelihood.log_prob, (None, 0))(y, etas)
+def log_densities(likelihood: Likelihood, y: np.ndarray, etas: np.ndarray) -> Any:
+    """Those of each observation, for each row of `etas`."""
+    with host_work():
+        return for_host(likelihood).log_prob(*to_host((y, etas)))
 
 
 def require_noisy(model: Model) -> LinearGaussian | LatentGaussian:

@@ -14,11 +14,11 @@ from scipy.spatial.distance import cdist
 
 from jaxgmrf._checks import as_count, require_key
 from jaxgmrf._extras import require
+from jaxgmrf._host import generator
 from jaxgmrf._pytree import constant
 from jaxgmrf.likelihoods.links import Link
 from jaxgmrf.linalg.variances import DEFAULT_DRAWS
 from jaxgmrf.models.latent_gaussian import Model
-from jaxgmrf.nested.exploration import Frame
 from jaxgmrf.probing.probes import DEFAULT_PROBES
 from jaxgmrf.results.evidence import Scored
 from jaxgmrf.results.leave_one_out import LeaveOneOut, leave_one_out
@@ -67,16 +67,14 @@ class Marginals(NamedTuple):
         far = self.values > self.quantile(1 - _TAIL)
         return self.weights @ (far * (self.values - mean) ** 2) > sd**2 / 2
 
-    def draw(self, seed: int, count: int, shares: np.ndarray | None) -> tuple[Any, np.ndarray]:
+    def draw(self, key: Array, count: int, shares: np.ndarray | None) -> tuple[Any, np.ndarray]:
         """Parameters, and for each a component nearby, such that those keep their shares."""
-        random = np.random.default_rng(seed)
+        random = generator(key).spawn(1)[0]
         rows = random.choice(len(self.weights), count, p=self.weights / self.weights.sum())
         if shares is None:
             return self.shaped(self.values[rows]), 0 * rows
-        frame = Frame.of(
-            self.thetas[0], np.atleast_2d(np.cov(self.thetas.T, aweights=self.weights))
-        )
-        nearness = -cdist(frame.whiten(self.thetas), frame.whiten(self.nodes), "sqeuclidean")
+        metric = np.linalg.pinv(np.atleast_2d(np.cov(self.thetas.T, aweights=self.weights)))
+        nearness = -(cdist(self.thetas, self.nodes, "mahalanobis", VI=metric) ** 2)
         chances = special.softmax(nearness, axis=1) + 1e-30
         for _ in range(200):  # Sinkhorn's scaling
             chances *= shares / (self.weights @ chances)
@@ -179,8 +177,8 @@ class Posterior(Tabulated):
             TypeError: if the field was observed directly.
             ValueError: if the data have replicates.
         """
-        mixture, seed = self._latent(), _seed(key)
-        params, owners = self._marginals.draw(seed, as_count(count, "count"), mixture.weights)
+        mixture = self._latent()
+        params, owners = self._marginals.draw(key, as_count(count, "count"), mixture.weights)
         return mixture.sample(key, owners, params)
 
     def loo(self, key: Array, *, probes: int = 2 * DEFAULT_DRAWS) -> LeaveOneOut:
@@ -213,7 +211,7 @@ class Posterior(Tabulated):
         arviz = require("arviz", "arviz")
         count, y = -(-as_count(count, "count") // _CHAINS) * _CHAINS, np.asarray(self.y)
         groups: dict[str, dict] = {"posterior": {}}
-        params = self._marginals.draw(_seed(key), count, None)[0]
+        params = self._marginals.draw(key, count, None)[0]
         if self._mixture is not None and y.ndim == 1:
             nodes = self._mixture.components[0].model.field.size
             if count * (nodes + y.size) <= _MAX_EXPORTED:
@@ -264,7 +262,7 @@ class Posterior(Tabulated):
 def summarised(
     marginals: Marginals,
     mixture: Mixture | None,
-    coefficients: tuple[np.ndarray, list[np.ndarray], list[np.ndarray]],
+    coefficients: tuple[np.ndarray, list[Array], list[Array]],
     model: Model,
     log_volume: float,
     y: Array,
@@ -273,14 +271,10 @@ def summarised(
     """From the weights of the components, and the coefficients' means and sds in each."""
     weights, means, sds = coefficients
     normals: list[Any] = [
-        Prediction(*map(constant, (m, s, 0 * s))) for m, s in zip(means, sds, strict=True)
+        Prediction(m, s, constant(0 * np.asarray(s))) for m, s in zip(means, sds, strict=True)
     ]
     own = MixedPrediction.of(weights, normals, [Link()] * len(normals))
     mean, sd = map(marginals.shaped, marginals.moments())
     return Posterior(
         mean, sd, own.mean, own.sd, True, "", model, y, marginals, own, mixture, log_volume, key
     )
-
-
-def _seed(key: Array) -> int:
-    return int(jax.random.bits(jax.random.fold_in(key, 2**31), dtype="uint32"))

@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from jaxgmrf._checks import nan_unless
 from jaxgmrf._devices import Devices, across
+from jaxgmrf._host import xp
 from jaxgmrf._records import Estimate, LogDeterminant
 from jaxgmrf._status import Status, flag, worst
 from jaxgmrf.krylov.cg import Outcome, Tolerance
@@ -184,14 +185,19 @@ def _draw_share(shared: tuple[Route, Tolerance], noise: Array, rtol: float | Non
 
 def exact_draws(columns: Array, status: Array) -> Draws:
     """The record of draws that took no iteration."""
-    broken = flag((status == 0) & ~jnp.isfinite(columns), Status.NOT_FINITE)
-    return Draws(columns, jnp.zeros((), columns.dtype), jnp.int32(0), worst(status, broken))
+    broken = flag((status == 0) & ~xp.isfinite(columns), Status.NOT_FINITE)
+    return Draws(
+        columns,
+        xp.zeros_like(columns, shape=()),
+        xp.zeros_like(broken, shape=()),
+        worst(status, broken),
+    )
 
 
 def exact_variances(value: Array, status: Array, name: str) -> Estimate:
     """The record of variances that took no draws."""
     broken = worst(
-        flag(~jnp.isfinite(value), Status.NOT_FINITE), flag(value < 0, Status.NOT_POSITIVE_DEFINITE)
+        flag(~xp.isfinite(value), Status.NOT_FINITE), flag(value < 0, Status.NOT_POSITIVE_DEFINITE)
     )
-    status = jnp.where(status == 0, broken, status)
-    return Estimate(value, status, jnp.int32(0), name, jnp.zeros_like(value))
+    status = xp.where(status == 0, broken, status)
+    return Estimate(value, status, xp.zeros_like(status), name, xp.zeros_like(value))

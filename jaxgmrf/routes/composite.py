@@ -24,7 +24,7 @@ from jaxgmrf.routes.implicit import Implicit
 from jaxgmrf.routes.request import Question, Request
 
 
-class _Piece(NamedTuple):
+class Piece(NamedTuple):
     """A matrix, and the fields of its `Part`."""
 
     operator: Operator
@@ -34,7 +34,7 @@ class _Piece(NamedTuple):
 
 
 class _Split(NamedTuple):
-    pieces: Sequence[_Piece]
+    pieces: Sequence[Piece]
     #: Makes the inverse from those of the pieces, where they give it.
     invert: Callable[..., Operator] | None
 
@@ -55,7 +55,7 @@ class Composite(Implicit):
             return None
         if request.method == "auto" and Small.holds(operator) and (solves or not _pays(operator)):
             return None
-        if (split := _split(operator)) is None or (solves and split.invert is None):
+        if (split := split_of(operator)) is None or (solves and split.invert is None):
             return None
         routes = tuple(choose(piece.operator, question, request) for piece in split.pieces)
         return None if solves and any(r.iterates for r in routes) else cls(operator, routes)
@@ -65,7 +65,7 @@ class Composite(Implicit):
         return " + ".join(dict.fromkeys(route.name for route in self.routes))
 
     def _split(self) -> _Split:
-        split = _split(self.operator)
+        split = split_of(self.operator)
         assert split is not None
         return split
 
@@ -103,28 +103,29 @@ def blocks_of(operator: Operator) -> tuple[Operator, ...] | None:
     return joint.blocks if isinstance(joint, BlockDiagonal) else None
 
 
-def _split(operator: Operator) -> _Split | None:
+def split_of(operator: Operator) -> _Split | None:
+    """The pieces whose determinants give the matrix's, if it has any."""
     size = operator.shape[0]
     if (blocks := blocks_of(operator)) is not None:
-        return _Split(list(map(_Piece, blocks)), lambda *inverses: BlockDiagonal(inverses))
+        return _Split(list(map(Piece, blocks)), lambda *inverses: BlockDiagonal(inverses))
     match operator:
         case Scaled(scale, base):
-            pieces = [_Piece(Diagonal(scale, rank_of(operator))), _Piece(base)]
+            pieces = [Piece(Diagonal(scale, rank_of(operator))), Piece(base)]
             return _Split(pieces, lambda _, inverse: Scaled(1 / scale, inverse))
         case Factored() | Rescaled():
-            return _Split([_Piece(operator._plain())], lambda inverse: inverse)
+            return _Split([Piece(operator._plain())], lambda inverse: inverse)
         case Fractional(mass):
-            power = _Piece(operator.normalised, exponent=operator.exponent)
-            return _Split([_Piece(Diagonal(mass, size)), power], None)
+            power = Piece(operator.normalised, exponent=operator.exponent)
+            return _Split([Piece(Diagonal(mass, size)), power], None)
         case Congruence(design, inner) if _is_symmetric_product(design):
-            pieces = [_Piece(design, 2, True), _Piece(inner)]
+            pieces = [Piece(design, 2, True), Piece(inner)]
             return _Split(pieces, lambda outer, middle: Congruence(outer.T, middle))
         case Gram(factor) if _is_symmetric_product(factor):
-            return _Split([_Piece(factor, 2, True)], lambda inverse: Gram(inverse.T))
+            return _Split([Piece(factor, 2, True)], lambda inverse: Gram(inverse.T))
         case Product(factors) if _is_symmetric_product(operator):
-            return _Split(list(map(_Piece, factors)), lambda *inverses: Product(inverses[::-1]))
+            return _Split(list(map(Piece, factors)), lambda *inverses: Product(inverses[::-1]))
         case Kronecker(outer, inner) if operator.has_square_factors:
-            return _Split([_Piece(x, size // x.shape[0]) for x in (outer, inner)], Kronecker)
+            return _Split([Piece(x, size // x.shape[0]) for x in (outer, inner)], Kronecker)
     return None
 
 

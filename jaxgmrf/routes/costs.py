@@ -29,6 +29,8 @@ _DENSE_IF_RECURRING = 400
 _DOUBT = 20
 #: An exact answer is worth this factor in time.
 _PREFERENCE = 1.2
+#: What the host may spend to spare compiling an iteration, and the steps of a fit that share it.
+_COMPILING, _STEPS = 1e9, 5
 #: The selected inverse, in factorisations.
 _INVERSION = 1.2
 
@@ -61,7 +63,7 @@ def may_factorise(operator: Operator, request: Request) -> bool:
     if not (_DENSE_IF_RECURRING if request.work.recurs else DENSE_LIMIT) < size <= _MOST_ROWS:
         return False
     # The entries of a product have the square of its factors' condition, too much for float32.
-    precise = jnp.finfo(operator.dtype).bits >= 64 or is_stored(operator)
+    precise = request.host or jnp.finfo(operator.dtype).bits >= 64 or is_stored(operator)
     # A user's own pattern may miss entries, which costs an iteration only time.
     return (request.exact and size > DENSE_LIMIT) or (precise and not holds_function(operator))
 
@@ -80,7 +82,10 @@ def factor_pays(
         memory = _numbers(cost.numbers / doubt, size, null_columns) * operator.dtype.itemsize
         if exact / doubt > LONGEST_FACTORISATION or memory > _MEMORY_SHARE * memory_bytes():
             return False
-        return request.exact or exact <= _PREFERENCE * _iterating(pattern, cost.entries, work)
+        spared = request.host * _COMPILING / (_STEPS if work.recurs else 1)
+        return (
+            request.exact or exact <= _PREFERENCE * _iterating(pattern, cost.entries, work) + spared
+        )
 
     if isinstance(pattern, StencilPattern):
         return not pattern.lattice.devices and pays(predicted_cost(pattern))

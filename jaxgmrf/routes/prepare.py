@@ -14,6 +14,7 @@ from jaxgmrf.routes.covariance import Inverted
 from jaxgmrf.routes.dense import Small
 from jaxgmrf.routes.formula import Formula
 from jaxgmrf.routes.hidden import Marginalised
+from jaxgmrf.routes.host import OnHost
 from jaxgmrf.routes.iterative import Iterative
 from jaxgmrf.routes.lanczos import RootFree
 from jaxgmrf.routes.request import Question, Request
@@ -23,6 +24,7 @@ from jaxgmrf.routes.subspace import Constrained
 
 #: The first that makes an offer is taken, so the cheaper kinds come first.
 ROUTES: tuple[type[Route], ...] = (
+    OnHost,
     Diagonalised,
     Inverted,
     Marginalised,

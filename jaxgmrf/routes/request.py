@@ -52,6 +52,8 @@ class Request:
     exact: bool = False
     #: Whether it should also prefer that factor to an estimate that was made once for a graph.
     rigorous: bool = False
+    #: Whether a sparse factor may be made on the host: in float64, with nothing to compile.
+    host: bool = False
     #: The rows whose variances are wanted, or None for the nodes.
     design: Operator | None = None
 

@@ -11,20 +11,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from tqdm.auto import tqdm
 
 from jaxgmrf._checks import as_count, require_choice
 from jaxgmrf._compile import jit, jit_with
+from jaxgmrf._progress import progress_bar
 from jaxgmrf._pytree import is_staging, is_traced, knows
 from jaxgmrf._status import describe, raise_on_failure, worst
 from jaxgmrf.inputs.covariates import count_coefficients, flat_effects, join_columns
 from jaxgmrf.inputs.images import data_of
 from jaxgmrf.krylov.tolerances import precise_tolerance
-from jaxgmrf.models.latent_gaussian import LatentGaussian
+from jaxgmrf.models.latent_gaussian import ONE_SOLVE, LatentGaussian
 from jaxgmrf.operators.arrays import matmul
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.elementary import Dense, Diagonal
-from jaxgmrf.operators.facts import inverse_of, is_given_by_covariance, root_of
+from jaxgmrf.operators.facts import inverse_of, root_of
+from jaxgmrf.problem.binding import bind
+from jaxgmrf.problem.problem import Problem
+from jaxgmrf.problem.solver import solver_for
 from jaxgmrf.routes.dense import Small
 from jaxgmrf.sampling.langevin import Metric, Position, Target, evaluate, transition
 
@@ -82,7 +85,7 @@ def sample_posterior(
             warm-up, and the chain is exact. "position" follows the information at every step, as
             in Simpson et al. (2013); it is slow, and approximate where the metric is too
             large to factorise. "prior" is plain preconditioned MALA.
-        progress: whether to show a progress bar.
+        progress: whether to show a progress bar, on a terminal or in a notebook.
 
     Returns:
         A `Chain`.
@@ -105,15 +108,16 @@ def sample_posterior(
         raise ValueError(
             f"{count:,} draws would not fit in memory. Keep fewer, and raise thinning."
         )
-    eta = model._at_mode(y)[1]
-    target, root = _as_target(*model._complete(data_of(model, y)))
+    y = data_of(model, y)
+    solver = solver_for(model, y, ONE_SOLVE)
+    eta, (target, root) = solver.out(solver.checked_mode()), _as_target(bind(model, y, check=False))
     start_key, key = jax.random.split(key)
     geometry, state = _begin(target, eta, start_key, metric)
     raise_on_failure(state.point.status, "A solve at the start of the chain")
     draws = np.empty((count, model.field.size), eta.dtype)
     coefficients = np.empty((count, target.covariates.shape[1]), eta.dtype)
 
-    with tqdm(total=2 * half + count * thinning, desc="sample", disable=not progress) as bar:
+    with progress_bar("sample", progress, total=2 * half + count * thinning) as bar:
 
         def run(chunks: int, steps: int, tuning: bool) -> Iterator[int]:
             nonlocal state
@@ -142,10 +146,10 @@ def sample_posterior(
     return Chain(draws, coefficients[:, :own], chance, float(np.sqrt(2 * state.step)), failures)
 
 
-def _as_target(model: LatentGaussian, y: Array) -> tuple[Target, Operator | None]:
+def _as_target(problem: Problem) -> tuple[Target, Operator | None]:
     """Also the root R of a covariance, if the chain is to move the white noise u in x = Ru."""
-    precision, design, root = model.field.precision, model.A, None
-    if is_given_by_covariance(precision):
+    precision, design, root = problem.precision, problem.design, None
+    if problem.by_covariance:
         covariance = inverse_of(precision)
         if Small.holds(precision):
             values, vectors = jnp.linalg.eigh(covariance._dense())
@@ -153,11 +157,11 @@ def _as_target(model: LatentGaussian, y: Array) -> tuple[Target, Operator | None
         elif knows(root_of, covariance):
             root = root_of(covariance)
     if root is not None:
-        precision, design = Diagonal(jnp.ones((), y.dtype), root.shape[1]), design @ root
-    trend = join_columns(model.covariates, flat_effects(model.field, model.A))
+        precision, design = Diagonal(jnp.ones((), problem.y.dtype), root.shape[1]), design @ root
+    y, offset = problem.y, problem.prior_mean()
+    trend = join_columns(problem.covariates, flat_effects(problem.precision, problem.design))
     trend = y[:, None][:, :0] if trend is None else trend
-    offset = model._problem(y).start()
-    return Target(precision, design, trend, offset, model.likelihood, y, model.method), root
+    return Target(precision, design, trend, offset, problem.likelihood, y, problem.method), root
 
 
 @jit

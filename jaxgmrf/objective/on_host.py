@@ -1,0 +1,186 @@
+"""The likelihood's derivatives on the host, where one small program gives those of the model.
+
+Let z hold the field and the coefficients, so that η = m + Bz, and let H = Q + BᵀWB have the inverse
+Σ. As the mode moves it changes W, and so log det H at the rate -2c, for c = -½ W′ diag(BΣBᵀ). With
+s = ΣBᵀc, the gradient of Laplace's approximation is that of
+
+    Σℓ + cᵀη + sᵀ(Bᵀℓ′ - Qz) - ½ zᵀQz - ½ ⟨Σ, H⟩ + ½ log det Q,
+
+with z, s, c and Σ held still. Gaussian data have c = 0. Each parameter takes one complex step.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from scipy.sparse.linalg import LinearOperator, cg
+
+from jaxgmrf._host import to_host, xp
+from jaxgmrf.inputs.covariates import flat_effects, join_columns
+from jaxgmrf.krylov.cg import Tolerance
+from jaxgmrf.likelihoods.continuous import Normal
+from jaxgmrf.objective.information import Change, responses
+from jaxgmrf.objective.parameters import Parameters
+from jaxgmrf.objective.program import TreeMap
+from jaxgmrf.problem.host import HostChoice, Reader, spelled
+from jaxgmrf.problem.problem import Problem
+from jaxgmrf.problem.solver import Solver
+from jaxgmrf.routes.host import OnHost
+from jaxgmrf.routes.request import Question
+
+#: The complex step, whose square is lost in rounding beside any value.
+_STEP = 1e-40
+#: This share of its diagonal lets any prior be factorised whole, and hardly moves the information.
+_RIDGE = 1e-11
+
+
+class HostDerivatives:
+    """For a function from the unconstrained parameters to a problem."""
+
+    def __init__(
+        self, bound: Callable[[Array], Problem], parameters: Parameters, choice: HostChoice
+    ) -> None:
+        self._map = TreeMap(lambda theta: spelled(bound(theta), True), parameters.start)
+        self._map.fixed, self._dtype = to_host(self._map.fixed), parameters.start.dtype
+        self.is_constant = not any(self._map.moves)
+        self._choice, self._reader = choice, None
+        self._moved = functools.lru_cache(len(parameters.start) + 2)(self._make)
+
+    def _make(self, name: bytes, index: int | None) -> Problem:
+        """The problem, after a complex step in the parameter with that index."""
+        theta = np.frombuffer(name).astype(self._dtype)
+        direction = (np.arange(len(theta)) == index).astype(self._dtype)
+        values, changes, others = to_host(self._map.along(theta, direction))
+        pairs = zip(values, changes, strict=True)
+        moving = [x + 1j * _STEP * dx if index is not None and dx.any() else x for x, dx in pairs]
+        problem = self._map.split(moving, others).join()
+        self._reader = self._reader or Reader(problem, self._choice)
+        return self._reader.read(problem)
+
+    def problem(self, theta: np.ndarray) -> Problem:
+        return self._moved(theta.tobytes(), None)
+
+    def moves_likelihood(self, theta: np.ndarray, index: int) -> bool:
+        """Whether the likelihood's own arrays depend on that parameter."""
+        return _is_complex(self._moved(theta.tobytes(), index).likelihood)
+
+    def change(self, solver: Solver, theta: np.ndarray, index: int) -> Change:
+        """The effect of one parameter at theta, on the state that the solver has."""
+        data = self._moved(theta.tobytes(), index).observed(solver.mode)
+        found = responses(data, solver.solved.state, solver.solved.estimates)
+        return Change.of(*jax.tree.map(lambda x: x.imag / _STEP, found))
+
+    def spread(self, solver: Solver, columns: Any, tolerance: Tolerance, tag: Hashable) -> Any:
+        """The prior's covariance times the columns."""
+        prior: Any = solver.problem.precision
+        ridge = 1 + _RIDGE * (prior.structure.rows == prior.structure.columns)
+        route = OnHost(dataclasses.replace(prior, values=ridge * prior.values))
+        return route.solve(columns, tolerance).x
+
+    def score(self, solver: Solver, theta: np.ndarray, probes: int) -> tuple:
+        """The gradient, its error of zero, and a function that gives the value."""
+        solver.solved.workspace.note(solver.prior_determinant.status)
+        score = np.full(len(theta), np.nan)
+        if not solver.solved.workspace.status:
+            scalar = _Scalar(solver)
+            score = np.array([scalar(self._moved(theta.tobytes(), k)) for k in range(len(theta))])
+        return (
+            score / _STEP,
+            np.zeros((len(theta),) * 2),
+            lambda: solver.host_log_likelihoods()[0].sum(),
+        )
+
+
+def _is_complex(*trees: Any) -> bool:
+    return any(np.iscomplexobj(leaf) for leaf in jax.tree.leaves(trees))
+
+
+class _Scalar:
+    """The function above. It gives its imaginary part, and skips what a step left real."""
+
+    def __init__(self, solver: Solver) -> None:
+        self._solver, problem = solver, solver.problem
+        self._replicates = _columns(problem).shape[1]
+        if problem.design is None:
+            return
+        state, estimates = solver.solved[4:]
+        self._z: Any = state.latent @ estimates.combination, estimates.coefficients
+        self._system: Any = solver.solved.workspace.route("system", Question.SOLVE)
+        root = xp.linalg.cholesky(estimates.covariance)
+        #: Σ is the field's covariance given the coefficients, plus the square of these columns.
+        self._trend = -solver.means.mimics @ root, solver.means.basis @ root
+        self._variances: Any = solver.row_variances(None, 1)[0][:, None]
+        self._eta = problem.prior_mean()[:, None] + _times_design(problem, self._z)
+        self._weights: Any = solver.solved.data.marginal.noise_sd() ** -2  # type: ignore[operator]
+        self._s, self._shift = (0 * self._z[0], 0 * self._z[1]), 0 * self._eta
+        if problem.likelihood is None:
+            self._slope = self._on_eta = (_columns(problem) - self._eta) * self._weights[..., None]
+            return
+        slope, curvature = (x[:, None] for x in problem.slopes(self._eta[:, 0] + 1j * _STEP))
+        c = -self._variances * curvature.imag / (2 * _STEP)
+        self._s = self._covariance_times(c if problem.concave else self._fed_back(c))
+        self._slope, self._shift = slope.real, _times_design(problem, self._s)
+        self._on_eta = self._slope + c + self._shift * slope.imag / _STEP
+
+    def _covariance_times(self, rows: np.ndarray) -> tuple:
+        """ΣBᵀ times a column that has a number for each row."""
+        problem = self._solver.problem
+        shares = _times_design(problem, self._trend).T @ rows
+        field = self._system.solve(problem.design.T._apply(rows), None).x
+        return field + self._trend[0] @ shares, self._trend[1] @ shares
+
+    def _fed_back(self, c: np.ndarray) -> np.ndarray:
+        """(I - D BΣBᵀ)⁻¹c, since W exceeds the true curvature by D; NaN if that fails."""
+        problem = self._solver.problem
+        root = np.sqrt(np.maximum(problem.excess(self._eta[:, 0]), 0))  # type: ignore[arg-type]
+
+        def response(x: np.ndarray) -> np.ndarray:
+            return root * _times_design(problem, self._covariance_times(x[:, None]))[:, 0]
+
+        matrix = LinearOperator((len(c),) * 2, lambda x: x - response(root * x), dtype=float)
+        solved, failed = cg(matrix, response(c[:, 0]), rtol=1e-8, maxiter=300)
+        return c + (root * solved)[:, None] * (np.nan if failed else 1)
+
+    def __call__(self, moved: Any) -> float:
+        total: Any = 0.5j * self._replicates * self._solver.prior_determinant.change(moved)
+        if moved.design is None:
+            residuals = _columns(moved) - moved.mean[:, None]
+            return np.imag(total - np.sum(residuals * moved.precision._apply(residuals)) / 2)
+        (field, _), (trend, _), half = self._z, self._trend, self._replicates / 2
+        if _is_complex(moved.precision):
+            left = np.hstack([field / 2 + self._s[0], half * trend])
+            total -= np.sum(left * moved.precision._apply(np.hstack([field, trend])))
+        if _is_complex(moved.precision, moved.design):
+            system = moved.precision.plus_gram(moved.design, self._weights)
+            total -= 1j * half * self._system.change(system)
+        if _is_complex(moved.design, moved.covariates, moved.mean, moved.offset):
+            eta = moved.prior_mean()[:, None] + _times_design(moved, self._z)
+            total += np.sum(self._on_eta * eta + self._slope * _times_design(moved, self._s))
+            total -= half * np.sum(
+                self._weights[..., None] * _times_design(moved, self._trend) ** 2
+            )
+        if _is_complex(moved.noise_sd):
+            total += Normal(moved.noise_sd[..., None]).log_prob(_columns(moved), self._eta).sum()
+            total -= half * np.sum(self._variances[:, 0] / moved.noise_sd**2)
+        if _is_complex(moved.likelihood):
+            slope, curvature = moved.slopes(eta := self._eta[:, 0])
+            total += moved.likelihood.log_prob(moved.y, eta).sum() + slope @ self._shift[:, 0]
+            total -= curvature @ self._variances[:, 0] / 2
+        return np.imag(total)
+
+
+def _columns(problem: Problem) -> Any:
+    """The data, with a column for each replicate."""
+    return problem.y.reshape(-1, problem.y.shape[-1]).T
+
+
+def _times_design(problem: Problem, z: tuple) -> Any:
+    """Bz, for columns of the field and of the coefficients."""
+    trend = join_columns(problem.covariates, flat_effects(problem.precision, problem.design))
+    return problem.design._apply(z[0]) + (0 if trend is None else trend @ z[1])

@@ -1,0 +1,117 @@
+"""Functions of the parameters, traced once, and compiled only if no earlier one was the same."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxgmrf._compile import cpu_options, programs
+from jaxgmrf._pytree import is_traced, kind_of, pytree, static
+from jaxgmrf.operators.base import is_floating
+
+
+class Program:
+    """`jit` would embed closed-over arrays in the program, and compile again for each closure."""
+
+    def __init__(self, function: Callable[..., Any], *examples: Any) -> None:
+        self._traced, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*examples)
+        self._structure: Any = jax.tree.structure(shapes)
+        kinds = map(kind_of, jax.tree.leaves(examples))
+        self._examples = [jax.ShapeDtypeStruct(x, t, weak_type=weak) for x, t, weak in kinds]
+        self._constants = [
+            x if isinstance(x, Array) else jax.device_put(x) for x in self._traced.consts
+        ]
+
+    @functools.cached_property
+    def _compiled(self) -> Callable[..., list[Array]]:
+        def flat(constants: list[Array], inputs: list[Array]) -> list[Array]:
+            return jax.core.eval_jaxpr(self._traced.jaxpr, constants, *inputs)
+
+        lowered = jax.jit(flat, keep_unused=True).lower(self._constants, self._examples)
+        text = lowered.as_text()
+        build = functools.partial(lowered.compile, cpu_options())
+        # The text does not say which Python function a callback runs.
+        return build() if "callback" in text else programs.get(text, build)
+
+    def __call__(self, *arguments: Any) -> Any:
+        inputs = jax.tree.leaves(arguments)
+        return self._structure.unflatten(self._compiled(self._constants, inputs))
+
+    def inline(self, *arguments: Any) -> Any:
+        """The same function, for use under a JAX transformation."""
+        inputs = jax.tree.leaves(arguments)
+        return self._structure.unflatten(
+            jax.core.eval_jaxpr(self._traced.jaxpr, self._constants, *inputs)
+        )
+
+
+@pytree
+class Split:
+    """A tree's leaves, with those that have derivatives in the parameters set apart."""
+
+    moving: list[Array]
+    others: list[Array]
+    structure: Any = static()
+    moves: tuple[bool, ...] = static()
+
+    def join(self, moving: list[Any] | None = None) -> Any:
+        sources = {True: iter(self.moving if moving is None else moving), False: iter(self.others)}
+        return self.structure.unflatten([next(sources[moves]) for moves in self.moves])
+
+
+class TreeMap:
+    """A function from parameters to a tree, such as a model. Its host work runs just once.
+
+    Leaves that do not depend on the parameters pass through no program.
+    """
+
+    def __init__(self, function: Callable[[Array], Any], start: Array) -> None:
+        def traced_leaves(theta: Array) -> tuple[list[Array], list[Array]]:
+            leaves, self._structure = jax.tree.flatten(function(theta))
+            self.moves = tuple(is_traced(leaf) and is_floating(leaf) for leaf in leaves)
+            others = [leaf for leaf, moves in zip(leaves, self.moves, strict=True) if not moves]
+            #: None stands for a leaf that the program gives, but that has no derivative.
+            self.fixed = [None if is_traced(leaf) else leaf for leaf in others]
+            moving = [leaf for leaf, moves in zip(leaves, self.moves, strict=True) if moves]
+            return moving, list(filter(is_traced, others))
+
+        self._values, self._start = Program(traced_leaves, start), start
+        self._pull_backs: dict[int, Program] = {}
+
+    def split(self, moving: list[Any], computed: list[Any]) -> Split:
+        """The tree with these outputs of the program."""
+        source = iter(computed)
+        others = [next(source) if leaf is None else leaf for leaf in self.fixed]
+        return Split(moving, others, self._structure, self.moves)
+
+    def at(self, theta: Array) -> Split:
+        return self.split(*self._values(theta))
+
+    def inline(self, theta: Array) -> Any:
+        """The tree, for use under a JAX transformation."""
+        return self.split(*self._values.inline(theta)).join()
+
+    @functools.cached_property
+    def along(self) -> Program:
+        """From parameters and a direction: the moving leaves, their change, and other outputs."""
+
+        def tangents(theta: Array, direction: Array) -> tuple:
+            return jax.jvp(self._values.inline, (theta,), (direction,), has_aux=True)
+
+        return Program(tangents, self._start, self._start)
+
+    def pull_back(self, theta: Array, cotangents: list[Array]) -> np.ndarray:
+        """Gradients in the parameters from gradients in the moving leaves, a row for each."""
+
+        def gradients(theta: Array, cotangents: list[Array]) -> Array:
+            return jax.vmap(jax.vjp(lambda t: self._values.inline(t)[0], theta)[1])(cotangents)[0]
+
+        rows = len(cotangents[0])
+        if rows not in self._pull_backs:
+            self._pull_backs[rows] = Program(gradients, theta, cotangents)
+        return np.asarray(self._pull_backs[rows](theta, cotangents), float)

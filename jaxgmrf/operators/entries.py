@@ -1,0 +1,199 @@
+"""The entries of an operator in basic algebra, as a function of its arrays. Host code.
+
+Where the entries are, and which products make up each, is worked out once for a structure. New
+values then take a few gathers. They may be complex, which is how the host differentiates.
+"""
+
+from __future__ import annotations
+
+import functools
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import scipy.sparse as sp
+
+from jaxgmrf._compile import jit
+from jaxgmrf.operators import algebra
+from jaxgmrf.operators.base import DENSE_LIMIT, Operator
+from jaxgmrf.operators.blocks import BlockDiagonal
+from jaxgmrf.operators.congruence import Congruence
+from jaxgmrf.operators.elementary import Dense, Diagonal, Zero
+from jaxgmrf.operators.laplacian import ShiftedLaplacian
+from jaxgmrf.operators.patterns import StencilPattern
+from jaxgmrf.operators.sparse import Sparse
+from jaxgmrf.operators.stencil import Stencil
+from jaxgmrf.operators.structured import Approximated, Structured
+
+_STORED = Zero | Diagonal | Dense | Sparse | Stencil | ShiftedLaplacian
+_BLOCKS = BlockDiagonal | algebra.SideBySide | algebra.Stacked
+_PRODUCTS = algebra.Product | algebra.Gram | algebra.Kronecker | Congruence
+_COMPOSED = _BLOCKS | _PRODUCTS | algebra.Scaled | algebra.Sum | algebra.Transposed
+
+
+class NoEntries(Exception):
+    """An operator is known only by its products, and is too large to be formed."""
+
+
+def spelled_out(operator: Operator) -> Operator:
+    """The same matrix in the basic algebra that `entries_of` can read. This much can be traced."""
+    if isinstance(operator, _STORED):
+        return operator
+    if isinstance(operator, Structured) and not isinstance(operator, Approximated):
+        return spelled_out(operator._plain())
+    if isinstance(operator, _COMPOSED):
+        return jax.tree.map(
+            lambda part: spelled_out(part) if isinstance(part, Operator) else part,
+            operator,
+            is_leaf=lambda part: part is not operator and isinstance(part, Operator),
+        )
+    # Entries that were rounded to float32 would lose a product's weakest modes unnoticed.
+    if max(operator.shape) > DENSE_LIMIT or operator.dtype != np.float64:
+        raise NoEntries
+    return Dense(_formed(operator))
+
+
+@jit
+def _formed(operator: Operator) -> Any:
+    return operator._dense()
+
+
+class Terms(NamedTuple):
+    """The places of a matrix's terms, which add up where they repeat."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    #: Gives their values, for any operator of the same structure.
+    values: Callable[[Any], np.ndarray]
+
+    def of_part(self, part: Callable[[Any], Any]) -> Terms:
+        """The same, as a function of an operator that holds this one."""
+        return self._replace(values=lambda whole: self.values(part(whole)))
+
+    def transposed(self) -> Terms:
+        return Terms(self.columns, self.rows, self.values)
+
+    def merged(self) -> Terms:
+        """With each place once, sorted by row and then by column."""
+        width = self.columns.max(initial=0) + 1
+        codes = self.rows.astype(np.int64) * width + self.columns
+        if np.all(codes[1:] > codes[:-1]):
+            return self
+        order = np.argsort(codes, kind="stable")
+        starts = np.flatnonzero(np.diff(codes[order], prepend=-1))
+        sums = sp.csr_array((np.ones(len(order)), order, np.append(starts, len(order))))
+        return Terms(*np.divmod(codes[order[starts]], width), lambda x: sums @ self.values(x))
+
+
+def entries_of(operator: Operator) -> Terms:
+    """For an operator that is `spelled_out`, and has NumPy's arrays."""
+    size = operator.shape[0]
+    match operator:
+        case Zero():
+            return Terms(*np.zeros((2, 0), int), lambda _: np.zeros(0))
+        case Diagonal():
+            return Terms(*[np.arange(size)] * 2, lambda x: x.entries * np.ones(size))
+        case Dense():
+            rows, columns = np.indices(operator.shape).reshape(2, -1)
+            return Terms(rows, columns, lambda x: np.ravel(x.matrix))
+        case Sparse():
+            return _of_sparse(operator)
+        case Stencil():
+            ends, inside = operator.neighbours()
+            offsets, rows = np.nonzero(inside)
+            picks = offsets if operator.coefficients.ndim == 1 else offsets * size + rows
+            return Terms(rows, ends[inside], lambda x: np.ravel(x.coefficients)[picks])
+        case ShiftedLaplacian():
+            return entries_of(_as_stencil(operator)).of_part(_as_stencil)
+        case algebra.Scaled(_, base):
+            own = entries_of(base)
+            return own._replace(values=lambda x: x.scale * own.values(x.base))
+        case algebra.Transposed(base):
+            return entries_of(base).transposed().of_part(lambda x: x.base)
+        case algebra.Sum():
+            return _together(_parts(operator, "terms"))
+        case algebra.Product():
+            return functools.reduce(product, _parts(operator, "factors"))
+        case algebra.Gram(factor):
+            own = entries_of(factor).merged()
+            return product(*_given(own.transposed(), own)).of_part(lambda x: own.values(x.factor))
+        case Congruence(design, inner):
+            outer = entries_of(design).merged().of_part(lambda x: x.design)
+            left = product(outer, entries_of(inner).of_part(lambda x: x.inner))
+            return product(left, outer.transposed())
+        case algebra.Kronecker(outer, inner):
+            a, b = entries_of(outer).merged(), entries_of(inner).merged()
+            rows, columns = (np.add.outer(a[k] * inner.shape[k], b[k]).ravel() for k in (0, 1))
+            return Terms(
+                rows, columns, lambda x: np.outer(a.values(x.outer), b.values(x.inner)).ravel()
+            )
+    assert isinstance(operator, _BLOCKS)
+    steps = [not isinstance(operator, kind) for kind in (algebra.SideBySide, algebra.Stacked)]
+    corners = np.cumsum([(0, 0), *(block.shape for block in operator.blocks)], axis=0) * steps
+    blocks = zip(_parts(operator, "blocks"), corners, strict=False)
+    return _together([Terms(x.rows + i, x.columns + j, x.values) for x, (i, j) in blocks])
+
+
+def _parts(operator: Operator, name: str) -> list[Terms]:
+    """Those of the operators in one of its attributes."""
+    return [
+        entries_of(part).merged().of_part(functools.partial(_part, name, index))
+        for index, part in enumerate(getattr(operator, name))
+    ]
+
+
+def _part(name: str, index: int, operator: Operator) -> Operator:
+    return getattr(operator, name)[index]
+
+
+def _given(*matrices: Terms) -> list[Terms]:
+    """The same places, for values that are passed as they are."""
+    return [terms._replace(values=np.asarray) for terms in matrices]
+
+
+def _together(parts: list[Terms]) -> Terms:
+    rows, columns = (np.concatenate([part[k] for part in parts]) for k in (0, 1))
+    return Terms(rows, columns, lambda x: np.concatenate([part.values(x) for part in parts]))
+
+
+def matches(left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The indices of every pair of equal numbers, one from each array."""
+    order = np.argsort(right, kind="stable")
+    counts = np.bincount(right, minlength=left.max(initial=0) + 1)
+    firsts = np.repeat(np.arange(len(left)), counts[left])
+    skipped = (np.cumsum(counts) - counts)[left] - (np.cumsum(counts[left]) - counts[left])
+    return firsts, order[np.arange(len(firsts)) + skipped[firsts]]
+
+
+def product(left: Terms, right: Terms) -> Terms:
+    """Those of a matrix product, whose factors take their values from the same argument."""
+    a, b = matches(left.columns, right.rows)
+    return Terms(
+        left.rows[a], right.columns[b], lambda x: left.values(x).take(a) * right.values(x).take(b)
+    ).merged()
+
+
+def _as_stencil(matrix: ShiftedLaplacian) -> Stencil:
+    degrees, couplings = np.ix_(*matrix.degrees()), matrix._couplings()
+    centre = matrix.shift + sum(x * weight for x, weight in zip(degrees, couplings, strict=True))
+    rows: Any = np.broadcast_arrays(np.ravel(centre), *(-x for x in couplings for _ in (-1, 1)))
+    return Stencil(np.stack(rows), StencilPattern(matrix.lattice, tuple(matrix._offsets())))
+
+
+def _of_sparse(matrix: Sparse) -> Terms:
+    def flat(operator: Sparse, part: int) -> list[np.ndarray]:
+        return [bucket.by_row()[part].ravel() for bucket in operator.rows.buckets]
+
+    size, places = matrix.shape[0], matrix.rows.places
+    shapes = (bucket.by_row()[0].shape for bucket in matrix.rows.buckets)
+    widths = list(itertools.chain.from_iterable([width] * count for count, width in shapes))
+    rows = np.repeat(np.arange(size) if places is None else np.argsort(places), widths)
+    columns = np.concatenate(flat(matrix, 0))
+    # Short rows are padded with zeros in the first column, which may be outside the pattern.
+    kept = np.flatnonzero((columns > 0) | (matrix.pattern.matrix()[:, [0]].toarray()[rows, 0]))
+    own = Terms(rows[kept], columns[kept], lambda x: np.concatenate(flat(x, 1))[kept])
+    if matrix.transposed_rows is not None or matrix.entries is None:
+        return own
+    return _together([own, Terms(*[np.arange(size)] * 2, lambda x: x.entries)])

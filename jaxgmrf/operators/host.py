@@ -1,0 +1,181 @@
+"""A matrix that SciPy holds, for work that compiles nothing."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import hashlib
+from operator import itemgetter
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.sparse as sp
+
+from jaxgmrf._host import to_host
+from jaxgmrf.operators.base import Operator
+from jaxgmrf.operators.blocks import BlockDiagonal
+from jaxgmrf.operators.entries import Terms, entries_of, matches, product, spelled_out
+from jaxgmrf.operators.patterns import MatrixPattern, Pattern
+from jaxgmrf.operators.subspace import NullSpace
+
+#: The pairs of entries within a row are listed for rows up to this long.
+_LONGEST_LISTED = 32
+
+
+class Structure:
+    """Where a matrix has entries. It is made once, and is known to caches by its identity."""
+
+    def __init__(
+        self, terms: Terms, shape: tuple[int, int], symmetric: bool, blocks: tuple[int, ...] = ()
+    ) -> None:
+        """`symmetric` is True if that is certain. `blocks` has the sizes of joined fields."""
+        self.rows, self.columns, self.values = terms.merged()
+        self.shape, self.symmetric, self.blocks = shape, symmetric, blocks or shape[:1]
+        starts = np.searchsorted(self.rows, np.arange(shape[0] + 1))
+        self._blank = sp.csr_array((np.ones(len(self.rows)), self.columns, starts), shape)
+
+    @staticmethod
+    def of(operator: Operator) -> Structure:
+        """That of an operator that is `spelled_out`, and has NumPy's arrays."""
+        leaves, tree = jax.tree.flatten(operator)
+        indices = hashlib.sha1(usedforsecurity=False)
+        for leaf in leaves:
+            indices.update(leaf.tobytes() if leaf.dtype.kind == "i" else repr(leaf.shape).encode())
+        return _structure(_Example((tree, indices.digest()), operator))
+
+    def filled(self, values: np.ndarray) -> sp.csr_array:
+        matrix = sp.csr_array.__new__(sp.csr_array)  # SciPy's checks take longer than a product
+        vars(matrix).update(vars(self._blank), data=values)
+        return matrix
+
+    @functools.cached_property
+    def pattern(self) -> Pattern:
+        """A symmetric one that covers it, and the diagonal."""
+        return MatrixPattern(self._blank + self._blank.T + sp.eye_array(self.shape[0]))
+
+    @functools.cached_property
+    def wide(self) -> np.ndarray:
+        """Which rows are too long for `pairs`."""
+        return np.diff(self._blank.indptr) > _LONGEST_LISTED
+
+    @functools.cached_property
+    def pairs(self) -> tuple[np.ndarray, np.ndarray]:
+        """The indices of every two entries that share a row, unless it is `wide`."""
+        listed = np.flatnonzero(~self.wide[self.rows])
+        first, second = matches(self.rows[listed], self.rows[listed])
+        return listed[first], listed[second]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Example:
+    """An operator that stands for all those with its key."""
+
+    key: tuple
+    operator: Operator = dataclasses.field(compare=False)
+
+
+@functools.lru_cache(maxsize=16)
+def _structure(example: _Example) -> Structure:
+    operator = example.operator
+    parts = operator.blocks if isinstance(operator, BlockDiagonal) else ()
+    sizes = tuple(part.shape[0] for part in parts)
+    return Structure(entries_of(operator), operator.shape, operator._is_symmetric(), sizes)
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class HostMatrix(Operator):
+    """It multiplies NumPy's arrays alone. To JAX it is an opaque leaf."""
+
+    structure: Structure
+    values: np.ndarray
+    #: With a null space the matrix is ΠQΠ, where Π projects that out.
+    null: NullSpace | None = None
+    #: The pattern to plan a factor for, if that was chosen beforehand. Sums inherit it.
+    cover: Pattern | None = None
+
+    @classmethod
+    def of(cls, operator: Operator) -> HostMatrix:
+        """The entries of a concrete operator; raises `NoEntries` if they cannot be had."""
+        operator = to_host(spelled_out(to_host(operator)))
+        structure = Structure.of(operator)
+        return cls(structure, structure.values(operator))
+
+    @functools.cached_property
+    def matrix(self) -> sp.csr_array:
+        return self.structure.filled(self.values)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.structure.shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.values.dtype
+
+    def _apply(self, columns: Any) -> Any:
+        if self.null is None:
+            return self.matrix @ columns
+        return self.null._apply(self.matrix @ self.null._apply(columns))
+
+    __matmul__ = _apply
+
+    def _null_space(self) -> NullSpace | None:
+        return self.null
+
+    @functools.cached_property
+    def T(self) -> Operator:  # type: ignore[override]
+        return _Transposed(self.matrix.T)
+
+    @functools.cached_property
+    def products(self) -> np.ndarray:
+        """Those of the structure's `pairs`."""
+        first, second = self.structure.pairs
+        return self.values.take(first) * self.values.take(second)
+
+    def times(self, other: HostMatrix) -> HostMatrix:
+        """The matrix product."""
+        structure = _product_of(self.structure, other.structure)
+        return HostMatrix(structure, structure.values((self.values, other.values)))
+
+    def plus_gram(self, design: Any, weights: Any) -> HostMatrix:
+        """Q + Aᵀ diag(weights) A, for one weight or one for each row."""
+        total = _sum_with_gram(self.structure, design.structure)
+        values = total.values((self, design, weights * np.ones(design.shape[0])))
+        return HostMatrix(total, values, self.null, self.cover)
+
+
+class _Transposed(Operator):
+    def __init__(self, matrix: sp.sparray) -> None:
+        self._matrix = matrix
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self._matrix.shape
+
+    def _apply(self, columns: Any) -> Any:
+        return self._matrix @ columns
+
+
+@functools.lru_cache(maxsize=4)
+def _product_of(left: Structure, right: Structure) -> Structure:
+    terms = (Terms(x.rows, x.columns, itemgetter(k)) for k, x in enumerate((left, right)))
+    return Structure(product(*terms), (left.shape[0], right.shape[1]), False)
+
+
+@functools.lru_cache(maxsize=4)
+def _sum_with_gram(precision: Structure, design: Structure) -> Structure:
+    (first, second), wide = design.pairs, np.flatnonzero(design.wide)
+    owners, long_rows = design.rows[first], design.filled(np.ones(len(design.rows)))[wide]
+    i, j = (long_rows.T @ long_rows).tocoo().coords
+
+    def values(given: tuple[HostMatrix, HostMatrix, np.ndarray]) -> np.ndarray:
+        Q, A, weights = given
+        parts = [Q.values, A.products * weights.take(owners)]
+        if len(i):
+            parts.append((A.matrix[wide].T @ (A.matrix[wide] * weights[wide, None])).tocsr()[i, j])
+        return np.concatenate(parts)
+
+    rows = np.concatenate([precision.rows, design.columns[first], i])
+    columns = np.concatenate([precision.columns, design.columns[second], j])
+    return Structure(Terms(rows, columns, values), precision.shape, precision.symmetric)

@@ -1,0 +1,192 @@
+"""`bind`, the one place where a model and its data are prepared for a solver."""
+
+from __future__ import annotations
+
+import dataclasses
+import itertools
+import math
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxgmrf._host import precomputed, xp
+from jaxgmrf._pytree import constant, is_traced, knows
+from jaxgmrf.fields.gmrf import GMRF, LOG_TWO_PI, as_observations
+from jaxgmrf.inputs.covariates import CoefficientPrior, Trend, flat_covariates
+from jaxgmrf.inputs.data import seen_in, typical_size
+from jaxgmrf.likelihoods.base import Masked
+from jaxgmrf.likelihoods.composed import Stack
+from jaxgmrf.likelihoods.continuous import Normal
+from jaxgmrf.operators.algebra import Lowered, Scaled, SideBySide, scale_of, unscaled
+from jaxgmrf.operators.base import Operator
+from jaxgmrf.operators.blocks import BlockDiagonal, joint_null_space
+from jaxgmrf.operators.elementary import Diagonal
+from jaxgmrf.operators.facts import hidden_field_of, is_given_by_covariance
+from jaxgmrf.operators.patterns import StencilPattern
+from jaxgmrf.operators.scattered import Scattered
+from jaxgmrf.operators.sparse import Sparse
+from jaxgmrf.operators.subspace import Intrinsic
+from jaxgmrf.problem.host import is_factorised
+from jaxgmrf.problem.problem import Problem
+from jaxgmrf.problem.separation import require_finite_mode
+from jaxgmrf.routes.cholesky import pattern_of_factor
+from jaxgmrf.routes.composite import blocks_of
+from jaxgmrf.routes.hidden import selection
+from jaxgmrf.routes.request import Request
+
+
+def bind(model: Any, y: Array, request: Request | None = None, check: bool = True) -> Problem:
+    """The same distribution with no gaps in its data, and a flat prior for the coefficients.
+
+    Args:
+        model: a `GMRF`, a `LinearGaussian` or a `LatentGaussian`.
+        y: its data, as an array with NaN where they are missing.
+        request: what will be asked. If that takes a factor, a field's hidden nodes are added.
+        check: whether to refuse data that do not suit the model, or cannot decide it.
+    """
+    problem = unbound(model)
+    if isinstance(model, GMRF):
+        return dataclasses.replace(problem, y=as_observations(y, model.size, "y"))
+    design, seen = _for_slabs(problem.design, problem.precision), seen_in(y)
+    problem = dataclasses.replace(problem, design=design, y=y)
+    if problem.likelihood is not None:
+        problem = _with_likelihood(problem, seen, check)
+    elif seen is not None:
+        problem = _with_noise_in_gaps(problem, seen)
+    if check and (problem.likelihood is not None or seen is not None):
+        _require_decided(model, problem, seen)
+    if model.coefficient_prior is not None:
+        problem = _with_prior_rows(problem, model.coefficient_prior)
+    return problem if request is None else _with_hidden_nodes(problem, request)
+
+
+def unbound(model: Any) -> Problem:
+    """The model as it was written, with no data."""
+    field = model if isinstance(model, GMRF) else model.field
+    names = "covariates", "offset", "noise_sd", "likelihood"
+    return Problem(
+        *(field.precision, field.mean, None, getattr(model, "A", None)),
+        *(getattr(model, name, None) for name in names),
+        method=str(getattr(model, "method", "auto")),
+        by_covariance=is_given_by_covariance(field.precision),
+    )
+
+
+def _for_slabs(design: Operator, precision: Operator) -> Operator:
+    """If several devices each hold a slab of a grid, points must not gather it on to one."""
+    if jax.device_count() == 1 or not isinstance(design, Sparse) or is_traced(design):
+        return design
+    own = pattern_of_factor(precision)
+    if not (isinstance(own, StencilPattern) and own.lattice.devices):
+        return design
+    return Scattered.of(design, own.lattice) or design
+
+
+def _with_likelihood(problem: Problem, seen: np.ndarray | None, check: bool) -> Problem:
+    """The likelihood says nothing where data are missing, and the data take the model's type."""
+    likelihood, y, dtype = problem.likelihood, problem.y, problem.dtype
+    if seen is not None:
+        y = constant(likelihood._filled(np.asarray(y)).astype(y.dtype))
+        likelihood = Masked(likelihood, constant(seen))
+    y = precomputed(lambda x: x.astype(dtype), likelihood._checked(y) if check else y, dtype=dtype)
+    concave = not knows(_true_curvature, (likelihood, y))
+    return dataclasses.replace(problem, likelihood=likelihood, y=y, concave=concave)
+
+
+def _true_curvature(given: tuple) -> Array | None:
+    likelihood, y = given
+    return likelihood._true_curvature(y, y)
+
+
+def _with_noise_in_gaps(problem: Problem, seen: np.ndarray) -> Problem:
+    """Missing Gaussian data become zeros of pure noise, which keeps every shape."""
+    design, dtype, size = problem.design, problem.dtype, typical_size(problem.y)
+    is_diagonal, missing = isinstance(design, Diagonal), int((~seen).sum())
+
+    def masked(entries: Array, covariates: Any, offset: Any, sd: Array) -> tuple:
+        return (
+            seen * entries,
+            None if covariates is None else seen[:, None] * covariates,
+            None if offset is None else seen * offset,
+            # As a number, the filler would be compiled in, and new data would compile again.
+            xp.where(seen, sd, np.full(len(seen), size, dtype)),
+        )
+
+    given = design.entries if is_diagonal else 1.0, problem.covariates, problem.offset
+    entries, covariates, offset, sd = precomputed(masked, *given, problem.noise_sd, dtype=dtype)
+    mask = Diagonal(entries, len(seen))
+    return dataclasses.replace(
+        problem,
+        y=constant(np.nan_to_num(np.asarray(problem.y))),
+        design=mask if is_diagonal else mask @ design,
+        covariates=covariates,
+        offset=offset,
+        noise_sd=sd,
+        missing=missing,
+        filler=missing * (math.log(size) + LOG_TWO_PI / 2),
+    )
+
+
+def _require_decided(model: Any, problem: Problem, seen: np.ndarray | None) -> None:
+    """Refuse coefficients with a flat prior that the data leave free, or drive to infinity."""
+    if (trend := Trend.of(model.field, model.A, flat_covariates(model), model._header)) is None:
+        return
+    if problem.likelihood is None or is_traced(problem.likelihood, problem.y):
+        trend.require_identified(seen)
+    else:
+        require_finite_mode(trend, problem.likelihood, problem.y)
+
+
+def _with_prior_rows(problem: Problem, prior: CoefficientPrior) -> Problem:
+    """Each coefficient's normal prior becomes an observation of it alone, ahead of the data."""
+    count, size = len(prior.loc), problem.design.shape[0]
+
+    def ahead(first: Array, rows: Any) -> Array:
+        return xp.concatenate([first, xp.broadcast_to(rows, (size,))])
+
+    offset = 0.0 if problem.offset is None else problem.offset
+    margins = [(0, 0)] * (problem.y.ndim - 1) + [(count, 0)]
+    changes = {
+        "design": Lowered.of(problem.design, count),
+        "covariates": precomputed(
+            lambda x: xp.vstack([np.eye(count, dtype=x.dtype), x]), problem.covariates
+        ),
+        "offset": precomputed(lambda loc, rows: ahead(-loc, rows), prior.loc, offset),
+        "y": precomputed(lambda y: xp.pad(y, margins), problem.y),
+    }
+    if problem.likelihood is None:
+        changes["noise_sd"] = precomputed(ahead, prior.scale, problem.noise_sd)
+    else:
+        changes["likelihood"] = Stack((Normal(prior.scale), problem.likelihood), (count, size))
+    return dataclasses.replace(problem, **changes)
+
+
+def _with_hidden_nodes(problem: Problem, request: Request) -> Problem:
+    """With further nodes a dense precision like BYM2's is sparse, which pays for a factor."""
+    blocks = list(blocks_of(problem.precision) or (problem.precision,))
+    if not any(knows(hidden_field_of, unscaled(block)) for block in blocks):
+        return problem
+    size, sizes, dtype = len(problem.mean), [x.shape[0] for x in blocks], problem.mean.dtype
+    maps: list[Operator] = [Diagonal(constant(np.ones((), dtype)), size)]
+    for index, start in enumerate(itertools.accumulate(sizes[:-1], initial=0)):
+        if (hidden := unscaled(blocks[index])._hidden_field()) is not None:
+            scale = scale_of(blocks[index])
+            entry = precomputed(xp.divide, scale, hidden.noise_variance)
+            blocks[index] = Diagonal(entry, sizes[index])
+            blocks.append(Scaled(scale, hidden.precision))
+            maps.append(Scaled(hidden.weight, selection(start, sizes[index], size, dtype).T))
+    joint, null, lift = (
+        BlockDiagonal(tuple(blocks)),
+        joint_null_space(blocks, dtype),
+        SideBySide(tuple(maps)),
+    )
+    exposed = dataclasses.replace(
+        problem,
+        precision=joint if null is None else Intrinsic(joint, null),
+        mean=precomputed(lambda x: xp.pad(x, (0, joint.shape[0] - size)), problem.mean),
+        design=problem.design @ lift,
+        lift=lift,
+    )
+    return exposed if is_factorised(exposed, request) else problem

@@ -1,0 +1,227 @@
+"""Which problems are solved on the host, and their form there.
+
+The host takes eager work on a CPU whose system would be factorised. It is then NumPy's and LAPACK's
+alone, in float64. Under a trace, and on an accelerator, the device's routes do everything.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxgmrf._checks import nan_unless
+from jaxgmrf._host import to_host
+from jaxgmrf._pytree import is_staging, is_traced, knows, outline, pytree
+from jaxgmrf._status import Status
+from jaxgmrf.cholesky.factor import bare
+from jaxgmrf.krylov.cg import ROUNDING_LIMIT
+from jaxgmrf.likelihoods.host import for_host
+from jaxgmrf.operators.algebra import Gram, Sum
+from jaxgmrf.operators.base import DENSE_LIMIT, Operator
+from jaxgmrf.operators.elementary import Dense, Diagonal
+from jaxgmrf.operators.entries import NoEntries, spelled_out
+from jaxgmrf.operators.facts import determinant_of, spectrum_of
+from jaxgmrf.operators.host import HostMatrix, Structure
+from jaxgmrf.operators.patterns import Pattern
+from jaxgmrf.operators.subspace import NullSpace, Restricted
+from jaxgmrf.probing.density import is_estimated
+from jaxgmrf.problem.problem import Problem
+from jaxgmrf.routes.cholesky import Cholesky
+from jaxgmrf.routes.composite import split_of
+from jaxgmrf.routes.formula import Formula
+from jaxgmrf.routes.host import OnHost
+from jaxgmrf.routes.prepare import choose
+from jaxgmrf.routes.request import Question, Request
+from jaxgmrf.routes.spectral import Diagonalised
+
+#: Beyond so many nodes, a spectrum or a formula for the whole system repays its compilation.
+_CLOSED_FORM_PAYS = 10_000
+
+
+class HostChoice(NamedTuple):
+    """The decision for the host."""
+
+    #: The pattern of the factor, or None for that of the entries themselves.
+    cover: Pattern | None
+
+
+def is_factorised(problem: Problem, request: Request) -> bool:
+    """Whether the problem's system would get a factor, on the host or on the device."""
+    return _factor(problem, request.but(host=_may_use_host(problem, request))) is not None
+
+
+def choose_host(problem: Problem, request: Request) -> HostChoice | None:
+    """None if the problem belongs to the device."""
+    if not _may_use_host(problem, request) or is_staging() or is_traced(problem, request.design):
+        return None
+    choice = _factor(problem, request.but(host=True))
+    parts = problem.precision, problem.design, problem.lift, request.design
+    return choice if choice and knows(_have_entries, parts) else None
+
+
+def _may_use_host(problem: Problem, request: Request) -> bool:
+    return request.host and request.sparse and jax.default_backend() == "cpu"
+
+
+def _factor(problem: Problem, request: Request) -> HostChoice | None:
+    if problem.method == "iterative" or problem.by_covariance:
+        return None
+    system, size = problem.precision, len(problem.mean)
+    if problem.design is not None:
+        # This has the system's structure, and takes no arithmetic to make.
+        rows = problem.y if problem.noise_sd is None else problem.noise_sd
+        weighted = Diagonal(rows, problem.design.shape[0]) @ problem.design
+        null, system = system._null_space(), Sum((bare(system), Gram(weighted)))
+        system = system if null is None else Restricted(system, null)
+    closed = (spectrum_of, determinant_of) if size > _CLOSED_FORM_PAYS else ()
+    if any(knows(question, system) for question in closed):
+        return None
+    design, small = request.design, size <= DENSE_LIMIT
+    if problem.lift is not None:
+        design = design and design @ problem.lift
+    request = request.but(method="cholesky" if small else problem.method, design=design)
+    route = Cholesky.offer(system, Question.SOLVE, request.but(structure=False), choose)
+    return HostChoice(route and route.pattern) if route or small else None  # type: ignore[attr-defined]
+
+
+def _have_entries(operators: tuple) -> bool | None:
+    try:
+        return all(Spelled.of(operator) for operator in operators if operator is not None)
+    except NoEntries:
+        return None
+
+
+@pytree
+class Spelled:
+    """An operator in basic algebra, with any null space set apart."""
+
+    base: Operator
+    null: NullSpace | None
+
+    @classmethod
+    def of(cls, operator: Operator) -> Spelled:
+        if (null := operator._null_space()) is not None:
+            null = dataclasses.replace(null, fixed=spelled_out(null.fixed))
+        return cls(spelled_out(bare(operator)), null)
+
+
+class Determinant(NamedTuple):
+    """log det Q = constant + Σ weight × log det matrix. Roots are better conditioned than Q."""
+
+    constant: Any
+    weights: list
+    matrices: list
+
+    @classmethod
+    def of(cls, operator: Operator, weight: Any = 1.0, squared: bool = False) -> Determinant:
+        """The constant is NaN if the pieces cannot show that the matrix is definite."""
+        formula, route = outline(determinant_of, operator), None
+        if knows(spectrum_of, operator):
+            route: Any = Diagonalised(operator)
+        elif formula is not None and not any(map(is_estimated, formula.laplacians)):
+            route = Formula(operator)
+        if route is not None:
+            found, sign = route.logdet()
+            return cls(weight * nan_unless((sign > 0) | squared, found.value), [], [])
+        if (split := split_of(operator)) is None:
+            return cls(0.0, [weight], [Spelled.of(operator)])
+        parts = [
+            cls.of(piece, weight * power * (1 if exponent is None else exponent), squared or own)
+            for piece, power, own, exponent in split.pieces
+        ]
+        return cls(*(sum((x[k] for x in parts[1:]), parts[0][k]) for k in range(3)))
+
+
+def spelled(problem: Problem, determinant: bool) -> Problem:
+    """The problem with operators that the host can read. This much can be traced."""
+    operators = {name: getattr(problem, name) for name in ("precision", "design", "lift")}
+    changes: Any = {name: x and Spelled.of(x) for name, x in operators.items()}
+    pieces = Determinant.of(problem.precision) if determinant else None
+    return dataclasses.replace(problem, **changes, determinant=pieces)
+
+
+class Reader:
+    """Gives a `spelled` problem SciPy's matrices, and likewise any other of its structure."""
+
+    def __init__(self, first: Problem, choice: HostChoice) -> None:
+        self._cover, self._first = choice.cover, jax.tree.leaves(first, _is_spelled)
+        self._matrices = [_first_matrix(x) if _is_spelled(x) else None for x in self._first]
+
+    def read(self, problem: Problem) -> Problem:
+        """Its arrays must be NumPy's. A part that has the first problem's own is not read again."""
+        parts, structure = jax.tree.flatten(problem, _is_spelled)
+        problem = structure.unflatten(map(_matrix_like, parts, self._first, self._matrices))
+        return dataclasses.replace(
+            problem,
+            precision=dataclasses.replace(problem.precision, cover=self._cover),  # type: ignore[type-var]
+            likelihood=problem.likelihood and for_host(problem.likelihood),
+        )
+
+
+def on_host(problem: Problem, choice: HostChoice, determinant: bool = False) -> Problem:
+    """A concrete problem's form for the host."""
+    first = to_host(spelled(to_host(problem), determinant))
+    return Reader(first, choice).read(first)
+
+
+def _is_spelled(node: Any) -> bool:
+    return isinstance(node, Spelled)
+
+
+def _first_matrix(operator: Spelled) -> HostMatrix:
+    structure, null = Structure.of(operator.base), operator.null
+    if null is not None:
+        null = dataclasses.replace(null, fixed=Dense(HostMatrix.of(null.fixed).matrix.toarray()))
+    return HostMatrix(structure, structure.values(operator.base), null)
+
+
+def _matrix_like(part: Any, first: Any, matrix: HostMatrix | None) -> Any:
+    if matrix is None:
+        return part
+    pairs = zip(jax.tree.leaves(part.base), jax.tree.leaves(first.base), strict=True)
+    if all(new is old for new, old in pairs):
+        return matrix
+    return HostMatrix(matrix.structure, matrix.structure.values(part.base), matrix.null)
+
+
+@dataclasses.dataclass
+class PriorDeterminant:
+    """log det Q for a problem on the host, whose numbers were given in this type."""
+
+    problem: Problem
+    dtype: Any
+
+    @functools.cached_property
+    def _routes(self) -> tuple[list[OnHost], bool]:
+        """Also whether they are the pieces'. Indefinite pieces can have a definite product."""
+        constant, _, matrices = self.problem.determinant
+        routes = list(map(OnHost, matrices))
+        if np.isfinite(constant) and not any(route.setup_status() for route in routes):
+            return routes, True
+        return [OnHost(self.problem.precision)], False  # type: ignore[arg-type]
+
+    def _terms(self, problem: Problem) -> Determinant:
+        return problem.determinant if self._routes[1] else Determinant(0, [1], [problem.precision])
+
+    @property
+    def status(self) -> int:
+        routes, limit = self._routes[0], ROUNDING_LIMIT / np.finfo(self.dtype).eps
+        faults = (x.setup_status() or Status.STAGNATED * (x.condition > limit) for x in routes)
+        return int(max(faults, default=0))
+
+    @property
+    def value(self) -> float:
+        constant, weights, _ = self._terms(self.problem)
+        pairs = zip(weights, self._routes[0], strict=True)
+        return float(constant + sum(weight * route.log_determinant for weight, route in pairs))
+
+    def change(self, moved: Problem) -> float:
+        """Its imaginary part after a complex step."""
+        constant, weights, matrices = self._terms(moved)
+        for weight, matrix, route in zip(weights, matrices, self._routes[0], strict=True):
+            constant = constant + weight * (route.log_determinant + 1j * route.change(matrix))
+        return float(np.imag(constant))

@@ -1,0 +1,171 @@
+"""The route for a matrix on the host. Its answers are NumPy's arrays, and have no derivatives."""
+
+from __future__ import annotations
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from jaxgmrf._devices import Devices
+from jaxgmrf._records import Estimate
+from jaxgmrf._status import Status
+from jaxgmrf.cholesky.host import HostFactor, HostPlan, host_plan
+from jaxgmrf.cholesky.subspace import Subspace
+from jaxgmrf.krylov.cg import ROUNDING_LIMIT, Outcome, Tolerance
+from jaxgmrf.krylov.columns import host_noise
+from jaxgmrf.krylov.sampling import Draws
+from jaxgmrf.operators.base import Operator
+from jaxgmrf.operators.factorisation import pivots_are_sound
+from jaxgmrf.operators.host import HostMatrix, Structure
+from jaxgmrf.routes.base import Choose, Route, exact_draws, exact_variances
+from jaxgmrf.routes.request import Question, Request
+
+#: A matrix whose pivots suggest a condition below this is not examined further.
+_WELL_CONDITIONED = 1e5
+#: The most numbers that solves for the rows of a design hold at a time: 32 MB.
+_CHUNK = 4_000_000
+
+
+class OnHost(Route):
+    """The matrix is factorised when it is first asked about."""
+
+    operator: HostMatrix
+    name = "cholesky"
+
+    def __init__(self, operator: HostMatrix) -> None:
+        self.operator = operator
+
+    @classmethod
+    def offer(
+        cls, operator: Operator, question: Question, request: Request, choose: Choose
+    ) -> Route | None:
+        return cls(operator) if isinstance(operator, HostMatrix) else None
+
+    @functools.cached_property
+    def _plan(self) -> HostPlan:
+        return host_plan(self.operator.cover or self.operator.structure.pattern)
+
+    @functools.cached_property
+    def _factor(self) -> tuple[HostFactor, Subspace, np.ndarray]:
+        """Also the diagonal of the matrix that was factorised."""
+        plan, null = self._plan, self.operator.null
+        places, shares = _places(plan, self.operator.structure)
+        panels = np.bincount(places, shares * self.operator.values, plan.numbers)
+        entries = panels[plan.diagonal]
+        nodes = np.flatnonzero([] if null is None or null.pins is None else null.pins)
+        pins = np.where(entries[nodes] > 0, entries[nodes], np.abs(entries).mean())
+        panels[plan.diagonal[nodes]] += pins
+        pinned = np.zeros((len(entries), len(nodes)))
+        pinned[nodes, np.arange(len(nodes))] = np.sqrt(pins)
+        factor = HostFactor(plan, panels)
+        return factor, Subspace.of(factor.solve, null, pinned), panels[plan.diagonal]
+
+    @functools.cached_property
+    def condition(self) -> float:
+        """About how many times the weakest mode magnifies the rounding of the entries."""
+        factor, _, entries = self._factor
+        # A mode that is spread over all the nodes shows in one pivot, but so many times weaker.
+        if (rough := len(entries) * np.max(entries / factor.pivots)) < _WELL_CONDITIONED:
+            return rough
+        x = factor.solve(b := np.sqrt(entries)[:, None] * host_noise(len(entries))[:, :1])
+        return np.sum(entries[:, None] * x * x) / np.sum(x * b)
+
+    @functools.cached_property
+    def _status(self) -> np.int32:
+        factor, subspace, entries = self._factor
+        values, structure = self.operator.values, self.operator.structure
+        if not np.isfinite(values).all():
+            return np.int32(Status.NOT_FINITE)
+        if not (structure.symmetric or _is_symmetric(self.operator, np.sqrt(np.abs(entries)))):
+            return np.int32(Status.NOT_SYMMETRIC)
+        if not (pivots_are_sound(factor.pivots, entries) and np.isfinite(subspace.logdet)):
+            return np.int32(Status.NOT_POSITIVE_DEFINITE)
+        return np.int32(Status.STAGNATED * (np.finfo(float).eps * self.condition > ROUNDING_LIMIT))
+
+    def setup_status(self) -> Any:
+        return self._status
+
+    def _solved(self, b: np.ndarray) -> Any:
+        factor, subspace, _ = self._factor
+        if (null := self.operator.null) is None:
+            return factor.solve(b)
+        b = null._apply(b)  # type: ignore[arg-type,assignment]
+        return subspace.solved(b, factor.solve(b))  # type: ignore[arg-type]
+
+    def solve(
+        self, b: Any, tolerance: Tolerance, x0: Any = None, devices: Devices = None
+    ) -> Outcome:
+        x, zero = self._solved(b), np.zeros(())
+        status = self._status or np.int32(Status.NOT_FINITE * ~np.isfinite(x).all())
+        return Outcome(x, np.int32(0), zero, status, zero)  # type: ignore[arg-type]
+
+    @property
+    def noise_size(self) -> int:
+        return self.operator.shape[0] + self._factor[1].regained.shape[1]
+
+    def _draw(self, noise: Any, tolerance: Tolerance, rtol: float | None) -> Draws:
+        (factor, subspace, _), size = self._factor, self.operator.shape[0]
+        draws: Any = factor.colour(noise[:size])
+        return exact_draws(subspace.drawn(draws, noise[size:]), self.setup_status())
+
+    @functools.cached_property
+    def log_determinant(self) -> float:
+        """NaN unless the matrix is positive definite."""
+        factor, subspace, _ = self._factor
+        return np.nan if self._status else float(np.log(factor.pivots).sum() + subspace.logdet)
+
+    @functools.cached_property
+    def _inverted(self) -> np.ndarray:
+        return self._factor[0].inverted()
+
+    @functools.cached_property
+    def _inverse_entries(self) -> np.ndarray:
+        """The inverse's, in the places of the matrix's own: the log-determinant's gradient."""
+        structure, (_, lost, regained, _) = self.operator.structure, self._factor[1]
+        found = self._inverted[_places(self._plan, structure)[0]]
+        for sign, columns in ((-1, lost), (1, regained)):
+            for column in np.ascontiguousarray(columns.T):
+                found += sign * column[structure.rows] * column[structure.columns]
+        return found
+
+    def change(self, moved: HostMatrix) -> float:
+        """The log-determinant's imaginary part, for the same matrix after a complex step."""
+        return self._inverse_entries @ moved.values.imag if np.iscomplexobj(moved.values) else 0.0
+
+    def variances(self, design: Any) -> Estimate:
+        (_, lost, regained, _), size = self._factor[1], self.operator.shape[0]
+        if design is None:
+            value, apart = self._inverted[self._plan.diagonal], np.zeros(0, int)
+        else:
+            places, owners, apart = _pair_places(self._plan, design.structure)
+            value = np.bincount(owners, design.products * self._inverted[places], design.shape[0])
+            lost, regained = design._apply(lost), design._apply(regained)
+        value = value + np.sum(regained**2, axis=1) - np.sum(lost**2, axis=1)
+        for start in range(0, len(apart), step := max(_CHUNK // size, 1)):
+            rows = design.matrix[chosen := apart[start : start + step]].T.toarray()
+            value[chosen] = np.sum(rows * self._solved(rows), axis=0)
+        # A node that constraints hold still can come out just below zero.
+        return exact_variances(np.abs(value), self.setup_status(), self.name)
+
+
+@functools.lru_cache(maxsize=16)
+def _places(plan: HostPlan, structure: Structure) -> tuple[np.ndarray, np.ndarray]:
+    """Each entry's place in the panels, and the share of it that it has beside its mirror image."""
+    places = plan.locate(structure.rows, structure.columns)
+    assert places.min(initial=0) >= 0, "the pattern misses an entry"
+    return places, np.where(structure.rows == structure.columns, 1, 0.5)
+
+
+def _is_symmetric(matrix: HostMatrix, scales: np.ndarray) -> bool:
+    """To within the rounding of entries that were given in float32."""
+    skew = (matrix.matrix - matrix.matrix.T).tocoo()
+    return bool(np.all(np.abs(skew.data) <= 1e-5 * scales[skew.row] * scales[skew.col]))
+
+
+@functools.lru_cache(maxsize=4)
+def _pair_places(plan: HostPlan, design: Structure) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The places and the rows of a design's `pairs`; and the rows that need a solve instead."""
+    first, second = design.pairs
+    places, owners = plan.locate(design.columns[first], design.columns[second]), design.rows[first]
+    return places, owners, np.union1d(np.flatnonzero(design.wide), owners[places < 0])
