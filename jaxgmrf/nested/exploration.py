@@ -1,8 +1,7 @@
 """Integrate over a few parameters, with few evaluations of the likelihood and its gradient.
 
-A surrogate stands in for the log-likelihood, and is integrated with the exact prior by importance
-sampling. Each round evaluates the truth where the posterior has mass and no point is near, until
-that changes nothing. Host code.
+A surrogate for the log-likelihood is integrated with the exact prior by importance sampling. Each
+round adds true evaluations where the posterior has mass and no point is near, until it settles.
 """
 
 from __future__ import annotations
@@ -18,23 +17,23 @@ from scipy.spatial.distance import cdist
 
 from jaxgmrf.nested.surrogate import Surrogate, exponents, monomials
 
-DRAWS = 8192
-#: The proposal is Student's t with so many degrees of freedom, and is refitted so many times.
+#: The draws form a lattice, whose multiplier was searched for to spread this many evenly.
+DRAWS, _MULTIPLIER = 8192, 3305
+#: The proposal is Student's t with these degrees of freedom, and is refitted this many times.
 _FREEDOM, _ADAPTATIONS = 4, 3
-#: Changes of the means in sds, and of the sds, that count as none; and of the log density.
+#: A settled round moves the means and sds (in sds), and the log density, by less than these.
 _SETTLED, _SETTLED_DENSITY = 0.02, 0.1
-#: The first points suffice if the log density is this near to a Gaussian's.
-_GAUSSIAN = 0.07
-#: They are so many sds out, and their slopes must also be within this share of the Gaussian's.
-_RADIUS, _BEND = 2.5, 0.15
-#: Otherwise points must reach each parameter's tails of this probability, to within so many sds.
+#: The first points lie _RADIUS sds out. They suffice if the log density is within _GAUSSIAN of
+#: a Gaussian's, and their slopes are within the share _BEND of that Gaussian's.
+_RADIUS, _GAUSSIAN, _BEND = 2.5, 0.07, 0.15
+#: Otherwise points must come within _REACHED sds of each parameter's tails of probability _TAIL.
 _TAIL, _REACHED = 1e-4, 0.8
-#: The most values and slopes in a surrogate, whose cost is their cube.
-_MAX_DATA = 1600
-#: The errors that the points' weights may have in the first and the second moments.
+#: Rounds stop at this many values and slopes, because the surrogate's cost grows as their cube.
+_MAX_DATA = 3200
+#: The points' weights may have these errors in the first and the second moments.
 _MEAN_ERROR, _VARIANCE_ERROR = 0.03, 0.15
 _LEAST_DRAWS = 200
-#: A point with a steeper slope is far down a wall, and would only spoil the surrogate.
+#: A point with a steeper slope than this is far down a wall, and would spoil the surrogate.
 _WALL = 60.0
 #: The surrogate may rise this far above its best point, until a point there confirms more.
 _HEADROOM = 3.0
@@ -44,13 +43,13 @@ class Point(NamedTuple):
     """The log-likelihood, less a constant, at some unconstrained parameters."""
 
     theta: np.ndarray
-    #: NaN if only gradients are known.
+    #: The value is NaN if only gradients are known.
     value: float
     slope: np.ndarray
     prior_slope: np.ndarray
-    #: What the value lacks. It has no gradient.
+    #: The correction is a further term of the log-likelihood, whose gradient is not known.
     correction: float
-    #: Whatever the caller wants back.
+    #: The caller keeps its own results here, and gets them back untouched.
     latent: Any
 
 
@@ -62,19 +61,27 @@ class Frame(NamedTuple):
 
     @classmethod
     def of(cls, centre: np.ndarray, covariance: np.ndarray) -> Frame:
-        scale = np.sqrt(np.diagonal(covariance))
-        values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
-        return cls(centre, scale[:, None] * vectors * np.sqrt(np.maximum(values, 1e-12)))
+        """The frame lies along the correlation's principal axes, where a bend shows most."""
+        scale, ramp = np.sqrt(np.diagonal(covariance)), np.arange(len(covariance))
+        correlation = covariance / np.outer(scale, scale)
+        # A ramp breaks ties and a fixed direction picks the signs, or else rounding would do both.
+        vectors = np.linalg.eigh(correlation + np.diag(1e-3 * ramp))[1]
+        vectors *= np.copysign(1, np.cos(ramp) @ vectors)
+        return cls(centre, scale[:, None] * _root(correlation, 1e-12, None) @ vectors)
 
     def towards(self, centre: np.ndarray, covariance: np.ndarray) -> Frame:
-        """Rescaled only so far, so that one poor surrogate cannot lose the posterior."""
-        values, vectors = np.linalg.eigh(
-            np.linalg.solve(self.root, np.linalg.solve(self.root, covariance).T)
-        )
-        return Frame(centre, self.root @ vectors * np.sqrt(values.clip(0.1, 4)))
+        """The change of scale is limited, so that one poor surrogate cannot lose the posterior."""
+        inverse = np.linalg.inv(self.root)
+        return Frame(centre, self.root @ _root(inverse @ covariance @ inverse.T, 0.1, 4))
 
     def whiten(self, thetas: np.ndarray) -> np.ndarray:
-        return np.linalg.solve(self.root, (thetas - self.centre).T).T
+        return (thetas - self.centre) @ np.linalg.inv(self.root).T
+
+
+def _root(matrix: np.ndarray, least: float, most: float | None) -> np.ndarray:
+    """The symmetric root, which unlike the eigenvectors cannot be turned by rounding."""
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors * np.sqrt(values.clip(least, most)) @ vectors.T
 
 
 class Cloud(NamedTuple):
@@ -98,12 +105,11 @@ class Cloud(NamedTuple):
         return mean, deviations.T @ (weights[:, None] * deviations)
 
     def shift(self, other: np.ndarray) -> tuple[float, float]:
-        """How far another log density moves the means, in sds; and the sds, as a share."""
+        """How far another log density moves the means and the sds, both in sds."""
         mean, covariance = self.moments()
         moved, spread = self._replace(log_density=other).moments()
-        variances = np.diagonal(covariance)
-        ratios = np.sqrt(np.diagonal(spread) / variances)
-        return np.max(abs(moved - mean) / np.sqrt(variances)), np.max(abs(ratios - 1))
+        sds, others = np.sqrt(np.diagonal(covariance)), np.sqrt(np.diagonal(spread))
+        return np.max(abs(moved - mean) / sds), np.max(abs(others / sds - 1))
 
     def distance(self, other: np.ndarray) -> float:
         """About the sd of the difference between the log densities (Hellinger's distance)."""
@@ -114,11 +120,11 @@ class Cloud(NamedTuple):
 class Integral(NamedTuple):
     cloud: Cloud
     points: list[Point]
-    #: For the points, so that they have the posterior's low moments. Many are zero.
+    #: These weights give the points the posterior's low moments. Many are zero.
     weights: np.ndarray
-    #: How far the corrections moved the means, in sds.
+    #: The tilt is how far the corrections moved the means, in sds.
     tilt: float
-    #: A clause for each reason to doubt the result.
+    #: Each fault is a clause that gives a reason to doubt the result.
     faults: list[str]
 
 
@@ -133,17 +139,16 @@ class Explorer:
     ) -> None:
         self._evaluate, self._log_prior, self._slope_error = evaluate, log_prior, slope_error
         self._points: list[Point] = []
-        #: Where it failed; and where it did or met a wall.
+        #: The shunned places are those where evaluation failed, and those far down a wall.
         self._failed: list[np.ndarray] = []
         self._shunned: list[np.ndarray] = []
 
     def run(self, first: Point, covariance: np.ndarray) -> Integral:
-        """From a point near the mode, and a guess at the covariance. Values are relative to it."""
-        axes, frame = len(covariance), Frame.of(first.theta, covariance)
-        self._points.append(first)
+        """`first` is near the mode and sets the zero of the values. `covariance` is a guess."""
+        axes, frame, self._points = len(covariance), Frame.of(first.theta, covariance), [first]
         star = max(_RADIUS, 1.1 * axes**0.5) * np.vstack([frame.root.T, -frame.root.T])
         self._visit(first.theta + star, frame)
-        # Where even values are cheap, the tails always get a look of their own.
+        # Values are known only where evaluations are cheap, so there the tails are always visited.
         is_plain = np.isnan(first.value) and not self._shunned and self._bend(frame) <= _BEND
         budget, earlier = min(40 + 20 * axes, _MAX_DATA // (axes + 1)), None
         while True:
@@ -151,9 +156,8 @@ class Explorer:
             cloud, frame = self._integrate(density, frame)
             weights, matched = _point_weights(self._thetas(), cloud)
             tails = self._open_tails(cloud, frame)
-            settled = (
-                matched and _has_settled(cloud, earlier) and (not tails if earlier else is_plain)
-            )
+            is_covered = not tails if earlier else is_plain
+            settled = matched and is_covered and _has_settled(cloud, earlier)
             if settled or (earlier and len(self._points) + len(self._shunned) >= budget):
                 break
             self._visit(self._next(cloud, frame, tails, max(3 * axes, 4)), frame)
@@ -176,11 +180,11 @@ class Explorer:
         return np.max(abs(1 + np.sum(z * (slopes[1:] - slopes[0]), axis=1) / np.sum(z**2, axis=1)))
 
     def _visit(self, thetas: np.ndarray, frame: Frame) -> None:
-        """Always the nearest next, for the warm starts. A useless one is tried again further in."""
+        """The nearest point goes next, for warm starts. A shunned one is retried further in."""
         left = list(frame.whiten(thetas))
         while left:
-            last = frame.whiten(self._points[-1].theta[None])
-            z = left.pop(int(cdist(left, last).argmin()))
+            # The distances are rounded so that ties go the same way on every machine.
+            z = left.pop(cdist(left, frame.whiten(self._thetas()[-1:])).round(4).argmin())
             for share in (1, 0.6, 0.3):
                 point = self._evaluate(theta := frame.centre + share * frame.root @ z)
                 if point is None:
@@ -194,39 +198,33 @@ class Explorer:
         points, z = self._points, frame.whiten(self._thetas())
         values = np.array([0.0, *(point.value - points[0].value for point in points[1:])])
         slopes = np.array([point.slope for point in points]) @ frame.root
-        steepness = np.linalg.norm(
-            slopes + np.array([p.prior_slope for p in points]) @ frame.root, axis=1
-        )
+        priors = np.array([point.prior_slope for point in points]) @ frame.root
         totals = np.nan_to_num(values + self._log_prior(self._thetas()), nan=-np.inf)
-        # Far down a wall only the rough shape matters, and its details would ring through the rest.
+        # The noise is raised far down a wall, since a close fit there would ripple elsewhere.
         usual = z.shape[1] + 10
         depth = np.where(np.isnan(values), 0, np.maximum(totals.max() - totals - usual, 0))
-        slack = (
-            self._slope_error
-            + 0.1 * np.maximum(steepness - (2 * usual) ** 0.5, 0)
-            + 0.05 * depth**0.5
-        )
+        steepness = np.maximum(np.linalg.norm(slopes + priors, axis=1) - (2 * usual) ** 0.5, 0)
+        slack = self._slope_error + 0.1 * steepness + 0.05 * depth**0.5
         noise = np.column_stack([slack + 0.05 * depth, *[slack] * z.shape[1]])
         likelihood = Surrogate.of(z, np.column_stack([values, slopes]), noise, 2)
         corrections = np.column_stack([[point.correction for point in points], np.nan * z])
         correction = Surrogate.of(z, corrections, noise + 0.02, 1)
-        density = _Density(frame, self._log_prior, likelihood, correction, [], np.inf)
-        ceiling = density(self._thetas()).max() + _HEADROOM
-        return density._replace(shunned=list(self._shunned), ceiling=ceiling)
+        density = _Density(frame, self._log_prior, likelihood, correction, z.shape[1] ** 0.5 + 2.5)
+        ceiling = density.at(self._thetas())[0].max() + _HEADROOM
+        return density._replace(shunned=tuple(self._shunned), ceiling=ceiling)
 
     def _integrate(self, density: _Density, frame: Frame) -> tuple[Cloud, Frame]:
-        """Also the frame of the posterior, as far as it is near to points that are known."""
+        """The cloud, and a frame fitted to the part of the posterior near known points."""
         standard, log_standard = _student_draws(len(frame.centre))
         for _ in range(_ADAPTATIONS):
-            thetas = frame.centre + standard @ frame.root.T
-            cloud = Cloud(thetas, density(thetas), log_standard - np.linalg.slogdet(frame.root)[1])
-            doubt = np.maximum(density.gaps(thetas) - density.reach + 1.5, 0) ** 2
-            mean, covariance = cloud._replace(log_density=cloud.log_density - 2 * doubt).moments()
-            frame = density.frame.towards(mean, covariance)
+            values, gaps = density.at(thetas := frame.centre + standard @ frame.root.T)
+            cloud = Cloud(thetas, values, log_standard - np.linalg.slogdet(frame.root)[1])
+            doubt = 2 * np.maximum(gaps - density.reach + 1.5, 0) ** 2
+            frame = density.frame.towards(*cloud._replace(log_density=values - doubt).moments())
         return cloud, frame
 
     def _open_tails(self, cloud: Cloud, frame: Frame) -> list[np.ndarray]:
-        """The centres of those that no point has reached. A heavy tail shows only from inside."""
+        """The centres of unreached tails, since only a point in a tail shows that it is heavy."""
         weights, known, found = cloud.weights, [*self._thetas(), *self._shunned], list[Any]()
         axes = np.diag(1 / np.linalg.norm(frame.root, axis=1))
         for axis in (*axes, *-axes):
@@ -240,58 +238,56 @@ class Explorer:
     def _next(self, cloud: Cloud, frame: Frame, tails: list[np.ndarray], count: int) -> np.ndarray:
         """The tails, and then draws that are likely, and far from every point so far."""
         z, chosen = frame.whiten(cloud.thetas), list(tails)
-        known = frame.whiten(np.array([*self._thetas(), *self._shunned, *tails]))
-        gaps = cdist(z, known).min(axis=1)
+        gaps = _gaps(z, frame.whiten(np.array([*self._thetas(), *self._shunned, *tails])))
         merit = np.exp((cloud.log_density - cloud.log_density.max()) / (1.5 * z.shape[1] + 1))
         while len(chosen) < count:
             chosen.append(cloud.thetas[best := np.argmax(merit * gaps)])
-            gaps = np.minimum(gaps, np.linalg.norm(z - z[best], axis=1))
+            gaps = np.minimum(gaps, _gaps(z, z[best, None]))
         return np.array(chosen)
 
     def _lost(self, density: _Density, cloud: Cloud) -> float:
         """The share of the mass that the surrogate would put where evaluations failed."""
-        walls = [x for x in self._shunned if not any(x is theta for theta in self._failed)]
-        whole = density._replace(shunned=walls)(cloud.thetas)
+        walls = tuple(x for x in self._shunned if not any(x is theta for theta in self._failed))
+        whole = density._replace(shunned=walls).at(cloud.thetas)[0]
         return 1 - np.exp(cloud.log_volume - cloud._replace(log_density=whole).log_volume)
 
 
 class _Density(NamedTuple):
-    """The surrogate's log posterior. It has no mass where nothing is known."""
+    """The surrogate's log posterior. It has no mass beyond `reach` of every known point."""
 
     frame: Frame
     log_prior: Callable[[np.ndarray], np.ndarray]
     likelihood: Surrogate
     correction: Surrogate
-    shunned: list[np.ndarray]
-    ceiling: float
+    reach: float
+    shunned: tuple[np.ndarray, ...] = ()
+    ceiling: float = np.inf
 
-    @property
-    def reach(self) -> float:
-        return len(self.frame.centre) ** 0.5 + 2.5
-
-    def gaps(self, thetas: np.ndarray) -> np.ndarray:
-        return cdist(self.frame.whiten(thetas), self.likelihood.points).min(axis=1)
-
-    def __call__(self, thetas: np.ndarray) -> np.ndarray:
-        z, gaps = self.frame.whiten(thetas), self.gaps(thetas)
+    def at(self, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The log density, and the distance to the nearest known point."""
+        gaps = _gaps(z := self.frame.whiten(thetas), self.likelihood.points)
         total = self.log_prior(thetas) + self.likelihood(z) + self.correction(z)
         known = (gaps <= self.reach) & np.isfinite(total)
         if self.shunned:
-            known &= gaps < 2 * cdist(z, self.frame.whiten(np.array(self.shunned))).min(axis=1)
-        return np.where(known, np.minimum(total, self.ceiling), -np.inf)
+            known &= gaps < 2 * _gaps(z, self.frame.whiten(np.array(self.shunned)))
+        return np.where(known, np.minimum(total, self.ceiling), -np.inf), gaps
+
+
+def _gaps(z: np.ndarray, points: np.ndarray) -> np.ndarray:
+    return np.sqrt(cdist(points, z, "sqeuclidean").min(axis=0))
 
 
 def _has_settled(cloud: Cloud, earlier: _Density | None) -> bool:
     if earlier is None:
         z = Frame.of(*cloud.moments()).whiten(cloud.thetas)
         return cloud.distance(-np.sum(z**2, axis=1) / 2) <= _GAUSSIAN
-    if not np.isfinite(before := earlier(cloud.thetas)).any():
+    if not np.isfinite(before := earlier.at(cloud.thetas)[0]).any():
         return False
     return max(cloud.shift(before)) <= _SETTLED and cloud.distance(before) <= _SETTLED_DENSITY
 
 
 def _point_weights(thetas: np.ndarray, cloud: Cloud) -> tuple[np.ndarray, bool]:
-    """Weights that match the low moments, the lowest first; and whether those are met."""
+    """Weights that match the low moments, and whether the first two are matched well enough."""
     frame, axes = Frame.of(*cloud.moments()), thetas.shape[1]
     terms = exponents(axes, 4 if axes <= 2 else 3 if axes <= 5 else 2)
     orders = np.array([*map(len, terms), *[5] * axes])
@@ -303,9 +299,8 @@ def _point_weights(thetas: np.ndarray, cloud: Cloud) -> tuple[np.ndarray, bool]:
         return np.hstack([monomials(frame.whiten(at), terms), np.exp(0.7 * scaled.clip(-9, 9))])
 
     table, moments = features(thetas), cloud.weights @ features(cloud.thetas)
-    weights = scipy.optimize.nnls(
-        (table * importance).T, moments * importance, maxiter=100 * len(table)
-    )[0]
+    system = (table * importance).T, moments * importance
+    weights = scipy.optimize.nnls(*system, maxiter=100 * len(table))[0]
     weights = np.where(weights > 1e-4 * weights.max(), weights, 0)
     weights[0] += not weights.any()
     errors = abs((weights := weights / weights.sum()) @ table - moments)
@@ -316,9 +311,10 @@ def _point_weights(thetas: np.ndarray, cloud: Cloud) -> tuple[np.ndarray, bool]:
 @functools.lru_cache(maxsize=4)
 def _student_draws(axes: int) -> tuple[np.ndarray, np.ndarray]:
     """Evenly spread draws of the proposal, and their log density."""
-    from scipy import stats
-
-    uniform = stats.qmc.Sobol(axes + 1, seed=0).random(DRAWS).clip(1e-12, 1 - 1e-12)
-    radii = np.sqrt(_FREEDOM / stats.chi2.ppf(uniform[:, :1], _FREEDOM))
-    draws = special.ndtri(uniform[:, 1:]) * radii
-    return draws, stats.multivariate_t(np.zeros(axes), df=_FREEDOM).logpdf(draws)
+    # A shifted lattice does as well as Sobol's points, and spares the slow import of scipy.stats.
+    steps = [pow(_MULTIPLIER, axis, DRAWS) / DRAWS for axis in range(axes + 1)]
+    cube = (np.outer(np.arange(DRAWS), steps) + np.random.default_rng(0).random(axes + 1)) % 1
+    half, power = _FREEDOM / 2, (_FREEDOM + axes) / 2
+    draws = special.ndtri(cube[:, 1:]) / np.sqrt(special.gammaincinv(half, cube[:, :1]) / half)
+    peak = special.gammaln(power) - special.gammaln(half) - axes / 2 * np.log(_FREEDOM * np.pi)
+    return draws, peak - power * np.log1p(np.vecdot(draws, draws) / _FREEDOM)

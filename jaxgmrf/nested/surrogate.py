@@ -11,8 +11,10 @@ from scipy.spatial.distance import cdist
 
 #: The kernel is 1 / (1 + (distance / length)²). Its length and its height are chosen among these.
 _LENGTHS, _HEIGHTS = (2.5, 5.0, 10.0), np.logspace(-3, 4, 29)
-#: So is a factor on the stated noise, which rounding or a rough likelihood can exceed.
+#: The noise gets one of these factors, since rounding or a rough likelihood can add to it.
 _NOISINESS = (1, 3, 10, 30, 100)
+#: These choices use at most this many values and slopes, because they cost more than the fit.
+_TUNING_DATA = 1000
 
 
 def exponents(axes: int, degree: int) -> list[tuple[int, ...]]:
@@ -22,14 +24,14 @@ def exponents(axes: int, degree: int) -> list[tuple[int, ...]]:
 
 
 def monomials(points: np.ndarray, terms: list[tuple[int, ...]]) -> np.ndarray:
-    """A column for each term."""
-    return np.column_stack([points[:, term].prod(axis=1) for term in terms])
+    columns = np.ascontiguousarray(points.T)
+    return np.array([columns[list(term)].prod(axis=0) for term in terms]).T
 
 
 class Surrogate(NamedTuple):
     points: np.ndarray
     length: float
-    #: For each point, the weights of the kernel and of its gradient.
+    #: Each row holds a point's weights for the kernel and for its gradient.
     weights: np.ndarray
     terms: list[tuple[int, ...]]
     coefficients: np.ndarray
@@ -37,35 +39,36 @@ class Surrogate(NamedTuple):
     @classmethod
     def of(cls, points: np.ndarray, data: np.ndarray, noise: np.ndarray, degree: int) -> Surrogate:
         """Each row of `data` is a value and a gradient, with NaN for what is not known."""
-        known, terms = ~np.isnan(data.ravel()), exponents(points.shape[1], degree)
-        sd = noise.ravel()[known]
-        basis, target = _basis(points, terms)[known] / sd[:, None], data.ravel()[known] / sd
-        others, fits = scipy.linalg.null_space(basis.T), []
-        floors, heights = (x.reshape(-1, 1) ** 2 for x in np.meshgrid(_NOISINESS, _HEIGHTS))
+        known, terms = ~np.isnan(data), exponents(points.shape[1], degree)
+        sd, weights, some = noise[known], np.zeros(data.shape), np.zeros(data.shape, bool)
+        basis, target = _basis(points, terms)[known.ravel()] / sd[:, None], data[known] / sd
+        some[np.linspace(0, len(data) - 1, _TUNING_DATA // known.sum(1).max(), dtype=int)] = True
+        # The kernel is chosen by the likelihood of what the polynomial cannot explain.
+        others = scipy.linalg.null_space(basis[some[known]].T)
+        rest, fits = target[some[known]] @ others, []
+        floors, heights = (x.ravel() ** 2 for x in np.meshgrid(_NOISINESS, _HEIGHTS))
         for length in _LENGTHS:
-            kernel = _kernel(points, length)[np.ix_(known, known)] / np.outer(sd, sd)
+            kernel = _kernel(points, length, known & some, noise)
             values, vectors = np.linalg.eigh(others.T @ kernel @ others)
-            modes, spread = others @ vectors, floors + heights * np.maximum(values, 0)
-            misfits = np.sum((modes.T @ target) ** 2 / spread + np.log(spread), axis=1)
-            best = misfits.argmin()
-            solved = modes @ (modes.T @ target / spread[best])
-            rest = target - floors[best] * solved - heights[best] * kernel @ solved
-            fits.append((misfits[best], length, heights[best] * solved, rest))
-        _, length, weights, rest = min(fits, key=lambda fit: fit[0])
-        every = np.zeros(data.size)
-        every[known] = weights / sd
-        return cls(
-            points, length, every.reshape(data.shape), terms, np.linalg.lstsq(basis, rest)[0]
-        )
+            spread = floors[:, None] + heights[:, None] * np.maximum(values, 0)
+            misfits = np.sum((rest @ vectors) ** 2 / spread + np.log(spread), axis=1)
+            fits.append((misfits.min(), length, (floors / heights)[misfits.argmin()]))
+        _, length, ridge = min(fits)
+        span, kernel = scipy.linalg.orth(basis), _kernel(points, length, known, noise)
+        kernel[np.diag_indices(len(sd))] += ridge
+        system = np.block([[kernel, span], [span.T, np.zeros((span.shape[1],) * 2)]])
+        solved = np.linalg.solve(system, np.pad(target, (0, span.shape[1])))
+        weights[known], trend = solved[: len(sd)] / sd, span @ solved[len(sd) :]
+        return cls(points, length, weights, terms, np.linalg.lstsq(basis, trend)[0])
 
     def __call__(self, at: np.ndarray) -> np.ndarray:
-        kernel, slopes = (
-            1 / (1 + cdist(at, self.points, "sqeuclidean") / self.length**2),
-            self.weights[:, 1:],
-        )
-        along = at @ slopes.T - np.sum(self.points * slopes, axis=1)
-        bumps = kernel @ self.weights[:, 0] + 2 * np.sum(kernel**2 * along, axis=1) / self.length**2
-        return bumps + monomials(at, self.terms) @ self.coefficients
+        if not self.coefficients.any() and not self.weights.any():
+            return np.zeros(len(at))
+        kernel = self.length**2 / (self.length**2 + cdist(at, self.points, "sqeuclidean"))
+        slopes = 2 * self.weights[:, 1:] / self.length**2
+        total = kernel @ self.weights[:, 0] + monomials(at, self.terms) @ self.coefficients
+        kernel *= kernel
+        return total + np.vecdot(kernel @ slopes, at) - kernel @ np.vecdot(self.points, slopes)
 
 
 def _basis(points: np.ndarray, terms: list[tuple[int, ...]]) -> np.ndarray:
@@ -78,14 +81,15 @@ def _basis(points: np.ndarray, terms: list[tuple[int, ...]]) -> np.ndarray:
     return table.reshape(-1, len(terms))
 
 
-def _kernel(points: np.ndarray, length: float) -> np.ndarray:
-    """The covariance of all the values and gradients."""
-    count, axes = points.shape
+def _kernel(points: np.ndarray, length: float, known: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """The covariance of the known values and gradients, in units of their noise."""
+    used = known.any(axis=1)
+    points, known, sd, axes = points[used], known[used].ravel(), noise[known], points.shape[1]
     gaps = (points[:, None] - points) / length
     value = 1 / (1 + np.sum(gaps**2, axis=-1))[..., None]
-    table = np.empty((count, count, 1 + axes, 1 + axes))
+    table = np.empty((len(points), len(points), 1 + axes, 1 + axes))
     table[..., 0, :1], table[..., 0, 1:] = value, 2 * value**2 * gaps / length
-    table[..., 1:, 0], value = -table[..., 0, 1:], value[..., None]
-    outer = gaps[..., None] * gaps[..., None, :]
-    table[..., 1:, 1:] = (2 * value**2 * np.eye(axes) - 8 * value**3 * outer) / length**2
-    return table.swapaxes(1, 2).reshape(count * (1 + axes), -1)
+    table[..., 1:, 0] = -table[..., 0, 1:]
+    table[..., 1:, 1:] = (-8 * value**3 / length**2 * gaps)[..., None] * gaps[..., None, :]
+    table[..., range(1, 1 + axes), range(1, 1 + axes)] += 2 * value**2 / length**2
+    return table.swapaxes(1, 2).reshape(len(known), -1)[np.ix_(known, known)] / sd / sd[:, None]

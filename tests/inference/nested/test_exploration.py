@@ -69,6 +69,23 @@ def test_the_moments_and_the_volume(name, values):
     assert (len(nodes) == 7) == (name == "nearly normal" and not values)
 
 
+@pytest.mark.parametrize(
+    ("density", "mode"),
+    [log_gamma([15] * 8)[:2], (lambda t: np.sum(9 * t - np.exp(t)), np.log([9] * 4))],
+    ids=["mixed axes", "tied axes"],
+)
+def test_rounding_does_not_decide_where_it_looks_or_whether_it_settles(density, mode):
+    def nodes(seed):
+        random = np.random.default_rng(seed)
+        found = explore(lambda t: density(t) * (1 + 2e-16 * random.normal()), mode, values=False)
+        assert not found.faults
+        return np.array([point.theta for point in found.points])
+
+    first = nodes(0)
+    for seed in (1, 2, 3):
+        np.testing.assert_allclose(nodes(seed), first, atol=0.01)
+
+
 def test_a_heavy_tail_beyond_the_first_points_is_followed():
     def density(t):
         along = np.logaddexp(-(t[0] ** 2) / 2, -2.5 - 0.9 * np.hypot(t[0] - 1, 1))
