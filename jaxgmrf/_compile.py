@@ -124,7 +124,7 @@ def portable(function: Callable[..., Result], *static: str) -> Callable[..., Res
 
     @functools.wraps(function)
     def dispatch(*args: Any) -> Result:
-        return (compiled if in_jax(args) else function)(*args)
+        return (compiled if in_jax(*args) else function)(*args)
 
     return dispatch
 

@@ -20,13 +20,17 @@ from threadpoolctl import ThreadpoolController
 
 from jaxgmrf._pytree import constant, is_traced
 
+_ON_HOST = np.ndarray, np.generic, float, int
+
 
 def in_jax(*trees: Any) -> bool:
     """Whether any leaf is one of JAX's arrays, traced or not."""
-    return any(
-        not isinstance(leaf, np.ndarray) and isinstance(leaf, Array)
-        for leaf in jax.tree.leaves(trees)
-    )
+    for tree in trees:
+        if not isinstance(tree, _ON_HOST):  # flattening is slow beside NumPy's own small work
+            for leaf in jax.tree.leaves(tree):
+                if not isinstance(leaf, _ON_HOST) and isinstance(leaf, Array):
+                    return True
+    return False
 
 
 class _Either:
@@ -40,7 +44,7 @@ class _Either:
 
         def call(*args: Any, **kwargs: Any) -> Any:
             try:
-                return (device if in_jax(args) else host)(*args, **kwargs)
+                return (device if in_jax(*args) else host)(*args, **kwargs)
             except np.linalg.LinAlgError:  # JAX gives NaN, which the caller's checks then find
                 return np.full(np.shape(args[-1]), np.nan)
 

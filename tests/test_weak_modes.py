@@ -19,7 +19,7 @@ from numpyro.infer import MCMC
 
 import jaxgmrf as jg
 from jaxgmrf.krylov.tolerances import statistical_tolerance
-from jaxgmrf.models.linear_gaussian import observed
+from jaxgmrf.problem.binding import unbound
 from jaxgmrf.numpyro import DeterminantFree, auxiliary, distribution
 from jaxgmrf.numpyro.sites import Site
 from jaxgmrf.routes.iterative import Iterative
@@ -145,7 +145,7 @@ def energies(root, shift, x, steps):
     """z, and the chain's energy with it after each step from where it was drawn."""
 
     def site_at(logs):
-        return Site(observed(jg.GMRF(precision(root, shift, logs))), x[None])
+        return Site(unbound(jg.GMRF(precision(root, shift, logs))).observed(), x[None])
 
     site = site_at(jnp.zeros(2))
     anchor = auxiliary.blank_anchor(site)

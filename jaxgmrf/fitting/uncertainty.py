@@ -13,8 +13,9 @@ from jaxgmrf.objective.objective import Curvature, Evaluation, Objective
 
 #: Directions whose share of the information is below this are taken to have none.
 _FLAT = 1e-7
-#: The observed information costs an evaluation per parameter, so it is taken up to this many.
-_MAX_OBSERVED = 12
+#: The observed information costs an evaluation per parameter, so it is taken up to this many; and
+#: to more on the host, where evaluations are cheap.
+_MAX_OBSERVED, _MAX_OBSERVED_ON_HOST = 12, 50
 #: Differences span one standard error, or this share of the trust box if that is less.
 _LINEAR_STEP = 0.01
 _WELL_INFORMED = 0.3
@@ -76,7 +77,8 @@ def observed_curvature(
     rough, free = Uncertainty.of(point, curvature), np.flatnonzero(~curvature.held)
     at_boundary = np.any(np.diagonal(rough.covariance) > (_BOUNDARY * curvature.limits) ** 2)
     metric, block = step_metric(curvature), np.ix_(free, free)
-    if len(free) > _MAX_OBSERVED or rough.unknown.any() or at_boundary:
+    most = _MAX_OBSERVED_ON_HOST if objective.on_host else _MAX_OBSERVED
+    if len(free) > most or rough.unknown.any() or at_boundary:
         # The average information is never indefinite, but a prior can make the total so.
         scale = np.sqrt(np.maximum(np.diagonal(metric), 1e-300))
         total = (curvature.information + curvature.prior) / np.outer(scale, scale)

@@ -95,8 +95,9 @@ class Likelihood(abc.ABC):
     #: Whether zero has a probability of its own; and a value that is always in the support.
     _has_zeros: ClassVar[bool] = True
     _valid: ClassVar[float] = 0.0
-    #: Whether its derivatives in η are written with `xp`, so that the host compiles none of them.
+    #: Whether its derivatives in η, and its density, take `xp`, so that the host compiles neither.
     _portable: ClassVar[bool] = False
+    _portable_density: ClassVar[bool] = False
 
     @abc.abstractmethod
     def log_prob(self, y: Array, eta: Array) -> Array:

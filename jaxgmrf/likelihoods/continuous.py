@@ -8,12 +8,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.scipy.special import digamma, gammaln, logsumexp, polygamma
 from scipy import special
 
 from jaxgmrf._checks import as_finite, as_positive, require_each
-from jaxgmrf._host import precomputed, xp
+from jaxgmrf._host import in_jax, precomputed, stop_gradient, xp
 from jaxgmrf._pytree import pytree
 from jaxgmrf.likelihoods.base import Likelihood, as_single, kept_positive, on_host
 from jaxgmrf.likelihoods.links import Link
@@ -302,7 +302,7 @@ class Tweedie(Likelihood):
     power: Array
     dispersion: Array
 
-    _portable = True
+    _portable = _portable_density = True
 
     def _terms(self, y: Any, eta: Any) -> tuple[Array, Array]:
         """The mean number of amounts, and y over their scale."""
@@ -311,9 +311,9 @@ class Tweedie(Likelihood):
         return count, y * xp.exp(-fall * eta) / (self.dispersion * fall)
 
     def log_prob(self, y: Array, eta: Array) -> Array:
-        some = jnp.where(y > 0, y, 1)
-        series = _log_series(some, self.power, self.dispersion) - jnp.log(some)
-        return jnp.where(y > 0, series, jnp.where(y < 0, -jnp.inf, y)) - sum(self._terms(y, eta))
+        some = xp.where(y > 0, y, 1)
+        series = _log_series(some, self.power, self.dispersion) - xp.log(some)
+        return xp.where(y > 0, series, xp.where(y < 0, -np.inf, y)) - sum(self._terms(y, eta))
 
     def _slopes(self, y: Array, eta: Array) -> tuple[Array, Array]:
         (count, scaled), rise, fall = self._terms(y, eta), 2 - self.power, self.power - 1
@@ -348,10 +348,25 @@ class Tweedie(Likelihood):
 def _log_series(y: Array, power: Array, dispersion: Array) -> Array:
     """log Σ z^j / (j! Γ(aj)). Where its peak is wide, a term in every few gives the same sum."""
     a = (2 - power) / (power - 1)
-    log_z = a * jnp.log(y / (power - 1)) - (1 + a) * jnp.log(dispersion) - jnp.log(2 - power)
-    peak = lax.stop_gradient(y ** (2 - power) / (dispersion * (2 - power)))
-    sd = jnp.sqrt(peak / (1 + lax.stop_gradient(a)))
-    stride = jnp.maximum(jnp.floor(sd / _TERMS_PER_SD), 1)
-    first = jnp.maximum(jnp.round(peak) - stride * (_TERMS // 2 - 4), 1)
-    j = first + stride * jnp.arange(_TERMS, dtype=peak.dtype).reshape(-1, *[1] * peak.ndim)
-    return logsumexp(j * log_z - gammaln(j + 1) - gammaln(a * j), axis=0) + jnp.log(stride)
+    log_z = a * xp.log(y / (power - 1)) - (1 + a) * xp.log(dispersion) - xp.log(2 - power)
+    peak = stop_gradient(y ** (2 - power) / (dispersion * (2 - power)))
+    sd = xp.sqrt(peak / (1 + stop_gradient(a)))
+    stride = xp.maximum(xp.floor(sd / _TERMS_PER_SD), 1)
+    first = xp.maximum(xp.round(peak) - stride * (_TERMS // 2 - 4), 1)
+    j = first + stride * np.arange(_TERMS, dtype=peak.dtype).reshape(-1, *[1] * peak.ndim)
+    if in_jax(j):
+        return logsumexp(j * log_z - gammaln(j + 1) - gammaln(a * j), axis=0) + jnp.log(stride)
+    return _host_series(j, log_z, a) + np.log(stride)
+
+
+def _host_series(j: Any, log_z: Any, a: Any) -> Any:
+    """The same sum in NumPy. Its terms are costly, so a complex step is taken by hand."""
+    shared = not np.ndim(a) and j.max() < j.size  # and then rows share their gamma functions
+    counts, picks = (np.arange(1, j.max() + 1), j.astype(int) - 1) if shared else (j, ...)
+    logs = j * log_z.real - (special.gammaln(counts + 1) + special.gammaln(a.real * counts))[picks]
+    terms = np.exp(np.maximum(logs - (top := logs.max(axis=0)), -50))
+    value = top + np.log(total := terms.sum(axis=0))
+    if not np.iscomplexobj(log_z):
+        return value
+    slopes = log_z.imag - (np.imag(a) * special.digamma(a.real * counts))[picks]
+    return value + 1j * np.sum(terms * j * slopes, axis=0) / total

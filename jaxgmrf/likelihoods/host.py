@@ -34,7 +34,7 @@ class Compiled(Likelihood):
     base: Likelihood
 
     def _run(self, method: str, *arrays: Any) -> Any:
-        if self.base._portable and method != "log_prob":
+        if self.base._portable_density if method == "log_prob" else self.base._portable:
             return getattr(self.base, method)(*arrays)
         arguments = self.base, *arrays
         values = jax.tree.map(lambda x: np.asarray(x.real), arguments)

@@ -41,11 +41,11 @@ class Priors:
         given = dict(zip(leaf_names(init), jax.tree.leaves(init), strict=True))
         if unknown := [name for name in given if name not in names]:
             raise ValueError(f"init names {unknown}, but the priors are {names}.")
+        free = [k for k, name in enumerate(names) if name not in given]
+        centres = iter(_centres([(self._priors[k], self._transforms[k]) for k in free]))
         starts = [
-            jnp.broadcast_to(given[name], prior.shape())
-            if name in given
-            else centre_of(prior, transform, jax.random.key(0))
-            for name, prior, transform in zip(names, self._priors, self._transforms, strict=True)
+            _spread(given[name], prior.shape()) if name in given else next(centres)
+            for name, prior in zip(names, self._priors, strict=True)
         ]
         supports = [prior.support for prior in self._priors]
         self.parameters = Parameters(*map(structure.unflatten, (starts, supports)))
@@ -59,23 +59,44 @@ class Priors:
         return total.astype(theta.dtype)
 
 
+def _spread(value: Any, shape: tuple[int, ...]) -> Any:
+    return value if np.shape(value) == shape else jnp.broadcast_to(value, shape)
+
+
+def _centres(pairs: list[tuple[Any, Any]]) -> list[Array]:
+    """`centre_of` each prior with its transform. Run eagerly, that would compile dozens."""
+
+    def from_formulas() -> list[tuple[Array, Array]]:
+        middles = [_middles(*pair) for pair in pairs]
+        known = [jnp.array([jnp.isfinite(x).all() for x in own], bool).any() for own in middles]
+        return [(_likeliest(*p, m), k) for p, m, k in zip(pairs, middles, known, strict=True)]
+
+    # Draws come last, since they are noisy and slow to compile.
+    return [
+        centre if known else Program(functools.partial(centre_of, *pair, jax.random.key(0)))()
+        for pair, (centre, known) in zip(pairs, Program(from_formulas)(), strict=True)
+    ]
+
+
 def centre_of(prior: Any, transform: Any, key: Array) -> Array:
     """Of the prior's median, its mean and the origin, whichever is likeliest when unconstrained.
 
     None of them would do alone. Gamma(0.001, 0.001) has its median at 1e-298, a half-Cauchy has
     no mean, and the origin ignores the units.
     """
-    origin = jnp.zeros(transform.inverse_shape(prior.shape()))
-    middles = _middles(prior, transform, key)
-    if not middles:
-        return transform(origin)
-    choose, candidates = functools.partial(_likeliest, prior, transform), [*middles, origin]
-    if is_staging() or is_traced(prior, candidates):
-        return choose(candidates)
-    return Program(choose, candidates)(candidates)  # run eagerly, it would compile dozens
+    middles = _middles(prior, transform)
+    if is_traced(middles) or not any(np.isfinite(middle).all() for middle in middles):
+        with contextlib.suppress(NotImplementedError):
+            middles.append(jnp.median(transform.inv(prior.sample(key, (_DRAWS,))), axis=0))
+    choose = functools.partial(_likeliest, prior, transform)
+    return (
+        choose(middles)
+        if is_staging() or is_traced(prior, middles)
+        else Program(choose, middles)(middles)
+    )
 
 
-def _middles(prior: Any, transform: Any, key: Array) -> list[Array]:
+def _middles(prior: Any, transform: Any) -> list[Array]:
     """The unconstrained median and mean, as far as they are known. An improper prior has none."""
     found = []
     if not prior.event_shape:
@@ -83,15 +104,14 @@ def _middles(prior: Any, transform: Any, key: Array) -> list[Array]:
             found.append(transform.inv(prior.icdf(jnp.asarray(0.5))))
     with contextlib.suppress(NotImplementedError, ValueError):
         found.append(transform.inv(prior.mean))
-    # Draws come last, since they are noisy and slow to compile.
-    if is_traced(found) or not any(np.isfinite(middle).all() for middle in found):
-        with contextlib.suppress(NotImplementedError):
-            found.append(jnp.median(transform.inv(prior.sample(key, (_DRAWS,))), axis=0))
     return found
 
 
-def _likeliest(prior: Any, transform: Any, candidates: list[Array]) -> Array:
-    free = jnp.stack(jnp.broadcast_arrays(*candidates))
+def _likeliest(prior: Any, transform: Any, middles: list[Array]) -> Array:
+    origin = jnp.zeros(transform.inverse_shape(prior.shape()))
+    if not middles:
+        return transform(origin)
+    free = jnp.stack(jnp.broadcast_arrays(*middles, origin))
     free = jnp.where(jnp.isfinite(free), free, 0)
     values = transform(free)
     density = prior.log_prob(values) + transform.log_abs_det_jacobian(free, values)

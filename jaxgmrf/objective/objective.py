@@ -171,15 +171,22 @@ class Objective:
         return self.solver
 
     def evaluate(
-        self, theta: np.ndarray, probes: int, error: float, recheck: bool = False
+        self,
+        theta: np.ndarray,
+        probes: int,
+        error: float,
+        recheck: bool = False,
+        only: int | None = None,
     ) -> Evaluation:
         """The score, with solves good to about `error` standard errors.
 
         With `recheck` no earlier pilot run is trusted, since gauges can miss a falling eigenvalue.
+        With `only`, the index of one parameter, the score's other entries are zero.
         """
+        wanted = ~self.held if only is None else np.arange(len(theta)) == only
         solver = self._move(theta, error := error / math.sqrt(self._replicates), recheck)
         score, noise, self._value = self._derivatives.score(
-            solver, theta, probes * (not self.exact)
+            solver, theta, probes * (not self.exact), wanted
         )
         data, workspace, *_, estimates = solver.solved
         size = data.marginal.rank - int(solver.problem.missing) - len(estimates.stderr)
@@ -187,7 +194,7 @@ class Objective:
         # Pseudo-data are far from Gaussian, so their energy says nothing about the fit.
         energy = np.sum(np.asarray(estimates.energy)) if solver.mode is None else size
         point = Evaluation(
-            *(theta, (score + self.prior(theta)[1]) * ~self.held, noise, float(energy), size),
+            *(theta, (score + self.prior(theta)[1]) * wanted, noise, float(energy), size),
             *(int(workspace.status), int(workspace.iterations)),
             *(solver.mode, data.marginal.noise_sd(), estimates, local_gauges(data.marginal)),
             *(error, self.dtype),
@@ -200,9 +207,11 @@ class Objective:
         assert self._value is not None
         return float(self._value())
 
-    def sound_score(self, theta: np.ndarray, probes: int, error: float) -> np.ndarray:
+    def sound_score(
+        self, theta: np.ndarray, probes: int, error: float, only: int | None = None
+    ) -> np.ndarray:
         """The score alone; NaN if a solve failed."""
-        point = self.evaluate(theta, probes, error)
+        point = self.evaluate(theta, probes, error, only=only)
         return point.score if point.sound else np.full_like(theta, np.nan)
 
     def curvature(self, point: Evaluation, looseness: float = 1.0) -> Curvature:
@@ -268,7 +277,9 @@ class Objective:
         base = point.score if self.exact else self.sound_score(point.theta, *effort)
         for index in own:
             step = _DIFFERENCE * min(found.limits[index], 1) * (np.arange(len(scales)) == index)
-            fall = (base - self.sound_score(point.theta + step, *effort))[index] / step[index]
+            fall = (base - self.sound_score(point.theta + step, *effort, index))[index] / step[
+                index
+            ]
             observed, average = fall - found.prior[index, index], found.information[index, index]
             if np.isfinite(observed) and average > 0:
                 scales[index] = math.sqrt(abs(observed) / average)

@@ -58,7 +58,7 @@ class DeviceDerivatives:
         return self._last[name]
 
     def _tangent(self, theta: np.ndarray, index: int) -> list[Array]:
-        return self._map.along(self._cast(theta), self._cast(np.arange(len(theta)) == index))[1]
+        return self._map.push_forward(self._cast(theta), self._cast(np.arange(len(theta)) == index))
 
     def problem(self, theta: np.ndarray) -> Problem:
         return self._split(theta).join()
@@ -80,10 +80,11 @@ class DeviceDerivatives:
         """The prior's covariance times the columns."""
         return solver.solved.workspace.solve("precision", columns, tolerance, tag)
 
-    def score(self, solver: Solver, theta: np.ndarray, probes: int) -> tuple:
-        """The gradient, its covariance over the probes, and the value less a constant.
+    def score(self, solver: Solver, theta: np.ndarray, probes: int, wanted: np.ndarray) -> tuple:
+        """The gradient, its covariance over the probes, and a function that gives the value.
 
-        With no probes the determinant is exact. With them the value is NaN.
+        With no probes the determinant is exact. With them the value is NaN. Entries that are not
+        `wanted` come at no cost here.
         """
         model, replicates = (
             Expansion(self._split(theta), solver.mode),

@@ -13,10 +13,13 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import itertools
+import math
 from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy.sparse.linalg import LinearOperator, cg
@@ -27,8 +30,8 @@ from jaxgmrf.krylov.cg import Tolerance
 from jaxgmrf.likelihoods.continuous import Normal
 from jaxgmrf.objective.information import Change, responses
 from jaxgmrf.objective.parameters import Parameters
-from jaxgmrf.objective.program import TreeMap
-from jaxgmrf.problem.host import HostChoice, Reader, spelled
+from jaxgmrf.objective.program import Program, Split, TreeMap
+from jaxgmrf.problem.host import HostChoice, Reader, Reading, spelled
 from jaxgmrf.problem.problem import Problem
 from jaxgmrf.problem.solver import Solver
 from jaxgmrf.routes.host import OnHost
@@ -49,30 +52,53 @@ class HostDerivatives:
         self._map = TreeMap(lambda theta: spelled(bound(theta), True), parameters.start)
         self._map.fixed, self._dtype = to_host(self._map.fixed), parameters.start.dtype
         self.is_constant = not any(self._map.moves)
-        self._choice, self._reader = choice, None
-        self._moved = functools.lru_cache(len(parameters.start) + 2)(self._make)
+        self._shapes: list[tuple[int, ...]] = []
 
-    def _make(self, name: bytes, index: int | None) -> Problem:
-        """The problem, after a complex step in the parameter with that index."""
-        theta = np.frombuffer(name).astype(self._dtype)
-        direction = (np.arange(len(theta)) == index).astype(self._dtype)
-        values, changes, others = to_host(self._map.along(theta, direction))
-        pairs = zip(values, changes, strict=True)
-        moving = [x + 1j * _STEP * dx if index is not None and dx.any() else x for x, dx in pairs]
-        problem = self._map.split(moving, others).join()
-        self._reader = self._reader or Reader(problem, self._choice)
-        return self._reader.read(problem)
+        def packed(theta: Array, direction: Array) -> tuple:
+            """As two vectors, since each array that a program gives takes time to fetch."""
+            *both, others = jax.jvp(self._map.outputs, (theta,), (direction,), has_aux=True)
+            self._shapes = [leaf.shape for leaf in both[0]]
+            return *(jnp.concatenate([theta[:0], *map(jnp.ravel, x)]) for x in both), others
 
-    def problem(self, theta: np.ndarray) -> Problem:
-        return self._moved(theta.tobytes(), None)
+        self._program = Program(packed, parameters.start, parameters.start)
+        self._ends = np.cumsum([0, *map(math.prod, self._shapes)]).tolist()
+        self._reader = Reader(self._split(np.asarray(parameters.start)).join(), choice)
+        self._read = functools.lru_cache(len(parameters.start) + 2)(self._read_anew)
+
+    def _run(self, theta: np.ndarray, index: int | None) -> tuple:
+        direction = np.arange(len(theta)) == index
+        return self._program(theta.astype(self._dtype), direction.astype(self._dtype))
+
+    def _cut(self, packed: Array) -> list[np.ndarray]:
+        flat, edges = np.asarray(packed, float), itertools.pairwise(self._ends)
+        return [flat[a:b].reshape(shape) for (a, b), shape in zip(edges, self._shapes, strict=True)]
+
+    def _split(self, theta: np.ndarray) -> Split:
+        values, _, others = self._run(theta, None)
+        return self._map.split(self._cut(values), to_host(others))
+
+    def _read_anew(self, name: bytes, index: int | None) -> Reading:
+        theta = np.frombuffer(name)
+        if index is None:
+            return self._reader.read(self._split(theta).leaves(), self._reader.first)
+        still = self._read(name, None)
+        leaves, changes = list(still.leaves), self._cut(self._run(theta, index)[1])
+        for place, change in zip(np.flatnonzero(self._map.moves), changes, strict=True):
+            if np.count_nonzero(change):
+                leaves[place] = leaves[place] + 1j * _STEP * change
+        return self._reader.read(leaves, still)
+
+    def problem(self, theta: np.ndarray, index: int | None = None) -> Problem:
+        """With an index, after a complex step in that parameter."""
+        return self._read(theta.tobytes(), index).problem
 
     def moves_likelihood(self, theta: np.ndarray, index: int) -> bool:
         """Whether the likelihood's own arrays depend on that parameter."""
-        return _is_complex(self._moved(theta.tobytes(), index).likelihood)
+        return _is_complex(self.problem(theta, index).likelihood)
 
     def change(self, solver: Solver, theta: np.ndarray, index: int) -> Change:
         """The effect of one parameter at theta, on the state that the solver has."""
-        data = self._moved(theta.tobytes(), index).observed(solver.mode)
+        data = self.problem(theta, index).observed(solver.mode)
         found = responses(data, solver.solved.state, solver.solved.estimates)
         return Change.of(*jax.tree.map(lambda x: x.imag / _STEP, found))
 
@@ -83,13 +109,13 @@ class HostDerivatives:
         route = OnHost(dataclasses.replace(prior, values=ridge * prior.values))
         return route.solve(columns, tolerance).x
 
-    def score(self, solver: Solver, theta: np.ndarray, probes: int) -> tuple:
-        """The gradient, its error of zero, and a function that gives the value."""
+    def score(self, solver: Solver, theta: np.ndarray, probes: int, wanted: np.ndarray) -> tuple:
+        """The gradient's `wanted` entries, its error of zero, and a function for the value."""
         solver.solved.workspace.note(solver.prior_determinant.status)
-        score = np.full(len(theta), np.nan)
+        score = np.full(len(theta), np.nan if solver.solved.workspace.status else 0.0)
         if not solver.solved.workspace.status:
             scalar = _Scalar(solver)
-            score = np.array([scalar(self._moved(theta.tobytes(), k)) for k in range(len(theta))])
+            score[wanted] = [scalar(self.problem(theta, k)) for k in np.flatnonzero(wanted)]
         return (
             score / _STEP,
             np.zeros((len(theta),) * 2),
@@ -98,7 +124,7 @@ class HostDerivatives:
 
 
 def _is_complex(*trees: Any) -> bool:
-    return any(np.iscomplexobj(leaf) for leaf in jax.tree.leaves(trees))
+    return any(leaf.dtype.kind == "c" for leaf in jax.tree.leaves(trees))
 
 
 class _Scalar:

@@ -59,9 +59,12 @@ class Split:
     structure: Any = static()
     moves: tuple[bool, ...] = static()
 
-    def join(self, moving: list[Any] | None = None) -> Any:
+    def leaves(self, moving: list[Any] | None = None) -> list[Any]:
         sources = {True: iter(self.moving if moving is None else moving), False: iter(self.others)}
-        return self.structure.unflatten([next(sources[moves]) for moves in self.moves])
+        return [next(sources[moves]) for moves in self.moves]
+
+    def join(self, moving: list[Any] | None = None) -> Any:
+        return self.structure.unflatten(self.leaves(moving))
 
 
 class TreeMap:
@@ -94,22 +97,28 @@ class TreeMap:
 
     def inline(self, theta: Array) -> Any:
         """The tree, for use under a JAX transformation."""
-        return self.split(*self._values.inline(theta)).join()
+        return self.split(*self.outputs(theta)).join()
+
+    def outputs(self, theta: Array) -> tuple[list[Array], list[Array]]:
+        """The moving leaves and the program's other outputs, under a JAX transformation."""
+        return self._values.inline(theta)
 
     @functools.cached_property
-    def along(self) -> Program:
-        """From parameters and a direction: the moving leaves, their change, and other outputs."""
-
-        def tangents(theta: Array, direction: Array) -> tuple:
-            return jax.jvp(self._values.inline, (theta,), (direction,), has_aux=True)
+    def _tangents(self) -> Program:
+        def tangents(theta: Array, direction: Array) -> list[Array]:
+            return jax.jvp(self.outputs, (theta,), (direction,), has_aux=True)[1]
 
         return Program(tangents, self._start, self._start)
+
+    def push_forward(self, theta: Array, direction: Array) -> list[Array]:
+        """The change of the moving leaves along a direction."""
+        return self._tangents(theta, direction)
 
     def pull_back(self, theta: Array, cotangents: list[Array]) -> np.ndarray:
         """Gradients in the parameters from gradients in the moving leaves, a row for each."""
 
         def gradients(theta: Array, cotangents: list[Array]) -> Array:
-            return jax.vmap(jax.vjp(lambda t: self._values.inline(t)[0], theta)[1])(cotangents)[0]
+            return jax.vmap(jax.vjp(self.outputs, theta, has_aux=True)[1])(cotangents)[0]
 
         rows = len(cotangents[0])
         if rows not in self._pull_backs:

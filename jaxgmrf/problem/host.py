@@ -8,17 +8,20 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import itertools
+from operator import is_
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxgmrf._checks import nan_unless
-from jaxgmrf._host import to_host
+from jaxgmrf._host import to_host, xp
 from jaxgmrf._pytree import is_staging, is_traced, knows, outline, pytree
 from jaxgmrf._status import Status
 from jaxgmrf.cholesky.factor import bare
 from jaxgmrf.krylov.cg import ROUNDING_LIMIT
+from jaxgmrf.likelihoods.base import Likelihood
 from jaxgmrf.likelihoods.host import for_host
 from jaxgmrf.operators.algebra import Gram, Sum
 from jaxgmrf.operators.base import DENSE_LIMIT, Operator
@@ -119,6 +122,9 @@ class Determinant(NamedTuple):
     @classmethod
     def of(cls, operator: Operator, weight: Any = 1.0, squared: bool = False) -> Determinant:
         """The constant is NaN if the pieces cannot show that the matrix is definite."""
+        if isinstance(operator, Diagonal):  # it is common, and needs no program
+            logs = xp.log(abs(operator.entries) if squared else operator.entries)
+            return cls(weight * operator.size * logs.mean(), [], [])
         formula, route = outline(determinant_of, operator), None
         if knows(spectrum_of, operator):
             route: Any = Diagonalised(operator)
@@ -126,7 +132,8 @@ class Determinant(NamedTuple):
             route = Formula(operator)
         if route is not None:
             found, sign = route.logdet()
-            return cls(weight * nan_unless((sign > 0) | squared, found.value), [], [])
+            value, sign = to_host((found.value, sign))
+            return cls(weight * nan_unless((sign > 0) | squared, value), [], [])
         if (split := split_of(operator)) is None:
             return cls(0.0, [weight], [Spelled.of(operator)])
         parts = [
@@ -144,48 +151,49 @@ def spelled(problem: Problem, determinant: bool) -> Problem:
     return dataclasses.replace(problem, **changes, determinant=pieces)
 
 
+class Reading(NamedTuple):
+    """A problem on the host, with the leaves and the parts that it was made from."""
+
+    problem: Problem
+    leaves: list
+    parts: list
+
+
 class Reader:
     """Gives a `spelled` problem SciPy's matrices, and likewise any other of its structure."""
 
     def __init__(self, first: Problem, choice: HostChoice) -> None:
-        self._cover, self._first = choice.cover, jax.tree.leaves(first, _is_spelled)
-        self._matrices = [_first_matrix(x) if _is_spelled(x) else None for x in self._first]
+        parts, self._whole = jax.tree.flatten(first, lambda x: isinstance(x, Spelled | Likelihood))
+        self._trees: list[Any] = list(map(jax.tree.structure, parts))
+        edges = itertools.accumulate((tree.num_leaves for tree in self._trees), initial=0)
+        self._spans = list(itertools.starmap(slice, itertools.pairwise(edges)))
+        made = [_first_form(x, choice.cover if x is first.precision else None) for x in parts]
+        self.first = Reading(self._whole.unflatten(made), jax.tree.leaves(first), made)
 
-    def read(self, problem: Problem) -> Problem:
-        """Its arrays must be NumPy's. A part that has the first problem's own is not read again."""
-        parts, structure = jax.tree.flatten(problem, _is_spelled)
-        problem = structure.unflatten(map(_matrix_like, parts, self._first, self._matrices))
-        return dataclasses.replace(
-            problem,
-            precision=dataclasses.replace(problem.precision, cover=self._cover),  # type: ignore[type-var]
-            likelihood=problem.likelihood and for_host(problem.likelihood),
-        )
+    def read(self, leaves: list, like: Reading) -> Reading:
+        """From NumPy's arrays. A part with the very arrays of `like` is not read again."""
+        parts = list(like.parts)
+        for index, span in enumerate(self._spans):
+            if not all(map(is_, leaves[span], like.leaves[span])):
+                part, old = self._trees[index].unflatten(leaves[span]), parts[index]
+                if isinstance(part, Spelled):
+                    part = dataclasses.replace(old, values=old.structure.values(part.base))
+                parts[index] = for_host(part) if isinstance(part, Likelihood) else part
+        return Reading(self._whole.unflatten(parts), leaves, parts)
 
 
 def on_host(problem: Problem, choice: HostChoice, determinant: bool = False) -> Problem:
     """A concrete problem's form for the host."""
-    first = to_host(spelled(to_host(problem), determinant))
-    return Reader(first, choice).read(first)
+    return Reader(to_host(spelled(to_host(problem), determinant)), choice).first.problem
 
 
-def _is_spelled(node: Any) -> bool:
-    return isinstance(node, Spelled)
-
-
-def _first_matrix(operator: Spelled) -> HostMatrix:
-    structure, null = Structure.of(operator.base), operator.null
+def _first_form(part: Any, cover: Pattern | None) -> Any:
+    if not isinstance(part, Spelled):
+        return for_host(part) if isinstance(part, Likelihood) else part
+    structure, null = Structure.of(part.base), part.null
     if null is not None:
         null = dataclasses.replace(null, fixed=Dense(HostMatrix.of(null.fixed).matrix.toarray()))
-    return HostMatrix(structure, structure.values(operator.base), null)
-
-
-def _matrix_like(part: Any, first: Any, matrix: HostMatrix | None) -> Any:
-    if matrix is None:
-        return part
-    pairs = zip(jax.tree.leaves(part.base), jax.tree.leaves(first.base), strict=True)
-    if all(new is old for new, old in pairs):
-        return matrix
-    return HostMatrix(matrix.structure, matrix.structure.values(part.base), matrix.null)
+    return HostMatrix(structure, structure.values(part.base), null, cover)
 
 
 @dataclasses.dataclass

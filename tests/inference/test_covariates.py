@@ -14,6 +14,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxgmrf as jg
+from jaxgmrf.problem.binding import bind
 from tests import reference as ref
 
 random = np.random.default_rng(0)
@@ -93,19 +94,19 @@ def test_one_row_against_the_rest_ends_a_separation():
     X, y = np.c_[x**0, x, np.cos(9 * x)], 1.0 * (x > 0.3)
     model = jg.LatentGaussian(jg.iid(5000), None, jg.binomial(), X)
     with pytest.raises(ValueError, match="separat"):
-        model._complete(jnp.asarray(y))
+        bind(model, jnp.asarray(y))
     y[[100, 2000, 4000]] = 1, 1, 0
-    assert_allclose(model._complete(jnp.asarray(y))[1], y)
+    assert_allclose(bind(model, jnp.asarray(y)).y, y)
     for likelihood, y in ((jg.poisson(), COUNTS * (1 - DUMMY)), (jg.likelihood(gamma), 1e-9 * ONE)):
         y[0] = 1
         model = jg.LatentGaussian(FIELD, None, likelihood, np.c_[ONE, DUMMY])
-        assert_allclose(model._complete(jnp.asarray(y))[1], y)
+        assert_allclose(bind(model, jnp.asarray(y)).y, y)
 
 
 def test_one_extreme_value_is_no_separation():
     y, x = 1.0 * (DEPTH > 25), np.r_[1e9, Y[1:]]
     model = jg.LatentGaussian(FIELD, None, jg.binomial(), np.c_[ONE, x])
-    assert_allclose(model._complete(jnp.asarray(y))[1], y)
+    assert_allclose(bind(model, jnp.asarray(y)).y, y)
 
 
 FRAME = pd.DataFrame({"one": ONE, "depth": DEPTH})
