@@ -72,8 +72,9 @@ def breaks(old, new):
                 yield f"{name}: {argument} needs a default"
 
 
-def test_programs_written_for_58d0f25_keep_working():
-    frozen = ROOT / "tests" / "stored" / "interface_58d0f25.txt"  # never edited
+@pytest.mark.parametrize("release", ["58d0f25", "8603584"])
+def test_programs_written_for_a_release_keep_working(release):
+    frozen = ROOT / "tests" / "stored" / f"interface_{release}.txt"  # never edited
     assert list(breaks(frozen.read_text(encoding="utf-8").splitlines(), interface())) == []
 
 

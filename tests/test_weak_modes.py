@@ -19,9 +19,9 @@ from numpyro.infer import MCMC
 
 import jaxgmrf as jg
 from jaxgmrf.krylov.tolerances import statistical_tolerance
-from jaxgmrf.problem.binding import unbound
 from jaxgmrf.numpyro import DeterminantFree, auxiliary, distribution
 from jaxgmrf.numpyro.sites import Site
+from jaxgmrf.problem.binding import unbound
 from jaxgmrf.routes.iterative import Iterative
 from jaxgmrf.routes.request import Question
 from tests import reference as ref

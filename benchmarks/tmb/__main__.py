@@ -6,6 +6,7 @@ and a second call in a new process with no disk cache. Neither covers imports, d
 """
 
 import argparse
+import dataclasses
 import hashlib
 import json
 import os
@@ -16,15 +17,19 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 import scipy.io
 import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
 import jaxgmrf as jg
 from benchmarks.timing import in_new_process, timed, verdict
 from benchmarks.tmb.models import SURVEYS, Survey, posterior_precision
+from jaxgmrf._host import host_work
+from jaxgmrf.operators.host import HostMatrix
+from jaxgmrf.operators.patterns import MatrixPattern
+from jaxgmrf.routes.host import OnHost
 
 HERE = Path(__file__).parent
 #: The most that our first and our second call may take, over TMB's time.
@@ -98,10 +103,16 @@ def compare_fits(case: str, data: Path) -> None:
 
 
 def our_factorisation(H: sp.csr_array, Q: sp.csr_array) -> Callable[[], Any]:
-    """The work to time: one numerical factorisation of H, whose prior precision is Q."""
-    operator = jg.as_operator(H)
-    work = jax.jit(lambda matrix: jg.logdet(matrix, method="cholesky").value)
-    return lambda: work(operator)
+    """One numerical factorisation of H on the host. As in a fit, it knows where the fields end."""
+    sizes = np.bincount(connected_components(Q)[1])
+    pattern = MatrixPattern(H, (int(sizes[0]), int(sizes[1:].sum())))
+    matrix = dataclasses.replace(HostMatrix.of(jg.as_operator(H)), cover=pattern)
+
+    def work() -> float:
+        with host_work():
+            return OnHost(matrix).log_determinant
+
+    return work
 
 
 def compare_factors(data: Path) -> None:

@@ -6,13 +6,13 @@ space, and taking the pins out again, are then changes of low rank to M⁻¹.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
 
 from jaxgmrf._host import solve_triangular, xp
-from jaxgmrf.krylov.columns import Matvec
 from jaxgmrf.operators.arrays import matmul
 from jaxgmrf.operators.subspace import NullSpace
 
@@ -28,7 +28,7 @@ class Subspace(NamedTuple):
     logdet: Array
 
     @classmethod
-    def of(cls, solve: Matvec, null: NullSpace | None, pinned: Any) -> Subspace:
+    def of(cls, solve: Callable[[Any], Any], null: NullSpace | None, pinned: Any) -> Subspace:
         """From a solve with M, and the columns E."""
         if null is None:
             return cls(pinned, pinned, pinned, xp.zeros_like(pinned, shape=()))

@@ -76,6 +76,7 @@ def _value(method: str, likelihood: Likelihood, y: Any, eta: Any = None) -> Any:
 @jit_with("method")
 def _change(method: str, values: tuple, changes: list) -> tuple[Any, Any]:
     """The method's value, and how it changes as the floats among its arguments do."""
+    structure: Any
     leaves, structure = jax.tree.flatten(values)
 
     def of_floats(*floats: Any) -> Any:

@@ -225,7 +225,7 @@ def _posterior(
     thetas, nodes = cloud.thetas[likely], np.array([point.theta for point in points])
     template = parameters.constrain(parameters.start)
     marginals = Marginals(many.constrained(thetas), cloud.weights[likely], thetas, nodes, template)
-    coefficients = weights, *to_jax((means, sds), dtype)
+    coefficients = weights, to_jax(means, dtype), to_jax(sds, dtype)
     return summarised(marginals, mixture, coefficients, central, cloud.log_volume, y, key)
 
 

@@ -232,7 +232,7 @@ class Objective:
         own_sizes = 2 * np.maximum(1, np.abs(theta))
         units = np.minimum(own_sizes, GAUGE_STEP / sensitivities)
         limits, mean_only = units.copy(), moves[:, 1] & ~moves[:, 0]
-        for index in np.flatnonzero(mean_only):
+        for index in np.flatnonzero(mean_only).tolist():
             # A mean with the same slope a long step away is linear, and its steps need no limit.
             far = self._derivatives.change(solver, theta + own_sizes * np.eye(count)[index], index)
             if np.allclose(np.asarray(far.mean), np.asarray(changes[index].mean), 1e-4, 0):

@@ -101,7 +101,8 @@ class DeviceDerivatives:
                 cotangents = _through_mode(solver, model, cotangents, tolerance, tag)
             return self._map.pull_back(self._cast(theta), cotangents)
 
-        (cotangents, value), determinant = _data_gradient(model, regression, state), math.nan
+        cotangents, value = _data_gradient(model, regression, state)
+        determinant: Array | float = math.nan
         if not probes:
             routes = workspace.determinant_routes(Question.SLOPE)
             rows, status, determinant = _exact_gradient(model, routes)

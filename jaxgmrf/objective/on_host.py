@@ -115,7 +115,9 @@ class HostDerivatives:
         score = np.full(len(theta), np.nan if solver.solved.workspace.status else 0.0)
         if not solver.solved.workspace.status:
             scalar = _Scalar(solver)
-            score[wanted] = [scalar(self.problem(theta, k)) for k in np.flatnonzero(wanted)]
+            score[wanted] = [
+                scalar(self.problem(theta, k)) for k in np.flatnonzero(wanted).tolist()
+            ]
         return (
             score / _STEP,
             np.zeros((len(theta),) * 2),

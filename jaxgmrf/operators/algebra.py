@@ -94,7 +94,7 @@ def unscaled(operator: Operator) -> Operator:
 
 def scale_of(operator: Operator) -> Array:
     """The product of the numbers that `unscaled` takes away."""
-    scales = [np.ones((), operator.dtype)]
+    scales: list[Any] = [np.ones((), operator.dtype)]
     while isinstance(operator, Scaled):
         scales, operator = [*scales, operator.scale], operator.base
     return precomputed(math.prod, scales)

@@ -1,12 +1,14 @@
 """Arithmetic on arrays, with the precision and the derivatives that the package needs."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
 from jaxgmrf._host import in_jax, stop_gradient, xp
 
 
-def matmul(left: Array, right: Array) -> Array:
+def matmul(left: Any, right: Any) -> Array:
     """A product at full precision, which accelerators do not use by default."""
     return jnp.matmul(left, right, precision="highest") if in_jax(left, right) else left @ right
 

@@ -84,7 +84,9 @@ class Terms(NamedTuple):
         order = np.argsort(codes, kind="stable")
         starts = np.flatnonzero(np.diff(codes[order], prepend=-1))
         sums = sp.csr_array((np.ones(len(order)), order, np.append(starts, len(order))))
-        return Terms(*np.divmod(codes[order[starts]], width), lambda x: sums @ self.values(x))
+        return Terms(
+            self.rows[order[starts]], self.columns[order[starts]], lambda x: sums @ self.values(x)
+        )
 
 
 def entries_of(operator: Operator) -> Terms:
@@ -92,9 +94,9 @@ def entries_of(operator: Operator) -> Terms:
     size = operator.shape[0]
     match operator:
         case Zero():
-            return Terms(*np.zeros((2, 0), int), lambda _: np.zeros(0))
+            return _on_diagonal(0, lambda _: np.zeros(0))
         case Diagonal():
-            return Terms(*[np.arange(size)] * 2, lambda x: x.entries * np.ones(size))
+            return _on_diagonal(size, lambda x: x.entries * np.ones(size))
         case Dense():
             rows, columns = np.indices(operator.shape).reshape(2, -1)
             return Terms(rows, columns, lambda x: np.ravel(x.matrix))
@@ -125,7 +127,8 @@ def entries_of(operator: Operator) -> Terms:
             return product(left, outer.transposed())
         case algebra.Kronecker(outer, inner):
             a, b = entries_of(outer).merged(), entries_of(inner).merged()
-            rows, columns = (np.add.outer(a[k] * inner.shape[k], b[k]).ravel() for k in (0, 1))
+            rows = np.add.outer(a.rows * inner.shape[0], b.rows).ravel()
+            columns = np.add.outer(a.columns * inner.shape[1], b.columns).ravel()
             return Terms(
                 rows, columns, lambda x: np.outer(a.values(x.outer), b.values(x.inner)).ravel()
             )
@@ -134,6 +137,10 @@ def entries_of(operator: Operator) -> Terms:
     corners = np.cumsum([(0, 0), *(block.shape for block in operator.blocks)], axis=0) * steps
     blocks = zip(_parts(operator, "blocks"), corners, strict=False)
     return _together([Terms(x.rows + i, x.columns + j, x.values) for x, (i, j) in blocks])
+
+
+def _on_diagonal(size: int, values: Callable[[Any], np.ndarray]) -> Terms:
+    return Terms(np.arange(size), np.arange(size), values)
 
 
 def _parts(operator: Operator, name: str) -> list[Terms]:
@@ -178,12 +185,13 @@ def product(left: Terms, right: Terms) -> Terms:
 def _as_stencil(matrix: ShiftedLaplacian) -> Stencil:
     degrees, couplings = np.ix_(*matrix.degrees()), matrix._couplings()
     centre = matrix.shift + sum(x * weight for x, weight in zip(degrees, couplings, strict=True))
-    rows: Any = np.broadcast_arrays(np.ravel(centre), *(-x for x in couplings for _ in (-1, 1)))
-    return Stencil(np.stack(rows), StencilPattern(matrix.lattice, tuple(matrix._offsets())))
+    neighbours = [-coupling for coupling in couplings for _ in (-1, 1)]
+    rows: Any = np.stack(np.broadcast_arrays(np.ravel(centre), *neighbours))
+    return Stencil(rows, StencilPattern(matrix.lattice, tuple(matrix._offsets())))
 
 
 def _of_sparse(matrix: Sparse) -> Terms:
-    def flat(operator: Sparse, part: int) -> list[np.ndarray]:
+    def flat(operator: Sparse, part: int) -> list[Any]:
         return [bucket.by_row()[part].ravel() for bucket in operator.rows.buckets]
 
     size, places = matrix.shape[0], matrix.rows.places
@@ -196,4 +204,4 @@ def _of_sparse(matrix: Sparse) -> Terms:
     own = Terms(rows[kept], columns[kept], lambda x: np.concatenate(flat(x, 1))[kept])
     if matrix.transposed_rows is not None or matrix.entries is None:
         return own
-    return _together([own, Terms(*[np.arange(size)] * 2, lambda x: x.entries)])
+    return _together([own, _on_diagonal(size, lambda x: x.entries)])

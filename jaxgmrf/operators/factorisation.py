@@ -1,6 +1,7 @@
 """Dense Cholesky factors, for small matrices."""
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -22,6 +23,6 @@ def cholesky(operator: Operator) -> tuple[Array, Array]:
     return lower, pivots_are_sound(jnp.diagonal(lower) ** 2, entries)
 
 
-def pivots_are_sound(pivots: Array, diagonal: Array) -> Array:
+def pivots_are_sound(pivots: Any, diagonal: Any) -> Array:
     """Rounding can leave a singular matrix with a last pivot just above zero."""
     return xp.all(pivots > 4 * math.sqrt(len(pivots)) * jnp.finfo(pivots.dtype).eps * diagonal)

@@ -66,9 +66,13 @@ def unbound(model: Any) -> Problem:
     """The model as it was written, with no data."""
     field = model if isinstance(model, GMRF) else model.field
     names = "covariates", "offset", "noise_sd", "likelihood"
+    parts: dict[str, Any] = {name: getattr(model, name, None) for name in names}
     return Problem(
-        *(field.precision, field.mean, None, getattr(model, "A", None)),
-        *(getattr(model, name, None) for name in names),
+        field.precision,
+        field.mean,
+        y=None,
+        design=getattr(model, "A", None),
+        **parts,
         method=str(getattr(model, "method", "auto")),
         by_covariance=is_given_by_covariance(field.precision),
     )

@@ -33,6 +33,7 @@ from jaxgmrf.operators.patterns import Pattern
 from jaxgmrf.operators.subspace import NullSpace, Restricted
 from jaxgmrf.probing.density import is_estimated
 from jaxgmrf.problem.problem import Problem
+from jaxgmrf.routes.base import Route
 from jaxgmrf.routes.cholesky import Cholesky
 from jaxgmrf.routes.composite import split_of
 from jaxgmrf.routes.formula import Formula
@@ -87,8 +88,8 @@ def _factor(problem: Problem, request: Request) -> HostChoice | None:
     if problem.lift is not None:
         design = design and design @ problem.lift
     request = request.but(method="cholesky" if small else problem.method, design=design)
-    route = Cholesky.offer(system, Question.SOLVE, request.but(structure=False), choose)
-    return HostChoice(route and route.pattern) if route or small else None  # type: ignore[attr-defined]
+    route: Any = Cholesky.offer(system, Question.SOLVE, request.but(structure=False), choose)
+    return HostChoice(route and route.pattern) if route or small else None
 
 
 def _have_entries(operators: tuple) -> bool | None:
@@ -125,9 +126,10 @@ class Determinant(NamedTuple):
         if isinstance(operator, Diagonal):  # it is common, and needs no program
             logs = xp.log(abs(operator.entries) if squared else operator.entries)
             return cls(weight * operator.size * logs.mean(), [], [])
-        formula, route = outline(determinant_of, operator), None
+        formula = outline(determinant_of, operator)
+        route: Route | None = None
         if knows(spectrum_of, operator):
-            route: Any = Diagonalised(operator)
+            route = Diagonalised(operator)
         elif formula is not None and not any(map(is_estimated, formula.laplacians)):
             route = Formula(operator)
         if route is not None:
@@ -163,6 +165,7 @@ class Reader:
     """Gives a `spelled` problem SciPy's matrices, and likewise any other of its structure."""
 
     def __init__(self, first: Problem, choice: HostChoice) -> None:
+        self._whole: Any
         parts, self._whole = jax.tree.flatten(first, lambda x: isinstance(x, Spelled | Likelihood))
         self._trees: list[Any] = list(map(jax.tree.structure, parts))
         edges = itertools.accumulate((tree.num_leaves for tree in self._trees), initial=0)

@@ -28,7 +28,7 @@ class SeparationError(ConvergenceError, ValueError):
 def require_finite_mode(trend: Trend, likelihood: Likelihood, y: Array) -> None:
     """Refuse columns that the informative rows cannot tell apart, or that separate the data."""
     with host_work():
-        may_fall, may_rise = for_host(likelihood)._free_ends(to_host(y))
+        may_fall, may_rise = map(np.asarray, for_host(likelihood)._free_ends(to_host(y)))
     informative = ~(may_fall & may_rise)
     if not informative.all():
         trend.require_identified(informative)

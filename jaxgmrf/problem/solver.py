@@ -181,7 +181,8 @@ class Solver:
 
     def checked_mode(self) -> Any:
         """The `mode`; a failed search raises, or under a trace gives NaN."""
-        return self.mode if self.mode is None else enforce(*self._search, "The search for the mode")
+        eta, status = self._search
+        return None if eta is None else enforce(eta, status, "The search for the mode")
 
     @functools.cached_property
     @_guarded
@@ -312,7 +313,7 @@ class Solver:
         size, random = route.noise_size, generator(require_key(key, "A draw"))
         tolerance = precise_tolerance(dtype, len(flat))
         for _ in counted(-(-count // DRAWS_AT_ONCE), "draws"):
-            white = np.split(
+            white: Any = np.split(
                 random.standard_normal((size + len(means.basis), DRAWS_AT_ONCE)), [size]
             )
             noise, for_trend = white if self.problem.on_host else to_jax(white, dtype)

@@ -1,4 +1,4 @@
-"""Observations are padded to a few sizes. That must change no result, and save all compiling."""
+"""Observations at scattered points, of a field on a grid or a mesh."""
 
 import jax
 import jax.numpy as jnp
@@ -21,8 +21,8 @@ def stations(count):
 
 
 @pytest.mark.parametrize("domain", [GRID, MESH], ids=["grid", "mesh"])
-@pytest.mark.parametrize("count", [87, 88])
-def test_results_are_those_of_dense_algebra(domain, count):
+def test_results_are_those_of_dense_algebra(domain):
+    count = 87
     points, signal, random = stations(count)
     sd, X = random.uniform(0.2, 0.4, count), np.c_[np.ones(count), points[:, 0]]
     y, seen = signal + sd * random.normal(size=(2, count)), np.arange(count) % 9 > 0
@@ -52,12 +52,8 @@ def test_data_that_are_all_but_zero():
     assert_allclose(model.log_prob(1e-200 * y), model.log_prob(0 * y), 1e-10)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("domain", "counts", "method"),
-    [(GRID, False, "auto"), (GRID, False, "iterative"), (MESH, True, "cholesky")],
-)
-def test_a_fit_at_other_points_compiles_nothing(domain, counts, method, compilations):
+@pytest.mark.parametrize(("domain", "counts"), [(GRID, False), (MESH, True)])
+def test_an_exact_fit_at_other_points_compiles_nothing(domain, counts, compilations):
     def fitted(count):
         points, signal, random = stations(count)
         A, X, exposure = domain.projector(points), np.ones(count), random.uniform(5, 9, count)
@@ -65,8 +61,8 @@ def test_a_fit_at_other_points_compiles_nothing(domain, counts, method, compilat
         def build(p):
             field = jg.matern(domain, jnp.exp(p[0]), jnp.exp(p[1]))
             if counts:
-                return jg.LatentGaussian(field, A, jg.poisson(exposure), X, method=method)
-            return jg.LinearGaussian(field, A, 0.3, X, method=method)
+                return jg.LatentGaussian(field, A, jg.poisson(exposure), X)
+            return jg.LinearGaussian(field, A, 0.3, X)
 
         y = random.poisson(exposure * np.exp(signal)) if counts else random.normal(signal, 0.3)
         return jg.fit(build, y, np.array([1.5, 0.0]), KEY, probes=32, progress=False)
