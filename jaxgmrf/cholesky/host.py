@@ -77,7 +77,7 @@ class HostPlan:
         return np.where(self._rows[found] == codes, places, -1)
 
 
-@functools.lru_cache(maxsize=8)
+@functools.lru_cache(maxsize=4)
 def host_plan(pattern: Pattern) -> HostPlan:
     """The plan for a symmetric pattern with its diagonal."""
     size = pattern.size

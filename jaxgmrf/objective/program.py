@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxgmrf._compile import cpu_options, programs
-from jaxgmrf._pytree import is_traced, kind_of, pytree, static
+from jaxgmrf._pytree import is_traced, pytree, static
 from jaxgmrf.operators.base import is_floating
 
 
@@ -21,18 +21,16 @@ class Program:
     def __init__(self, function: Callable[..., Any], *examples: Any) -> None:
         self._traced, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*examples)
         self._structure: Any = jax.tree.structure(shapes)
-        kinds = map(kind_of, jax.tree.leaves(examples))
-        self._examples = [jax.ShapeDtypeStruct(x, t, weak_type=weak) for x, t, weak in kinds]
+        self._compiled: Any = None
         self._constants = [
             x if isinstance(x, Array) else jax.device_put(x) for x in self._traced.consts
         ]
 
-    @functools.cached_property
-    def _compiled(self) -> Callable[..., list[Array]]:
+    def _compile(self, inputs: list[Array]) -> Callable[..., list[Array]]:
         def flat(constants: list[Array], inputs: list[Array]) -> list[Array]:
             return jax.core.eval_jaxpr(self._traced.jaxpr, constants, *inputs)
 
-        lowered = jax.jit(flat, keep_unused=True).lower(self._constants, self._examples)
+        lowered = jax.jit(flat, keep_unused=True).lower(self._constants, inputs)
         text = lowered.as_text()
         build = functools.partial(lowered.compile, cpu_options())
         # The text does not say which Python function a callback runs.
@@ -40,6 +38,7 @@ class Program:
 
     def __call__(self, *arguments: Any) -> Any:
         inputs = jax.tree.leaves(arguments)
+        self._compiled = self._compiled or self._compile(inputs)  # some are only ever inlined
         return self._structure.unflatten(self._compiled(self._constants, inputs))
 
     def inline(self, *arguments: Any) -> Any:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import hashlib
+from collections.abc import Hashable
 from operator import itemgetter
 from typing import Any
 
@@ -32,6 +33,8 @@ class Structure:
         """`symmetric` is True if that is certain. `blocks` has the sizes of joined fields."""
         self.rows, self.columns, self.values = terms.merged()
         self.shape, self.symmetric, self.blocks = shape, symmetric, blocks or shape[:1]
+        #: Its layout in a factor, by that factor's pattern. It lasts just as long as this does.
+        self.kept: dict[Hashable, Any] = {}
         starts = np.searchsorted(self.rows, np.arange(shape[0] + 1))
         self._blank = sp.csr_array((np.ones(len(self.rows)), self.columns, starts), shape)
 

@@ -18,6 +18,7 @@ from jaxgmrf.krylov.sampling import Draws
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.factorisation import pivots_are_sound
 from jaxgmrf.operators.host import HostMatrix, Structure
+from jaxgmrf.operators.patterns import Pattern
 from jaxgmrf.routes.base import Choose, Route, exact_draws, exact_variances
 from jaxgmrf.routes.request import Question, Request
 
@@ -35,6 +36,7 @@ class OnHost(Route):
 
     def __init__(self, operator: HostMatrix) -> None:
         self.operator = operator
+        self._plan, self._places, self._shares = _layout(operator.structure, operator.cover)
 
     @classmethod
     def offer(
@@ -43,15 +45,10 @@ class OnHost(Route):
         return cls(operator) if isinstance(operator, HostMatrix) else None
 
     @functools.cached_property
-    def _plan(self) -> HostPlan:
-        return host_plan(self.operator.cover or self.operator.structure.pattern)
-
-    @functools.cached_property
     def _factor(self) -> tuple[HostFactor, Subspace, np.ndarray]:
         """Also the diagonal of the matrix that was factorised."""
         plan, null = self._plan, self.operator.null
-        places, shares = _places(plan, self.operator.structure)
-        panels = np.bincount(places, shares * self.operator.values, plan.numbers)
+        panels = np.bincount(self._places, self._shares * self.operator.values, plan.numbers)
         entries = panels[plan.diagonal]
         nodes = np.flatnonzero([] if null is None or null.pins is None else null.pins)
         pins = np.where(entries[nodes] > 0, entries[nodes], np.abs(entries).mean())
@@ -123,7 +120,7 @@ class OnHost(Route):
     def _inverse_entries(self) -> np.ndarray:
         """The inverse's, in the places of the matrix's own: the log-determinant's gradient."""
         structure, (_, lost, regained, _) = self.operator.structure, self._factor[1]
-        found = self._inverted[_places(self._plan, structure)[0]]
+        found = self._inverted[self._places]
         for sign, columns in ((-1, lost), (1, regained)):
             for column in np.ascontiguousarray(columns.T):
                 found += sign * column[structure.rows] * column[structure.columns]
@@ -149,12 +146,15 @@ class OnHost(Route):
         return exact_variances(np.abs(value), self.setup_status(), self.name)
 
 
-@functools.lru_cache(maxsize=16)
-def _places(plan: HostPlan, structure: Structure) -> tuple[np.ndarray, np.ndarray]:
-    """Each entry's place in the panels, and the share of it that it has beside its mirror image."""
-    places = plan.locate(structure.rows, structure.columns)
-    assert places.min(initial=0) >= 0, "the pattern misses an entry"
-    return places, np.where(structure.rows == structure.columns, 1, 0.5)
+def _layout(structure: Structure, cover: Pattern | None) -> tuple[HostPlan, np.ndarray, np.ndarray]:
+    """The plan; each entry's place in its panels; and its share there, beside its mirror image."""
+    if (found := structure.kept.get(cover)) is None:
+        plan = host_plan(cover or structure.pattern)
+        places = plan.locate(structure.rows, structure.columns)
+        assert places.min(initial=0) >= 0, "the pattern misses an entry"
+        shares = np.where(structure.rows == structure.columns, 1, 0.5)
+        structure.kept = {cover: (found := (plan, places, shares))}
+    return found
 
 
 def _is_symmetric(matrix: HostMatrix, scales: np.ndarray) -> bool:

@@ -227,8 +227,9 @@ def test_single_precision(large):
     assert_allclose(prediction.mean, image.build(fit.params).condition(image.y).mean, atol=2e-3)
 
 
-def test_the_result_prints_pickles_and_predicts(small, capsys):
+def test_the_result_prints_pickles_and_predicts(small, capsys, monkeypatch):
     image, _ = small
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     fit = jg.fit(image.build, image.y, TRUTH)
     assert "standard errors to go" in capsys.readouterr().err
     row = next(line for line in str(fit).splitlines() if line.startswith("range")).split()
