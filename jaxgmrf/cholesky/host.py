@@ -19,6 +19,8 @@ from jaxgmrf.operators.patterns import Pattern
 _WHOLE = 128
 #: What a front costs beyond its arithmetic, in flops: in all, and for each entry that it passes on.
 _PER_FRONT, _PER_ENTRY = 6e5, 60
+#: So few columns are solved one at a time, since for several BLAS first copies each block.
+_NARROW = 2
 
 
 class Front(NamedTuple):
@@ -135,12 +137,26 @@ class HostFactor:
 
     def solve(self, b: np.ndarray) -> np.ndarray:
         """(LLᵀ)⁻¹b."""
+        if 0 < b.shape[1] <= _NARROW:
+            return np.column_stack([self._solve_vector(column) for column in b.T])
         x = np.array(b[self.plan.order], float, order="C")
         for front, (lower, below) in zip(self.plan.fronts, self._blocks, strict=True):
             own = x[front.pivots]  # its transpose is in Fortran's order, and is solved in place
             blas.dtrsm(1.0, lower, own.T, side=1, lower=1, trans_a=1, overwrite_b=1)
             x[front.border] = x.take(front.border, 0) - below @ own
         return self.colour(x)
+
+    def _solve_vector(self, b: np.ndarray) -> np.ndarray:
+        x, pairs = (
+            b[self.plan.order].astype(float),
+            list(zip(self.plan.fronts, self._blocks, strict=True)),
+        )
+        for front, (lower, below) in pairs:
+            x[front.border] -= below.dot(blas.dtrsv(lower, x[front.pivots], lower=1, overwrite_x=1))
+        for front, (lower, below) in reversed(pairs):
+            rest = x[front.pivots] - x[front.border].dot(below)
+            x[front.pivots] = blas.dtrsv(lower, rest, lower=1, trans=1, overwrite_x=1)
+        return x[self.plan.ranks]
 
     def colour(self, noise: np.ndarray) -> np.ndarray:
         """L⁻ᵀ times columns that have a row for each pivot."""

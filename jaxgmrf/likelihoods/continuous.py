@@ -353,7 +353,9 @@ def _log_series(y: Array, power: Array, dispersion: Array) -> Array:
     sd = xp.sqrt(peak / (1 + stop_gradient(a)))
     stride = xp.maximum(xp.floor(sd / _TERMS_PER_SD), 1)
     first = xp.maximum(xp.round(peak) - stride * (_TERMS // 2 - 4), 1)
-    j = first + stride * np.arange(_TERMS, dtype=peak.dtype).reshape(-1, *[1] * peak.ndim)
+    # The host can count its terms, and stops where every row's have died away.
+    count = _TERMS if in_jax(y, log_z) else np.fmin(_TERMS, np.max(peak + 9 * sd + 10))
+    j = first + stride * np.arange(int(count), dtype=peak.dtype).reshape(-1, *[1] * peak.ndim)
     if in_jax(j):
         return logsumexp(j * log_z - gammaln(j + 1) - gammaln(a * j), axis=0) + jnp.log(stride)
     return _host_series(j, log_z, a) + np.log(stride)

@@ -219,8 +219,8 @@ class Objective:
         found = self._average_curvature(point, looseness)
         if point.mode is None or not np.isfinite(found.information).all():
             return found
-        moving = (self._derivatives.moves_likelihood(point.theta, k) for k in range(len(self.held)))
-        own = np.flatnonzero(np.fromiter(moving, bool) & ~self.held)
+        free = np.flatnonzero(~self.held).tolist()
+        own = [index for index in free if self._derivatives.moves_likelihood(point.theta, index)]
         return self._rescaled(found, point, own) if 0 < len(own) <= _MOST_DIFFERENCED else found
 
     def _average_curvature(self, point: Evaluation, looseness: float) -> Curvature:
@@ -232,7 +232,8 @@ class Objective:
         own_sizes = 2 * np.maximum(1, np.abs(theta))
         units = np.minimum(own_sizes, GAUGE_STEP / sensitivities)
         limits, mean_only = units.copy(), moves[:, 1] & ~moves[:, 0]
-        for index in np.flatnonzero(mean_only).tolist():
+        limits[mean_only & self._parameters.linear] = np.inf
+        for index in np.flatnonzero(mean_only & ~self._parameters.linear).tolist():
             # A mean with the same slope a long step away is linear, and its steps need no limit.
             far = self._derivatives.change(solver, theta + own_sizes * np.eye(count)[index], index)
             if np.allclose(np.asarray(far.mean), np.asarray(changes[index].mean), 1e-4, 0):
@@ -271,7 +272,7 @@ class Objective:
         )
         return np.asarray(gram, float) / (1 if of_mean else 2)
 
-    def _rescaled(self, found: Curvature, point: Evaluation, own: np.ndarray) -> Curvature:
+    def _rescaled(self, found: Curvature, point: Evaluation, own: list[int]) -> Curvature:
         """Pseudo-data misjudge a likelihood's own parameters, so differences rescale those."""
         scales, effort = np.ones(len(point.theta)), (BATCH, _DIFFERENCE_ERROR)
         base = point.score if self.exact else self.sound_score(point.theta, *effort)

@@ -184,9 +184,10 @@ class _Scalar:
         if _is_complex(moved.precision):
             left = np.hstack([field / 2 + self._s[0], half * trend])
             total -= np.sum(left * moved.precision._apply(np.hstack([field, trend])))
-        if _is_complex(moved.precision, moved.design):
-            system = moved.precision.plus_gram(moved.design, self._weights)
-            total -= 1j * half * self._system.change(system)
+        system = moved.precision
+        if _is_complex(moved.design):
+            system = system.plus_gram(moved.design, self._weights)
+        total -= 1j * half * self._system.change(system)
         if _is_complex(moved.design, moved.covariates, moved.mean, moved.offset):
             eta = moved.prior_mean()[:, None] + _times_design(moved, self._z)
             total += np.sum(self._on_eta * eta + self._slope * _times_design(moved, self._s))

@@ -40,6 +40,8 @@ class Parameters:
         self._kinds = [(value.shape, value.dtype) for value in values]
         dtype = jnp.result_type(*(value.dtype for value in values))
         self.start = constant(np.concatenate([np.ravel(np.asarray(x, dtype)) for x in values]))
+        #: The entries that are known to act on the mean alone, and linearly.
+        self.linear = np.zeros(len(self.start), bool)
         self.names = [
             name + (str(list(index)) if index else "")
             for name, value in zip(names, values, strict=True)
@@ -53,6 +55,7 @@ class Parameters:
         both._transforms = [*self._transforms, functools.partial(matmul, basis.astype(dtype))]
         both._kinds = [*self._kinds, (start.shape, dtype)]
         both.start = self.cast(np.append(self.start, start))
+        both.linear = np.append(self.linear, np.ones(len(start), bool))
         both.names = self.names + ["a coefficient"] * len(start)
         return both
 

@@ -221,7 +221,7 @@ class PriorDeterminant:
     @property
     def status(self) -> int:
         routes, limit = self._routes[0], ROUNDING_LIMIT / np.finfo(self.dtype).eps
-        faults = (x.setup_status() or Status.STAGNATED * (x.condition > limit) for x in routes)
+        faults = (x.setup_status() or Status.STAGNATED * x.condition_exceeds(limit) for x in routes)
         return int(max(faults, default=0))
 
     @property

@@ -206,7 +206,7 @@ class Solver:
         if workspace.status in (Status.STAGNATED, Status.NOT_POSITIVE_DEFINITE):
             return False
         is_direct = self.problem.design is None
-        return is_direct or not self._route(Question.SOLVE).condition > _HOST_CONDITION  # type: ignore[attr-defined]
+        return is_direct or not self._route(Question.SOLVE).condition_exceeds(_HOST_CONDITION)  # type: ignore[attr-defined]
 
     def out(self, answer: Any) -> Any:
         """An answer in JAX's arrays."""

@@ -22,8 +22,8 @@ from jaxgmrf.operators.patterns import Pattern
 from jaxgmrf.routes.base import Choose, Route, exact_draws, exact_variances
 from jaxgmrf.routes.request import Question, Request
 
-#: A matrix whose pivots suggest a condition below this is not examined further.
-_WELL_CONDITIONED = 1e5
+#: The pivots tell a matrix's condition to within this factor.
+_DOUBT = 100
 #: The most numbers that solves for the rows of a design hold at a time: 32 MB.
 _CHUNK = 4_000_000
 
@@ -37,6 +37,7 @@ class OnHost(Route):
     def __init__(self, operator: HostMatrix) -> None:
         self.operator = operator
         self._plan, self._places, self._shares = _layout(operator.structure, operator.cover)
+        self._inverse_entries: dict[Structure, np.ndarray] = {}
 
     @classmethod
     def offer(
@@ -58,15 +59,14 @@ class OnHost(Route):
         factor = HostFactor(plan, panels)
         return factor, Subspace.of(factor.solve, null, pinned), panels[plan.diagonal]
 
-    @functools.cached_property
-    def condition(self) -> float:
-        """About how many times the weakest mode magnifies the rounding of the entries."""
+    def condition_exceeds(self, limit: float) -> bool:
+        """Whether the weakest mode magnifies the entries' rounding more than so many times."""
         factor, _, entries = self._factor
         # A mode that is spread over all the nodes shows in one pivot, but so many times weaker.
-        if (rough := len(entries) * np.max(entries / factor.pivots)) < _WELL_CONDITIONED:
-            return rough
+        if _DOUBT * len(entries) * np.max(entries / factor.pivots) < limit:
+            return False
         x = factor.solve(b := np.sqrt(entries)[:, None] * host_noise(len(entries))[:, :1])
-        return np.sum(entries[:, None] * x * x) / np.sum(x * b)
+        return bool(np.sum(entries[:, None] * x * x) > limit * np.sum(x * b))
 
     @functools.cached_property
     def _status(self) -> np.int32:
@@ -78,7 +78,9 @@ class OnHost(Route):
             return np.int32(Status.NOT_SYMMETRIC)
         if not (pivots_are_sound(factor.pivots, entries) and np.isfinite(subspace.logdet)):
             return np.int32(Status.NOT_POSITIVE_DEFINITE)
-        return np.int32(Status.STAGNATED * (np.finfo(float).eps * self.condition > ROUNDING_LIMIT))
+        return np.int32(
+            Status.STAGNATED * self.condition_exceeds(ROUNDING_LIMIT / np.finfo(float).eps)
+        )
 
     def setup_status(self) -> Any:
         return self._status
@@ -116,19 +118,18 @@ class OnHost(Route):
     def _inverted(self) -> np.ndarray:
         return self._factor[0].inverted()
 
-    @functools.cached_property
-    def _inverse_entries(self) -> np.ndarray:
-        """The inverse's, in the places of the matrix's own: the log-determinant's gradient."""
-        structure, (_, lost, regained, _) = self.operator.structure, self._factor[1]
-        found = self._inverted[self._places]
-        for sign, columns in ((-1, lost), (1, regained)):
-            for column in np.ascontiguousarray(columns.T):
-                found += sign * column[structure.rows] * column[structure.columns]
-        return found
-
     def change(self, moved: HostMatrix) -> float:
-        """The log-determinant's imaginary part, for the same matrix after a complex step."""
-        return self._inverse_entries @ moved.values.imag if np.iscomplexobj(moved.values) else 0.0
+        """tr(Q⁻¹ Im M), for an M that has no entry outside this matrix's pattern."""
+        if not np.iscomplexobj(moved.values):
+            return 0.0
+        if (found := self._inverse_entries.get(structure := moved.structure)) is None:
+            own, (_, lost, regained, _) = structure is self.operator.structure, self._factor[1]
+            found = self._inverted[self._places if own else _places_in(self._plan, structure)]
+            for sign, columns in ((-1, lost), (1, regained)):
+                for column in np.ascontiguousarray(columns.T):
+                    found += sign * column[structure.rows] * column[structure.columns]
+            self._inverse_entries[structure] = found
+        return found @ moved.values.imag
 
     def variances(self, design: Any) -> Estimate:
         (_, lost, regained, _), size = self._factor[1], self.operator.shape[0]
@@ -155,6 +156,11 @@ def _layout(structure: Structure, cover: Pattern | None) -> tuple[HostPlan, np.n
         shares = np.where(structure.rows == structure.columns, 1, 0.5)
         structure.kept = {cover: (found := (plan, places, shares))}
     return found
+
+
+@functools.lru_cache(maxsize=2)
+def _places_in(plan: HostPlan, structure: Structure) -> np.ndarray:
+    return plan.locate(structure.rows, structure.columns)
 
 
 def _is_symmetric(matrix: HostMatrix, scales: np.ndarray) -> bool:
