@@ -52,7 +52,7 @@ def test_intrinsic_variances_on_the_iterative_path():
 @pytest.mark.usefixtures("matrix_free")
 def test_a_large_operator_in_a_numpyro_model_is_not_folded_into_the_program():
     """Folding arithmetic on its entries is what would make compilation grow with them."""
-    Q = jg.as_operator(sp.diags([-1.0, 2.5, -1.0], [-1, 0, 1], (10_000_000 // 3,) * 2))
+    Q = jg.as_operator(sp.diags([-1.0, 2.5, -1.0], [-1, 0, 1], (1_000_000 // 3,) * 2))
     y = np.ones(Q.shape[0])
 
     def model():

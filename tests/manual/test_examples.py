@@ -18,8 +18,11 @@ pytestmark = pytest.mark.manual
 ROOT = Path(__file__).parents[2]
 
 
-def run(folder, *arguments):
+def run(folder, *arguments, optimised=False):
+    """A chain's time goes on running, and not on compiling, so it is better `optimised`."""
     environment = {**os.environ, "PYTHONPATH": str(ROOT), "MPLBACKEND": "agg"}
+    if optimised:
+        environment["XLA_FLAGS"] = environment["XLA_FLAGS"].replace("level=0", "level=2")
     command = [sys.executable, *map(str, arguments)]
     done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
@@ -48,12 +51,16 @@ def test_modis(tmp_path):
 
 
 def test_random_precision(tmp_path):
-    printed = run(tmp_path, ROOT / "examples" / "random_precision.py", "--size", 2000)
+    printed = run(
+        tmp_path, ROOT / "examples" / "random_precision.py", "--size", 2000, optimised=True
+    )
     assert number_after("ln γ is", printed) == pytest.approx(-3, abs=4 * np.sqrt(2 / 2000))
 
 
 def test_whitening(tmp_path):
-    printed = run(tmp_path, ROOT / "examples" / "whitening.py", "--side", 40, "--samples", 100)
+    printed = run(
+        tmp_path, ROOT / "examples" / "whitening.py", "--side", 40, "--samples", 100, optimised=True
+    )
     assert number_after("intervals cover", printed) > 80
 
 
