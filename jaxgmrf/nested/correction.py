@@ -59,8 +59,10 @@ def corrected(solver: Solver, key: Array | None) -> Corrected:
     sd = _bounded_sd(problem, mode, solver.row_variances(key, _DRAWS)[0])
     smoothed = dataclasses.replace(problem, likelihood=Smoothed(problem.likelihood, sd))
     accuracy = Accuracy(statistical_tolerance(_ERROR, len(sd)), _ERROR, settled=math.inf)
-    mean, status, _ = find_mode(smoothed, mode, workspace, accuracy, renew=False)
-    raise_on_failure(status, "The search for the posterior mean")
+    mean, is_found = solver.towards_mode(smoothed, _ERROR / 2)
+    if not is_found:
+        mean, status, _ = find_mode(smoothed, mean, workspace, accuracy, renew=False)
+        raise_on_failure(status, "The search for the posterior mean")
     change = _pseudo_change(problem, mode, smoothed, mean)
     regression, columns = data.columns(change)
     state = workspace.weigh(columns, accuracy.solves, "data")

@@ -24,18 +24,17 @@ import numpy as np
 from jax import Array
 from scipy.sparse.linalg import LinearOperator, cg
 
-from jaxgmrf._host import to_host, xp
-from jaxgmrf.inputs.covariates import flat_effects, join_columns
+from jaxgmrf._host import to_host
 from jaxgmrf.krylov.cg import Tolerance
 from jaxgmrf.likelihoods.continuous import Normal
 from jaxgmrf.objective.information import Change, responses
 from jaxgmrf.objective.parameters import Parameters
 from jaxgmrf.objective.program import Program, Split, TreeMap
 from jaxgmrf.problem.host import HostChoice, Reader, Reading, spelled
+from jaxgmrf.problem.joint import times_design, times_transpose
 from jaxgmrf.problem.problem import Problem
 from jaxgmrf.problem.solver import Solver
 from jaxgmrf.routes.host import OnHost
-from jaxgmrf.routes.request import Question
 
 #: The complex step, whose square is lost in rounding beside any value.
 _STEP = 1e-40
@@ -137,14 +136,9 @@ class _Scalar:
         self._replicates = _columns(problem).shape[1]
         if problem.design is None:
             return
-        state, estimates = solver.solved[4:]
-        self._z: Any = state.latent @ estimates.combination, estimates.coefficients
-        self._system: Any = solver.solved.workspace.route("system", Question.SOLVE)
-        root = xp.linalg.cholesky(estimates.covariance)
-        #: Σ is the field's covariance given the coefficients, plus the square of these columns.
-        self._trend = -solver.means.mimics @ root, solver.means.basis @ root
+        self._z, self._trend, self._system = solver.joint
         self._variances: Any = solver.row_variances(None, 1)[0][:, None]
-        self._eta = problem.prior_mean()[:, None] + _times_design(problem, self._z)
+        self._eta = problem.prior_mean()[:, None] + times_design(problem, self._z)
         self._weights: Any = solver.solved.data.marginal.noise_sd() ** -2  # type: ignore[operator]
         self._s, self._shift = (0 * self._z[0], 0 * self._z[1]), 0 * self._eta
         if problem.likelihood is None:
@@ -153,15 +147,12 @@ class _Scalar:
         slope, curvature = (x[:, None] for x in problem.slopes(self._eta[:, 0] + 1j * _STEP))
         c = -self._variances * curvature.imag / (2 * _STEP)
         self._s = self._covariance_times(c if problem.concave else self._fed_back(c))
-        self._slope, self._shift = slope.real, _times_design(problem, self._s)
+        self._slope, self._shift = slope.real, times_design(problem, self._s)
         self._on_eta = self._slope + c + self._shift * slope.imag / _STEP
 
     def _covariance_times(self, rows: np.ndarray) -> tuple:
         """ΣBᵀ times a column that has a number for each row."""
-        problem = self._solver.problem
-        shares = _times_design(problem, self._trend).T @ rows
-        field = self._system.solve(problem.design.T._apply(rows), None).x
-        return field + self._trend[0] @ shares, self._trend[1] @ shares
+        return self._solver.joint.covariance_times(*times_transpose(self._solver.problem, rows))
 
     def _fed_back(self, c: np.ndarray) -> np.ndarray:
         """(I - D BΣBᵀ)⁻¹c, since W exceeds the true curvature by D; NaN if that fails."""
@@ -169,7 +160,7 @@ class _Scalar:
         root = np.sqrt(np.maximum(problem.excess(self._eta[:, 0]), 0))  # type: ignore[arg-type]
 
         def response(x: np.ndarray) -> np.ndarray:
-            return root * _times_design(problem, self._covariance_times(x[:, None]))[:, 0]
+            return root * times_design(problem, self._covariance_times(x[:, None]))[:, 0]
 
         matrix = LinearOperator((len(c),) * 2, lambda x: x - response(root * x), dtype=float)
         solved, failed = cg(matrix, response(c[:, 0]), rtol=1e-8, maxiter=300)
@@ -189,11 +180,9 @@ class _Scalar:
             system = system.plus_gram(moved.design, self._weights)
         total -= 1j * half * self._system.change(system)
         if _is_complex(moved.design, moved.covariates, moved.mean, moved.offset):
-            eta = moved.prior_mean()[:, None] + _times_design(moved, self._z)
-            total += np.sum(self._on_eta * eta + self._slope * _times_design(moved, self._s))
-            total -= half * np.sum(
-                self._weights[..., None] * _times_design(moved, self._trend) ** 2
-            )
+            eta = moved.prior_mean()[:, None] + times_design(moved, self._z)
+            total += np.sum(self._on_eta * eta + self._slope * times_design(moved, self._s))
+            total -= half * np.sum(self._weights[..., None] * times_design(moved, self._trend) ** 2)
         if _is_complex(moved.noise_sd):
             total += Normal(moved.noise_sd[..., None]).log_prob(_columns(moved), self._eta).sum()
             total -= half * np.sum(self._variances[:, 0] / moved.noise_sd**2)
@@ -207,9 +196,3 @@ class _Scalar:
 def _columns(problem: Problem) -> Any:
     """The data, with a column for each replicate."""
     return problem.y.reshape(-1, problem.y.shape[-1]).T
-
-
-def _times_design(problem: Problem, z: tuple) -> Any:
-    """Bz, for columns of the field and of the coefficients."""
-    trend = join_columns(problem.covariates, flat_effects(problem.precision, problem.design))
-    return problem.design._apply(z[0]) + (0 if trend is None else trend @ z[1])

@@ -72,14 +72,18 @@ class Problem:
         mean = mean if self.offset is None else mean + self.offset
         return mean if self.likelihood is None or self.on_host else mean.astype(self.y.dtype)
 
+    def trend(self) -> Array | None:
+        """The columns that have a flat prior: the covariates, then the field's flat directions."""
+        if self.design is None:
+            return None
+        return join_columns(self.covariates, flat_effects(self.precision, self.design))
+
     def observed(self, eta: Array | None = None) -> Observed:
         """The distribution of `gaussian_y`. Other data than Gaussian ones are expanded about η."""
-        mean, sd, trend = self.prior_mean(), self.noise_sd, None
+        mean, sd, trend = self.prior_mean(), self.noise_sd, self.trend()
         if eta is not None:
             sd, pseudo = self.pseudo_data(eta)
             mean = mean - pseudo
-        if self.design is not None:
-            trend = join_columns(self.covariates, flat_effects(self.precision, self.design))
         return Observed(self._marginal(sd), mean, mean[:, None][:, :0] if trend is None else trend)
 
     @property

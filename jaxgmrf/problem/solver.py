@@ -9,11 +9,12 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxgmrf._checks import require_key
-from jaxgmrf._compile import jit, portable
+from jaxgmrf._compile import portable
 from jaxgmrf._devices import Devices
 from jaxgmrf._host import generator, host_work, stop_gradient, to_host, to_jax, xp
 from jaxgmrf._progress import counted
@@ -33,6 +34,7 @@ from jaxgmrf.operators.host import HostMatrix
 from jaxgmrf.problem.binding import bind
 from jaxgmrf.problem.density import Observed, log_density
 from jaxgmrf.problem.host import PriorDeterminant, choose_host, on_host
+from jaxgmrf.problem.joint import Joint
 from jaxgmrf.problem.marginal import State
 from jaxgmrf.problem.mode import Accuracy, cold_start, find_mode, mode_of
 from jaxgmrf.problem.problem import Problem
@@ -45,6 +47,8 @@ from jaxgmrf.summaries.prediction import Prediction
 
 #: Draws are made so many at a time, so that any number of them shares one program.
 DRAWS_AT_ONCE = 16
+#: A start within so many sds of the mode leaves one of Newton's steps to take.
+_START_ERROR = 0.1
 #: Beyond this condition the device takes over, since it refines its solves with the matrix's roots.
 _HOST_CONDITION = 1e10
 
@@ -72,7 +76,7 @@ def solver_for(model: Any, y: Array, request: Request, start: Any = None, *other
     """
     problem = bind(model, y, request.but(host=not (is_staging() or is_traced(model, y, others))))
     choice = choose_host(problem, request.but(host=not is_traced(others)))
-    dtype = jax.numpy.result_type(problem.dtype, problem.y)
+    dtype = jnp.result_type(problem.dtype, problem.y)
     start = start if np.shape(start) == problem.y.shape else None
     if choice is not None:
         with host_work():
@@ -103,7 +107,7 @@ class Solver:
 
     problem: Problem
     request: Request
-    #: That of the answers. The host works in float64 whatever it is.
+    #: The floating-point type of the answers. The host works in float64 whatever it is.
     dtype: Any
     #: The error that its solves may have, in sds; None for a precise and differentiable answer.
     error: float | None = None
@@ -138,12 +142,26 @@ class Solver:
 
         After a failure, `afresh` keeps nothing but the last sound mode.
         """
-        start = self.start if self._earlier or self._search[1] else self.mode
+        start = self.start
+        if start is not None and not (self._earlier or self._search[1]):
+            start = self.mode if afresh else self.towards_mode(problem, _START_ERROR)[0]
         earlier = [self._latest.afresh() if afresh else self._latest]
         return Solver(problem, self.request, self.dtype, error, start, recheck, earlier)
 
+    @_guarded
+    def towards_mode(self, nearby: Problem, error: float) -> tuple[Array, bool]:
+        """Where to seek a nearby problem's mode, and whether that is within `error` sds of it."""
+        if not (nearby.on_host and nearby.concave):  # a longer step could reach another mode
+            return self.mode, False
+        return self.joint.towards_mode(nearby, self.mode, error)
+
+    @functools.cached_property
+    def joint(self) -> Joint:
+        """For a problem on the host."""
+        return Joint.of(self.solved, self._route(Question.SOLVE))
+
     def _workspace(self, data: Observed) -> Workspace:
-        """That of the final solve."""
+        """The workspace for the solve at the mode."""
         if self._earlier:
             return self._earlier.pop().successor(data.marginal, self.recheck)
         work = self.request.work._replace(
@@ -166,7 +184,9 @@ class Solver:
             error = float(min(self.error, 0.3)) / 3  # NumPy's kind of number would compile again
             accuracy = Accuracy(statistical_tolerance(error, len(start)), error)
         elif problem.on_host:
-            accuracy = Accuracy.precise(float, len(start))._replace(error=1e-6)
+            accuracy = Accuracy(
+                precise_tolerance(float, len(start)), 1e-6
+            )  # float64, whatever JAX's
             self._earlier.append(self._workspace(problem.observed(start)))
         else:
             return mode_of(problem, jax.lax.stop_gradient(start))
@@ -226,11 +246,8 @@ class Solver:
         """The log marginal likelihood of each replicate; and log det S, which it holds -½ of."""
         eta = self.checked_mode() if options.strict else self.mode
         if not self.problem.on_host:
-            data, correction = (
-                _expanded(self.problem, eta)
-                if eta is not None
-                else (self.problem.observed(), self.problem.filler)
-            )
+            data = self.problem.observed(eta)
+            correction = self.problem.filler if eta is None else _correction(self.problem, eta)
             y, status = self.problem.gaussian_y, self._search[1]
             found, determinant = log_density(data, y, correction, status, key, options)
             return found, determinant.value
@@ -261,7 +278,7 @@ class Solver:
         return design if lift is None else design @ lift if design else lift
 
     def _route(self, question: Question, design: Operator | None = None) -> Route:
-        """That of the field's posterior precision, given the coefficients."""
+        """The route of the field's posterior precision, given the coefficients."""
         if not self.problem.by_covariance:
             return self.solved.workspace.route("system", question)
         problem, sd = self.problem, self.solved.data.marginal.noise_sd()
@@ -335,9 +352,7 @@ class Means(NamedTuple):
     estimates: Estimates
 
 
-@jit
-def _expanded(problem: Problem, eta: Array) -> tuple[Observed, Array]:
-    return problem.observed(eta), problem.correction(eta)
+_correction = portable(Problem.correction)
 
 
 @portable

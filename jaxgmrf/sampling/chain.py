@@ -17,7 +17,7 @@ from jaxgmrf._compile import jit, jit_with
 from jaxgmrf._progress import progress_bar
 from jaxgmrf._pytree import is_staging, is_traced, knows
 from jaxgmrf._status import describe, raise_on_failure, worst
-from jaxgmrf.inputs.covariates import count_coefficients, flat_effects, join_columns
+from jaxgmrf.inputs.covariates import count_coefficients
 from jaxgmrf.inputs.images import data_of
 from jaxgmrf.krylov.tolerances import precise_tolerance
 from jaxgmrf.models.latent_gaussian import ONE_SOLVE, LatentGaussian
@@ -158,8 +158,7 @@ def _as_target(problem: Problem) -> tuple[Target, Operator | None]:
             root = root_of(covariance)
     if root is not None:
         precision, design = Diagonal(jnp.ones((), problem.y.dtype), root.shape[1]), design @ root
-    y, offset = problem.y, problem.prior_mean()
-    trend = join_columns(problem.covariates, flat_effects(problem.precision, problem.design))
+    y, offset, trend = problem.y, problem.prior_mean(), problem.trend()
     trend = y[:, None][:, :0] if trend is None else trend
     return Target(precision, design, trend, offset, problem.likelihood, y, problem.method), root
 
