@@ -19,7 +19,7 @@ from jaxgmrf.operators.patterns import Pattern
 _WHOLE = 128
 #: What a front costs beyond its arithmetic, in flops: in all, and for each entry that it passes on.
 _PER_FRONT, _PER_ENTRY = 6e5, 60
-#: So few columns are solved one at a time, since for several BLAS first copies each block.
+#: Up to this many columns are solved one at a time, since for several BLAS copies each block.
 _NARROW = 2
 
 
@@ -91,6 +91,7 @@ def host_plan(pattern: Pattern) -> HostPlan:
     of_border, nodes = np.divmod(fronts.borders, size)
     pivots, widths = (np.bincount(x, minlength=count).tolist() for x in (tree.owner, of_border))
     heirs, parents = np.arange(count), tree.parent.tolist()
+    # From the leaves up, a front joins its parent if the two are cheaper as one.
     for child in range(count - 1, 0, -1):
         parent = parents[child]
         apart = _flops(pivots[child], widths[child]) + _flops(pivots[parent], widths[parent])

@@ -9,15 +9,33 @@ from __future__ import annotations
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxgmrf._compile import jit_with
-from jaxgmrf._host import to_host
+from jaxgmrf._host import host_work, to_host
 from jaxgmrf._pytree import pytree
-from jaxgmrf.likelihoods.base import Likelihood, Masked, for_each_row
+from jaxgmrf.likelihoods.base import Custom, Likelihood, Masked, for_each_row
 from jaxgmrf.likelihoods.composed import Stack
 from jaxgmrf.likelihoods.continuous import Normal
 from jaxgmrf.operators.base import is_floating
+
+
+def suits_host(likelihood: Likelihood | None, y: Any) -> bool:
+    """A user's own function was recorded for arrays of one type, and cannot be widened."""
+    parts = jax.tree.leaves(likelihood, lambda node: isinstance(node, Custom))
+    own = [part for part in parts if isinstance(part, Custom)]
+    floats = filter(is_floating, jax.tree.leaves((own, y)))
+    return not own or all(jnp.result_type(leaf) == np.float64 for leaf in floats)
+
+
+def evaluated(method: str, likelihood: Likelihood, *arrays: Any) -> Any:
+    """A method's value for concrete arrays, as NumPy's, by the host if that suits."""
+    if not suits_host(likelihood, arrays[0]):
+        with jax.core.eval_context():
+            return to_host(_value(method, likelihood, *arrays))
+    with host_work():
+        return getattr(for_host(likelihood), method)(*to_host(arrays))
 
 
 def for_host(likelihood: Likelihood) -> Likelihood:

@@ -14,12 +14,14 @@ from jax import Array
 from jaxgmrf._checks import deferred_checks
 from jaxgmrf.fields.gmrf import GMRF
 from jaxgmrf.fields.placement import placed
+from jaxgmrf.inputs.covariates import Trend, flat_covariates
 from jaxgmrf.likelihoods.base import Custom
 from jaxgmrf.models.latent_gaussian import Model
 from jaxgmrf.objective.program import TreeMap
 from jaxgmrf.operators.function import Function
+from jaxgmrf.operators.sparse import Triplets
 
-#: What a field's placement may hold of its parameters.
+#: The attributes of a field's `Placement` that may depend on the parameters.
 _TRACED_NOTES = "decay", "alpha", "sigma", "anisotropy"
 
 
@@ -49,6 +51,11 @@ class ModelMap:
         arrays = (x for x in self._map.at(start).moving if x.is_fully_addressable)  # type: ignore[attr-defined]
         if not all(np.isfinite(np.asarray(array)).all() for array in arrays):
             self.check_start()
+        if isinstance(first := self.first, GMRF):
+            return
+        # The trace could not check columns that depend on the parameters.
+        if trend := Trend.of(first.field, first.A, flat_covariates(first), first._header):
+            trend.require_identified()
 
     def check_start(self) -> None:
         """Build with concrete values, so that what a trace turns into NaN raises with its cause."""
@@ -68,8 +75,7 @@ class ModelMap:
 
     def final(self, theta: Array) -> Any:
         """The model for a result, with the warnings that building it there would give."""
-        if any(map(_is_function, jax.tree.leaves(self.first, _is_function))):
-            # A function that closes over traced values is stored as a trace, which cannot be saved.
+        if any(map(_differs_if_traced, jax.tree.leaves(self.first, _differs_if_traced))):
             return self._build(self._constrain(theta))
         for check, values in zip(self._checks, self._map.at(theta).join()[2], strict=True):
             check(np.asarray(values))
@@ -80,5 +86,6 @@ def _field_of(model: Model) -> GMRF:
     return model if isinstance(model, GMRF) else model.field
 
 
-def _is_function(node: Any) -> bool:
-    return isinstance(node, Function | Custom)
+def _differs_if_traced(node: Any) -> bool:
+    """A traced function cannot be saved, and traced points give a design with no pattern."""
+    return isinstance(node, Function | Custom | Triplets)

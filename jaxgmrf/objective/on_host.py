@@ -129,7 +129,7 @@ def _is_complex(*trees: Any) -> bool:
 
 
 class _Scalar:
-    """The function above. It gives its imaginary part, and skips what a step left real."""
+    """The scalar of the module's docstring. A call gives its imaginary part after a step."""
 
     def __init__(self, solver: Solver) -> None:
         self._solver, problem = solver, solver.problem

@@ -31,6 +31,9 @@ _STORED = Zero | Diagonal | Dense | Sparse | Stencil | ShiftedLaplacian
 _BLOCKS = BlockDiagonal | algebra.SideBySide | algebra.Stacked
 _PRODUCTS = algebra.Product | algebra.Gram | algebra.Kronecker | Congruence
 _COMPOSED = _BLOCKS | _PRODUCTS | algebra.Scaled | algebra.Sum | algebra.Transposed
+#: A product's terms are listed up to so many for each entry of its factors. Beyond that SciPy
+#: multiplies them, or BLAS if both have entries in over this share of their places.
+_MOST_LISTED, _FULL = 8, 0.05
 
 
 class NoEntries(Exception):
@@ -156,7 +159,7 @@ def _part(name: str, index: int, operator: Operator) -> Operator:
 
 
 def _given(*matrices: Terms) -> list[Terms]:
-    """The same places, for values that are passed as they are."""
+    """The same matrices, whose argument is then the values that they share."""
     return [terms._replace(values=np.asarray) for terms in matrices]
 
 
@@ -176,9 +179,25 @@ def matches(left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray
 
 def product(left: Terms, right: Terms) -> Terms:
     """Those of a matrix product, whose factors take their values from the same argument."""
-    a, b = matches(left.columns, right.rows)
+    shared = max(left.columns.max(initial=0), right.rows.max(initial=0)) + 1
+    count = np.bincount(right.rows, minlength=shared)[left.columns].sum()
+    if count <= _MOST_LISTED * (len(left.rows) + len(right.rows)):
+        a, b = matches(left.columns, right.rows)
+        return Terms(
+            left.rows[a],
+            right.columns[b],
+            lambda x: left.values(x).take(a) * right.values(x).take(b),
+        ).merged()
+
+    def multiplied(first: np.ndarray, second: np.ndarray) -> Any:
+        a = sp.coo_array((first, (left.rows, left.columns)), (left.rows.max() + 1, shared))
+        b = sp.coo_array((second, (right.rows, right.columns)), (shared, right.columns.max() + 1))
+        is_full = all(x.nnz > _FULL * x.shape[0] * x.shape[1] for x in (a, b))
+        return a.toarray() @ b.toarray() if is_full else a.tocsr() @ b.tocsr()
+
+    rows, columns = multiplied(np.ones(len(left.rows)), np.ones(len(right.rows))).nonzero()
     return Terms(
-        left.rows[a], right.columns[b], lambda x: left.values(x).take(a) * right.values(x).take(b)
+        rows, columns, lambda x: multiplied(left.values(x), right.values(x))[rows, columns]
     ).merged()
 
 

@@ -20,8 +20,9 @@ from jaxgmrf.operators.entries import Terms, entries_of, matches, product, spell
 from jaxgmrf.operators.patterns import MatrixPattern, Pattern
 from jaxgmrf.operators.subspace import NullSpace
 
-#: The pairs of entries within a row are listed for rows up to this long.
-_LONGEST_LISTED = 32
+#: The pairs of entries within a row are listed for rows up to this long, and for longer ones until
+#: there are so many.
+_LONGEST_LISTED, _MOST_PAIRS = 32, 10_000_000
 
 
 class Structure:
@@ -33,7 +34,7 @@ class Structure:
         """`symmetric` is True if that is certain. `blocks` has the sizes of joined fields."""
         self.rows, self.columns, self.values = terms.merged()
         self.shape, self.symmetric, self.blocks = shape, symmetric, blocks or shape[:1]
-        #: Its layout in a factor, by that factor's pattern. It lasts just as long as this does.
+        #: The host's route keeps here where the entries go in a factor.
         self.kept: dict[Hashable, Any] = {}
         starts = np.searchsorted(self.rows, np.arange(shape[0] + 1))
         self._blank = sp.csr_array((np.ones(len(self.rows)), self.columns, starts), shape)
@@ -59,8 +60,10 @@ class Structure:
 
     @functools.cached_property
     def wide(self) -> np.ndarray:
-        """Which rows are too long for `pairs`."""
-        return np.diff(self._blank.indptr) > _LONGEST_LISTED
+        """Which rows are too long for `pairs`, or so full that dense algebra is quicker."""
+        ranked = np.sort(lengths := np.diff(self._blank.indptr).astype(np.int64))
+        longest = ranked[np.cumsum(ranked**2) <= _MOST_PAIRS].max(initial=_LONGEST_LISTED)
+        return (lengths > longest) | (lengths > max(8, self.shape[1] / 4))
 
     @functools.cached_property
     def pairs(self) -> tuple[np.ndarray, np.ndarray]:
@@ -168,17 +171,18 @@ def _product_of(left: Structure, right: Structure) -> Structure:
 
 @functools.lru_cache(maxsize=4)
 def _sum_with_gram(precision: Structure, design: Structure) -> Structure:
-    (first, second), wide = design.pairs, np.flatnonzero(design.wide)
-    owners, long_rows = design.rows[first], design.filled(np.ones(len(design.rows)))[wide]
-    i, j = (long_rows.T @ long_rows).tocoo().coords
+    first, second = design.pairs
+    owners, long = design.rows[first], np.flatnonzero(design.wide[design.rows])
+    i, j = design.rows[long], design.columns[long]
+    of_wide = product(
+        Terms(j, i, lambda given: given[1].values[long]),
+        Terms(i, j, lambda given: given[1].values[long] * given[2][i]),
+    )
 
     def values(given: tuple[HostMatrix, HostMatrix, np.ndarray]) -> np.ndarray:
         Q, A, weights = given
-        parts = [Q.values, A.products * weights.take(owners)]
-        if len(i):
-            parts.append((A.matrix[wide].T @ (A.matrix[wide] * weights[wide, None])).tocsr()[i, j])
-        return np.concatenate(parts)
+        return np.concatenate([Q.values, A.products * weights.take(owners), of_wide.values(given)])
 
-    rows = np.concatenate([precision.rows, design.columns[first], i])
-    columns = np.concatenate([precision.columns, design.columns[second], j])
+    rows = np.concatenate([precision.rows, design.columns[first], of_wide.rows])
+    columns = np.concatenate([precision.columns, design.columns[second], of_wide.columns])
     return Structure(Terms(rows, columns, values), precision.shape, precision.symmetric)

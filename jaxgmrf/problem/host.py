@@ -22,7 +22,7 @@ from jaxgmrf._status import Status
 from jaxgmrf.cholesky.factor import bare
 from jaxgmrf.krylov.cg import ROUNDING_LIMIT
 from jaxgmrf.likelihoods.base import Likelihood
-from jaxgmrf.likelihoods.host import for_host
+from jaxgmrf.likelihoods.host import for_host, suits_host
 from jaxgmrf.operators.algebra import Gram, Sum
 from jaxgmrf.operators.base import DENSE_LIMIT, Operator
 from jaxgmrf.operators.elementary import Dense, Diagonal
@@ -47,7 +47,7 @@ _CLOSED_FORM_PAYS = 10_000
 
 
 class HostChoice(NamedTuple):
-    """The decision for the host."""
+    """Stands for the decision to solve a problem on the host."""
 
     #: The pattern of the factor, or None for that of the entries themselves.
     cover: Pattern | None
@@ -68,7 +68,8 @@ def choose_host(problem: Problem, request: Request) -> HostChoice | None:
 
 
 def _may_use_host(problem: Problem, request: Request) -> bool:
-    return request.host and request.sparse and jax.default_backend() == "cpu"
+    allowed = request.host and request.sparse and jax.default_backend() == "cpu"
+    return allowed and suits_host(problem.likelihood, problem.y)
 
 
 def _factor(problem: Problem, request: Request) -> HostChoice | None:
@@ -122,7 +123,10 @@ class Determinant(NamedTuple):
 
     @classmethod
     def of(cls, operator: Operator, weight: Any = 1.0, squared: bool = False) -> Determinant:
-        """The constant is NaN if the pieces cannot show that the matrix is definite."""
+        """Split into the blocks and factors of the matrix, as far as it has any.
+
+        The constant is NaN if one with a closed form is not definite, unless that enters `squared`.
+        """
         if isinstance(operator, Diagonal):  # it is common, and needs no program
             logs = xp.log(abs(operator.entries) if squared else operator.entries)
             return cls(weight * operator.size * logs.mean(), [], [])
@@ -208,7 +212,10 @@ class PriorDeterminant:
 
     @functools.cached_property
     def _routes(self) -> tuple[list[OnHost], bool]:
-        """Also whether they are the pieces'. Indefinite pieces can have a definite product."""
+        """The routes of the `Determinant`'s matrices, and True; or that of Q itself, and False.
+
+        Q is taken whole if one of them fails, since indefinite factors can have a definite product.
+        """
         constant, _, matrices = self.problem.determinant
         routes = list(map(OnHost, matrices))
         if np.isfinite(constant) and not any(route.setup_status() for route in routes):

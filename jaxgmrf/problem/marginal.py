@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgmrf._host import xp
+from jaxgmrf._host import in_jax, xp
 from jaxgmrf._pytree import pytree, static
 from jaxgmrf.operators.algebra import add, weighted_gram
 from jaxgmrf.operators.arrays import matmul
@@ -176,7 +176,9 @@ class Latent(Marginal):
         )
 
     def determinant_offset(self) -> Array:
-        return 2 * self.size * xp.log(self.sd).mean()
+        offset = 2 * self.size * xp.log(self.sd).mean()
+        # The mean of Python's own numbers is float64, whatever the model's type.
+        return offset.astype(self.dtype) if in_jax(offset) else offset
 
     def lift(self, weights: Array) -> Array:
         return self.design.T._apply(weights)

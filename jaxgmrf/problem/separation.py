@@ -9,11 +9,10 @@ import scipy.linalg
 import scipy.optimize
 from jax import Array
 
-from jaxgmrf._host import host_work, to_host
 from jaxgmrf._status import ConvergenceError
 from jaxgmrf.inputs.covariates import Trend, unit_columns
 from jaxgmrf.likelihoods.base import Likelihood
-from jaxgmrf.likelihoods.host import for_host
+from jaxgmrf.likelihoods.host import evaluated
 
 #: Moves of η below this share of the largest are rounding, or the linear program's tolerance.
 _NEGLIGIBLE = 1e-6
@@ -27,8 +26,7 @@ class SeparationError(ConvergenceError, ValueError):
 
 def require_finite_mode(trend: Trend, likelihood: Likelihood, y: Array) -> None:
     """Refuse columns that the informative rows cannot tell apart, or that separate the data."""
-    with host_work():
-        may_fall, may_rise = map(np.asarray, for_host(likelihood)._free_ends(to_host(y)))
+    may_fall, may_rise = evaluated("_free_ends", likelihood, y)
     informative = ~(may_fall & may_rise)
     if not informative.all():
         trend.require_identified(informative)

@@ -28,7 +28,7 @@ from jaxgmrf.linalg.covariance import Conditioned, Inverse
 from jaxgmrf.linalg.logdet import Options
 from jaxgmrf.linalg.variances import variances_of
 from jaxgmrf.operators.arrays import matmul
-from jaxgmrf.operators.base import Operator
+from jaxgmrf.operators.base import Operator, is_floating
 from jaxgmrf.operators.facts import inverse_of
 from jaxgmrf.operators.host import HostMatrix
 from jaxgmrf.problem.binding import bind
@@ -76,7 +76,8 @@ def solver_for(model: Any, y: Array, request: Request, start: Any = None, *other
     """
     problem = bind(model, y, request.but(host=not (is_staging() or is_traced(model, y, others))))
     choice = choose_host(problem, request.but(host=not is_traced(others)))
-    dtype = jnp.result_type(problem.dtype, problem.y)
+    floats = filter(is_floating, jax.tree.leaves((problem.y, request.design, others)))
+    dtype = jnp.result_type(problem.dtype, *floats)
     start = start if np.shape(start) == problem.y.shape else None
     if choice is not None:
         with host_work():
@@ -260,7 +261,7 @@ class Solver:
         return self.out(Estimate(*parts)), determinant
 
     def host_log_likelihoods(self) -> tuple[Any, Any]:
-        """The same two on the host, in float64 and with no checks."""
+        """Each replicate's log-likelihood and log det S, on the host: in float64, and unchecked."""
         data, estimates = self.solved.data, self.solved.estimates
         determinant = data.marginal.determinant_offset() - self.prior_determinant.value
         if self.problem.design is not None:

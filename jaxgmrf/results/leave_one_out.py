@@ -17,8 +17,9 @@ from jaxgmrf.inputs.covariates import own_rows
 from jaxgmrf.krylov.tolerances import statistical_tolerance
 from jaxgmrf.likelihoods.base import NODES, WEIGHTS
 from jaxgmrf.likelihoods.continuous import Normal
+from jaxgmrf.likelihoods.host import evaluated
 from jaxgmrf.problem.solver import DRAWS_AT_ONCE, Solver, solver_for
-from jaxgmrf.results.mixture import Component, Mixture, log_densities
+from jaxgmrf.results.mixture import Component, Mixture
 from jaxgmrf.routes.request import Request, Work
 from jaxgmrf.summaries.tables import as_frame
 
@@ -132,7 +133,7 @@ def _predictive(
     narrowing = np.sqrt(noise / (variance + noise))
     z = shift + NODES[:, None] * narrowing
     ratio = np.log(WEIGHTS[:, None] * narrowing) + (NODES[:, None] ** 2 - z**2) / 2
-    density = special.logsumexp(ratio + log_densities(likelihood, y, mean + sd * z), 0)
+    density = special.logsumexp(ratio + evaluated("log_prob", likelihood, y, mean + sd * z), 0)
     wide = np.broadcast_to(_LEVELS[:, None], (len(_LEVELS), len(y)))
     z = np.sort(np.vstack([wide, shift + 1.5 * wide * narrowing]), axis=0)
     chances = np.diff(special.ndtr((z[1:] + z[:-1]) / 2), axis=0, prepend=0, append=1)

@@ -11,13 +11,12 @@ import numpy as np
 from jax import Array
 
 from jaxgmrf._checks import as_count, require_choice, require_memory
-from jaxgmrf._host import host_work, to_host
 from jaxgmrf._progress import counted
 from jaxgmrf.fields.gmrf import GMRF
 from jaxgmrf.inputs.covariates import count_coefficients
 from jaxgmrf.likelihoods.base import Likelihood
 from jaxgmrf.likelihoods.continuous import Normal
-from jaxgmrf.likelihoods.host import for_host
+from jaxgmrf.likelihoods.host import evaluated
 from jaxgmrf.likelihoods.links import Link
 from jaxgmrf.models.latent_gaussian import LatentGaussian, Model
 from jaxgmrf.models.linear_gaussian import LinearGaussian, as_offset
@@ -139,17 +138,13 @@ class JointDraws:
             )
             if model.covariates is not None:
                 eta += self.coefficients @ np.asarray(model.covariates).T
-            found[rows] = log_densities(part.likelihood, part.likelihood._filled(y), eta)[rows]
+            found[rows] = evaluated("log_prob", part.likelihood, part.likelihood._filled(y), eta)[
+                rows
+            ]
         return found[:, seen]
 
     def __repr__(self) -> str:
         return f"JointDraws({len(self.field):,} draws of {self.field.shape[1]:,} nodes)"
-
-
-def log_densities(likelihood: Likelihood, y: np.ndarray, etas: np.ndarray) -> Any:
-    """Those of each observation, for each row of `etas`."""
-    with host_work():
-        return for_host(likelihood).log_prob(*to_host((y, etas)))
 
 
 def require_noisy(model: Model) -> LinearGaussian | LatentGaussian:

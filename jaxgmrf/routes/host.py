@@ -22,7 +22,7 @@ from jaxgmrf.operators.patterns import Pattern
 from jaxgmrf.routes.base import Choose, Route, exact_draws, exact_variances
 from jaxgmrf.routes.request import Question, Request
 
-#: The pivots tell a matrix's condition to within this factor.
+#: A guess at the condition from the pivots is trusted only if it is this far below a limit.
 _DOUBT = 100
 #: The most numbers that solves for the rows of a design hold at a time: 32 MB.
 _CHUNK = 4_000_000
@@ -47,7 +47,7 @@ class OnHost(Route):
 
     @functools.cached_property
     def _factor(self) -> tuple[HostFactor, Subspace, np.ndarray]:
-        """Also the diagonal of the matrix that was factorised."""
+        """The pinned matrix's factor, what a null space changes, and that matrix's diagonal."""
         plan, null = self._plan, self.operator.null
         panels = np.bincount(self._places, self._shares * self.operator.values, plan.numbers)
         entries = panels[plan.diagonal]
@@ -62,7 +62,7 @@ class OnHost(Route):
     def condition_exceeds(self, limit: float) -> bool:
         """Whether the weakest mode magnifies the entries' rounding more than so many times."""
         factor, _, entries = self._factor
-        # A mode that is spread over all the nodes shows in one pivot, but so many times weaker.
+        # A weak mode that is spread over n nodes leaves a pivot of n times its eigenvalue.
         if _DOUBT * len(entries) * np.max(entries / factor.pivots) < limit:
             return False
         x = factor.solve(b := np.sqrt(entries)[:, None] * host_noise(len(entries))[:, :1])
@@ -151,8 +151,10 @@ def _layout(structure: Structure, cover: Pattern | None) -> tuple[HostPlan, np.n
     """The plan; each entry's place in its panels; and its share there, beside its mirror image."""
     if (found := structure.kept.get(cover)) is None:
         plan = host_plan(cover or structure.pattern)
-        places = plan.locate(structure.rows, structure.columns)
-        assert places.min(initial=0) >= 0, "the pattern misses an entry"
+        if (places := plan.locate(structure.rows, structure.columns)).min(initial=0) < 0:
+            # A small operator that was formed whole has zeros outside the pattern that it states.
+            plan = host_plan(structure.pattern)
+            places = plan.locate(structure.rows, structure.columns)
         shares = np.where(structure.rows == structure.columns, 1, 0.5)
         structure.kept = {cover: (found := (plan, places, shares))}
     return found

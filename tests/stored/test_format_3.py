@@ -24,9 +24,9 @@ def test_a_pickle_of_every_kind(stored):
         np.testing.assert_allclose(saved.numbers(name, item), expected, 1e-7, 1e-12, err_msg=name)
 
 
-def test_a_pickled_chain_has_its_samples_and_its_hierarchies(stored):
+def test_a_pickled_chain_has_its_samples_and_its_state(stored):
     mcmc, _ = stored["chain"]
-    assert all(anchor.preconditioners for anchor in mcmc.last_state.anchors.values())
+    assert mcmc.last_state.i == 200 and set(mcmc.last_state.anchors) == {"x", "y"}
     assert abs(np.log(mcmc.get_samples()["scale"] / 2).mean()) < 0.15
 
 
