@@ -9,7 +9,8 @@ PYTEST := $(ALLOCATOR) $(BIN)/python -m pytest $(PYTEST_OPTIONS)
 SUBSET := tests/test_properties.py tests/test_public_interface.py tests/test_memory.py \
 	tests/test_devices.py tests/stored tests/operators tests/numpyro/test_kernel.py \
 	tests/inference/test_log_likelihood.py tests/inference/fitting/test_endings.py \
-	tests/inference/nested/test_infer.py
+	tests/inference/nested/test_infer.py tests/inference/test_factors.py \
+	tests/inference/test_first_answer.py tests/inference/test_host_limits.py tests/cholesky/test_host.py
 
 .PHONY: demo test test-slow test-manual test-all test-subset test-lowest lint site bench bench-methods
 

@@ -8,6 +8,7 @@ from pathlib import Path
 
 SYNTHETIC = ("matvecs", "small", "determinants", "gradients", "volume", "scaling", "nested")
 ON_DATA = ("modis", "cholesky", "routes", "cold_start", "competition", "large_posteriors")
+ON_DATA += ("tmb", "first_answers")
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("data", nargs="?", type=Path, help="the folder of real data")

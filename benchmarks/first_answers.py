@@ -1,5 +1,5 @@
 """The wait for a first answer in a new process, with no disk cache and imports not counted: the
-README's first example, and a disease map that is then given one more covariate.
+README's first example, and a disease map that is then given one more covariate. Also warm large fits.
 
 Given another checkout, it runs the same programs on that one too, so they use only public names.
 """
@@ -56,6 +56,24 @@ for name, (build, X) in {"BYM2": plain, "BYM2, warm": plain, "one more covariate
         jax.block_until_ready((risk.mean, risk.sd, loo.pit))
 """
 
+#: The fits that iterate. Each is run once to compile, and then timed.
+LARGE = """
+from benchmarks import modis, volume
+from benchmarks.matern_fits import our_fit
+
+table = pd.read_csv(sys.argv[1])
+seen = (table["split"] == "train").to_numpy()
+y = table["temp"].to_numpy()[seen]
+cases = {
+    "MODIS": (seen.reshape(300, 500), y - y.mean(), modis.START),
+    "50³": (*volume.simulate(50), volume.START),
+}
+for name, case in cases.items():
+    our_fit(*case, 0)
+    with measured(name):
+        our_fit(*case, 0), our_fit(*case, 1)
+"""
+
 
 def run(checkout: Path, code: str, *arguments: Path) -> dict[str, float]:
     """Print what the code measures in a new process, and return the seconds."""
@@ -75,7 +93,8 @@ def report(checkout: Path, data: Path) -> dict[str, float]:
     print(checkout, flush=True)
     block = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[0]
     readme = run(checkout, README.format(block=block))
-    return readme | run(checkout, TRACTS, data.resolve() / "nyc_tracts")
+    large = run(checkout, LARGE, data.resolve() / "modis" / "satellite.csv.gz")
+    return readme | run(checkout, TRACTS, data.resolve() / "nyc_tracts") | large
 
 
 if __name__ == "__main__":
@@ -88,5 +107,7 @@ if __name__ == "__main__":
         theirs = report(args.other, args.data)
         for name in ("the README", "BYM2"):
             verdict(f"{name}, times faster", theirs[name] / ours[name], 5)
+        for name in ("MODIS", "50³"):
+            verdict(f"two warm fits of {name}, times faster", theirs[name] / ours[name], 1)
     extra = ours["one more covariate"] - ours["BYM2, warm"]
     verdict("one more covariate, seconds over the warm call", extra, 1, at_most=True)

@@ -48,6 +48,7 @@ def test_shared_probes_and_draws_are_those_of_one_device():
         assert_allclose(shared, alone, rtol=1e-6, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_draws_on_a_split_grid_can_be_shared_too():
     def draws(devices):
         Q = jg.matern(jg.Grid((48, 24), devices=devices), 7.0, 1.0).precision
@@ -78,6 +79,7 @@ def largest_gather(function, *arguments):
 @pytest.mark.parametrize(
     "boundary", ["reflecting", pytest.param("periodic", marks=pytest.mark.slow)]
 )
+@pytest.mark.slow
 def test_a_grid_in_slabs_exchanges_halos_only(boundary):
     shape = (128, 40)
     seen, b = ref.clouds(shape), np.random.default_rng(0).normal(size=5120)
@@ -161,6 +163,7 @@ def assert_lowers(function, *arguments):
         assert "callback" not in module and "lapack" not in module
 
 
+@pytest.mark.slow
 def test_every_verb_and_its_gradient_lower_for_accelerators():
     with jax.enable_x64(False):
         base, b = jg.as_operator(K.astype(np.float32)), np.ones(1080, np.float32)
@@ -181,6 +184,7 @@ def test_every_verb_and_its_gradient_lower_for_accelerators():
         assert_lowers(jax.value_and_grad(verbs), 0.1)
 
 
+@pytest.mark.slow
 def test_the_steps_of_a_fit_and_of_the_chain_lower_for_accelerators():
     def model():
         p = numpyro.sample("p", dist.Normal(jnp.array([3.0, -1.0]), 0.1).to_event(1))

@@ -29,6 +29,7 @@ def few(monkeypatch):
     monkeypatch.setattr(_compile, "programs", _compile.Programs(4))
 
 
+@pytest.mark.slow
 def test_old_programs_go_and_those_in_use_stay(few, compilations):
     own = jax.jit(lambda x: x + 1)
     own(1.0)

@@ -25,6 +25,7 @@ KEY = jax.random.key(0)
     ids=["dense or not", "multigrid or not", "probes in batches or singly"],
 )
 @pytest.mark.usefixtures("matrix_free")
+@pytest.mark.slow
 def test_one_family_on_both_sides_of_a_change_of_method(shapes, methods):
     for shape, method in zip(shapes, methods, strict=True):
         Q = jg.as_operator(ref.shifted(ref.laplacian(shape), 0.2))

@@ -168,6 +168,7 @@ def dense_algebra(name):
         for verb in VERBS
     ],
 )
+@pytest.mark.slow
 def test_every_route_verb_and_transformation(name, verb, request):
     route, (C, summaries) = ROUTES[name], dense_algebra(name)
     if len(C) == LARGE:

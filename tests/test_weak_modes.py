@@ -128,6 +128,7 @@ def probed_gradient(root, shift, y, key):
     return jax.grad(log_prob)(jnp.zeros(2))
 
 
+@pytest.mark.slow
 def test_gradients(problem):
     y = problem.draws[:, 0] + 3 * np.random.default_rng(0).normal(size=SIZE)
     total, squares = 1 / problem.values + 9, (problem.vectors.T @ y) ** 2
@@ -170,6 +171,7 @@ def test_determinant_free_energies(problem):
 
 
 @pytest.mark.parametrize("shift", [1e-3, 1e-5, 1e-8])
+@pytest.mark.slow
 def test_single_precision_is_right_or_says_that_it_is_not(shift):
     problem = Problem(0)
     root = jax.tree.map(lambda x: x.astype("float32") if x.dtype == float else x, problem.root)
@@ -180,6 +182,7 @@ def test_single_precision_is_right_or_says_that_it_is_not(shift):
     assert not found.converged or np.abs((found.value - exact) / found.stderr).max() < 6
 
 
+@pytest.mark.slow
 def test_the_variances_of_a_car_that_is_nearly_intrinsic():
     Q = jg.car(jg.Graph.from_edges(expander(1201)), 0.99999).precision
     found = jg.inverse_diagonal(Q, KEY)

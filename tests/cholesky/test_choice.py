@@ -56,6 +56,7 @@ def test_what_cannot_be_factorised_is_refused_at_once():
         jg.logdet(posterior((70, 70, 70)))
 
 
+@pytest.mark.slow
 def test_a_sparse_matrix_needs_no_key_unless_the_probes_are_tuned():
     matrix = ref.shifted(ref.shuffled(ref.laplacian((35, 30))), 0.05)
     Q, exact = jg.as_operator(matrix), np.linalg.slogdet(matrix.toarray())[1]
@@ -117,6 +118,7 @@ def test_a_product_shares_its_pieces_factors_with_solves():
     assert_allclose(2 * found, np.linalg.slogdet(matrix / (2 * np.pi))[1], 1e-10)
 
 
+@pytest.mark.slow
 def test_a_gradient_in_single_entries_is_symmetric():
     def summaries(weights):
         Q = jg.stencil(dict(zip((-1, 0, 1), weights, strict=True)), (40,))

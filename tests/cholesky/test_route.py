@@ -148,6 +148,7 @@ def test_the_determinant_free_chain():
     assert abs(draws.mean() - weights @ nodes) < 4 * error < 0.05
 
 
+@pytest.mark.slow
 def test_a_small_model_can_be_made_to_iterate():
     field = jg.GMRF(jg.gram(ref.shifted(L, 0.5)))
     model = jg.LinearGaussian(field, None, 0.3, method="iterative")

@@ -120,6 +120,7 @@ def test_bad_input_is_named(call, message):
         call()
 
 
+@pytest.mark.slow
 def test_designs_are_indexed_by_row():
     points = np.random.default_rng(0).uniform(0, 3, (6, 2))
     A, mask = jg.Grid((4, 4)).projector(points), np.arange(6) % 2 == 0

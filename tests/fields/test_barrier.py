@@ -41,6 +41,7 @@ def test_the_precision(domain):
 
 
 @pytest.mark.parametrize("kind", ["grid", "mesh"])
+@pytest.mark.slow
 def test_open_water_is_matern_and_a_thin_wall_parts_it(kind):
     domain = jg.Grid((48, 40)) if kind == "grid" else jg.Mesh.from_polygon(BOX, 1.0, [WALL], 2.0)
     plain = jg.matern(domain, 12.0, 1.5)

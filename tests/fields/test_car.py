@@ -44,6 +44,7 @@ def test_every_form_of_one_graph_gives_the_same_density():
 
 
 @pytest.mark.usefixtures("matrix_free")
+@pytest.mark.slow
 def test_a_large_graph_matches_dense_algebra_for_any_rho(compilations):
     graph = jg.Graph.from_edges(np.vstack([reference.map_edges(1200), [[1200, 1201]]]), 1205)
     degrees = np.diag(dense_car(graph, 0, 1))

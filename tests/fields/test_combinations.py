@@ -24,6 +24,7 @@ SPACES = {
 
 @pytest.mark.parametrize("space", SPACES)
 @pytest.mark.usefixtures("matrix_free")
+@pytest.mark.slow
 def test_a_separable_field_has_an_exact_density_and_the_right_draws(space):
     mean = np.arange(30 * 35).reshape(30, 35) / 100
     field = jg.separable(jg.ar1(30, 0.8, mean=1.0), SPACES[space][0](), mean=mean)

@@ -127,6 +127,7 @@ def test_a_declared_null_space_is_deflated_with_its_derivatives():
     assert_allclose(slope[1], np.sum(values**2 / spectrum), rtol=0.01)
 
 
+@pytest.mark.slow
 def test_bad_input_is_named():
     L = reference.laplacian((6,))
     field = jg.GMRF(L, null_space=np.ones(6))

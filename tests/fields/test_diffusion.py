@@ -23,6 +23,7 @@ DOMAINS = {
 
 
 @pytest.mark.parametrize("name", DOMAINS)
+@pytest.mark.slow
 def test_the_precision_its_determinant_and_its_draws(name):
     domain, H = DOMAINS[name]
     given = H.diagonal() if name == "stretched torus" else H
@@ -79,6 +80,7 @@ def test_the_ends_of_the_series_have_the_variance_of_its_middle():
     assert_allclose(variances[[0, -1]], variances[[15, 15]], rtol=0.05)
 
 
+@pytest.mark.slow
 def test_float32_is_followed():
     with jax.enable_x64(False):
         Q = jg.diffusion(TIMES, GRID, 3.0, 6.0, 1.5).precision

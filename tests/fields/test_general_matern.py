@@ -42,6 +42,7 @@ SHEARED = np.array([[2.0, 0.7], [0.7, 1.0]])
         (jg.Mesh.sphere(2, 3.0), 3, "local", True),
     ],
 )
+@pytest.mark.slow
 def test_the_precision_and_its_root_match_a_dense_construction(domain, alpha, H, local):
     axes = domain.ndim if isinstance(domain, jg.Grid) else domain.vertices.shape[1]
     H = tensors(domain, axes) if isinstance(H, str) else H
@@ -108,6 +109,7 @@ def test_a_small_fractional_field_has_a_first_derivative_and_refuses_a_second():
         jax.eval_shape(jax.hessian(density), p)
 
 
+@pytest.mark.slow
 def test_large_fractional_products_and_their_derivatives_hold_for_every_exponent():
     grid, b = jg.Grid((36, 30)), np.random.default_rng(0).normal(size=1080)
 
@@ -142,6 +144,7 @@ def test_bad_arguments_are_named(arguments, message):
         jg.matern(jg.Grid((40, 30)), **{"range": 3.0, "sigma": 1.0, **arguments})
 
 
+@pytest.mark.slow
 def test_single_precision_at_long_range_is_right_or_refused():
     with jax.enable_x64(False):
         torus = jg.Grid((8, 8), boundary="periodic")

@@ -37,6 +37,7 @@ def matern():
     ],
     ids=["cholesky", "spectral", "solve", "rational", "negative term"],
 )
+@pytest.mark.slow
 def test_draws_have_the_right_covariance_in_rough_and_smooth_modes(make, dense):
     method = "iterative" if len(dense) > 1000 else "auto"
     draws = jg.GMRF(make(), mean=3.0).sample(KEY, 400, method=method)
@@ -46,6 +47,7 @@ def test_draws_have_the_right_covariance_in_rough_and_smooth_modes(make, dense):
         assert abs(np.mean(modes**2) - 1) < 4 * np.sqrt(2 / modes.size)
 
 
+@pytest.mark.slow
 def test_the_identity_as_a_black_box_gives_unit_draws():
     draws = jg.GMRF(jg.from_function(lambda _, x: x, size=10_000)).sample(KEY, (2, 1))
     assert draws.shape == (2, 1, 10_000)
@@ -53,6 +55,7 @@ def test_the_identity_as_a_black_box_gives_unit_draws():
 
 
 @pytest.mark.parametrize("make", [matern, lambda: jg.gram(K), lambda: jg.as_operator(K)])
+@pytest.mark.slow
 def test_draws_are_differentiable(make):
     operator = make()
     draw, slope = jax.jvp(
@@ -61,6 +64,7 @@ def test_draws_are_differentiable(make):
     assert_allclose(slope, -draw / 8, atol=1e-6 * np.abs(draw).max())
 
 
+@pytest.mark.slow
 def test_log_prob_matches_scipy():
     x, mean = np.random.default_rng(0).normal(size=(2, N)), np.linspace(0, 1, N)
     expected = scipy.stats.multivariate_normal(mean, np.linalg.inv(Q)).logpdf(x)

@@ -85,6 +85,7 @@ def test_graphs_too_wide_for_the_exact_recursion(monkeypatch):
     ("mainland", "slack"), [(30, 1e-6), pytest.param(1100, 1.0, marks=pytest.mark.slow)]
 )
 @pytest.mark.usefixtures("matrix_free")
+@pytest.mark.slow
 def test_bym2(mainland, slack):
     graph = archipelago(mainland)
     spatial = dense_covariance(graph, True)[0]

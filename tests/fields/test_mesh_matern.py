@@ -21,6 +21,7 @@ def dense_precision(mesh, kappa, tau, alpha):
 
 @pytest.mark.parametrize("alpha", [1, 2, 3, 4])
 @pytest.mark.usefixtures("matrix_free")
+@pytest.mark.slow
 def test_the_precision_its_determinant_and_draws(alpha):
     mesh = jg.Mesh.sphere(11, radius=6371.0)
     field, Q = (
@@ -54,6 +55,7 @@ def test_the_matern_formulas_in_flat_space(ndim, spacing, slack):
     assert_allclose(column[near] / column[node], correlation, atol=0.6 * slack)
 
 
+@pytest.mark.slow
 def test_the_matern_formulas_on_the_sphere():
     mesh, degrees = jg.Mesh.sphere(40), np.arange(3000)
     chord, column, node = covariance_with(mesh, jg.matern(mesh, 0.6, 3.0), [0.3, 0.5, 0.8])

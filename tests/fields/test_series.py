@@ -21,6 +21,7 @@ def test_independent_effects():
 
 @pytest.mark.parametrize("size", [1, 1100])
 @pytest.mark.usefixtures("matrix_free")
+@pytest.mark.slow
 def test_ar1(size):
     def covariance(p):
         return p[1] ** 2 * p[0] ** scipy.linalg.toeplitz(np.arange(size))

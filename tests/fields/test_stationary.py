@@ -25,6 +25,7 @@ def lags_of(grid):
         jg.Grid((34, 31), boundary=("periodic", "reflecting")),
     ],
 )
+@pytest.mark.slow
 def test_the_covariance_is_exact(grid):
     def kernel(d):
         return 2 * jnp.exp(-d / 1.5)
@@ -40,6 +41,7 @@ def test_the_covariance_is_exact(grid):
     )
 
 
+@pytest.mark.slow
 def test_an_anisotropic_likelihood_and_its_gradient():
     grid, y = jg.Grid((9, 8)), np.random.default_rng(0).normal(size=72)
 

@@ -14,6 +14,7 @@ POINTS[1] = POINTS[0]
 
 
 @pytest.mark.parametrize("axes", [1, 2, 3])
+@pytest.mark.slow
 def test_the_covariance_and_its_derivative_follow_the_length_scale(axes, compilations):
     points, x = 5e6 + random.random((1500, axes)), random.normal(size=1500)
 

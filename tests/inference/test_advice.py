@@ -49,6 +49,7 @@ def test_domains_with_no_edge_and_data_on_nodes_get_none():
     assert "boundary" not in advice(jg.Mesh.sphere(8, 5.0), 8.0)
 
 
+@pytest.mark.slow
 def test_the_spacing_matters_for_precise_data_and_its_remedy_ends_that():
     def real_coverage(grid, noise):
         A, B = (ref.dense(grid.projector(points)) for points in (STATIONS, NEW))

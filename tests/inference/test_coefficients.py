@@ -89,6 +89,7 @@ def test_the_same_on_the_iterative_route_and_in_chains():
     assert abs(mcmc.get_samples()["sd"].mean() - posterior.params) < 0.3 * posterior.sd
 
 
+@pytest.mark.slow
 def test_a_prior_allows_collinear_covariates_and_simulation():
     twice = np.c_[X[:, 1], X[:, 1]]
     model = jg.LinearGaussian(jg.iid(N), None, 0.3, twice, **OPTIONS)

@@ -33,6 +33,7 @@ OTHERS = {
 @pytest.mark.parametrize(
     "other", [pytest.param(n, marks=[pytest.mark.slow] * (n != "independent")) for n in OTHERS]
 )
+@pytest.mark.slow
 def test_a_field_plus_groups_plus_an_intercept(other):
     make, covariance = OTHERS[other]
     model = jg.LinearGaussian({"field": jg.matern(GRID, 4.0, 1.0), "groups": make()}, A, 0.3, ONES)

@@ -194,6 +194,7 @@ def test_a_formula_s_matrix_keeps_its_names(output):
     assert_allclose(model.predict(Y, jg.identity(N)[:2], covariates=new).mean, whole[:2])
 
 
+@pytest.mark.slow
 def test_results_are_tables_with_escaped_names():
     table = pd.DataFrame({"<b>depth</b>": DEPTH, "soil": SOIL}, index=np.arange(N) + 100)
 

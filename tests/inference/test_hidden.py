@@ -14,6 +14,7 @@ A, B, Y = RANDOM.random((25, 32)), RANDOM.random((25, 3)), RANDOM.normal(size=25
 
 
 @pytest.mark.parametrize("rho", [0.0, 0.6, 1 - 1e-9])
+@pytest.mark.slow
 def test_the_likelihood_its_slope_and_predictions_in_a_sum_of_fields(rho):
     def model(rho):
         return jg.LinearGaussian([jg.iid(3), jg.bym2(GRAPH, rho, 1.5, mean=0.2)], [B, A], 0.5)

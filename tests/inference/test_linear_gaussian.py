@@ -143,6 +143,7 @@ def test_predictions_and_the_posterior(size, request):
     assert_has_covariance(draws - mean[:n], covariance[:n, :n])
 
 
+@pytest.mark.slow
 def test_gaps_are_filled_right_however_precise_the_data():
     shape = (34, 32)
     grid, seen = jg.Grid(shape), clouds(shape)

@@ -42,6 +42,7 @@ def poisson():
 
 
 @pytest.mark.parametrize("case", [gaussian, poisson])
+@pytest.mark.slow
 def test_two_standard_errors_cover_the_exact_value(case):
     model, y, exact = case()
     estimate = jax.jit(lambda key: model.log_likelihood(y, key))
@@ -52,6 +53,7 @@ def test_two_standard_errors_cover_the_exact_value(case):
     assert abs(misses.mean()) < 0.35 and 0.7 < misses.std() < 1.15
 
 
+@pytest.mark.slow
 def test_a_tolerance_is_met_or_the_failure_shows():
     model, y, exact = gaussian()
     rough = model.log_likelihood(y, KEY)

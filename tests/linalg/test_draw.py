@@ -92,6 +92,7 @@ def test_the_papers_matrix():
     assert np.all(bound >= error) and error[-1] < 1e-4
 
 
+@pytest.mark.slow
 def test_circulant_preconditioning_does_not_feel_the_resolution():
     counts = []
     for side in (40, 160):
@@ -106,6 +107,7 @@ def test_circulant_preconditioning_does_not_feel_the_resolution():
     "choice",
     ["spectral", *(pytest.param(n, marks=pytest.mark.slow) for n in ("jacobi", "incomplete"))],
 )
+@pytest.mark.slow
 def test_a_draw_is_differentiable(choice):
     M = FACTORED[choice]() if choice == "incomplete" else choice
 

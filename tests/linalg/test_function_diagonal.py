@@ -20,6 +20,7 @@ def test_exact_routes():
 
 
 @pytest.mark.parametrize(("function", "exact"), [("log", np.log), (-1, np.reciprocal)])
+@pytest.mark.slow
 def test_the_errors_hold(function, exact):
     found = jg.function_diagonal(K, function, KEY)
     misses = found.value - VECTORS**2 @ exact(VALUES)
@@ -28,6 +29,7 @@ def test_the_errors_hold(function, exact):
     assert np.abs(misses).max() < 0.06
 
 
+@pytest.mark.slow
 def test_deterministic_probes_and_the_derivative():
     Q, probing = jg.as_operator(K), jg.Probing(distance=9, kind="deterministic")
 

@@ -27,6 +27,7 @@ def scalar(name, x):
 
 @pytest.mark.parametrize("name", FUNCTIONS)
 @pytest.mark.parametrize("method", ["auto", "iterative"])
+@pytest.mark.slow
 def test_the_tolerance_is_met_at_any_condition(name, method):
     for condition in (1.0, 1e2, 1e4, 1e6, 1e8):
         values = 7e3 * np.geomspace(1 / condition, 1, N)
@@ -77,6 +78,7 @@ def test_repeated_eigenvalues_have_a_derivative():
     assert_allclose(slope, 5 / 4)
 
 
+@pytest.mark.slow
 def test_bounds_follow_the_parameters_and_wrong_ones_are_noticed(compilations):
     K = shifted(laplacian((10, 12)), 0.1)
     operator, (values, vectors) = jg.as_operator(K), np.linalg.eigh(K.toarray())
@@ -104,6 +106,7 @@ def test_single_precision_refuses_what_it_cannot_resolve():
         jg.matrix_function(Q, "invsqrt", b.astype(np.float32), method="iterative")
 
 
+@pytest.mark.slow
 def test_logdet_by_the_rational_route_agrees_with_lanczos():
     K, key = shifted(laplacian((34, 32)), 0.1), jax.random.key(0)
     rational, lanczos = (jg.logdet(K, key, method=method) for method in ("rational", "iterative"))

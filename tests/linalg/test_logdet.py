@@ -57,6 +57,7 @@ def black_box(matrix, **known):
     [(K, "coloured", 1.0), (shuffled(K), "coloured", 1.2), (black_box(K), "hutchinson", 8.0)],
     ids=["lattice", "graph", "black box"],
 )
+@pytest.mark.slow
 def test_the_error_bar_holds(operator, method, largest_error):
     operator = jg.as_operator(operator)
     results = [jg.logdet(operator, key) for key in jax.random.split(KEY, 60)]
@@ -106,6 +107,7 @@ def test_published_tori():
     assert abs(car.value - 111_954.185) < 3 * car.stderr < 10
 
 
+@pytest.mark.slow
 def test_factors_are_estimated_apart_and_an_indefinite_one_is_no_obstacle():
     split = jg.logdet(jg.gram(-K), KEY)
     assert abs(split.value - 2 * dense_logdet(K)) < 3 * split.stderr
@@ -127,6 +129,7 @@ def test_matrices_from_other_fields(data, name, exact):
     assert max(result.stderr for result in results) < 10
 
 
+@pytest.mark.slow
 def test_failure_spoils_the_value_and_the_gradient():
     operator = black_box(K)
 
@@ -167,6 +170,7 @@ def test_new_values_do_not_recompile(compilations):
 @pytest.mark.parametrize(
     "matrix", [K, shuffled(K), K @ K], ids=["stencil", "sparse", "not dominant"]
 )
+@pytest.mark.slow
 def test_the_truncation_bound_holds_with_and_without_a_floor(matrix):
     """Deterministic probes leave only the truncation to differ from the rational rule."""
     Q, probes = jg.as_operator(matrix), jg.Probing(kind="deterministic", distance=1)

@@ -39,6 +39,7 @@ def unaided(on_lattice):
     return assess(K if on_lattice else shuffled(K), EXACT)
 
 
+@pytest.mark.slow
 def test_deterministic_probes_give_the_papers_sum():
     torus = shifted(laplacian((36, 32), "periodic"), 0.05)
     values, vectors = np.linalg.eigh(torus.toarray())
@@ -108,6 +109,7 @@ def test_a_part_that_is_taken_exactly(matrix, options, error_share, step_share):
     ],
     ids=["fourth order", "graph", "torus"],
 )
+@pytest.mark.slow
 def test_the_coarse_inverse_is_exact(matrix):
     Q = jg.as_operator(matrix)
     space = coarse_space(Q._pattern(), Q.dtype)
@@ -177,6 +179,7 @@ def test_refusals():
         jg.logdet(shifted(K, -0.002), KEY, deflate="coarse")
 
 
+@pytest.mark.slow
 def test_a_null_space_with_an_island_and_with_the_wrong_sign():
     L = sp.block_diag([laplacian(SHAPE), sp.csr_array((1, 1))], "csr")
     null = np.eye(2)[np.arange(N + 1) // N]
@@ -186,6 +189,7 @@ def test_a_null_space_with_an_island_and_with_the_wrong_sign():
         jg.logdet(jg.GMRF(-laplacian((6, 5)), null_space=np.ones(30)).precision)
 
 
+@pytest.mark.slow
 def test_a_distance_counts_the_links_of_the_factor_that_is_probed():
     probing = jg.Probing.by_decay(jg.gram(-K), 0.02, kind="deterministic")
     assert probing.distance == jg.Probing.by_decay(K, 0.02).distance

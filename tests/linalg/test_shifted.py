@@ -25,6 +25,7 @@ def test_every_shift_meets_the_tolerance(kind, route):
         assert np.all(misfit <= 1e-8 * np.linalg.norm(b, axis=0))
 
 
+@pytest.mark.slow
 def test_one_matvec_per_iteration_serves_all_shifts():
     calls = []
 

@@ -111,6 +111,7 @@ def test_too_few_iterations_never_give_a_plausible_number(make):
         assert np.isnan(jax.jit(jax.grad(lambda scale: capped(scale).value.sum()))(1.0))
 
 
+@pytest.mark.slow
 def test_single_precision_stagnates_soon_and_names_the_remedy():
     matrix, rhs = (TORUS @ TORUS).astype(np.float32), random.normal(size=4096).astype(np.float32)
     result = jg.solve(matrix, rhs, rtol=1e-10, strict=False)
@@ -130,6 +131,7 @@ def test_a_zero_column(method):
     assert_allclose(jax.grad(lambda e: solve(e).value.sum())(entries), -(entries**-2))
 
 
+@pytest.mark.slow
 def test_the_derivative_uses_the_preconditioner_and_shows_its_failure():
     entries = np.logspace(0, 6, 1200)
     operator = jg.from_function(lambda e, x: e * x, entries, size=1200)
@@ -162,6 +164,7 @@ BROKEN = {
 
 @pytest.mark.parametrize("cause", BROKEN)
 @pytest.mark.parametrize("size", [100, 1200])
+@pytest.mark.slow
 def test_every_verb_names_what_is_wrong_with_a_matrix(cause, size):
     matrix, key = BROKEN[cause](size), jax.random.key(0)
     with pytest.raises(ValueError, match=cause):

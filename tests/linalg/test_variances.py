@@ -35,6 +35,7 @@ def matern():
     ],
     ids=["root", "no root", "black box"],
 )
+@pytest.mark.slow
 def test_estimates_are_unbiased_and_their_errors_hold(make, dense):
     result = jg.inverse_diagonal(make(), KEY, probes=256, method="iterative")
     exact = np.diag(np.linalg.inv(dense))
@@ -43,6 +44,7 @@ def test_estimates_are_unbiased_and_their_errors_hold(make, dense):
     assert np.std(result.value / exact) < 1.1 * np.sqrt(2 / 256)
 
 
+@pytest.mark.slow
 def test_noise_over_six_orders_of_magnitude():
     noise = np.logspace(-6, 0, 256)[np.random.default_rng(0).permutation(256)]
     P = shifted(laplacian((16, 16), "periodic"), 1) + sp.diags(1 / noise)
@@ -89,6 +91,7 @@ def test_long_range_is_taken_exactly_in_a_coarse_space():
     assert 0.7 < np.std((found.sd - exact) / found.sd_stderr) < 1.3
 
 
+@pytest.mark.slow
 def test_a_long_intrinsic_field():
     L = laplacian((110, 10))
     field = jg.GMRF(L, null_space=np.ones(1100))

@@ -49,6 +49,7 @@ def test_chains_of_each_kind(method):
     assert effective_sample_size(np.asarray(samples["bystander"] - 5) ** 2) > 0.3 * 800
 
 
+@pytest.mark.slow
 def test_summary_arviz_progress_and_resuming(capsys, bar):
     mcmc = run(scaled_fields, Y, draws=150, warmup=50, progress_bar=True)
     mcmc.print_summary()
@@ -99,6 +100,7 @@ def test_the_extra_fields_of_nuts(move):
     assert_allclose(inverse[0, 0], 0.1**2, rtol=0.1)  # the bystander's variance
 
 
+@pytest.mark.slow
 def test_a_run_starts_from_the_last_draw_of_another(bar):
     mcmc = run(scaled_fields, Y, draws=20, warmup=30, progress_bar=True)
     last = mcmc.last_state.z
@@ -108,6 +110,7 @@ def test_a_run_starts_from_the_last_draw_of_another(bar):
     assert abs(mcmc.get_samples()["precision"].mean() - posterior.mean) < posterior.variance**0.5
 
 
+@pytest.mark.slow
 def test_a_state_stored_without_the_later_fields_resumes_in_every_chain():
     def model():
         numpyro.sample(
@@ -122,6 +125,7 @@ def test_a_state_stored_without_the_later_fields_resumes_in_every_chain():
     assert jax.tree.map(jnp.shape, after) == jax.tree.map(jnp.shape, opened)
 
 
+@pytest.mark.slow
 def test_a_param_keeps_its_random_start():
     def model():
         centre = numpyro.param("centre", lambda key: 10 * jax.random.normal(key))
@@ -171,6 +175,7 @@ def test_the_iterative_path(way):
 @pytest.mark.parametrize(
     "move", ["hmc", *(pytest.param(m, marks=pytest.mark.slow) for m in ("nuts", "random_walk"))]
 )
+@pytest.mark.slow
 def test_failed_solves_are_counted_and_reported(move):
     def model():
         shift = numpyro.sample("shift", dist.Normal(0, 1))
@@ -187,6 +192,7 @@ def test_failed_solves_are_counted_and_reported(move):
 
 
 @pytest.mark.parametrize("bar", [False, True])
+@pytest.mark.slow
 def test_with_the_persistent_cache_a_run_has_no_callback_and_still_warns(monkeypatch, bar):
     def model():
         field = jg.GMRF(jg.diagonal(jnp.array([numpyro.sample("shift", dist.Normal(0, 1)), 1.0])))
@@ -202,6 +208,7 @@ def test_with_the_persistent_cache_a_run_has_no_callback_and_still_warns(monkeyp
     assert sum("cut off" in str(warning.message) for warning in caught) == 1
 
 
+@pytest.mark.slow
 def test_the_step_has_no_host_callback():
     kernel = DeterminantFree(scaled_fields)
     state = kernel.init(KEY, 10, None, (Y,))
@@ -209,6 +216,7 @@ def test_the_step_has_no_host_callback():
 
 
 @pytest.mark.usefixtures("matrix_free")
+@pytest.mark.slow
 def test_models_that_it_cannot_sample_exactly_are_refused():
     Q = jg.as_operator(shifted(laplacian((34, 32)), 0.2))
 

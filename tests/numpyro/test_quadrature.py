@@ -78,6 +78,7 @@ def discrepancies(way, move, draws):
         pytest.param("precision", "random_walk", 40_000, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_the_chain_matches_quadrature(way, move, draws):
     assert discrepancies(way, move, draws).max() < 4
 

@@ -53,6 +53,7 @@ def test_a_warm_up_that_ends_before_the_bulk(bar):
     ("factor", "shift", "sign"),
     [(30.0, 0.0, "hardly ever accepts"), (0.002, 0.0, "far too short"), (0.01, 300.0, "drifting")],
 )
+@pytest.mark.slow
 def test_a_chain_whose_tuning_is_wrong_warns_once(bar, factor, shift, sign):
     state = resume(start(100))
     state.z["bystander"] += shift
@@ -63,6 +64,7 @@ def test_a_chain_whose_tuning_is_wrong_warns_once(bar, factor, shift, sign):
     assert len(caught) == 1
 
 
+@pytest.mark.slow
 def test_short_healthy_chains_are_quiet(bar, recwarn):
     for seed, warmup in enumerate((20, 20, 50, 100)):
         state = resume(start(warmup, seed))

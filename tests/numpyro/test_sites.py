@@ -80,6 +80,7 @@ def test_predictive():
     assert abs(energy - 1) < 4 * np.sqrt(2 / draws.size)
 
 
+@pytest.mark.slow
 def test_predictions_and_draws_average_over_the_samples():
     grid, seen = jg.Grid((6, 7)), np.arange(0, 42, 2)
     A, y = grid.projector(grid.points[seen]), np.random.default_rng(0).normal(size=21)
@@ -104,6 +105,7 @@ def test_predictions_and_draws_average_over_the_samples():
     assert abs(np.mean(draws.var(0) / variance) - 1) < 0.1
 
 
+@pytest.mark.slow
 def test_an_average_over_few_samples_states_their_error():
     y, random = np.ones(3), np.random.default_rng(0)
 

@@ -49,6 +49,7 @@ def assert_exact(samples, unit, log_prior):
         assert_follows(values, *moments(log_likelihood() + log_prior, nodes))
 
 
+@pytest.mark.slow
 def test_the_posterior_is_the_same_in_any_units():
     def model(unit):
         length = numpyro.sample("range", dist.LogNormal(jnp.log(3 * unit), 0.3))
@@ -78,6 +79,7 @@ def test_priors_that_say_nothing_of_the_units():
         assert_exact(sample(seed), unit, 1e-3 * (LOG_RANGE - unit * np.exp(LOG_RANGE)) + LOG_SIGMA)
 
 
+@pytest.mark.slow
 def test_a_chain_starts_in_the_middle_of_each_prior():
     path = jg.Graph.from_edges([[0, 1], [1, 2]])
     middles = {
@@ -110,6 +112,7 @@ def bounded_by_data():
     numpyro.sample("y", distribution(jg.iid(3, top)), obs=np.ones(3))
 
 
+@pytest.mark.slow
 def test_other_starts():
     kernel = DeterminantFree(bounded_by_data)
     assert kernel.init(KEY, 10).z["top"] > np.log(2)
@@ -118,6 +121,7 @@ def test_other_starts():
     assert_allclose(kernel.init(KEY, 10).z["top"], np.log(70))
 
 
+@pytest.mark.slow
 def test_chains_start_apart_unless_told_where():
     def model():
         numpyro.sample("y", distribution(jg.iid(3)), obs=np.ones(3))

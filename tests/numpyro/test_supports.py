@@ -28,6 +28,7 @@ PATH = jg.Graph.from_edges(np.c_[np.arange(11), np.arange(1, 12)])
         (lambda: jg.bym2(PAIRS, 0.9, 2.0), 12),
     ],
 )
+@pytest.mark.slow
 def test_free_coordinates_cover_the_support_with_the_stated_jacobian(make, freedom):
     site = distribution(make())
     chart = dist.biject_to(site.support)

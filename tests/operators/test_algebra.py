@@ -79,6 +79,7 @@ def test_knowledge_survives_the_algebra():
     assert EXPRESSIONS["spectral kron"][0]()._spectrum() is not None
 
 
+@pytest.mark.slow
 def test_a_function_that_closes_over_a_parameter_has_its_derivative():
     def total(c):
         operator = jg.from_function(lambda _, x: c * x, size=1200)

@@ -35,6 +35,7 @@ def test_bad_weights_are_refused():
         jg.stencil({(0, 0): np.ones(16)}, (4, 4))
 
 
+@pytest.mark.slow
 def test_a_large_product_copies_no_coefficients():
     Q, x = jg.as_operator(shifted(laplacian((900, 900)), 0.1)), jnp.ones(810_000)
     memory = jax.jit(lambda Q, x: Q @ x).lower(Q, x).compile().memory_analysis()

@@ -46,6 +46,7 @@ def plain_matrices():
 
 
 @pytest.mark.parametrize("name", list(plain_matrices()))
+@pytest.mark.slow
 def test_plain_sparse_matrices(name):
     matrix, operator, most = plain_matrices()[name]
     b = noise(matrix.shape[0])
@@ -90,6 +91,7 @@ def test_an_indefinite_matrix_is_refused():
         jg.solve(shifted(shuffled(laplacian((90, 70))), -0.01), noise(6300), method="iterative")
 
 
+@pytest.mark.slow
 def test_single_precision():
     mesh = jg.Mesh.sphere(20)
     Q = jg.matern(mesh, np.float32(0.3), np.float32(1.0)).precision

@@ -25,6 +25,7 @@ def posterior(grid, range_, noise_sd, seen, alpha=2):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_any_shape_converges_quickly(grid, alpha):
     seen = clouds(grid.shape)
     P, b = posterior(grid, 25.0, 0.1, seen, alpha), np.random.default_rng(0).normal(size=grid.size)
@@ -34,6 +35,7 @@ def test_any_shape_converges_quickly(grid, alpha):
     assert relative_error(P @ result.value, b) <= 1e-8
 
 
+@pytest.mark.slow
 def test_it_follows_the_parameters_and_the_gaps_without_recompiling(compilations):
     grid, random = jg.Grid((97, 120)), np.random.default_rng(0)
     b = jnp.asarray(random.normal(size=grid.size))

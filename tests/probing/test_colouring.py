@@ -51,6 +51,7 @@ def test_nodes_within_the_distance_differ(matrix, distance):
     assert colours.max() < near.sum(axis=1).max()
 
 
+@pytest.mark.slow
 def test_the_distance_follows_the_decay_of_the_logarithm():
     line = shifted(laplacian((1200,), "periodic"), 0.02)
     column = np.fft.ifft(np.log(np.fft.fft(line.toarray()[0]))).real

@@ -29,6 +29,7 @@ def test_domains(stored):
 
 
 @pytest.mark.parametrize("kind", ["operators", "fields", "models", "likelihoods"])
+@pytest.mark.slow
 def test_products_and_densities(stored, kind):
     cases, expected = stored[kind]
     measures = {"operators": format_2.products, "likelihoods": format_2.observations}

@@ -37,6 +37,7 @@ def test_a_model_of_every_kind(stored):
 
 
 @pytest.mark.usefixtures("matrix_free")
+@pytest.mark.slow
 def test_a_chain_with_a_multigrid_hierarchy_resumes(stored):
     state, y, earlier = stored["chain"]
     line = jg.Grid(1030)

@@ -126,6 +126,7 @@ def test_polyak_s_steps_converge():
     assert fit.converged and max(distances(fit, fit_to(y))) < 0.1
 
 
+@pytest.mark.slow
 def test_a_frozen_parameter_counts_as_a_constant():
     y, labels = WAVE + 0.2 * WHITE, {"range": "frozen", "sigma": "free", "noise": "free"}
     rate = optax.linear_schedule(0, 0.1, 3)

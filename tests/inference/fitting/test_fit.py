@@ -133,6 +133,7 @@ def test_any_optax_optimiser(large, optimizer):
     )
 
 
+@pytest.mark.slow
 def test_a_prior_moves_the_mode(small):
     image, (plain, stderr) = small
 
@@ -240,6 +241,7 @@ def test_the_result_prints_pickles_and_predicts(small, capsys, monkeypatch):
 
 
 @pytest.mark.parametrize("surface", [lambda u, v: np.sin(u / 8), lambda u, v: u + v])
+@pytest.mark.slow
 def test_data_far_smoother_than_the_model(small, surface):
     """The average information is then many times too small along the range-sigma ridge."""
     image, _ = small
@@ -258,6 +260,7 @@ def test_data_far_smoother_than_the_model(small, surface):
 
 
 @pytest.mark.parametrize("start", [0.1, 10.0])
+@pytest.mark.slow
 def test_a_gain_in_the_design_from_ten_times_off(small, start):
     image, _ = small
 
@@ -336,6 +339,7 @@ def test_bad_input_names_its_cause(small):
 
 
 @pytest.mark.usefixtures("matrix_free")
+@pytest.mark.slow
 def test_a_large_field_that_is_observed_directly():
     matrix = laplacian((34, 32))
     L, (values, vectors) = jg.as_operator(matrix), np.linalg.eigh(matrix.toarray())

@@ -122,6 +122,7 @@ def test_fit_and_predict(shape, count, slack):
 
 
 @pytest.mark.parametrize(("side", "method"), [(8, "auto"), (33, "iterative")])
+@pytest.mark.slow
 def test_a_gaussian_likelihood_gives_the_exact_marginal_likelihood(side, method):
     grid, random = jg.Grid((side, side)), np.random.default_rng(0)
     field, A = (
@@ -135,6 +136,7 @@ def test_a_gaussian_likelihood_gives_the_exact_marginal_likelihood(side, method)
     )
 
 
+@pytest.mark.slow
 def test_the_pines(data):
     points = np.loadtxt(data / "finpines" / "finpines.csv", delimiter=",", skiprows=1)[:, :2]
     grid = jg.Grid.tiling((0, 0), (1, 1), (30, 30))

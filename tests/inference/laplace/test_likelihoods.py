@@ -65,6 +65,7 @@ def exact(density, case, order):
 
 
 @pytest.mark.parametrize("density", CASES, ids=lambda density: density.__name__)
+@pytest.mark.slow
 def test_densities_and_three_derivatives_in_both_precisions(density):
     cases = np.array(CASES[density], np.float32)
     orders = ORDERS[:4] if density is binomial else ORDERS  # trials are whole numbers

@@ -82,6 +82,7 @@ def assert_moments(found_mean, found_sd, weights, means, variances=0, error=0.03
     assert_allclose(found_sd, sd, error)
 
 
+@pytest.mark.slow
 def test_gaussian_data_against_quadrature():
     posterior, (values, weights, evidence, means, variances) = gaussian_posterior(), on_a_grid()
     names = ("sigma", "noise")
@@ -109,6 +110,7 @@ def test_gaussian_data_against_quadrature():
     ]
 
 
+@pytest.mark.slow
 def test_leave_one_out_is_what_refits_give():
     found = gaussian_posterior().loo(KEY)
     assert found.doubtful.sum() <= 1  # the data have one outlier
