@@ -1,5 +1,5 @@
 """The wait for a first answer in a new process, with no disk cache and imports not counted: the
-README's first example, and a disease map that is then given one more covariate. Also warm large fits.
+README's first example, and a disease map that then gains a covariate. Also two warm large fits.
 
 Given another checkout, it runs the same programs on that one too, so they use only public names.
 """

@@ -32,6 +32,8 @@ _MAX_STEPS, _MAX_HALVINGS = 100, 60
 _MAX_SHORT_STEPS = 1000
 #: At the mode, the last step changed no curvature by more than this share.
 _SETTLED = 0.01
+#: A last step that would change none by more than this share need not be taken.
+_NEGLIGIBLE = 2e-4
 
 
 class Accuracy(NamedTuple):
@@ -143,6 +145,8 @@ def _step(
     share, remainder, bend = while_loop(too_far, lambda tried: trial(tried[0] / 2), whole)
     change = abs(xp.log(bend / curvature)).max()
     done = (share == 1) & (xp.sum(remainder**2 / bend) <= error**2) & (change <= settled)
+    if problem.on_host and done and promised <= error**2 and change <= min(_NEGLIGIBLE, error):
+        share = 0 * share  # by staying, the solve at the mode can keep this step's factor
     # No eigenvalue has moved by more than the curvatures have.
     growth = xp.where(~done & (change < STALE_PILOT), xp.exp(change), 0)
     return eta + share * step, growth, done | (status != 0)

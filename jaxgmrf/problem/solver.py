@@ -47,8 +47,8 @@ from jaxgmrf.summaries.prediction import Prediction
 
 #: Draws are made so many at a time, so that any number of them shares one program.
 DRAWS_AT_ONCE = 16
-#: A start within so many sds of the mode leaves one of Newton's steps to take.
-_START_ERROR = 0.1
+#: A start within so many sds of the mode mostly needs no further step.
+_START_ERROR = 0.01
 #: Beyond this condition the device takes over, since it refines its solves with the matrix's roots.
 _HOST_CONDITION = 1e10
 

@@ -98,7 +98,10 @@ class Workspace:
         )
         if "system" in marginal.signs:
             other._is_exact = self._is_exact
-        if in_jax(marginal):  # the host keeps nothing but its plan
+        if not in_jax(marginal):  # the host keeps a factor only for the very same matrix
+            if all(map(_is_same, *map(jax.tree.leaves, (marginal, self.marginal)))):
+                other._routes = self._routes
+        else:
             here, anchor = local_gauges(marginal), self._updated_anchor()
             design = _design_of_sum(marginal)
             if anchor and anchor.preconditioners and not (renew and self._is_stale(here, design)):
@@ -300,6 +303,10 @@ class Workspace:
         columns = _batches(probes, starts, dtype)
         tolerance = tolerance._replace(relative=_PROBE_RESIDUAL, energy=jnp.inf)
         return self.weigh(columns, tolerance, tag), self.spread(columns, tolerance, tag)
+
+
+def _is_same(first: Any, second: Any) -> bool:
+    return np.array_equal(first, second) if isinstance(first, np.ndarray) else first is second
 
 
 def _design_of_sum(marginal: Marginal) -> Any:
