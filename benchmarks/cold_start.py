@@ -62,6 +62,7 @@ def run(checkout: Path, code: str, **environment: str) -> tuple[float, str]:
     """The seconds that a process takes, and what it prints."""
     environment = {**os.environ, "PYTHONPATH": str(checkout.resolve()), **environment}
     with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "examples").symlink_to(ROOT / "examples")  # the README reads its data there
         command, start = [sys.executable, "-c", code], time.perf_counter()
         done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
         if done.returncode:
