@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -91,6 +92,12 @@ class Curvature:
     held: np.ndarray
 
 
+def _expanded(function: Callable[[Array], Array], theta: Array) -> tuple[Array, Array, Array]:
+    """The value, the gradient and the Hessian, from a single trace."""
+    (value, gradient), bend = jax.linearize(jax.value_and_grad(function), theta)
+    return value, gradient, jax.vmap(bend)(np.eye(len(theta), dtype=theta.dtype))[1]
+
+
 class Objective:
     """Keeps the probes fixed, and hands each evaluation the solver of the one before.
 
@@ -143,8 +150,7 @@ class Objective:
         #: The parameters that the optimiser holds still. They have no score and no information.
         self.held, self._failed, self._prior = np.zeros(count, bool), False, None
         if log_prior is not None:
-            orders = log_prior, jax.grad(log_prior), jax.hessian(log_prior)
-            self._prior = Program(lambda t: tuple(f(t) for f in orders), parameters.start)
+            self._prior = Program(functools.partial(_expanded, log_prior), parameters.start)
 
     def working(self) -> contextlib.AbstractContextManager:
         """The context in which to use it."""
