@@ -5,7 +5,6 @@ from __future__ import annotations
 import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -19,7 +18,7 @@ from jaxgmrf.cholesky.subspace import Subspace
 from jaxgmrf.cholesky.table import Layout
 from jaxgmrf.krylov.cg import ROUNDING_LIMIT
 from jaxgmrf.krylov.columns import Matvec, fixed_noise
-from jaxgmrf.operators.base import Operator
+from jaxgmrf.operators.base import Operator, Symmetric, with_parts_changed
 from jaxgmrf.operators.blocks import BlockDiagonal
 from jaxgmrf.operators.factorisation import pivots_are_sound
 from jaxgmrf.operators.subspace import NullSpace, unrestricted
@@ -36,7 +35,7 @@ class SelectedInverse(NamedTuple):
 
 
 @pytree
-class SparseFactor(Operator):
+class SparseFactor(Symmetric):
     """As an operator it is the inverse of the matrix, or its pseudo-inverse."""
 
     plan: Plan
@@ -60,9 +59,6 @@ class SparseFactor(Operator):
     @property
     def shape(self) -> tuple[int, int]:
         return len(self.subspace.lost), len(self.subspace.lost)
-
-    def _is_symmetric(self) -> bool:
-        return True
 
     def _apply(self, columns: Array) -> Array:
         wide = columns.astype(jnp.result_type(columns, self.subspace.lost))
@@ -108,14 +104,8 @@ def bare(operator: Operator) -> Operator:
     """The matrix without its declared null space, which for a sum of fields its blocks repeat."""
     if operator._null_space() is None:
         return operator
-
-    def is_joint(node: object) -> bool:
-        return isinstance(node, BlockDiagonal)
-
-    return jax.tree.map(
-        lambda x: BlockDiagonal(tuple(map(bare, x.blocks))) if is_joint(x) else x,
-        unrestricted(operator),
-        is_leaf=is_joint,
+    return with_parts_changed(
+        unrestricted(operator), BlockDiagonal, lambda x: BlockDiagonal(tuple(map(bare, x.blocks)))
     )
 
 

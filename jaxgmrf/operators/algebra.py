@@ -16,7 +16,7 @@ from jax import Array
 from jaxgmrf._host import precomputed
 from jaxgmrf._pytree import pytree, static
 from jaxgmrf.operators import patterns
-from jaxgmrf.operators.base import DENSE_LIMIT, Operator
+from jaxgmrf.operators.base import DENSE_LIMIT, Operator, Symmetric
 from jaxgmrf.operators.convert import as_operator
 from jaxgmrf.operators.elementary import Diagonal, Zero
 from jaxgmrf.operators.fusion import isolated
@@ -261,7 +261,7 @@ class Product(Operator):
 
 
 @pytree
-class Gram(Operator):
+class Gram(Symmetric):
     factor: Operator
 
     @property
@@ -270,9 +270,6 @@ class Gram(Operator):
 
     def _apply(self, columns: Array) -> Array:
         return self.factor.T._apply(isolated(lambda: self.factor._apply(columns)))
-
-    def _is_symmetric(self) -> bool:
-        return True
 
     def _pattern(self) -> Pattern | None:
         return self.factor._gram_pattern()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import abc
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax
@@ -146,6 +147,22 @@ class Operator(abc.ABC):
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} operator, {self.shape[0]:,} x {self.shape[1]:,}>"
+
+
+class Symmetric(Operator):
+    """A matrix that is symmetric whatever its arrays hold."""
+
+    def _is_symmetric(self) -> bool:
+        return True
+
+
+def with_parts_changed(operator: Operator, kind: Any, change: Callable[..., Operator]) -> Operator:
+    """The operator with `change(part)` in place of each outermost part of this kind."""
+    return jax.tree.map(
+        lambda part: change(part) if isinstance(part, kind) else part,
+        operator,
+        is_leaf=lambda part: isinstance(part, kind),
+    )
 
 
 def require_vectors(vectors: Array, size: int, name: str) -> None:

@@ -11,7 +11,7 @@ from jax import Array
 from jaxgmrf._checks import as_count, as_finite
 from jaxgmrf._pytree import pytree, static
 from jaxgmrf.operators.arrays import matmul, safe_sqrt
-from jaxgmrf.operators.base import Operator
+from jaxgmrf.operators.base import Operator, Symmetric
 from jaxgmrf.operators.patterns import DiagonalPattern, MatrixPattern, Pattern
 from jaxgmrf.operators.spectral import Spectral
 
@@ -44,7 +44,7 @@ def identity(size: int) -> Operator:
 
 
 @pytree
-class Diagonal(Operator):
+class Diagonal(Symmetric):
     """`entries` is a vector, or a scalar for a multiple of the identity."""
 
     entries: Array
@@ -56,9 +56,6 @@ class Diagonal(Operator):
 
     def _apply(self, columns: Array) -> Array:
         return self.entries[..., None] * columns
-
-    def _is_symmetric(self) -> bool:
-        return True
 
     def _diagonal(self) -> Array:
         return jnp.broadcast_to(self.entries, (self.size,))

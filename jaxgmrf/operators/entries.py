@@ -25,7 +25,7 @@ from jaxgmrf.operators.laplacian import ShiftedLaplacian
 from jaxgmrf.operators.patterns import StencilPattern
 from jaxgmrf.operators.sparse import Sparse
 from jaxgmrf.operators.stencil import Stencil
-from jaxgmrf.operators.structured import Approximated, Structured
+from jaxgmrf.operators.structured import Structured
 
 _STORED = Zero | Diagonal | Dense | Sparse | Stencil | ShiftedLaplacian
 _BLOCKS = BlockDiagonal | algebra.SideBySide | algebra.Stacked
@@ -44,7 +44,7 @@ def spelled_out(operator: Operator) -> Operator:
     """The same matrix in the basic algebra that `entries_of` can read. This much can be traced."""
     if isinstance(operator, _STORED):
         return operator
-    if isinstance(operator, Structured) and not isinstance(operator, Approximated):
+    if isinstance(operator, Structured):
         return spelled_out(operator._plain())
     if isinstance(operator, _COMPOSED):
         return jax.tree.map(

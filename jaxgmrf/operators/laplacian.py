@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxgmrf._pytree import pytree, static
-from jaxgmrf.operators.base import Operator
+from jaxgmrf.operators.base import Symmetric
 from jaxgmrf.operators.patterns import Lattice, Offset, StencilPattern
 from jaxgmrf.operators.spectral import Spectral
 from jaxgmrf.operators.stencil import apply_stencil
@@ -16,7 +16,7 @@ BASIS_OF_BOUNDARY = {"reflecting": "dct", "periodic": "fft", "dirichlet": "dst"}
 
 
 @pytree
-class ShiftedLaplacian(Operator):
+class ShiftedLaplacian(Symmetric):
     """shift * I plus, for each axis, minus the second difference over its spacing squared.
 
     Those differences are multiplied by any `weights`, one for each axis.
@@ -63,9 +63,6 @@ class ShiftedLaplacian(Operator):
             return [self._add_along_axes(self.degrees())[..., None], *neighbours]
 
         return apply_stencil(weights, self._offsets(), self.lattice, columns)
-
-    def _is_symmetric(self) -> bool:
-        return True
 
     def _pattern(self) -> StencilPattern:
         return StencilPattern.of(self.lattice, self._offsets())

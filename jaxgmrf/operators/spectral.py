@@ -14,7 +14,7 @@ from jax import Array
 from jaxgmrf._checks import as_finite, nan_unless, per_axis, require_choice
 from jaxgmrf._pytree import is_traced, pytree, static
 from jaxgmrf.operators.arrays import safe_sqrt
-from jaxgmrf.operators.base import Operator
+from jaxgmrf.operators.base import Operator, Symmetric
 from jaxgmrf.operators.patterns import DiagonalPattern
 from jaxgmrf.operators.transforms import diagonal_from_eigenvalues, transform
 
@@ -52,7 +52,7 @@ def spectral(eigenvalues: Any, basis: str | Sequence[str] = "fft") -> Operator:
 
 
 @pytree
-class Spectral(Operator):
+class Spectral(Symmetric):
     """`eigenvalues` is shaped like the grid, or is a scalar, which suits every basis."""
 
     eigenvalues: Array
@@ -79,9 +79,6 @@ class Spectral(Operator):
         coefficients = transform(columns.reshape(*self.grid, -1), self.bases)
         scaled = self.eigenvalues[..., None] * coefficients
         return transform(scaled, self.bases, inverse=True).reshape(columns.shape)
-
-    def _is_symmetric(self) -> bool:
-        return True
 
     def _diagonal(self) -> Array:
         return diagonal_from_eigenvalues(self.on_grid(), self.bases).ravel()

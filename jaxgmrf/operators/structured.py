@@ -4,26 +4,26 @@ from __future__ import annotations
 
 import abc
 
-import jax
 from jax import Array
 
 from jaxgmrf._pytree import pytree
-from jaxgmrf.operators.base import Operator
+from jaxgmrf.operators.base import Operator, Symmetric, with_parts_changed
 from jaxgmrf.operators.patterns import Pattern
 
 
-class Structured(Operator):
-    """A symmetric matrix that is, unless a subclass says otherwise, its `_plain` form."""
+class Approximated(Symmetric):
+    """A matrix with a plain form, which only steers iterations, and so tells no exact fact."""
 
     @abc.abstractmethod
     def _plain(self) -> Operator:
         """The matrix in basic algebra, or failing that one near enough to precondition it."""
 
+
+class Structured(Approximated):
+    """A matrix whose plain form is exact, and so gives any fact that a subclass does not."""
+
     def _apply(self, columns: Array) -> Array:
         return self._plain()._apply(columns)
-
-    def _is_symmetric(self) -> bool:
-        return True
 
     def _diagonal(self) -> Array | None:
         return self._plain()._diagonal()
@@ -38,31 +38,10 @@ class Structured(Operator):
         return self._plain()._dense()
 
 
-class Approximated(Structured):
-    """An operator whose plain form only steers iterations, and so tells no exact fact."""
-
-    @abc.abstractmethod
-    def _apply(self, columns: Array) -> Array: ...
-
-    def _diagonal(self) -> Array | None:
-        return None
-
-    def _pattern(self) -> Pattern | None:
-        return None
-
-    def _root(self) -> Operator | None:
-        return None
-
-    def _dense(self) -> Array:
-        return Operator._dense(self)
-
-
-@pytree
-class Factored(Structured):
-    """A matrix that is quicker to apply than its root, with that root."""
+class Wrapper(Approximated):
+    """A matrix whose plain form is its `base`."""
 
     base: Operator
-    root: Operator
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -71,18 +50,18 @@ class Factored(Structured):
     def _plain(self) -> Operator:
         return self.base
 
+
+@pytree
+class Factored(Wrapper, Structured):
+    """A matrix that is quicker to apply than its root, with that root."""
+
+    base: Operator
+    root: Operator
+
     def _root(self) -> Operator:
         return self.root
 
 
 def plain(operator: Operator) -> Operator:
     """The operator with each structured part in its plain form: what preconditioners work on."""
-
-    def is_structured(node: object) -> bool:
-        return isinstance(node, Structured)
-
-    return jax.tree.map(
-        lambda node: plain(node._plain()) if is_structured(node) else node,
-        operator,
-        is_leaf=is_structured,
-    )
+    return with_parts_changed(operator, Approximated, lambda part: plain(part._plain()))

@@ -9,15 +9,14 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxgmrf._pytree import pytree
 from jaxgmrf.operators.arrays import matmul
-from jaxgmrf.operators.base import Operator
+from jaxgmrf.operators.base import Operator, Symmetric, with_parts_changed
 from jaxgmrf.operators.elementary import Diagonal
-from jaxgmrf.operators.structured import Approximated, Structured
+from jaxgmrf.operators.structured import Approximated, Structured, Wrapper
 
 
 @pytree
@@ -38,7 +37,7 @@ class Deflation(Approximated):
 
 
 @pytree
-class NullSpace(Operator):
+class NullSpace(Symmetric):
     """Orthonormal directions, which have no derivative. As an operator, the projection Π."""
 
     #: Directions in which constraints hold the field still: dense, or with disjoint supports.
@@ -66,44 +65,27 @@ class NullSpace(Operator):
     def fixed_part(self, columns: Array) -> Array:
         return self.fixed._apply(self.fixed.T._apply(columns))
 
-    def _is_symmetric(self) -> bool:
-        return True
-
 
 @pytree
-class Intrinsic(Structured):
+class Intrinsic(Wrapper, Structured):
     """A semidefinite matrix with its null space."""
 
     base: Operator
     null: NullSpace
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.base.shape
-
-    def _plain(self) -> Operator:
-        return self.base
 
     def _null_space(self) -> NullSpace:
         return self.null
 
 
 @pytree
-class Restricted(Approximated):
+class Restricted(Wrapper):
     """ΠQΠ, for a Q that is definite on the subspace."""
 
     base: Operator
     null: NullSpace
 
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.base.shape
-
     def _apply(self, columns: Array) -> Array:
         return self.null._apply(self.base._apply(self.null._apply(columns)))
-
-    def _plain(self) -> Operator:
-        return self.base
 
     def _root(self) -> Operator | None:
         root = self.base._root()
@@ -114,22 +96,15 @@ class Restricted(Approximated):
 
 
 @pytree
-class Completed(Approximated):
+class Completed(Wrapper):
     """A singular matrix made definite, with the eigenvalue `level` on its null space."""
 
     base: Operator
     null: NullSpace
     level: Array
 
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.base.shape
-
     def _apply(self, columns: Array) -> Array:
         return self.base._apply(columns) + self.level * (columns - self.null._apply(columns))
-
-    def _plain(self) -> Operator:
-        return self.base
 
 
 def rank_of(operator: Operator) -> int:
@@ -151,11 +126,7 @@ def unrestricted(operator: Operator) -> Operator:
 
 def uncompleted(operator: Operator) -> Operator:
     """The singular matrix behind any `Completed` one."""
-
-    def is_completed(node: object) -> bool:
-        return isinstance(node, Completed)
-
-    return jax.tree.map(lambda x: x.base if is_completed(x) else x, operator, is_leaf=is_completed)
+    return with_parts_changed(operator, Completed, lambda part: part.base)
 
 
 def with_null_space(operator: Operator, null: NullSpace) -> Operator:
@@ -168,11 +139,7 @@ def _at_declaration(
 ) -> Operator:
     if operator._null_space() is None:
         return operator
-
-    def declares(node: object) -> bool:
-        return isinstance(node, Intrinsic | Restricted)
-
-    return jax.tree.map(lambda x: change(x) if declares(x) else x, operator, is_leaf=declares)
+    return with_parts_changed(operator, Intrinsic | Restricted, change)
 
 
 def held_fixed(matrix: Operator, null: NullSpace | None) -> Operator:

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxgmrf._pytree import constant, pytree, static
 from jaxgmrf.operators.arrays import matmul
-from jaxgmrf.operators.base import Operator
+from jaxgmrf.operators.base import Symmetric
 from jaxgmrf.operators.patterns import Pattern, pattern_of
 from jaxgmrf.operators.sparse import take
 
@@ -46,7 +46,7 @@ class Band:
 
 
 @pytree
-class Tiles(Operator):
+class Tiles(Symmetric):
     """Bands in falling order of their entries, which lets a short-range kernel skip the last."""
 
     bands: tuple[Band, ...]
@@ -95,9 +95,6 @@ class Tiles(Operator):
         for band in self.bands:
             sums = band.add_to(sums, columns)
         return take(sums.reshape(-1, count), self.places)
-
-    def _is_symmetric(self) -> bool:
-        return True
 
     def _diagonal(self) -> Array:
         return self.entries

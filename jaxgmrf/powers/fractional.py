@@ -12,7 +12,7 @@ from jaxgmrf._pytree import knows, pytree, static
 from jaxgmrf.krylov.tolerances import default_rtol
 from jaxgmrf.operators.algebra import Gram, Product, Scaled, Sum, absolute_row_sums
 from jaxgmrf.operators.arrays import matmul
-from jaxgmrf.operators.base import DENSE_LIMIT, Operator
+from jaxgmrf.operators.base import DENSE_LIMIT, Operator, Symmetric
 from jaxgmrf.operators.congruence import Congruence
 from jaxgmrf.operators.elementary import Dense, Diagonal
 from jaxgmrf.operators.facts import spectrum_of
@@ -134,7 +134,7 @@ def survives_rounding(bounds: tuple[Array, Array]) -> Array:
 
 
 @pytree
-class _Power(Operator):
+class _Power(Symmetric):
     """B^exponent, for an exponent from -1 to MAX_EXPONENT."""
 
     base: Operator
@@ -145,9 +145,6 @@ class _Power(Operator):
     @property
     def shape(self) -> tuple[int, int]:
         return self.base.shape
-
-    def _is_symmetric(self) -> bool:
-        return True
 
     def _apply(self, columns: Array) -> Array:
         x = columns.astype(jnp.result_type(columns, self.dtype))
