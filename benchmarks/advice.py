@@ -14,7 +14,7 @@ from scipy import special
 from scipy.spatial.distance import cdist
 
 import jaxgmrf as jg
-from jaxgmrf.operators.convert import to_scipy
+from jaxgmrf.operators.entries import to_scipy
 from jaxgmrf.results.advice import Matern, inflation
 
 random = np.random.default_rng(0)

@@ -19,7 +19,7 @@ import jaxgmrf as jg
 from benchmarks.timing import measure, timed, verdict
 from jaxgmrf.nested.exploration import Explorer, Point
 from jaxgmrf.numpyro import pc_range, pc_sigma
-from jaxgmrf.operators.convert import to_scipy
+from jaxgmrf.operators.entries import to_scipy
 
 #: Vertices and observations along a side.
 SIDES = {23: 20, 42: 35, 62: 55, 100: 90, 154: 140, 317: 288}

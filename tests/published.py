@@ -11,7 +11,7 @@ from numpyro.distributions import constraints
 
 import jaxgmrf as jg
 from jaxgmrf.numpyro import pc_range, pc_sigma
-from jaxgmrf.operators.convert import to_scipy
+from jaxgmrf.operators.entries import to_scipy
 
 VAGUE = dist.Normal(0, 1000**0.5)
 

@@ -10,7 +10,7 @@ from numpyro.distributions import constraints
 from scipy.sparse.linalg import spsolve
 
 import jaxgmrf as jg
-from jaxgmrf.operators.convert import to_scipy
+from jaxgmrf.operators.entries import to_scipy
 from tests.published import mesh_in
 
 

@@ -9,7 +9,8 @@ import scipy.sparse as sp
 from jaxgmrf._checks import as_count, has_masked, is_absent
 from jaxgmrf._pytree import is_traced
 from jaxgmrf.operators.base import Operator
-from jaxgmrf.operators.convert import as_operator, to_scipy
+from jaxgmrf.operators.convert import as_operator
+from jaxgmrf.operators.entries import to_scipy
 from jaxgmrf.operators.picking import picking, with_precision_of
 
 

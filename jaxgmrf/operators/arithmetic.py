@@ -11,7 +11,8 @@ from jaxgmrf._compile import jit
 from jaxgmrf._pytree import is_traced
 from jaxgmrf.operators.algebra import Scaled, Transposed, add, multiply
 from jaxgmrf.operators.base import Operator, is_floating, require_vectors
-from jaxgmrf.operators.convert import as_operator, is_sparse, to_scipy
+from jaxgmrf.operators.convert import as_operator, is_sparse
+from jaxgmrf.operators.entries import to_scipy
 from jaxgmrf.operators.picking import picking, with_precision_of
 
 __all__ = ["Transposed", "chosen_rows", "minus", "plus", "scaled", "times", "times_from_left"]

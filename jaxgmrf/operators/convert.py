@@ -64,48 +64,18 @@ def is_sparse(matrix: Any) -> bool:
 
 def from_entries(structure: sp.csr_array, values: np.ndarray | Array, symmetric: bool) -> Operator:
     """The fastest operator for `values`, given in the order of a canonical CSR structure."""
-    size, count = structure.shape[0], structure.nnz
+    size, numbers = structure.shape[0], np.arange(1, structure.nnz + 1)
     rows = np.repeat(np.arange(size), np.diff(structure.indptr))
     if structure.shape[1] == size and np.array_equal(rows, structure.indices):
-        entries = np.full(size, -1)
-        entries[rows] = np.arange(count)
+        entries = np.zeros(size, int)
+        entries[rows] = numbers
         return Diagonal(arrange(values, entries), size)
     if found := find_stencil(structure):
         pattern, slots = found
-        entries = np.full((len(pattern.offsets), size), -1)
-        entries[slots, rows] = np.arange(count)
+        entries = np.zeros((len(pattern.offsets), size), int)
+        entries[slots, rows] = numbers
         return Stencil(arrange(values, entries), pattern, symmetric)
     return Sparse.of(structure, values, symmetric)
-
-
-def to_scipy(matrix: Any, name: str) -> sp.csr_array:
-    """The entries of a fixed matrix, on the host."""
-    operator = as_operator(matrix)
-    if is_traced(operator) or not isinstance(operator, Sparse | Diagonal | Stencil | Dense):
-        raise TypeError(f"{name} must be a fixed matrix or a projector, made outside the model.")
-    if isinstance(operator, Dense):
-        return sp.csr_array(np.asarray(operator.matrix))
-    host = jax.tree.map(np.asarray, operator)
-    if isinstance(host, Diagonal):
-        return sp.csr_array(sp.diags_array(np.broadcast_to(host.entries, host.size)))
-    if isinstance(host, Stencil):
-        columns, inside = host.neighbours()
-        values = np.where(inside, host.coefficients.reshape(len(inside), -1), 0)
-        rows = np.broadcast_to(np.arange(host.shape[0]), inside.shape)
-        entries = sp.csr_array((values.ravel(), (rows.ravel(), columns.ravel())), host.shape)
-    else:
-        pieces = []
-        for columns, values in (bucket.by_row() for bucket in host.rows.buckets):
-            starts = np.arange(0, values.size + 1, values.shape[1])
-            shape = (len(values), host.shape[1])
-            pieces.append(sp.csr_array((values.flatten(), columns.flatten(), starts), shape))
-        entries = sp.vstack(pieces, "csr")
-        entries = entries if host.rows.places is None else entries[host.rows.places]
-        if host.transposed_rows is None:
-            entries = entries + sp.diags_array(host.entries)
-    entries.sum_duplicates()
-    entries.eliminate_zeros()
-    return entries
 
 
 def _from_scipy(source: Any) -> Operator:

@@ -7,8 +7,8 @@ values then take a few gathers. They may be complex, which is how the host diffe
 from __future__ import annotations
 
 import functools
-import itertools
 from collections.abc import Callable
+from operator import attrgetter, itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -16,10 +16,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from jaxgmrf._compile import jit
+from jaxgmrf._pytree import is_traced
 from jaxgmrf.operators import algebra
 from jaxgmrf.operators.base import DENSE_LIMIT, Operator
 from jaxgmrf.operators.blocks import BlockDiagonal
 from jaxgmrf.operators.congruence import Congruence
+from jaxgmrf.operators.convert import as_operator
 from jaxgmrf.operators.elementary import Dense, Diagonal, Zero
 from jaxgmrf.operators.laplacian import ShiftedLaplacian
 from jaxgmrf.operators.patterns import StencilPattern
@@ -99,14 +101,14 @@ def entries_of(operator: Operator) -> Terms:
         case Zero():
             return _on_diagonal(0, lambda _: np.zeros(0))
         case Diagonal():
-            return _on_diagonal(size, lambda x: x.entries * np.ones(size))
+            return _on_diagonal(size, lambda x: x.entries * np.ones(size, x.entries.dtype))
         case Dense():
             rows, columns = np.indices(operator.shape).reshape(2, -1)
             return Terms(rows, columns, lambda x: np.ravel(x.matrix))
         case Sparse():
             return _of_sparse(operator)
         case Stencil():
-            ends, inside = operator.neighbours()
+            ends, inside = operator.pattern.neighbours()
             offsets, rows = np.nonzero(inside)
             picks = offsets if operator.coefficients.ndim == 1 else offsets * size + rows
             return Terms(rows, ends[inside], lambda x: np.ravel(x.coefficients)[picks])
@@ -123,7 +125,8 @@ def entries_of(operator: Operator) -> Terms:
             return functools.reduce(product, _parts(operator, "factors"))
         case algebra.Gram(factor):
             own = entries_of(factor).merged()
-            return product(*_given(own.transposed(), own)).of_part(lambda x: own.values(x.factor))
+            shared = own._replace(values=np.asarray)  # so that both sides take one evaluation
+            return product(shared.transposed(), shared).of_part(lambda x: own.values(x.factor))
         case Congruence(design, inner):
             outer = entries_of(design).merged().of_part(lambda x: x.design)
             left = product(outer, entries_of(inner).of_part(lambda x: x.inner))
@@ -142,6 +145,19 @@ def entries_of(operator: Operator) -> Terms:
     return _together([Terms(x.rows + i, x.columns + j, x.values) for x, (i, j) in blocks])
 
 
+def to_scipy(matrix: Any, name: str) -> sp.csr_array:
+    """The non-zero entries of a fixed matrix, in its own dtype."""
+    operator = as_operator(matrix)
+    if is_traced(operator) or not isinstance(operator, Sparse | Diagonal | Stencil | Dense):
+        raise TypeError(f"{name} must be a fixed matrix or a projector, made outside the model.")
+    if isinstance(operator, Dense):
+        return sp.csr_array(np.asarray(operator.matrix))
+    rows, columns, values = entries_of(host := jax.tree.map(np.asarray, operator))
+    entries = sp.csr_array((values(host), (rows, columns)), host.shape)
+    entries.eliminate_zeros()
+    return entries
+
+
 def _on_diagonal(size: int, values: Callable[[Any], np.ndarray]) -> Terms:
     return Terms(np.arange(size), np.arange(size), values)
 
@@ -149,18 +165,9 @@ def _on_diagonal(size: int, values: Callable[[Any], np.ndarray]) -> Terms:
 def _parts(operator: Operator, name: str) -> list[Terms]:
     """Those of the operators in one of its attributes."""
     return [
-        entries_of(part).merged().of_part(functools.partial(_part, name, index))
+        entries_of(part).merged().of_part(itemgetter(index)).of_part(attrgetter(name))
         for index, part in enumerate(getattr(operator, name))
     ]
-
-
-def _part(name: str, index: int, operator: Operator) -> Operator:
-    return getattr(operator, name)[index]
-
-
-def _given(*matrices: Terms) -> list[Terms]:
-    """The same matrices, whose argument is then the values that they share."""
-    return [terms._replace(values=np.asarray) for terms in matrices]
 
 
 def _together(parts: list[Terms]) -> Terms:
@@ -214,9 +221,8 @@ def _of_sparse(matrix: Sparse) -> Terms:
         return [bucket.by_row()[part].ravel() for bucket in operator.rows.buckets]
 
     size, places = matrix.shape[0], matrix.rows.places
-    shapes = (bucket.by_row()[0].shape for bucket in matrix.rows.buckets)
-    widths = list(itertools.chain.from_iterable([width] * count for count, width in shapes))
-    rows = np.repeat(np.arange(size) if places is None else np.argsort(places), widths)
+    counts, widths = np.transpose([bucket.by_row()[0].shape for bucket in matrix.rows.buckets])
+    rows = (np.arange(size) if places is None else np.argsort(places)).repeat(widths.repeat(counts))
     columns = np.concatenate(flat(matrix, 0))
     # Short rows are padded with zeros in the first column, which may be outside the pattern.
     kept = np.flatnonzero((columns > 0) | (matrix.pattern.matrix()[:, [0]].toarray()[rows, 0]))

@@ -51,6 +51,14 @@ class Lattice:
         start, end = (np.stack(np.unravel_index(i, self.shape), -1) for i in (rows, columns))
         return self.wrap(end - start)
 
+    def has_neighbour(self, offset: Offset) -> np.ndarray:
+        """For each node, whether `offset` leads to another."""
+        inside = np.ones(self.shape, bool)
+        for axis, index in enumerate(np.indices(self.shape, sparse=True)):
+            if not self.periodic[axis]:
+                inside &= (index + offset[axis] >= 0) & (index + offset[axis] < self.shape[axis])
+        return inside
+
 
 @dataclasses.dataclass(frozen=True)
 class DiagonalPattern:
@@ -89,17 +97,17 @@ class StencilPattern:
         steps = np.array(self.offsets, int).reshape(-1, len(self.lattice.shape))
         return tuple(np.abs(steps).max(axis=0, initial=0).tolist())
 
+    def neighbours(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each offset and node, the node that it leads to, and whether there is one."""
+        nodes = np.arange(self.size, dtype=np.int32).reshape(self.lattice.shape)
+        ends = [np.roll(nodes, np.negative(o), range(nodes.ndim)).ravel() for o in self.offsets]
+        inside = [self.lattice.has_neighbour(o).ravel() for o in self.offsets]
+        return np.stack(ends), np.stack(inside)
+
     def matrix(self) -> sp.csr_array:
-        shape, size = self.lattice.shape, self.lattice.size
-        nodes = np.indices(shape).reshape(len(shape), -1).T
-        rows, columns = [], []
-        for offset in self.offsets:
-            ends = np.where(self.lattice.periodic, (nodes + offset) % shape, nodes + offset)
-            inside = ((ends >= 0) & (ends < shape)).all(axis=1)
-            rows.append(np.flatnonzero(inside))
-            columns.append(np.ravel_multi_index(tuple(ends[inside].T), shape))
-        row, column = np.concatenate(rows), np.concatenate(columns)
-        return sp.csr_array((np.ones(len(row), bool), (row, column)), shape=(size, size))
+        ends, inside = self.neighbours()
+        rows, columns = np.nonzero(inside)[1], ends[inside]
+        return sp.csr_array((np.ones(len(rows), bool), (rows, columns)), (self.size, self.size))
 
 
 class MatrixPattern:

@@ -6,16 +6,15 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxgmrf._devices import Devices, split_along
 from jaxgmrf._pytree import constant, pytree, static
 from jaxgmrf.operators.base import Operator
-from jaxgmrf.operators.convert import to_scipy
+from jaxgmrf.operators.entries import to_scipy
 from jaxgmrf.operators.fusion import isolated
 from jaxgmrf.operators.patterns import DiagonalPattern, Lattice, Pattern, on_lattice
-from jaxgmrf.operators.sparse import Bucket, Sparse
+from jaxgmrf.operators.sparse import Bucket, Sparse, padded_rows
 
 #: The corners of a cell in three dimensions.
 _LONGEST_ROW = 8
@@ -41,12 +40,7 @@ class Scattered(Operator):
         if not isinstance(cover, DiagonalPattern) and not (cover := on_lattice(cover, lattice)):
             return None
         matrix = to_scipy(design, "A")
-        lengths = np.diff(matrix.indptr)
-        rows = np.repeat(np.arange(len(lengths)), lengths)
-        places = np.arange(matrix.nnz) - matrix.indptr[rows], rows
-        shape = lengths.max(initial=1), len(lengths)
-        indices, values = np.zeros(shape, np.int32), np.zeros(shape, matrix.dtype)
-        indices[places], values[places] = matrix.indices, matrix.data
+        indices, values = (part.T for part in padded_rows(matrix))
         entries = constant(values)
         if jax.typeof(design.rows.buckets[0].values).weak_type and (matrix.data == 1).all():
             with jax.ensure_compile_time_eval():  # indicators take the dtype of what they meet

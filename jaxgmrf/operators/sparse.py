@@ -31,11 +31,20 @@ def take(values: Array, indices: Array | tuple[Array, ...]) -> Array:
     return values.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def arrange(values: np.ndarray | Array, positions: np.ndarray) -> Array:
-    """Lay host or traced values out by position, where -1 stands for zero."""
+def arrange(values: np.ndarray | Array, numbers: np.ndarray) -> Array:
+    """Lay host or traced values out, with `values[i - 1]` for each number i, and zero for 0."""
     if isinstance(values, np.ndarray):
-        return constant(np.append(values, values.dtype.type(0))[positions])
-    return jnp.pad(values, (0, 1))[constant(positions)]
+        return constant(np.pad(values, (1, 0))[numbers])
+    return jnp.pad(values, (1, 0))[constant(numbers)]
+
+
+def padded_rows(matrix: sp.csr_array) -> tuple[np.ndarray, np.ndarray]:
+    """The columns and the values of the entries, as (rows, slots), with zeros in spare slots."""
+    lengths = np.diff(matrix.indptr)
+    used = np.arange(lengths.max(initial=1)) < lengths[:, None]
+    columns, values = np.zeros(used.shape, np.int32), np.zeros(used.shape, matrix.dtype)
+    columns[used], values[used] = matrix.indices, matrix.data
+    return columns, values
 
 
 @pytree
@@ -66,22 +75,15 @@ class PaddedRows:
     places: Array | None
 
     @classmethod
-    def of(cls, positions: sp.csr_array, values: np.ndarray | Array) -> PaddedRows:
-        """`positions` holds, for each entry, its index in `values`."""
-        lengths = np.diff(positions.indptr)
-        groups = _group_rows(lengths)
-        columns = np.append(positions.indices, 0).astype(np.int32)
-        sources = np.append(positions.data, -1)
-        buckets = []
+    def of(cls, numbered: sp.csr_array, values: np.ndarray | Array) -> PaddedRows:
+        """`numbered` holds, for each entry, its number in `values`, counted from 1."""
+        groups, buckets = _group_rows(np.diff(numbered.indptr)), []
         for rows in groups:
-            slots = np.arange(max(lengths[rows].max(initial=0), 1))
-            entries = np.where(
-                slots < lengths[rows, None], positions.indptr[rows, None] + slots, -1
-            )
-            unrolled = len(slots) <= (_UNROLLED_WIDTH if len(rows) > _FEW_ROWS else _SHORT_ROW)
-            entries = np.ascontiguousarray(entries.T) if unrolled else entries
-            indices = constant(columns[entries])
-            buckets.append(Bucket(indices, arrange(values, sources[entries]), unrolled))
+            columns, numbers = padded_rows(numbered[rows])
+            widest = _UNROLLED_WIDTH if len(rows) > _FEW_ROWS else _SHORT_ROW
+            unrolled = columns.shape[1] <= widest
+            columns, numbers = (columns.T, numbers.T) if unrolled else (columns, numbers)
+            buckets.append(Bucket(constant(columns), arrange(values, numbers), unrolled))
         if len(groups) == 1:
             return cls(tuple(buckets), None)
         return cls(tuple(buckets), constant(np.argsort(np.concatenate(groups)).astype(np.int32)))
@@ -135,20 +137,14 @@ class Sparse(Operator):
     @classmethod
     def of(cls, structure: sp.csr_array, values: np.ndarray | Array, symmetric: bool) -> Sparse:
         """With `values` in place of the structure's own, in the same order."""
-        positions = sp.csr_array(
-            (np.arange(structure.nnz), structure.indices, structure.indptr), structure.shape
-        )
-        pattern, entries = patterns.pattern_of(positions), None
-        numbered = sp.csr_array(
-            (positions.data + 1, positions.indices, positions.indptr), positions.shape
-        )
-        if positions.shape[0] == positions.shape[1]:
-            entries = arrange(values, numbered.diagonal() - 1)
+        numbers, shape = np.arange(1, structure.nnz + 1), structure.shape
+        numbered = sp.csr_array((numbers, structure.indices, structure.indptr), shape)
+        pattern = patterns.pattern_of(numbered)
+        entries = arrange(values, numbered.diagonal()) if shape[0] == shape[1] else None
         if symmetric:
-            positions = sp.csr_array(sp.tril(numbered, -1) + sp.triu(numbered, 1))
-            positions.data -= 1
-        transposed = None if symmetric else PaddedRows.of(positions.T.tocsr(), values)
-        return cls(PaddedRows.of(positions, values), transposed, entries, pattern, positions.shape)
+            numbered = sp.csr_array(sp.tril(numbered, -1) + sp.triu(numbered, 1))
+        transposed = None if symmetric else PaddedRows.of(numbered.T.tocsr(), values)
+        return cls(PaddedRows.of(numbered, values), transposed, entries, pattern, shape)
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -66,19 +66,10 @@ def stencil(
         raise ValueError(f"weights has no offset that fits in a grid of shape {shape}.")
     pattern = StencilPattern.of(lattice, merged)
     if any(weight.ndim for weight in merged.values()):
-        rows = [jnp.where(has_neighbour(lattice, o), merged[o], 0.0) for o in pattern.offsets]
+        rows = [jnp.where(lattice.has_neighbour(o), merged[o], 0.0) for o in pattern.offsets]
         return Stencil(jnp.stack(rows).reshape(len(rows), -1), pattern)
     coefficients = jnp.stack([merged[offset] for offset in pattern.offsets])
     return Stencil(coefficients, pattern, _is_even(merged, lattice))
-
-
-def has_neighbour(lattice: Lattice, offset: Offset) -> np.ndarray:
-    """For each node, whether `offset` leads to another."""
-    inside = np.ones(lattice.shape, bool)
-    for axis, index in enumerate(np.indices(lattice.shape, sparse=True)):
-        if not lattice.periodic[axis]:
-            inside &= (index + offset[axis] >= 0) & (index + offset[axis] < lattice.shape[axis])
-    return inside
 
 
 def apply_stencil(
@@ -226,16 +217,8 @@ class Stencil(Operator):
         gains = jnp.fft.fftn(jnp.zeros(lattice.shape, self.dtype).at[places].add(self.coefficients))
         return Spectral(gains.real**2 + gains.imag**2, lattice.shape, ("fft",) * len(lattice.shape))
 
-    def neighbours(self) -> tuple[np.ndarray, np.ndarray]:
-        """For each offset and node, the node that it leads to, and whether there is one."""
-        lattice, size = self.pattern.lattice, self.shape[0]
-        nodes = np.indices(lattice.shape).reshape(-1, 1, size)
-        ends = nodes + np.transpose(self.pattern.offsets)[..., None]
-        columns = np.ravel_multi_index(tuple(ends), lattice.shape, mode="wrap").astype(np.int32)
-        return columns, np.stack([has_neighbour(lattice, o).ravel() for o in self.pattern.offsets])
-
     def _dense(self) -> Array:
-        (columns, inside), size = self.neighbours(), self.shape[0]
+        (columns, inside), size = self.pattern.neighbours(), self.shape[0]
         entries = jnp.where(inside, self.coefficients.reshape(len(inside), -1), 0)
         return jnp.zeros(self.shape, self.dtype).at[np.arange(size), columns].add(entries)
 

@@ -22,8 +22,8 @@ from jaxgmrf.fields.gmrf import GMRF
 from jaxgmrf.fields.placement import Placement
 from jaxgmrf.inputs.covariates import own_rows
 from jaxgmrf.operators.algebra import SideBySide
-from jaxgmrf.operators.convert import to_scipy
 from jaxgmrf.operators.elementary import Dense, Diagonal
+from jaxgmrf.operators.entries import to_scipy
 
 #: A boundary matters once it changes the variance at the data by this share, on average.
 MAX_INFLATION = 0.1

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.interpolate import RegularGridInterpolator
 
 import jaxgmrf as jg
-from jaxgmrf.operators.convert import to_scipy
+from jaxgmrf.operators.entries import to_scipy
 
 random = np.random.default_rng(0)
 
