@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxgmrf._pytree import constant, pytree
-from jaxgmrf.cholesky.symbolic import REMEDY, Entries, Fronts, analyse
+from jaxgmrf.cholesky.symbolic import REMEDY, Fronts, analyse, turned_entries
 from jaxgmrf.cholesky.table import WIDTH, Layout, colours_for
 from jaxgmrf.operators.patterns import Pattern
 
@@ -96,7 +96,7 @@ def _assembled(fronts: Fronts, colours: np.ndarray, rows: np.ndarray, columns: n
     child_starts[tree.side[1:], tree.parent[1:]] = fronts.offsets(widths, fronts.groups)[1:]
     parent_starts = fronts.offsets(sizes, fronts.groups)[tree.parent.clip(0)]
 
-    front, row, column = Entries.of(tree, rows, columns)
+    front, row, column = turned_entries(tree, rows, columns)
     first_rows = fronts.offsets(sizes, [[group] for group in groups])
     places = (first_rows[front] + fronts.place(front, row)) * pivots[front] + fronts.ranks[column]
     order = np.argsort(node_places[column], kind="stable")

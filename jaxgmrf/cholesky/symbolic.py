@@ -51,15 +51,12 @@ def analyse(pattern: Pattern, dtype: np.dtype) -> Analysis:
         coordinates = np.indices(pattern.lattice.shape).reshape(-1, pattern.size).T
         hubs = np.zeros(pattern.size, bool)
 
-    def ordered(last: np.ndarray | None) -> Fronts:
-        def check(first: int) -> None:
-            require_room(_LEAST_FILL * first**2, dtype)
-
-        tree = dissect(links, hubs, coordinates, check, last)
-        return Fronts(tree, Entries.of(tree, *sp.triu(links).coords))
+    def check(first: int) -> None:
+        require_room(_LEAST_FILL * first**2, dtype)
 
     shared = _shared_nodes(links, getattr(pattern, "fields", ()))
-    candidates = map(ordered, [None] if shared is None else [None, shared])
+    choices = [None] if shared is None else [None, shared]
+    candidates = (Fronts(dissect(links, hubs, coordinates, check, last), links) for last in choices)
     fronts = min(candidates, key=lambda own: front_time(own.pivots, own.widths).sum())
     time = front_time(fronts.pivots, fronts.widths).sum()
     cost = total_cost(pattern, time, *fronts.numbers_needed())
@@ -85,29 +82,22 @@ def counted_cost(pattern: Pattern, dtype: np.dtype) -> Cost | None:
         return None
 
 
-class Entries(NamedTuple):
-    """Each is turned so that its column is eliminated first, which happens in its `front`."""
-
-    front: np.ndarray
-    row: np.ndarray
-    column: np.ndarray
-
-    @classmethod
-    def of(cls, tree: Tree, rows: np.ndarray, columns: np.ndarray) -> Entries:
-        ours, theirs = tree.owner[rows], tree.owner[columns]
-        turned = (ours > theirs) | ((ours == theirs) & (rows < columns))
-        rows, columns = np.where(turned, columns, rows), np.where(turned, rows, columns)
-        return cls(np.maximum(ours, theirs), rows, columns)
+def turned_entries(tree: Tree, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Each entry's front, row and column, where the column is the end that is eliminated first."""
+    ours, theirs = tree.owner[rows], tree.owner[columns]
+    turned = (ours > theirs) | ((ours == theirs) & (rows < columns))
+    rows, columns = np.where(turned, columns, rows), np.where(turned, rows, columns)
+    return np.maximum(ours, theirs), rows, columns
 
 
 class Fronts:
     """The nodes of every front, and where each front is once they are batched."""
 
-    def __init__(self, tree: Tree, entries: Entries) -> None:
+    def __init__(self, tree: Tree, links: sp.csr_array) -> None:
         self.tree, self.size, count = tree, len(tree.owner), tree.starts[-1]
         #: Sorted codes, front × size + node, for the pivots and for the borders.
         self.own = np.sort(tree.owner * self.size + np.arange(self.size))
-        self.borders = self._borders(entries)
+        self.borders = self._borders(links)
         pivots = np.bincount(tree.owner, minlength=count)
         widths = np.bincount(self.borders // self.size, minlength=count)
         self.own_rank, self.border_rank = (
@@ -128,10 +118,11 @@ class Fronts:
             self.pivots[group] = pivots[group].max(initial=1)
             self.widths[group] = widths[group].max() + 1
 
-    def _borders(self, entries: Entries) -> np.ndarray:
+    def _borders(self, links: sp.csr_array) -> np.ndarray:
         tree, size = self.tree, self.size
-        outer = tree.owner[entries.row] != entries.front
-        direct = _distinct(entries.front[outer] * size + entries.row[outer])
+        front, node, _ = turned_entries(tree, *sp.triu(links).coords)
+        outer = tree.owner[node] != front
+        direct = _distinct(front[outer] * size + node[outer])
         found, lifted = [], direct[:0]
         for first, end in reversed(list(itertools.pairwise(tree.starts))):
             own = direct[slice(*np.searchsorted(direct, [first * size, end * size]))]

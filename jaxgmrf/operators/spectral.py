@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -129,7 +130,4 @@ def combine_spectra(
     if len(layouts) > 1:
         return None
     grid, bases = layouts.pop() if layouts else (spectra[0].grid, spectra[0].bases)
-    eigenvalues = spectra[0].eigenvalues
-    for spectrum in spectra[1:]:
-        eigenvalues = combine(eigenvalues, spectrum.eigenvalues)
-    return Spectral(eigenvalues, grid, bases)
+    return Spectral(functools.reduce(combine, (s.eigenvalues for s in spectra)), grid, bases)

@@ -14,7 +14,7 @@ from jaxgmrf._checks import nan_unless
 from jaxgmrf._compile import jit
 from jaxgmrf.krylov.chebyshev import chebyshev, degree_for
 from jaxgmrf.krylov.columns import map_batches
-from jaxgmrf.krylov.rational import Rule, log_rule, negative_power_rule
+from jaxgmrf.krylov.rational import log_rule, negative_power_rule
 from jaxgmrf.krylov.tolerances import default_rtol, iteration_limit
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.powers.resolvent import Resolvent, apply_rule, residual_targets
@@ -39,7 +39,7 @@ def real_power(base: Operator, exponent: Array, bounds: Bounds, x: Array) -> Arr
 
     # Products first, or they would magnify the rounding errors of the smooth part.
     x = lax.scan(multiply, x, jnp.arange(MAX_EXPONENT))[0]
-    return _negative_power(base, exponent - whole, bounds, x)
+    return _power_or_log(base, exponent - whole, bounds, x)
 
 
 @jax.custom_jvp
@@ -60,53 +60,36 @@ def _shifted_power_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
         lowered = shifted_power(base, shift, -jnp.ones_like(exponent), bounds, value)
         change += exponent * lowered * d_shift
     if not isinstance(d_exponent, SymbolicZero):
-        change += _logarithm(base, bounds, value) * d_exponent
+        change += _power_or_log(base, None, bounds, value) * d_exponent
     if not isinstance(dx, SymbolicZero):
         linear = functools.partial(real_power, base, exponent, bounds)
         change += jax.jvp(linear, primals[-1:], (dx,))[1]
     return value, change
 
 
-def _polynomial(base: Operator, function: Callable, bounds: Bounds, b: Array) -> Array:
+@jax.custom_jvp
+@jit
+def _power_or_log(base: Operator, exponent: Array | None, bounds: Bounds, b: Array) -> Array:
+    """B^exponent b for an exponent from -1 to 0, or with none log(B) b.
+
+    The value comes from a polynomial, which is faster, and the derivatives from a rational rule.
+    """
+    function: Callable = jnp.log if exponent is None else lambda t: t**exponent
     degree = polynomial_degree(bounds)
     return map_batches(lambda x: chebyshev(base._apply, function, x, bounds, degree), b)
 
 
-def _rational(base: Operator, rule: Rule, bounds: Bounds, error: Array | float, b: Array) -> Array:
-    targets = lax.stop_gradient(residual_targets(rule, *bounds, error).astype(b.dtype))
-    found = apply_rule(Resolvent(base, targets, iteration_limit(None, len(b))), rule, b)
-    return nan_unless(found.status == 0, found.x)
+@_power_or_log.defjvp
+def _power_or_log_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (lower, upper), rtol = lax.stop_gradient(primals[2]), 10 * default_rtol(primals[3].dtype)[0]
 
+    def rational(base: Operator, exponent: Array | None, _: Bounds, b: Array) -> Array:
+        if exponent is None:
+            rule, error = log_rule(lower, upper, rtol), rtol
+        else:
+            rule, error = negative_power_rule(exponent, lower, upper, rtol), rtol * upper**exponent
+        targets = lax.stop_gradient(residual_targets(rule, lower, upper, error).astype(b.dtype))
+        found = apply_rule(Resolvent(base, targets, iteration_limit(None, len(b))), rule, b)
+        return nan_unless(found.status == 0, found.x)
 
-@jax.custom_jvp
-@jit
-def _negative_power(base: Operator, exponent: Array, bounds: Bounds, b: Array) -> Array:
-    """The value by a polynomial, which is faster, and the derivatives by the rational rule."""
-    return _polynomial(base, lambda t: t**exponent, bounds, b)
-
-
-@_negative_power.defjvp
-def _negative_power_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    bounds, rtol = lax.stop_gradient(primals[2]), 10 * default_rtol(primals[3].dtype)[0]
-
-    def rational(base: Operator, exponent: Array, _: Bounds, b: Array) -> Array:
-        rule = negative_power_rule(exponent, bounds[0], bounds[1], rtol)
-        return _rational(base, rule, bounds, rtol * bounds[1] ** exponent, b)
-
-    return _negative_power(*primals), jax.jvp(rational, primals, tangents)[1]
-
-
-@jax.custom_jvp
-@jit
-def _logarithm(base: Operator, bounds: Bounds, b: Array) -> Array:
-    return _polynomial(base, jnp.log, bounds, b)
-
-
-@_logarithm.defjvp
-def _logarithm_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    bounds, rtol = lax.stop_gradient(primals[1]), 10 * default_rtol(primals[2].dtype)[0]
-
-    def rational(base: Operator, _: Bounds, b: Array) -> Array:
-        return _rational(base, log_rule(bounds[0], bounds[1], rtol), bounds, rtol, b)
-
-    return _logarithm(*primals), jax.jvp(rational, primals, tangents)[1]
+    return _power_or_log(*primals), jax.jvp(rational, primals, tangents)[1]

@@ -18,7 +18,7 @@ import scipy.special
 from jax import Array, lax
 from numpy.polynomial import chebyshev
 
-from jaxgmrf._compile import jit, jit_with
+from jaxgmrf._compile import jit
 from jaxgmrf._progress import counted
 from jaxgmrf.krylov.lanczos import Lanczos
 from jaxgmrf.operators.arrays import matmul
@@ -99,7 +99,7 @@ def _gauss_rules(
     halved: list[Rule] = []
     steps: tuple[int, ...] = _STEPS
     for batch in counted(batches, "spectrum"):
-        columns = np.asarray(_columns(probes, batch * _WIDTH, operator.dtype))
+        columns = np.asarray(probes.columns(batch * _WIDTH, _WIDTH, operator.dtype))
         columns = (columns - null @ (null.T @ columns)).astype(columns.dtype)
         lengths = np.einsum("ij,ij->j", columns, columns, dtype=float)
         state, scalars = _start(columns), np.empty((0, 2, _WIDTH))
@@ -135,11 +135,6 @@ def _from_scalars(scalars: np.ndarray, lengths: np.ndarray) -> list[Rule]:
 
 
 _start = jit(Lanczos.start)
-
-
-@jit_with("dtype")
-def _columns(probes: Probes, start: int, dtype: Any) -> Array:
-    return probes.columns(start, _WIDTH, dtype)
 
 
 @jit
