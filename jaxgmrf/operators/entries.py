@@ -101,7 +101,7 @@ def entries_of(operator: Operator) -> Terms:
         case Zero():
             return _on_diagonal(0, lambda _: np.zeros(0))
         case Diagonal():
-            return _on_diagonal(size, lambda x: x.entries * np.ones(size, x.entries.dtype))
+            return _on_diagonal(size, lambda x: np.full(size, x.entries))
         case Dense():
             rows, columns = np.indices(operator.shape).reshape(2, -1)
             return Terms(rows, columns, lambda x: np.ravel(x.matrix))
@@ -225,7 +225,8 @@ def _of_sparse(matrix: Sparse) -> Terms:
     rows = (np.arange(size) if places is None else np.argsort(places)).repeat(widths.repeat(counts))
     columns = np.concatenate(flat(matrix, 0))
     # Short rows are padded with zeros in the first column, which may be outside the pattern.
-    kept = np.flatnonzero((columns > 0) | (matrix.pattern.matrix()[:, [0]].toarray()[rows, 0]))
+    in_first = matrix.pattern.matrix()[:, :1].toarray().any(axis=1)
+    kept = np.flatnonzero((columns > 0) | in_first[rows])
     own = Terms(rows[kept], columns[kept], lambda x: np.concatenate(flat(x, 1))[kept])
     if matrix.transposed_rows is not None or matrix.entries is None:
         return own

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxgmrf._pytree import constant, pytree
 from jaxgmrf.operators.base import Operator
-from jaxgmrf.operators.sparse import take
+from jaxgmrf.operators.sparse import padded_rows, take
 
 _MAX_GROUP = 256
 
@@ -41,16 +41,10 @@ class Sweep:
         skipped = np.cumsum(padded) - padded - (np.cumsum(counts) - counts)
         places = np.argsort(np.argsort(depths, kind="stable")) + skipped[depths]
 
-        lengths, total = np.diff(strict.indptr), padded.sum()
-        owners = np.repeat(np.arange(size), lengths)
-        slots = places[owners], np.arange(strict.nnz) - strict.indptr[owners]
-        columns = np.zeros((total, max(lengths.max(), 1)), np.int32)
-        values, rows, scales = (
-            np.zeros(columns.shape, dtype),
-            np.zeros(total, np.int32),
-            np.zeros(total, dtype),
-        )
-        columns[slots], values[slots] = places[strict.indices], strict.data
+        entries, total = strict.tocoo(), padded.sum()
+        ends = places[entries.row], places[entries.col]
+        columns, values = padded_rows(sp.csr_array((entries.data, ends), (total, total), dtype))
+        rows, scales = np.zeros(total, np.int32), np.zeros(total, dtype)
         rows[places], scales[places] = np.arange(size), 1 / matrix.diagonal()
         grouped = (part.reshape(total // height, height, -1) for part in (columns, values, scales))
         return cls(constant(rows), constant(places.astype(np.int32)), *map(constant, grouped))
