@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -14,7 +15,7 @@ from jax import Array
 from jaxgmrf._checks import as_finite, nan_unless, per_axis, require_choice
 from jaxgmrf._pytree import is_traced, pytree, static
 from jaxgmrf.operators.arrays import safe_sqrt
-from jaxgmrf.operators.base import Operator
+from jaxgmrf.operators.base import Operator, Symmetric
 from jaxgmrf.operators.patterns import DiagonalPattern
 from jaxgmrf.operators.transforms import diagonal_from_eigenvalues, transform
 
@@ -52,7 +53,7 @@ def spectral(eigenvalues: Any, basis: str | Sequence[str] = "fft") -> Operator:
 
 
 @pytree
-class Spectral(Operator):
+class Spectral(Symmetric):
     """`eigenvalues` is shaped like the grid, or is a scalar, which suits every basis."""
 
     eigenvalues: Array
@@ -79,9 +80,6 @@ class Spectral(Operator):
         coefficients = transform(columns.reshape(*self.grid, -1), self.bases)
         scaled = self.eigenvalues[..., None] * coefficients
         return transform(scaled, self.bases, inverse=True).reshape(columns.shape)
-
-    def _is_symmetric(self) -> bool:
-        return True
 
     def _diagonal(self) -> Array:
         return diagonal_from_eigenvalues(self.on_grid(), self.bases).ravel()
@@ -132,7 +130,4 @@ def combine_spectra(
     if len(layouts) > 1:
         return None
     grid, bases = layouts.pop() if layouts else (spectra[0].grid, spectra[0].bases)
-    eigenvalues = spectra[0].eigenvalues
-    for spectrum in spectra[1:]:
-        eigenvalues = combine(eigenvalues, spectrum.eigenvalues)
-    return Spectral(eigenvalues, grid, bases)
+    return Spectral(functools.reduce(combine, (s.eigenvalues for s in spectra)), grid, bases)
