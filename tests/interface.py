@@ -10,10 +10,11 @@ import jaxgmrf
 import jaxgmrf.numpyro
 import jaxgmrf.plot
 from jaxgmrf._records import Estimate, LogDeterminant, Result, Sample, Solution
+from jaxgmrf.models.base import NoisyModel
 from jaxgmrf.results.comparison import Comparison
 from jaxgmrf.results.fit import History
 from jaxgmrf.results.leave_one_out import LeaveOneOut
-from jaxgmrf.results.mixture import JointDraws
+from jaxgmrf.results.mixture import JointDraws, Predictive
 from jaxgmrf.results.posterior import Posterior
 from jaxgmrf.sampling.chain import Chain
 from jaxgmrf.summaries.prediction import Prediction
@@ -45,6 +46,9 @@ def entries(name: str, item: Any) -> Iterator[tuple[str, str]]:
     made_by_users = item not in (*RECORDS, jaxgmrf.Fit, jaxgmrf.Operator, jaxgmrf.ConvergenceError)
     yield name + (signature(item) if made_by_users else ""), inspect.getdoc(item) or ""
     members = dict(vars(item)) if inspect.isclass(item) else {}
+    for base in (NoisyModel, Predictive):
+        if members and issubclass(item, base):
+            members = dict(vars(base)) | members
     if members and issubclass(item, Tabulated):
         members |= vars(Tabulated)
     for member, value in members.items():

@@ -2,31 +2,23 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxgmrf._host import precomputed
 from jaxgmrf._pytree import assign, pytree
-from jaxgmrf._records import Estimate
-from jaxgmrf.fields.gmrf import GMRF, as_sample_shape
-from jaxgmrf.inputs.components import Components, split
-from jaxgmrf.inputs.covariates import (
-    CoefficientPrior,
-    own_rows,
-)
+from jaxgmrf.fields.gmrf import GMRF
+from jaxgmrf.inputs.components import Components
+from jaxgmrf.inputs.covariates import CoefficientPrior, own_rows
 from jaxgmrf.inputs.frames import ColumnNames
 from jaxgmrf.inputs.images import data_of
 from jaxgmrf.likelihoods.base import Likelihood, require_likelihood
-from jaxgmrf.linalg.logdet import MAX_PROBES, Options
 from jaxgmrf.linalg.variances import DEFAULT_DRAWS
-from jaxgmrf.models.linear_gaussian import AUTO, LinearGaussian, simulated_predictor
+from jaxgmrf.models.base import NoisyModel
+from jaxgmrf.models.linear_gaussian import AUTO, LinearGaussian
 from jaxgmrf.operators.base import Operator
-from jaxgmrf.probing.probes import DEFAULT_PROBES
 from jaxgmrf.problem.solver import solver_for
 from jaxgmrf.routes.request import Request, Work
 from jaxgmrf.summaries.prediction import Prediction
@@ -36,7 +28,7 @@ ONE_SOLVE = Request(work=Work(columns=1))
 
 
 @pytree
-class LatentGaussian:
+class LatentGaussian(NoisyModel):
     """Observations that are independent given η = A x + X β + offset, for a field x.
 
     It is a pytree. Its methods use the Laplace approximation, which is poor where each observation
@@ -61,6 +53,7 @@ class LatentGaussian:
     method: str = AUTO
     offset: Array | None = None
     coefficient_prior: CoefficientPrior | None = None
+    _most_axes = 1
 
     def __init__(
         self,
@@ -85,83 +78,8 @@ class LatentGaussian:
         assign(self, likelihood=likelihood, **shared)
 
     @property
-    def size(self) -> int:
-        """The number of observations."""
-        return self.A.shape[0]
-
-    def log_prob(
-        self, y: Any, key: Array | None = None, *, probes: int = DEFAULT_PROBES, devices: Any = None
-    ) -> Array:
-        """Laplace's approximate log marginal likelihood, differentiable through the mode.
-
-        It is the value of `log_likelihood`.
-
-        Returns:
-            One number.
-
-        Raises:
-            ValueError: if the data do not suit the model, or an estimate needs a key and has none.
-            ConvergenceError: if the mode is not found, or a solve fails.
-        """
-        return self.log_likelihood(y, key, probes=probes, devices=devices).value
-
-    def log_likelihood(
-        self,
-        y: Any,
-        key: Array | None = None,
-        atol: float | None = None,
-        *,
-        probes: int = DEFAULT_PROBES,
-        max_probes: int = MAX_PROBES,
-        strict: bool = True,
-        devices: Any = None,
-    ) -> Estimate:
-        """`log_prob` with its standard error. The arguments are as for a `LinearGaussian`.
-
-        The error is that of the probes, and leaves out that of Laplace's approximation.
-
-        Returns:
-            An `Estimate`.
-
-        Raises:
-            ValueError: if the data do not suit the model, or an estimate needs a key and has none.
-            ConvergenceError: if the mode is not found, or a solve fails.
-        """
-        options = Options.for_density(self.method, key, atol, probes, max_probes, strict, devices)
-        return solver_for(self, data_of(self, y), options.request).log_likelihood(key, options)[0]
-
-    def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
-        """Simulated data of shape (*shape, size).
-
-        Returns:
-            An array of that shape.
-
-        Raises:
-            ValueError: if the model has covariates with a flat prior.
-        """
-        shape, (field_key, data_key) = as_sample_shape(shape), jax.random.split(key)
-        eta = simulated_predictor(self, field_key, math.prod(shape))
-        return self.likelihood.sample(data_key, eta).reshape(*shape, self.size)
-
-    def condition(self, y: Any) -> GMRF:
-        """The Gaussian approximation to the field's posterior, centred on its mode.
-
-        Returns:
-            A `GMRF`.
-
-        Raises:
-            ConvergenceError: if the mode is not found, or a solve fails.
-        """
-        model, pseudo = self._gaussian(y)
-        return model.condition(pseudo)
-
-    def split(self, x: Any) -> dict:
-        """As `LinearGaussian.split`.
-
-        Returns:
-            A dict of arrays, by the fields' names.
-        """
-        return split(self._components, x)
+    def _likelihood(self) -> Likelihood:
+        return self.likelihood
 
     def predict(
         self,
@@ -189,11 +107,10 @@ class LatentGaussian:
         return model.predict(pseudo, A_new, key, **options)
 
     def _gaussian(self, y: Any, start: Array | None = None) -> tuple[LinearGaussian, Array]:
-        """The model that matches the posterior at its mode, and its pseudo-data."""
         return self._matching(*solver_for(self, data_of(self, y), ONE_SOLVE, start).pseudo_data())
 
     def _matching(self, sd: Array, pseudo: Array) -> tuple[LinearGaussian, Array]:
-        """The same, from pseudo-data for every row of the bound problem."""
+        """The Gaussian model and its data, from pseudo-data for each row of the bound problem."""
         sd, pseudo = precomputed(lambda *both: [x[own_rows(self)] for x in both], sd, pseudo)
         return LinearGaussian._like(self, noise_sd=sd), pseudo
 

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import math
-from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -15,25 +13,21 @@ from jaxgmrf._checks import as_finite, as_positive, require_choice, require_rows
 from jaxgmrf._devices import as_devices
 from jaxgmrf._host import precomputed, xp
 from jaxgmrf._pytree import assign, pytree
-from jaxgmrf._records import Estimate
-from jaxgmrf.fields.gmrf import GMRF, as_sample_shape
-from jaxgmrf.inputs.components import Components, as_design, latent_part, split
+from jaxgmrf.fields.gmrf import GMRF
+from jaxgmrf.inputs.components import Components, as_design, latent_part
 from jaxgmrf.inputs.covariates import (
     CoefficientPrior,
     Trend,
     as_covariates,
-    flat_covariates,
     flat_effects,
     join_columns,
 )
 from jaxgmrf.inputs.frames import ColumnNames, read_table
 from jaxgmrf.inputs.images import as_columns, data_of, per_row
-from jaxgmrf.linalg.logdet import MAX_PROBES, Options
+from jaxgmrf.likelihoods.continuous import Normal
 from jaxgmrf.linalg.variances import DEFAULT_DRAWS, variance_request
-from jaxgmrf.operators.arrays import matmul
+from jaxgmrf.models.base import NoisyModel
 from jaxgmrf.operators.base import Operator
-from jaxgmrf.probing.probes import DEFAULT_PROBES
-from jaxgmrf.problem.conditioned import conditioned
 from jaxgmrf.problem.solver import solver_for
 from jaxgmrf.routes.request import METHODS
 from jaxgmrf.summaries.prediction import Prediction
@@ -48,7 +42,7 @@ AUTO = Method("auto")
 
 
 @pytree
-class LinearGaussian:
+class LinearGaussian(NoisyModel):
     """The model y = A x + X β + offset + noise for a field x. It is a pytree.
 
     The coefficients β are integrated out, and predictions allow for their uncertainty. Under their
@@ -82,6 +76,7 @@ class LinearGaussian:
     method: str = AUTO
     offset: Array | None = None
     coefficient_prior: CoefficientPrior | None = None
+    _most_axes = None
 
     def __init__(
         self,
@@ -124,103 +119,11 @@ class LinearGaussian:
         return assign(made, method=Method(made.method))
 
     @property
-    def size(self) -> int:
-        """The number of observations."""
-        return self.A.shape[0]
+    def _likelihood(self) -> Normal:
+        return Normal(self.noise_sd)
 
-    def log_prob(
-        self, y: Any, key: Array | None = None, *, probes: int = DEFAULT_PROBES, devices: Any = None
-    ) -> Array:
-        """The log marginal likelihood of y, of shape (..., size): the value of `log_likelihood`.
-
-        For a large model it and its derivatives are random estimates, so compare values by
-        `log_likelihood`, which states their error. Under `jit`, asking for the gradient alone
-        skips the costly value.
-
-        Returns:
-            A number for each row of y.
-
-        Raises:
-            ValueError: if the data do not suit the model, or an estimate needs a key and has none.
-            ConvergenceError: if a solve fails.
-        """
-        return self.log_likelihood(y, key, probes=probes, devices=devices).value
-
-    def log_likelihood(
-        self,
-        y: Any,
-        key: Array | None = None,
-        atol: float | None = None,
-        *,
-        probes: int = DEFAULT_PROBES,
-        max_probes: int = MAX_PROBES,
-        strict: bool = True,
-        devices: Any = None,
-    ) -> Estimate:
-        """The log marginal likelihood of y, as an `Estimate` with its standard error.
-
-        That is zero where the value is exact. The rows of y share one estimate, and so its error.
-
-        Args:
-            y: the data, of shape (..., size).
-            key: a JAX random key; not needed where the value is exact.
-            atol: if given, probes are added until 2 × `stderr` is within it. Not getting there
-                with `max_probes` is a failure.
-            probes: the number of random vectors to start with, and the number for derivatives.
-            max_probes: the most probes to use for the sake of `atol`.
-            strict: on failure, raise, or under a JAX transformation give NaN. If False, return the
-                best value, with `converged` False.
-            devices: JAX devices to share the probes among, or their number.
-
-        Returns:
-            An `Estimate`, with a value for each row of y.
-
-        Raises:
-            ValueError: if the data do not suit the model, or an estimate needs a key and has none.
-            ConvergenceError: if a solve fails, or `atol` is not reached.
-        """
-        options = Options.for_density(self.method, key, atol, probes, max_probes, strict, devices)
-        solver = solver_for(self, data_of(self, y, None), options.request)
-        return solver.log_likelihood(key, options)[0]
-
-    def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
-        """Simulated data of shape (*shape, size).
-
-        Returns:
-            An array of that shape.
-
-        Raises:
-            ValueError: if the model has covariates with a flat prior.
-        """
-        shape = as_sample_shape(shape)
-        field_key, noise_key = jax.random.split(key)
-        signal = simulated_predictor(self, field_key, math.prod(shape))
-        noise = self.noise_sd * jax.random.normal(noise_key, signal.shape, signal.dtype)
-        return (signal + noise).reshape(*shape, self.size)
-
-    def condition(self, y: Any) -> GMRF:
-        """The posterior of the field given y, with any coefficients integrated out.
-
-        For several fields it is their joint posterior, whose vectors `split` takes apart.
-
-        Returns:
-            A `GMRF`.
-
-        Raises:
-            ConvergenceError: if a solve fails.
-        """
-        return conditioned(self, data_of(self, y))
-
-    def split(self, x: Any) -> dict:
-        """For a sum of fields, a dict of each one's part of x, which has shape (..., nodes).
-
-        Returns:
-            A dict of arrays, by the fields' names.
-
-        Raises:
-            TypeError: if the model has a single field.
-        """
-        return split(self._components, x)
+    def _gaussian(self, y: Any, start: Array | None = None) -> tuple[LinearGaussian, Array]:
+        return self, y
 
     def predict(
         self,
@@ -320,19 +223,6 @@ class LinearGaussian:
 
     def __repr__(self) -> str:
         return f"LinearGaussian(field={self.field!r}, A={self.A!r})"
-
-
-def simulated_predictor(model: Any, key: Array, count: int) -> Array:
-    """Rows of A x + X β + offset from the prior."""
-    if flat_covariates(model) is not None:
-        raise ValueError(
-            "Coefficients with a flat prior cannot be simulated. Give a coefficient_prior, or "
-            "leave out the covariates, and pass X @ beta as the offset."
-        )
-    eta = (model.A @ model.field.sample(key, count).T).T
-    if (prior := model.coefficient_prior) is not None:
-        eta += matmul(prior.sample(jax.random.fold_in(key, 1), count), model.covariates.T)
-    return eta if model.offset is None else eta + model.offset
 
 
 def as_offset(offset: Any, count: int) -> Array | None:

@@ -17,11 +17,9 @@ from jaxgmrf.fields.gmrf import GMRF
 from jaxgmrf.inputs.covariates import at_coefficients
 from jaxgmrf.inputs.data import count_replicates
 from jaxgmrf.linalg.logdet import MAX_PROBES
-from jaxgmrf.linalg.variances import DEFAULT_DRAWS
-from jaxgmrf.models.latent_gaussian import LatentGaussian, Model
+from jaxgmrf.models.latent_gaussian import Model
 from jaxgmrf.probing.probes import DEFAULT_PROBES
-from jaxgmrf.results.mixture import Component, JointDraws, Mixture, require_noisy
-from jaxgmrf.summaries.prediction import Prediction
+from jaxgmrf.results.mixture import Component, JointDraws, Mixture, Predictive, require_noisy
 from jaxgmrf.summaries.tables import Table, Tabulated, coefficient_rows, parameter_rows
 
 
@@ -46,7 +44,7 @@ class History:
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Fit(Tabulated):
+class Fit(Predictive, Tabulated):
     """Estimates with their standard errors. Printing it gives a table.
 
     Attributes:
@@ -80,32 +78,6 @@ class Fit(Tabulated):
     #: The linear predictor at the mode, from which later searches start; None for Gaussian data.
     _mode: Array | None = None
 
-    def predict(
-        self,
-        A_new: Any,
-        key: Array | None = None,
-        *,
-        covariates: Any = None,
-        offset: Any = None,
-        noise: Any = False,
-        scale: Any = "link",
-        probes: int = DEFAULT_DRAWS,
-        devices: Any = None,
-    ) -> Prediction:
-        """The model's `predict` at the estimates. `A_new=None` predicts every node.
-
-        `scale` is as in `Posterior.predict`. Maximised coefficients are integrated out again here,
-        so that their uncertainty counts.
-
-        Returns:
-            A `Prediction`.
-
-        Raises:
-            TypeError: if the field was observed directly.
-        """
-        options = {"covariates": covariates, "offset": offset, "devices": devices}
-        return self._mixture().predict(A_new, key, scale, probes, noise, options)
-
     def sample(self, key: Array, count: int) -> JointDraws:
         """So many joint draws of the field and the coefficients, at the estimates.
 
@@ -120,13 +92,11 @@ class Fit(Tabulated):
         """
         shares = np.zeros(as_count(count, "count"), int)
         params = jax.tree.map(lambda x: np.repeat(np.asarray(x)[None], len(shares), 0), self.params)
-        return self._mixture().sample(key, shares, params)
+        return self._latent().sample(key, shares, params)
 
-    def _mixture(self) -> Mixture:
+    def _latent(self) -> Mixture:
         model = require_noisy(self.model)
-        if isinstance(model, LatentGaussian):
-            return Mixture(np.ones(1), (Component(model, *model._gaussian(self.y, self._mode)),))
-        return Mixture(np.ones(1), (Component(model, model, self.y),))
+        return Mixture(np.ones(1), (Component(model, *model._gaussian(self.y, self._mode)),))
 
     def _likelihood_model(self) -> Model:
         return at_coefficients(self.model, self.coefficients) if self._maximised else self.model
@@ -171,13 +141,13 @@ class Fit(Tabulated):
             TypeError: if the field was observed directly.
             ValueError: if the data have replicates.
         """
-        require_noisy(self.model)
+        model = require_noisy(self.model)
         if self.y.ndim > 1:
             raise ValueError(
                 "Each replicate has a field of its own. Use fit.model.condition(fit.y[row])."
             )
-        part = self._mixture().components[0]
-        return part.gaussian.condition(part.data)
+        gaussian, data = model._gaussian(self.y, self._mode)
+        return gaussian.condition(data)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)

@@ -102,10 +102,8 @@ def _without_each(solver: Solver, key: Array, probes: int) -> tuple[np.ndarray, 
 
 def _weight_variances(solver: Solver, key: Array, probes: int) -> np.ndarray:
     """The diagonal of S⁻¹, less what the covariates explain, to a fixed relative error."""
-    (data, workspace, regression, _, state, estimates), chunks = (
-        solver.solved,
-        -(-probes // DRAWS_AT_ONCE),
-    )
+    data, workspace, regression, _, state, estimates = solver.solved
+    chunks = -(-probes // DRAWS_AT_ONCE)
     gain = np.asarray(state.weights)[:, estimates.energy.size :] @ np.asarray(estimates.covariance)
     trend = np.asarray(data.covariates) @ np.asarray(regression.basis)
     tolerance, total = statistical_tolerance(0.03, len(trend)), np.zeros(len(trend))
@@ -121,8 +119,8 @@ def _predictive(
     part: Component, y: np.ndarray, mean: np.ndarray, variance: np.ndarray
 ) -> tuple[np.ndarray, ...]:
     """The log density of y and the two ends of its distribution function, for a normal η."""
-    likelihood, y = part.likelihood, part.likelihood._filled(y)
-    noise = np.asarray(part.gaussian.noise_sd, float) ** 2
+    likelihood = part.model._likelihood
+    y, noise = likelihood._filled(y), np.asarray(part.gaussian.noise_sd, float) ** 2
     if isinstance(likelihood, Normal):
         total = variance + noise
         z = (y - mean) / np.sqrt(total)

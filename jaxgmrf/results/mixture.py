@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import abc
 import dataclasses
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -15,9 +16,9 @@ from jaxgmrf._progress import counted
 from jaxgmrf.fields.gmrf import GMRF
 from jaxgmrf.inputs.covariates import count_coefficients
 from jaxgmrf.likelihoods.base import Likelihood
-from jaxgmrf.likelihoods.continuous import Normal
 from jaxgmrf.likelihoods.host import evaluated
 from jaxgmrf.likelihoods.links import Link
+from jaxgmrf.linalg.variances import DEFAULT_DRAWS
 from jaxgmrf.models.latent_gaussian import LatentGaussian, Model
 from jaxgmrf.models.linear_gaussian import LinearGaussian, as_offset
 from jaxgmrf.operators.convert import as_operator, is_sparse
@@ -36,16 +37,11 @@ class Component(NamedTuple):
     gaussian: LinearGaussian
     data: Array
 
-    @property
-    def likelihood(self) -> Likelihood:
-        model = self.model
-        return model.likelihood if isinstance(model, LatentGaussian) else Normal(model.noise_sd)
-
     def link(self, scale: Any) -> Link:
         if isinstance(scale, Likelihood):
             return scale._link()
         require_choice(scale, "scale", ("link", "response"))
-        return Link() if scale == "link" else self.likelihood._link()
+        return Link() if scale == "link" else self.model._likelihood._link()
 
 
 class Mixture(NamedTuple):
@@ -58,23 +54,6 @@ class Mixture(NamedTuple):
         for index in counted(count, label):
             own = key if key is None or count == 1 else jax.random.fold_in(key, index)
             yield self.weights[index], self.components[index], own
-
-    def predict(
-        self, A_new: Any, key: Array | None, scale: Any, probes: int, noise: Any, options: dict
-    ) -> Prediction:
-        """The draws behind the sds are shared out by weight."""
-        if noise is not False and isinstance(self.components[0].model, LatentGaussian):
-            raise ValueError("A LatentGaussian predicts its linear predictor, which has no noise.")
-        links, probes = [part.link(scale) for part in self.components], as_count(probes, "probes")
-        design, normals = as_operator(A_new) if is_sparse(A_new) else A_new, []
-        for weight, part, own in self.each(key, "predict"):
-            draws = max(int(np.ceil(weight * probes)), min(probes, _LEAST_DRAWS))
-            # The route is chosen as for all the draws, so that each component takes the same.
-            options = options | {"noise": noise, "probes": probes, "_draws": draws}
-            normals.append(part.gaussian.predict(part.data, design, own, **options))
-        if links == [Link()]:
-            return normals[0]
-        return MixedPrediction.of(self.weights, normals, links)
 
     def sample(self, key: Array, owners: np.ndarray, params: Any) -> JointDraws:
         """A draw from each of these components, to go with each of the parameters."""
@@ -90,6 +69,58 @@ class Mixture(NamedTuple):
                 given = solver_for(part.gaussian, part.data, Request(work=Work(probes=count)))
                 field[rows], coefficients[rows] = given.draws(own, len(rows))
         return JointDraws(params, field, coefficients, self, owners)
+
+
+class Predictive(abc.ABC):
+    """A result that predicts from a mixture. That of a fit has one component."""
+
+    @abc.abstractmethod
+    def _latent(self) -> Mixture: ...
+
+    def predict(
+        self,
+        A_new: Any,
+        key: Array | None = None,
+        *,
+        covariates: Any = None,
+        offset: Any = None,
+        noise: Any = False,
+        scale: Any = "link",
+        probes: int = DEFAULT_DRAWS,
+        devices: Any = None,
+    ) -> Prediction:
+        """Predictions at new places. `A_new=None` predicts every node.
+
+        A `Posterior` allows for the uncertainty of the parameters. A `Fit` predicts at its
+        estimates, but integrates maximised coefficients out again, so their uncertainty counts.
+
+        The arguments are those of `LinearGaussian.predict`, and:
+
+        Args:
+            scale: "link" predicts η. "response" predicts the mean of an observation, for one unit
+                of exposure or one trial: a relative risk, a probability, an amount or a time. For
+                the response of one part of a `stack`, pass that likelihood.
+
+        Returns:
+            A `Prediction`.
+
+        Raises:
+            TypeError: if the field was observed directly.
+        """
+        mixture = self._latent()
+        if noise is not False and isinstance(mixture.components[0].model, LatentGaussian):
+            raise ValueError("A LatentGaussian predicts its linear predictor, which has no noise.")
+        links = [part.link(scale) for part in mixture.components]
+        design, normals = as_operator(A_new) if is_sparse(A_new) else A_new, []
+        # The draws are shared out by weight, but `probes` chooses one route for every component.
+        probes = as_count(probes, "probes")
+        options = {"covariates": covariates, "offset": offset, "noise": noise, "devices": devices}
+        for weight, (_, model, data), own in mixture.each(key, "predict"):
+            draws = max(int(np.ceil(weight * probes)), min(probes, _LEAST_DRAWS))
+            normals.append(model.predict(data, design, own, probes=probes, _draws=draws, **options))
+        if links == [Link()]:
+            return normals[0]
+        return MixedPrediction.of(mixture.weights, normals, links)
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -120,28 +151,25 @@ class JointDraws:
         """
         parts = self._mixture.components
         design, trend = parts[0].gaussian._new_rows(A_new, covariates)
-        eta = self.field if design is None else np.asarray(design @ self.field.T).T
-        if trend is not None:
-            eta = eta + self.coefficients @ np.asarray(trend).T
-        if (shift := as_offset(offset, eta.shape[1])) is not None:
-            eta = eta + np.asarray(shift)
+        count = self.field.shape[1] if design is None else design.shape[0]
+        eta = self._predictors(design, trend, as_offset(offset, count))
         links = [part.link(scale) for part in parts]
         return Link.joined([links[owner] for owner in self._owners])(eta)
 
+    def _predictors(self, design: Any, covariates: Any, offset: Any) -> np.ndarray:
+        eta = self.field if design is None else np.asarray(design @ self.field.T).T
+        if covariates is not None:
+            eta = eta + self.coefficients @ np.asarray(covariates).T
+        return eta if offset is None else eta + np.asarray(offset)
+
     def _log_likelihoods(self, y: np.ndarray) -> np.ndarray:
         """Of each observation that exists, under each draw."""
-        found, seen = np.empty((len(self.field), len(y))), ~np.isnan(y)
-        for index, part in enumerate(self._mixture.components):
-            model, rows = part.model, self._owners == index
-            eta = np.asarray(model.A @ self.field.T).T + (
-                0 if model.offset is None else np.asarray(model.offset)
-            )
-            if model.covariates is not None:
-                eta += self.coefficients @ np.asarray(model.covariates).T
-            found[rows] = evaluated("log_prob", part.likelihood, part.likelihood._filled(y), eta)[
-                rows
-            ]
-        return found[:, seen]
+        found = np.empty((len(self.field), len(y)))
+        for index, (model, _, _) in enumerate(self._mixture.components):
+            likelihood, rows = model._likelihood, self._owners == index
+            eta = self._predictors(model.A, model.covariates, model.offset)
+            found[rows] = evaluated("log_prob", likelihood, likelihood._filled(y), eta)[rows]
+        return found[:, ~np.isnan(y)]
 
     def __repr__(self) -> str:
         return f"JointDraws({len(self.field):,} draws of {self.field.shape[1]:,} nodes)"

@@ -22,7 +22,7 @@ from jaxgmrf.models.latent_gaussian import Model
 from jaxgmrf.probing.probes import DEFAULT_PROBES
 from jaxgmrf.results.evidence import Scored
 from jaxgmrf.results.leave_one_out import LeaveOneOut, leave_one_out
-from jaxgmrf.results.mixture import JointDraws, Mixture, require_noisy
+from jaxgmrf.results.mixture import JointDraws, Mixture, Predictive, require_noisy
 from jaxgmrf.summaries.prediction import MixedPrediction, Prediction
 from jaxgmrf.summaries.tables import Table, Tabulated, coefficient_rows, leaf_names, parameter_rows
 
@@ -84,7 +84,7 @@ class Marginals(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Posterior(Tabulated):
+class Posterior(Predictive, Tabulated):
     """A whole posterior. Printing it gives a table.
 
     Attributes:
@@ -136,36 +136,6 @@ class Posterior(Tabulated):
         if not 0 < q < 1:
             raise ValueError(f"q must lie strictly between 0 and 1, such as 0.975, but is {q}.")
         return self._marginals.shaped(self._marginals.quantile(q))
-
-    def predict(
-        self,
-        A_new: Any,
-        key: Array | None = None,
-        *,
-        covariates: Any = None,
-        offset: Any = None,
-        noise: Any = False,
-        scale: Any = "link",
-        probes: int = DEFAULT_DRAWS,
-        devices: Any = None,
-    ) -> Prediction:
-        """Predictions that allow for the uncertainty of the parameters.
-
-        The arguments are those of `LinearGaussian.predict`, and:
-
-        Args:
-            scale: "link" predicts η. "response" predicts the mean of an observation, for one unit
-                of exposure or one trial: a relative risk, a probability, an amount or a time. For
-                the response of one part of a `stack`, pass that likelihood.
-
-        Returns:
-            A `Prediction`.
-
-        Raises:
-            TypeError: if the field was observed directly.
-        """
-        options = {"covariates": covariates, "offset": offset, "devices": devices}
-        return self._latent().predict(A_new, key, scale, probes, noise, options)
 
     def sample(self, key: Array, count: int) -> JointDraws:
         """So many joint draws of the parameters, the field and the coefficients.

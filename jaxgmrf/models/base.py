@@ -1,0 +1,157 @@
+"""The methods that `LinearGaussian` and `LatentGaussian` share."""
+
+from __future__ import annotations
+
+import abc
+import math
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import jax
+from jax import Array
+
+from jaxgmrf._records import Estimate
+from jaxgmrf.fields.gmrf import GMRF, as_sample_shape
+from jaxgmrf.inputs.components import Components, split
+from jaxgmrf.inputs.covariates import CoefficientPrior, flat_covariates
+from jaxgmrf.inputs.images import data_of
+from jaxgmrf.likelihoods.base import Likelihood
+from jaxgmrf.linalg.logdet import MAX_PROBES, Options
+from jaxgmrf.operators.arrays import matmul
+from jaxgmrf.operators.base import Operator
+from jaxgmrf.probing.probes import DEFAULT_PROBES
+from jaxgmrf.problem.conditioned import conditioned
+from jaxgmrf.problem.solver import solver_for
+
+
+class NoisyModel(abc.ABC):
+    """Observations that are independent given η = A x + X β + offset, for a field x."""
+
+    field: GMRF
+    A: Operator
+    covariates: Any
+    _components: Components | None
+    method: str
+    offset: Array | None
+    coefficient_prior: CoefficientPrior | None
+    #: The most axes that the data of a likelihood may have; None for any number of replicates.
+    _most_axes: ClassVar[int | None]
+
+    @property
+    @abc.abstractmethod
+    def _likelihood(self) -> Likelihood:
+        """The distribution of each observation given η."""
+
+    @abc.abstractmethod
+    def _gaussian(self, y: Any, start: Array | None = None) -> tuple[Any, Array]:
+        """The `LinearGaussian` and its data that match the posterior at its mode."""
+
+    @property
+    def size(self) -> int:
+        """The number of observations."""
+        return self.A.shape[0]
+
+    def log_prob(
+        self, y: Any, key: Array | None = None, *, probes: int = DEFAULT_PROBES, devices: Any = None
+    ) -> Array:
+        """The log marginal likelihood of y: the value of `log_likelihood`.
+
+        For a large model it and its derivatives are random estimates, so compare values by
+        `log_likelihood`, which states their error. Under `jit`, asking for the gradient alone
+        skips the costly value.
+
+        Returns:
+            A number for each row of y.
+
+        Raises:
+            ValueError: if the data do not suit the model, or an estimate needs a key and has none.
+            ConvergenceError: if a solve fails, or the mode is not found.
+        """
+        return self.log_likelihood(y, key, probes=probes, devices=devices).value
+
+    def log_likelihood(
+        self,
+        y: Any,
+        key: Array | None = None,
+        atol: float | None = None,
+        *,
+        probes: int = DEFAULT_PROBES,
+        max_probes: int = MAX_PROBES,
+        strict: bool = True,
+        devices: Any = None,
+    ) -> Estimate:
+        """The log marginal likelihood of y, as an `Estimate` with its standard error.
+
+        That is zero where the value is exact. The rows of y share one estimate, and so its error.
+        For a `LatentGaussian` the value is Laplace's approximation, differentiable through the
+        mode, and the error is that of the probes alone.
+
+        Args:
+            y: the data, of shape (..., size); for a `LatentGaussian`, one vector.
+            key: a JAX random key; not needed where the value is exact.
+            atol: if given, probes are added until 2 × `stderr` is within it. Not getting there
+                with `max_probes` is a failure.
+            probes: the number of random vectors to start with, and the number for derivatives.
+            max_probes: the most probes to use for the sake of `atol`.
+            strict: on failure, raise, or under a JAX transformation give NaN. If False, return the
+                best value, with `converged` False.
+            devices: JAX devices to share the probes among, or their number.
+
+        Returns:
+            An `Estimate`, with a value for each row of y.
+
+        Raises:
+            ValueError: if the data do not suit the model, or an estimate needs a key and has none.
+            ConvergenceError: if a solve fails, the mode is not found, or `atol` is not reached.
+        """
+        options = Options.for_density(self.method, key, atol, probes, max_probes, strict, devices)
+        solver = solver_for(self, data_of(self, y, self._most_axes), options.request)
+        return solver.log_likelihood(key, options)[0]
+
+    def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
+        """Simulated data of shape (*shape, size).
+
+        Returns:
+            An array of that shape.
+
+        Raises:
+            ValueError: if the model has covariates with a flat prior.
+        """
+        if flat_covariates(self) is not None:
+            raise ValueError(
+                "Coefficients with a flat prior cannot be simulated. Give a coefficient_prior, or "
+                "leave out the covariates, and pass X @ beta as the offset."
+            )
+        shape, (field_key, data_key) = as_sample_shape(shape), jax.random.split(key)
+        count = math.prod(shape)
+        eta = (self.A @ self.field.sample(field_key, count).T).T
+        if (prior := self.coefficient_prior) is not None:
+            eta += matmul(prior.sample(jax.random.fold_in(field_key, 1), count), self.covariates.T)
+        eta = eta if self.offset is None else eta + self.offset
+        return self._likelihood.sample(data_key, eta).reshape(*shape, self.size)
+
+    def condition(self, y: Any) -> GMRF:
+        """The posterior of the field given y, with any coefficients integrated out.
+
+        For several fields it is their joint posterior, whose vectors `split` takes apart. For a
+        `LatentGaussian` it is the Gaussian approximation, centred on the mode.
+
+        Returns:
+            A `GMRF`.
+
+        Raises:
+            ConvergenceError: if a solve fails, or the mode is not found.
+        """
+        model, data = self._gaussian(y)
+        return conditioned(model, data_of(model, data))
+
+    def split(self, x: Any) -> dict:
+        """For a sum of fields, a dict of each one's part of x, which has shape (..., nodes).
+
+        Returns:
+            A dict of arrays, by the fields' names.
+
+        Raises:
+            TypeError: if the model has a single field.
+        """
+        return split(self._components, x)
