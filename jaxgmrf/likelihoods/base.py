@@ -98,6 +98,8 @@ class Likelihood(abc.ABC):
     #: Whether its derivatives in η, and its density, take `xp`, so that the host compiles neither.
     _portable: ClassVar[bool] = False
     _portable_density: ClassVar[bool] = False
+    #: The function of a `Link` that takes η to the response, if that is known.
+    _response: ClassVar[str | None] = None
 
     @abc.abstractmethod
     def log_prob(self, y: Array, eta: Array) -> Array:
@@ -114,7 +116,8 @@ class Likelihood(abc.ABC):
         return self
 
     def _checked(self, y: Array) -> Array:
-        return _as_counts(y, "y")
+        """The data, if they are in the support."""
+        return y
 
     def _filled(self, y: np.ndarray) -> np.ndarray:
         """With a valid value where data are missing."""
@@ -132,9 +135,7 @@ class Likelihood(abc.ABC):
 
     def _smoothed_slopes(self, y: Array, eta: Array, sd: Array) -> tuple[Array, Array]:
         """The means of `_slopes`, when η has a normal error."""
-        nodes, weights = (x.astype(eta.dtype)[:, None] for x in (NODES, WEIGHTS))
-        slopes, curvatures = for_each_row(self._slopes, y, eta + nodes * sd)
-        return xp.sum(weights * slopes, axis=0), xp.sum(weights * curvatures, axis=0)
+        return expectation(self._slopes, y, eta, sd)
 
     def _start(self, y: Array, prior_mean: Array) -> Array:
         """Where the search for the mode begins."""
@@ -148,10 +149,12 @@ class Likelihood(abc.ABC):
 
     def _link(self) -> Link:
         """To the mean of an observation, for one unit of exposure or one trial."""
-        raise ValueError(
-            "A likelihood that is given by its density has no known response. Pass one that has "
-            "the same link as the scale, as in scale=jg.poisson()."
-        )
+        if self._response is None:
+            raise ValueError(
+                "A likelihood that is given by its density has no known response. Pass one that "
+                "has the same link as the scale, as in scale=jg.poisson()."
+            )
+        return Link(self._response)
 
     def _cdf(self, y: np.ndarray, eta: np.ndarray) -> np.ndarray:
         """P(Y ≤ y), on the host; NaN if it is not known."""
@@ -165,6 +168,13 @@ class Likelihood(abc.ABC):
 def for_each_row(method: Callable[[Array, Array], Any], y: Array, etas: Array) -> Any:
     """A likelihood's method for each row of `etas`. On the host every likelihood broadcasts."""
     return jax.vmap(method, (None, 0))(y, etas) if in_jax(y, etas) else method(y, etas)
+
+
+def expectation(method: Callable[[Array, Array], Any], y: Array, eta: Array, sd: Array) -> Any:
+    """The mean of what a likelihood's method gives, when η has a normal error."""
+    nodes, weights = (x.astype(eta.dtype)[:, None] for x in (NODES, WEIGHTS))
+    found = for_each_row(method, y, eta + nodes * sd)
+    return jax.tree.map(lambda rows: xp.sum(weights * rows, axis=0), found)
 
 
 def require_likelihood(likelihood: Any) -> None:
@@ -183,11 +193,6 @@ def kept_positive(curvature: Array, positive: Array) -> Array:
     tiny = jnp.finfo(least.dtype).tiny ** 0.25  # a smaller divisor would spoil the derivatives
     gap = jnp.where(low & (least > tiny), 2 * least - curvature, 0)
     return jnp.where(low, least * divide(least, gap), curvature)
-
-
-def on_host(likelihood: Likelihood) -> Any:
-    """The same with NumPy's arrays."""
-    return jax.tree.map(np.asarray, likelihood)
 
 
 def as_single(values: Array, name: str) -> float:
@@ -224,6 +229,7 @@ class Poisson(Likelihood):
     exposure: Array
 
     _portable = True
+    _response = "exp"
 
     def log_prob(self, y: Array, eta: Array) -> Array:
         return counts.log_poisson(y, eta, self.exposure)
@@ -234,11 +240,8 @@ class Poisson(Likelihood):
     def _smoothed_slopes(self, y: Array, eta: Array, sd: Array) -> tuple[Array, Array]:
         return self._slopes(y, eta + sd**2 / 2)
 
-    def _link(self) -> Link:
-        return Link("exp")
-
     def _cdf(self, y: np.ndarray, eta: np.ndarray) -> np.ndarray:
-        return special.pdtr(y, on_host(self).exposure * np.exp(eta))
+        return special.pdtr(y, np.asarray(self.exposure) * np.exp(eta))
 
     def sample(self, key: Array, eta: Array) -> Array:
         return jax.random.poisson(key, self.exposure * jnp.exp(eta))
@@ -252,19 +255,17 @@ class NegativeBinomial(Likelihood):
     exposure: Array
     concentration: Array
 
+    _response = "exp"
+
     def log_prob(self, y: Array, eta: Array) -> Array:
         return counts.log_negative_binomial(y, eta, self.exposure, self.concentration)
 
     def _slopes(self, y: Array, eta: Array) -> tuple[Array, Array]:
         return counts.negative_binomial_slopes(y, eta, self.exposure, self.concentration)
 
-    def _link(self) -> Link:
-        return Link("exp")
-
     def _cdf(self, y: np.ndarray, eta: np.ndarray) -> np.ndarray:
-        host = on_host(self)
-        share = host.concentration / (host.concentration + host.exposure * np.exp(eta))
-        return special.betainc(host.concentration, y + 1, share)
+        k, mean = np.asarray(self.concentration), np.asarray(self.exposure) * np.exp(eta)
+        return special.betainc(k, y + 1, k / (k + mean))
 
     def sample(self, key: Array, eta: Array) -> Array:
         gamma_key, count_key = jax.random.split(key)
@@ -279,6 +280,8 @@ class NegativeBinomial(Likelihood):
 class Binomial(Likelihood):
     trials: Array
 
+    _response = "sigmoid"
+
     def log_prob(self, y: Array, eta: Array) -> Array:
         return counts.log_binomial(y, eta, self.trials)
 
@@ -292,11 +295,8 @@ class Binomial(Likelihood):
     def _slopes(self, y: Array, eta: Array) -> tuple[Array, Array]:
         return counts.binomial_slopes(y, eta, self.trials)
 
-    def _link(self) -> Link:
-        return Link("sigmoid")
-
     def _cdf(self, y: np.ndarray, eta: np.ndarray) -> np.ndarray:
-        failures = on_host(self).trials - y
+        failures = np.asarray(self.trials) - y
         below = special.betainc(np.maximum(failures, 1), y + 1, special.expit(-eta))
         return np.where(failures > 0, below, 1)
 
@@ -319,14 +319,8 @@ class Custom(Likelihood):
             )
         return Custom(params, function)
 
-    def _checked(self, y: Array) -> Array:
-        return y
-
     def _filled(self, y: np.ndarray) -> np.ndarray:
         return np.where(np.isnan(y), np.nan_to_num(y[np.isnan(y).argmin()]), y)
-
-    def _cdf_range(self, y: np.ndarray, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self._cdf(y, eta), self._cdf(y, eta)
 
 
 @pytree

@@ -16,11 +16,9 @@ from jaxgmrf._checks import as_count, as_finite, require_each, require_rows
 from jaxgmrf._host import xp
 from jaxgmrf._pytree import constant, is_traced, pytree, static
 from jaxgmrf.likelihoods.base import (
-    NODES,
-    WEIGHTS,
     Likelihood,
     as_single,
-    for_each_row,
+    expectation,
     kept_positive,
     require_likelihood,
 )
@@ -120,10 +118,8 @@ class ZeroInflated(Likelihood):
         return slope, kept_positive(positive - doubt, positive)
 
     def _true_curvature(self, y: Array, eta: Array) -> Array:
-        true, (_, own, doubt) = (
-            self.base._true_curvature(self._for_base(y), eta),
-            self._derivatives(y, eta),
-        )
+        true = self.base._true_curvature(self._for_base(y), eta)
+        _, own, doubt = self._derivatives(y, eta)
         return (own if true is None else self._densities(y, eta)[1] * true) - doubt
 
     def _free_ends(self, y: Array) -> tuple[Array, Array]:
@@ -244,9 +240,7 @@ class Smoothed(Likelihood):
     sd: Array
 
     def log_prob(self, y: Array, eta: Array) -> Array:
-        nodes, weights = (x.astype(eta.dtype)[:, None] for x in (NODES, WEIGHTS))
-        each = for_each_row(self.base.log_prob, y, eta + nodes * self.sd)
-        return xp.sum(weights * each, axis=0)
+        return expectation(self.base.log_prob, y, eta, self.sd)
 
     def _slopes(self, y: Array, eta: Array) -> tuple[Array, Array]:
         return self.base._smoothed_slopes(y, eta, self.sd)

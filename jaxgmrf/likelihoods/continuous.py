@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import abc
 import math
 from typing import Any
 
@@ -15,7 +16,7 @@ from scipy import special
 from jaxgmrf._checks import as_finite, as_positive, require_each
 from jaxgmrf._host import in_jax, precomputed, stop_gradient, xp
 from jaxgmrf._pytree import pytree
-from jaxgmrf.likelihoods.base import Likelihood, as_single, kept_positive, on_host
+from jaxgmrf.likelihoods.base import Likelihood, as_single, kept_positive
 from jaxgmrf.likelihoods.links import Link
 
 #: Tweedie's series is summed over so many terms about its peak, and so many to each of its sds.
@@ -111,21 +112,34 @@ def weibull(shape: Any, censored: Any = False) -> Likelihood:
 
 
 class Continuous(Likelihood):
-    """By default, for positive data."""
+    """No value has a probability of its own."""
 
     _has_zeros, _valid = False, 1.0
-
-    def _checked(self, y: Array) -> Array:
-        remedy = "For zeros, use jg.tweedie or jg.zero_inflated."
-        return require_each(lambda x: x > 0, y, "y", "must be positive", remedy)
 
     def _cdf_range(self, y: np.ndarray, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return (value := self._cdf(y, eta)), value
 
 
+class NotConcave(Continuous):
+    """Its curvature can be negative, so the search for the mode gets a stand-in."""
+
+    @abc.abstractmethod
+    def _derivatives(self, y: Array, eta: Array) -> tuple[Array, Array, Array]:
+        """The slope, the curvature, and a positive term of the latter."""
+
+    def _slopes(self, y: Array, eta: Array) -> tuple[Array, Array]:
+        slope, *curvatures = self._derivatives(y, eta)
+        return slope, kept_positive(*curvatures)
+
+    def _true_curvature(self, y: Array, eta: Array) -> Array:
+        return self._derivatives(y, eta)[1]
+
+
 @pytree
 class Normal(Continuous):
     sd: Array
+
+    _response = "identity"
 
     def log_prob(self, y: Array, eta: Array) -> Array:
         return -0.5 * (((y - eta) / self.sd) ** 2 + math.log(2 * math.pi)) - xp.log(self.sd)
@@ -136,20 +150,16 @@ class Normal(Continuous):
     def sample(self, key: Array, eta: Array) -> Array:
         return eta + self.sd * jax.random.normal(key, eta.shape, eta.dtype)
 
-    def _checked(self, y: Array) -> Array:
-        return y
-
-    def _link(self) -> Link:
-        return Link()
-
     def _cdf(self, y: np.ndarray, eta: np.ndarray) -> np.ndarray:
-        return special.ndtr((y - eta) / on_host(self).sd)
+        return special.ndtr((y - eta) / np.asarray(self.sd))
 
 
 @pytree
-class StudentT(Continuous):
+class StudentT(NotConcave):
     df: Array
     scale: Array
+
+    _response = "identity"
 
     def log_prob(self, y: Array, eta: Array) -> Array:
         half, spread = self.df / 2, self.df * self.scale**2
@@ -157,17 +167,9 @@ class StudentT(Continuous):
         return constant - (half + 0.5) * jnp.log1p((y - eta) ** 2 / spread)
 
     def _derivatives(self, y: Array, eta: Array) -> tuple[Array, Array, Array]:
-        """The slope, the curvature, and the latter's positive term."""
         spread, square = self.df * self.scale**2, (y - eta) ** 2
         weight, total = (self.df + 1) / (spread + square), spread + square
         return weight * (y - eta), weight * (spread - square) / total, weight * spread / total
-
-    def _slopes(self, y: Array, eta: Array) -> tuple[Array, Array]:
-        slope, *curvatures = self._derivatives(y, eta)
-        return slope, kept_positive(*curvatures)
-
-    def _true_curvature(self, y: Array, eta: Array) -> Array:
-        return self._derivatives(y, eta)[1]
 
     def _start(self, y: Array, prior_mean: Array) -> Array:
         """From anywhere else, good data could pass for outliers and stay so."""
@@ -179,15 +181,8 @@ class StudentT(Continuous):
     def sample(self, key: Array, eta: Array) -> Array:
         return eta + self.scale * jax.random.t(key, self.df, eta.shape, eta.dtype)
 
-    def _checked(self, y: Array) -> Array:
-        return y
-
-    def _link(self) -> Link:
-        return Link()
-
     def _cdf(self, y: np.ndarray, eta: np.ndarray) -> np.ndarray:
-        host = on_host(self)
-        return special.stdtr(host.df, (y - eta) / host.scale)
+        return special.stdtr(np.asarray(self.df), (y - eta) / np.asarray(self.scale))
 
 
 @pytree
@@ -195,6 +190,7 @@ class Gamma(Continuous):
     shape: Array
 
     _portable = True
+    _response = "exp"
 
     def log_prob(self, y: Array, eta: Array) -> Array:
         k, gap = self.shape, jnp.log(y) - eta
@@ -207,18 +203,21 @@ class Gamma(Continuous):
     def sample(self, key: Array, eta: Array) -> Array:
         return jnp.exp(eta) * jax.random.gamma(key, self.shape, eta.shape, eta.dtype) / self.shape
 
-    def _link(self) -> Link:
-        return Link("exp")
+    def _checked(self, y: Array) -> Array:
+        remedy = "For zeros, use jg.tweedie or jg.zero_inflated."
+        return require_each(lambda x: x > 0, y, "y", "must be positive", remedy)
 
     def _cdf(self, y: np.ndarray, eta: np.ndarray) -> np.ndarray:
-        k = on_host(self).shape
+        k = np.asarray(self.shape)
         return special.gammainc(k, k * y * np.exp(-eta))
 
 
 @pytree
-class Beta(Continuous):
+class Beta(NotConcave):
     precision: Array
+
     _valid = 0.5
+    _response = "sigmoid"
 
     def log_prob(self, y: Array, eta: Array) -> Array:
         a, b = self.precision * jax.nn.sigmoid(eta), self.precision * jax.nn.sigmoid(-eta)
@@ -226,20 +225,13 @@ class Beta(Continuous):
         return normaliser + (a - 1) * jnp.log(y) + (b - 1) * jnp.log1p(-y)
 
     def _derivatives(self, y: Array, eta: Array) -> tuple[Array, Array, Array]:
-        """The slope, the curvature, and its expectation; with the poles at zero taken out."""
+        """The positive term is the curvature's expectation. The poles at zero are taken out."""
         mean, rest = jax.nn.sigmoid(eta), jax.nn.sigmoid(-eta)
         a, b = self.precision * mean + 1, self.precision * rest + 1
         gain = self.precision * mean * rest
         slope = gain * (jnp.log(y) - jnp.log1p(-y) - digamma(a) + digamma(b)) + rest - mean
         expected = gain**2 * (polygamma(1, a) + polygamma(1, b)) + mean**2 + rest**2
         return slope, expected - slope * (rest - mean), expected
-
-    def _slopes(self, y: Array, eta: Array) -> tuple[Array, Array]:
-        slope, *curvatures = self._derivatives(y, eta)
-        return slope, kept_positive(*curvatures)
-
-    def _true_curvature(self, y: Array, eta: Array) -> Array:
-        return self._derivatives(y, eta)[1]
 
     def sample(self, key: Array, eta: Array) -> Array:
         a, b = self.precision * jax.nn.sigmoid(eta), self.precision * jax.nn.sigmoid(-eta)
@@ -251,11 +243,8 @@ class Beta(Continuous):
         remedy = "Divide percentages by 100. For zeros, use jg.zero_inflated."
         return require_each(lambda x: (x > 0) & (x < 1), y, "y", rule, remedy)
 
-    def _link(self) -> Link:
-        return Link("sigmoid")
-
     def _cdf(self, y: np.ndarray, eta: np.ndarray) -> np.ndarray:
-        precision = on_host(self).precision
+        precision = np.asarray(self.precision)
         return special.betainc(precision * special.expit(eta), precision * special.expit(-eta), y)
 
 
@@ -290,9 +279,8 @@ class Weibull(Continuous):
         return Link("exp", -inverse, math.gamma(1 + inverse))
 
     def _cdf_range(self, y: np.ndarray, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        host = on_host(self)
-        value = -np.expm1(-np.exp(eta) * y**host.shape)
-        return value, np.where(host.censored, 1, value)
+        value = -np.expm1(-np.exp(eta) * y ** np.asarray(self.shape))
+        return value, np.where(self.censored, 1, value)
 
 
 @pytree
@@ -303,6 +291,7 @@ class Tweedie(Likelihood):
     dispersion: Array
 
     _portable = _portable_density = True
+    _response = "exp"
 
     def _terms(self, y: Any, eta: Any) -> tuple[Array, Array]:
         """The mean number of amounts, and y over their scale."""
@@ -331,11 +320,8 @@ class Tweedie(Likelihood):
     def _checked(self, y: Array) -> Array:
         return require_each(lambda x: x >= 0, y, "y", "must not be negative", "Give amounts.")
 
-    def _link(self) -> Link:
-        return Link("exp")
-
     def _cdf_range(self, y: np.ndarray, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        (mean, scaled), power = map(np.asarray, self._terms(y, eta)), on_host(self).power
+        (mean, scaled), power = map(np.asarray, self._terms(y, eta)), np.asarray(self.power)
         stride = np.ceil(np.sqrt(mean) / 3 + 1e-9)
         first = np.maximum(np.round(mean) - stride * (_CDF_TERMS // 2 - 2), 1)
         total = np.exp(-mean)
