@@ -20,16 +20,11 @@ from jaxgmrf._checks import nan_unless, require_choice
 from jaxgmrf._pytree import is_staging
 from jaxgmrf._status import worst
 from jaxgmrf.numpyro import moves
-from jaxgmrf.numpyro.auxiliary import (
-    blank_anchor,
-    draw_auxiliary,
-    renew_anchor,
-    site_energy,
-)
+from jaxgmrf.numpyro.auxiliary import blank_anchor, draw_auxiliary, renew_anchor, site_energy
 from jaxgmrf.numpyro.reporting import Draw, is_cached, report
 from jaxgmrf.numpyro.secants import Secants
 from jaxgmrf.numpyro.settling import Watch
-from jaxgmrf.numpyro.sites import Site, split_model
+from jaxgmrf.numpyro.sites import BoundModel, split_model
 from jaxgmrf.numpyro.start import first_params, scatter
 from jaxgmrf.numpyro.state import State, record
 from jaxgmrf.numpyro.survey import approach_data
@@ -81,10 +76,10 @@ class DeterminantFree(MCMCKernel):
     def model(self) -> Callable[..., Any]:
         return self._model
 
-    @property
-    def _seeded(self) -> Callable[..., Any]:
+    def _given(self, args: tuple, kwargs: dict | None) -> BoundModel:
         """The model, in which a `numpyro.param` keeps one random start for every chain."""
-        return handlers.seed(self._model, 0, hide_types=["sample", "plate", "control_flow"])
+        hidden = ["sample", "plate", "control_flow"]
+        return lambda: handlers.seed(self._model, 0, hide_types=hidden)(*args, **(kwargs or {}))
 
     @property
     def sample_field(self) -> str:
@@ -107,7 +102,7 @@ class DeterminantFree(MCMCKernel):
         def constrain(draw: Draw) -> dict:
             if not (self._returns_state and is_cached()):
                 report(draw)
-            return constrain_fn(self._seeded, model_args, model_kwargs, dict(draw), True)
+            return constrain_fn(self._given(model_args, model_kwargs), (), {}, dict(draw), True)
 
         return constrain
 
@@ -120,32 +115,31 @@ class DeterminantFree(MCMCKernel):
         model_kwargs: dict | None = None,
     ) -> State:
         self._returns_state = not is_staging()
+        model = self._given(model_args, model_kwargs)
         with warnings.catch_warnings():  # a random start is no fault of the model
             warnings.filterwarnings("ignore", "The range, .* is below the cell size")
-            return self._init(rng_key, num_warmup, init_params, model_args, model_kwargs or {})
+            return self._init(rng_key, num_warmup, init_params, model)
 
-    def _init(
-        self, rng_key: Array, num_warmup: int, init_params: Any, args: tuple, kwargs: dict
-    ) -> State:
+    def _init(self, rng_key: Array, num_warmup: int, init_params: Any, model: BoundModel) -> State:
         single = is_prng_key(rng_key)
         keys = (
             jax.random.split(rng_key) if single else jax.vmap(jax.random.split, out_axes=1)(rng_key)
         )
         is_default = init_params is None and self._init_strategy is None
         if init_params is None:
-            init_params = first_params(self._seeded, args, kwargs, self._init_strategy, keys[0])
+            init_params = first_params(model, self._init_strategy, keys[0])
         elif isinstance(init_params, ParamInfo):
             init_params = init_params.z
-        first = functools.partial(self._first_state, num_warmup, args, kwargs, is_default)
+        first = functools.partial(self._first_state, model, num_warmup, is_default)
         return (first if single else jax.vmap(first))(dict(init_params), keys[1])
 
     def _first_state(
-        self, num_warmup: int, args: tuple, kwargs: dict, is_default: bool, params: dict, key: Array
+        self, model: BoundModel, num_warmup: int, is_default: bool, params: dict, key: Array
     ) -> State:
         theta, unravel = ravel_pytree(params)
         if not len(theta):
             raise ValueError("The model has no continuous latent site to sample.")
-        sites = split_model(self._seeded, args, kwargs, params)[1]
+        sites = split_model(model, params)[1]
         if not sites:
             raise ValueError(
                 "The model has no site with a jaxgmrf.numpyro.distribution, so there is no "
@@ -183,10 +177,10 @@ class DeterminantFree(MCMCKernel):
         return "hmc" if len(theta) <= DENSE_METRIC else "nuts"
 
     def sample(self, state: State, model_args: tuple, model_kwargs: dict | None) -> State:
-        step = functools.partial(self._step, model_args, model_kwargs or {})
+        step = functools.partial(self._step, self._given(model_args, model_kwargs))
         return (step if is_prng_key(state.rng_key) else jax.vmap(step))(state)
 
-    def _set_out(self, args: tuple, kwargs: dict, state: State) -> State:
+    def _set_out(self, model: BoundModel, state: State) -> State:
         """Before the first move, find the parameters' units, and finish a default start.
 
         It is part of the step, which NumPyro compiles once for all chains and for new data.
@@ -196,9 +190,9 @@ class DeterminantFree(MCMCKernel):
         def prepare() -> tuple[Array, Array, Array]:
             params = unravel(theta)
             if self._init_strategy is None:
-                nearer = approach_data(self._seeded, args, kwargs, params)
+                nearer = approach_data(model, params)
                 params = moves.choose(state.is_default, nearer, params)
-            units = measure_units(self._seeded, args, kwargs, params)
+            units = measure_units(model, params)
             scattered = scatter(params, units, jax.random.fold_in(state.rng_key, 3))
             params = moves.choose(state.is_default, scattered, params)
             return jnp.array(False), ravel_pytree(params)[0], ravel_pytree(units)[0]
@@ -218,27 +212,24 @@ class DeterminantFree(MCMCKernel):
             adapt_state=moves.choose(first, tuning.in_units(units), tuning),
         )
 
-    def _step(self, args: tuple, kwargs: dict, state: State) -> State:
-        state = self._set_out(args, kwargs, state)
+    def _step(self, model: BoundModel, state: State) -> State:
+        state = self._set_out(model, state)
         theta, unravel = ravel_pytree(dict(state.z))
         key, draw_key, move_key = jax.random.split(state.rng_key, 3)
-
-        def split(theta: Array) -> tuple[Array, dict[str, Site]]:
-            return split_model(self._seeded, args, kwargs, unravel(theta))
 
         last_warmup = state.i == state.num_warmup - 1
         tether = jnp.where(
             last_warmup, -1, jnp.where(state.i < state.num_warmup, _WARMUP_TETHER, _TETHER)
         )
         anchors, auxiliaries, draw_status = {}, {}, jnp.int32(0)
-        for number, (name, site) in enumerate(split(theta)[1].items()):
+        for number, (name, site) in enumerate(split_model(model, unravel(theta))[1].items()):
             anchors[name] = renew_anchor(state.anchors[name], site, state.solutions[name], tether)
             site_key = jax.random.fold_in(draw_key, number)
             auxiliaries[name], anchors[name], status = draw_auxiliary(site, anchors[name], site_key)
             draw_status = worst(draw_status, status)
 
         def energy(theta: Array, is_current: Array) -> tuple[Array, tuple[Array, dict]]:
-            total, sites = split(theta)
+            total, sites = split_model(model, unravel(theta))
             # A point that the priors rule out is an ordinary rejection, whatever the solves do.
             possible, status, solutions = jnp.isfinite(total), draw_status, {}
             for name, site in sites.items():

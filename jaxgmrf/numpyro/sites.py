@@ -25,6 +25,8 @@ from jaxgmrf.problem.density import Observed
 from jaxgmrf.problem.workspace import Workspace
 from jaxgmrf.routes.request import Request
 
+#: A NumPyro model that has been given its arguments.
+BoundModel = Callable[[], Any]
 #: Set while a determinant-free chain runs the model, when no estimate may slip into the density.
 _exact_only = contextvars.ContextVar("exact_only", default=False)
 
@@ -184,14 +186,12 @@ def _weightless(fn: Any) -> Any:
     return changed
 
 
-def split_model(
-    model: Callable[..., Any], args: tuple, kwargs: dict, params: dict[str, Array]
-) -> tuple[Array, dict[str, Site]]:
+def split_model(model: BoundModel, params: dict[str, Array]) -> tuple[Array, dict[str, Site]]:
     """At unconstrained parameters: the energy of all but the Gaussian sites, and those sites."""
     handler = without_gaussians(model)
     token = _exact_only.set(True)
     try:
-        energy = potential_energy(handler, args, kwargs, params)
+        energy = potential_energy(handler, (), {}, params)
     finally:
         _exact_only.reset(token)
     # Keeps the compiler from folding, at length, arithmetic on the model's large constants.

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,24 +15,17 @@ from numpyro.infer.util import ParamInfo, helpful_support_errors, initialize_mod
 from jaxgmrf._pytree import is_traced
 from jaxgmrf.nested.priors import centre_of
 from jaxgmrf.numpyro.moves import choose
-from jaxgmrf.numpyro.sites import Gaussian, unwrapped, without_gaussians
+from jaxgmrf.numpyro.sites import BoundModel, Gaussian, unwrapped, without_gaussians
 from jaxgmrf.numpyro.units import SEPARATE
 
 
-def first_params(
-    model: Callable[..., Any], args: tuple, kwargs: dict, strategy: Callable | None, key: Array
-) -> dict[str, Array]:
+def first_params(model: BoundModel, strategy: Callable | None, key: Array) -> dict[str, Array]:
     """Unconstrained parameters that the ordinary sites allow, for one key or for several."""
 
     def attempt(strategy: Callable) -> ParamInfo:
-        return initialize_model(
-            key,
-            without_gaussians(model),
-            init_strategy=strategy,
-            model_args=args,
-            model_kwargs=kwargs,
-            validate_grad=False,
-        ).param_info
+        ordinary = without_gaussians(model)
+        found = initialize_model(key, ordinary, init_strategy=strategy, validate_grad=False)
+        return found.param_info
 
     if strategy is not None:
         return attempt(strategy).z

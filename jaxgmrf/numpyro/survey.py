@@ -6,8 +6,7 @@ is far from the data sends every variance on a long detour.
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxgmrf.numpyro.sites import Site, split_model
+from jaxgmrf.numpyro.sites import BoundModel, Site, split_model
 from jaxgmrf.numpyro.units import SEPARATE, summarise
 from jaxgmrf.operators.arrays import matmul
 from jaxgmrf.problem.gauges import gauges
@@ -37,9 +36,7 @@ class _Reading(NamedTuple):
     variances: Array
 
 
-def approach_data(
-    model: Callable[..., Any], args: tuple, kwargs: dict, params: dict[str, Array]
-) -> dict[str, Array]:
+def approach_data(model: BoundModel, params: dict[str, Array]) -> dict[str, Array]:
     """Lengthen unresolved ranges and fit means, as far as their priors have no objection."""
     theta, unravel = ravel_pytree(params)
     sizes = [leaf.size for leaf in jax.tree.leaves(params)]
@@ -49,7 +46,7 @@ def approach_data(
     offsets = jnp.arange(-_FURTHEST, _FURTHEST + 1, dtype=theta.dtype)
 
     def read(theta: Array) -> tuple[_Reading, Array]:
-        energy, sites = split_model(model, args, kwargs, unravel(theta))
+        energy, sites = split_model(model, unravel(theta))
         pairs = [_smoothness(site) for site in sites.values()]
         smoothness, resolved = map(jnp.concatenate, zip(*pairs, strict=True))
         summaries = [summarise(site) for site in sites.values()]

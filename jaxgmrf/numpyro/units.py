@@ -6,8 +6,7 @@ data, whichever is less. Warm-up takes its first steps in these units. They cost
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +16,7 @@ from jax.flatten_util import ravel_pytree
 from numpyro import handlers
 
 from jaxgmrf.krylov.columns import fixed_noise
-from jaxgmrf.numpyro.sites import Site, split_model
+from jaxgmrf.numpyro.sites import BoundModel, Site, split_model
 from jaxgmrf.problem.gauges import gauges
 
 #: The entries of a site up to this size each have a unit. Those of a larger one share theirs.
@@ -39,9 +38,7 @@ class Summary(NamedTuple):
     variance: Array
 
 
-def measure_units(
-    model: Callable[..., Any], args: tuple, kwargs: dict, params: dict[str, Array]
-) -> dict[str, Array]:
+def measure_units(model: BoundModel, params: dict[str, Array]) -> dict[str, Array]:
     """The units of the unconstrained parameters, around these values."""
     theta, unravel = ravel_pytree(params)
     names = sorted(params)
@@ -50,7 +47,7 @@ def measure_units(
 
     def describe(theta: Array) -> tuple[dict[str, tuple[Array, int]], list[Summary]]:
         tracer = handlers.trace(model)
-        sites = split_model(tracer, args, kwargs, unravel(theta))[1]
+        sites = split_model(tracer, unravel(theta))[1]
         densities = {
             name: (site["fn"].log_prob(site["value"]).sum(), jnp.size(site["value"]))
             for name, site in tracer.trace.items()
