@@ -194,16 +194,12 @@ def _begin(target: Target, eta: Array, key: Array, kind: str) -> tuple[Metric, _
     """Start from the Laplace approximation. The mode itself is far from any typical draw."""
     curvature, origin = target.curvature(eta), jnp.zeros((target.precision.shape[0], 1), eta.dtype)
     laplace = Metric.of(target, curvature, origin, "fisher")
-    pull = (curvature * (eta - target.offset) + target.likelihood._slopes(target.y, eta)[0])[
-        :, None
-    ]
-    lifted = target.design.T._apply(pull)
-    centre = laplace.solver.solve(lifted, precise_tolerance(eta.dtype, len(origin))).x
-    on_beta = matmul(target.covariates.T, pull) - matmul(laplace.mimics.T, lifted)
-    u, beta = laplace.join(centre, jax.scipy.linalg.cho_solve((laplace.lower, True), on_beta))
+    pull = curvature * (eta - target.offset) + target.likelihood._slopes(target.y, eta)[0]
+    pulls = target.design.T._apply(pull[:, None]), matmul(target.covariates.T, pull[:, None])
+    (u, beta), found = laplace.solve(*pulls, precise_tolerance(eta.dtype, len(origin)))
     (du, dbeta), drawn = laplace.noise(key)
-    metric = dataclasses.replace(laplace, centre=centre, kind=kind)
-    metric = Metric.of(target, curvature, centre, kind) if kind == "prior" else metric
+    metric = dataclasses.replace(laplace, centre=found.x, kind=kind)
+    metric = Metric.of(target, curvature, found.x, kind) if kind == "prior" else metric
     shapes = jax.eval_shape(lambda: evaluate(target, metric, u, beta)[0])
     point = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
     point = point._replace(u=u + du, beta=beta + dbeta, status=drawn.status)
@@ -225,12 +221,11 @@ def _advance(target: Target, metric: Metric, state: _State, steps: int, tuning: 
             target, metric, state.point, state.step, state.amplification, own
         )
         gain = tuning * 2 / (state.steps + 5) ** 0.7
+        step = jnp.minimum(state.step * jnp.exp(gain * (chance - _ACCEPTANCE)), 1)
         return _State(
             point=point,
             key=key,
-            step=jnp.minimum(state.step * jnp.exp(gain * (chance - _ACCEPTANCE)), 1).astype(
-                chance.dtype
-            ),
+            step=step.astype(chance.dtype),
             steps=state.steps + 1,
             chances=state.chances + chance,
             curvature=state.curvature + target.curvature(point.eta),

@@ -11,11 +11,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import jax.scipy.linalg
 from jax import Array
+from jax.scipy.linalg import cho_solve, solve_triangular
 
 from jaxgmrf._pytree import knows, pytree, static
 from jaxgmrf._status import worst
+from jaxgmrf.krylov.cg import Outcome, Tolerance
 from jaxgmrf.krylov.sampling import Draws
 from jaxgmrf.krylov.tolerances import statistical_tolerance
 from jaxgmrf.likelihoods.base import Likelihood
@@ -87,16 +88,14 @@ class Metric:
     def of(cls, target: Target, curvature: Array, centre: Array, kind: str) -> Metric:
         solver, sampler = target.routes(target.system(curvature), kind)
         covariates = target.covariates
-        mimics = jnp.zeros((len(centre), 0), centre.dtype)
+        mimics, information = centre[:, :0], jnp.zeros((0, 0), centre.dtype)
         if covariates.shape[1]:
             pull = target.design.T._apply(curvature[:, None] * covariates)
             lengths = jnp.sqrt(matmul(curvature, covariates**2))
-            mimics = (
-                solver.solve(pull / lengths, statistical_tolerance(1e-4, len(pull))).x * lengths
-            )
-        left = covariates - target.design @ mimics if covariates.shape[1] else covariates
-        information = matmul(left.T, curvature[:, None] * left)
-        if covariates.shape[1]:
+            tolerance = statistical_tolerance(1e-4, len(pull))
+            mimics = solver.solve(pull / lengths, tolerance).x * lengths
+            left = covariates - target.design @ mimics
+            information = matmul(left.T, curvature[:, None] * left)
             information += matmul(mimics.T, target.precision._apply(mimics))
         if kind == "prior":
             solver, sampler = target.routes(target.precision, kind)
@@ -112,11 +111,18 @@ class Metric:
     def join(self, field_part: Array, beta: Array) -> tuple[Array, Array]:
         return field_part - matmul(self.mimics, beta), beta
 
+    def solve(
+        self, on_field: Array, on_beta: Array, tolerance: Tolerance, start: Array | None = None
+    ) -> tuple[tuple[Array, Array], Outcome]:
+        """The inverse metric times a gradient, and the record of its field's part."""
+        found = self.solver.solve(on_field, tolerance, start)
+        beta = cho_solve((self.lower, True), on_beta - matmul(self.mimics.T, on_field))
+        return self.join(found.x, beta), found
+
     def squared_length(self, u: Array, beta: Array) -> Array:
         free = u + matmul(self.mimics, beta)
-        return jnp.sum(free * self.solver.operator._apply(free)) + jnp.sum(
-            matmul(self.lower.T, beta) ** 2
-        )
+        of_field = jnp.sum(free * self.solver.operator._apply(free))
+        return of_field + jnp.sum(matmul(self.lower.T, beta) ** 2)
 
     def noise(self, key: Array, amplification: Any = 0.0) -> tuple[tuple[Array, Array], Draws]:
         """A draw with the inverse metric as its covariance, and the record of its field's part."""
@@ -124,7 +130,7 @@ class Metric:
         white = jax.random.normal(key, (size + len(self.lower), 1), dtype)
         tolerance = statistical_tolerance(_DRAW_ERROR, size)._replace(amplification=amplification)
         found = self.sampler.draw(white[:size], tolerance)
-        beta = jax.scipy.linalg.solve_triangular(self.lower, white[size:], trans="T", lower=True)
+        beta = solve_triangular(self.lower, white[size:], trans="T", lower=True)
         return self.join(found.x, beta), found
 
 
@@ -151,11 +157,8 @@ def evaluate(target: Target, metric: Metric, u: Array, beta: Array) -> tuple[Pos
     tolerance = statistical_tolerance(_DRIFT_ERROR, len(u))._replace(
         relative=1.0, acceptable=1.0, amplification=jnp.finfo(u.dtype).eps
     )
-    found = metric.solver.solve(
-        gradient, tolerance, metric.centre - u - matmul(metric.mimics, beta)
-    )
-    on_beta = matmul(target.covariates.T, slope) - matmul(metric.mimics.T, gradient)
-    drift = metric.join(found.x, jax.scipy.linalg.cho_solve((metric.lower, True), on_beta))
+    start = metric.centre - u - matmul(metric.mimics, beta)
+    drift, found = metric.solve(gradient, matmul(target.covariates.T, slope), tolerance, start)
     status, volume = worst(found.status), jnp.zeros_like(density)
     if metric.kind == "position":
         system = metric.solver.operator

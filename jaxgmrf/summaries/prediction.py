@@ -112,11 +112,8 @@ class MixedPrediction(Prediction):
 
     def _quantile(self, level: float) -> np.ndarray:
         own = self._each(Link.quantile, level)
-        low, high, positive = (
-            own.min(axis=0),
-            own.max(axis=0),
-            self._links[0].function != "identity",
-        )
+        low, high = own.min(axis=0), own.max(axis=0)
+        positive = self._links[0].function != "identity"
         for _ in range(_HALVINGS * (len(own) > 1)):
             middle = np.sqrt(low) * np.sqrt(high) if positive else (low + high) / 2
             is_low = self._above(middle) > 1 - level
