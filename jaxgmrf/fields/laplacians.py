@@ -1,19 +1,21 @@
 """The matrices of a graph, and exact facts about its Laplacian. Host code, cached by graph."""
 
 import functools
-import itertools
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from jaxgmrf._host import host_work
+from jaxgmrf.cholesky.host import HostFactor, host_plan
 from jaxgmrf.domains.graph import Graph
+from jaxgmrf.operators.patterns import MatrixPattern
 
-#: The most numbers that the exact recursion may store: nodes times bandwidth.
+#: A factor is affordable while nodes times bandwidth stay within this.
 _MAX_BAND = 40_000_000
-_LEAST_BLOCK = 64
+#: A narrower band counts as this wide, since each node has a cost of its own.
+_LEAST_WIDTH = 64
 
 
 def degrees(graph: Graph) -> np.ndarray:
@@ -72,45 +74,24 @@ class Facts(NamedTuple):
 
 @functools.lru_cache(maxsize=4)
 def exact_facts(graph: Graph) -> Facts | None:
-    """By a banded factorisation, if that is affordable.
+    """By a factorisation, if that is affordable.
 
     With a node of each component tied to the ground, the Laplacian has an inverse G. The
     pseudo-inverse is G centred on each component, and Kirchhoff's theorem links the determinants.
     """
     matrix, basis = laplacian(graph), component_basis(graph)
-    ground = np.zeros(graph.size)
-    ground[first_nodes(basis)] = degrees(graph)[first_nodes(basis)]
-    order = reverse_cuthill_mckee(matrix, symmetric_mode=True)
-    banded = sp.csr_array(matrix + sp.diags_array(ground))[order][:, order]
-    width = max(int(np.abs(np.subtract(*banded.tocoo().coords)).max()), _LEAST_BLOCK)
-    if graph.size * width > _MAX_BAND:
+    # A narrow band promises a cheap factor, and is found far sooner than the factor's own order.
+    ranks, lower = np.argsort(reverse_cuthill_mckee(matrix, symmetric_mode=True)), sp.tril(matrix)
+    width = int(np.abs(ranks[lower.row] - ranks[lower.col]).max())
+    if graph.size * max(width, _LEAST_WIDTH) > _MAX_BAND:
         return None
-    units = basis.sum(axis=1)
-    logdet, diagonal, solved = _block_recursion(banded, width, units[order])
-    diagonal, solved = diagonal[np.argsort(order)], solved[np.argsort(order)]
+    plan, grounded = host_plan(MatrixPattern(matrix)), first_nodes(basis)
+    panels = np.bincount(plan.locate(lower.row, lower.col), lower.data, plan.numbers)
+    ties, units = degrees(graph)[grounded], basis.sum(axis=1)
+    panels[plan.diagonal[grounded]] += ties
+    with host_work():
+        factor = HostFactor(plan, panels)
+        diagonal, solved = factor.inverted()[plan.diagonal], factor.solve(units[:, None])[:, 0]
     variances = diagonal - units * (2 * solved - basis @ (basis.T @ solved))
     sizes = basis.sum(axis=0) ** 2
-    return Facts(logdet + np.log(sizes / ground[first_nodes(basis)]).sum(), variances)
-
-
-def _block_recursion(
-    matrix: sp.csr_array, width: int, b: np.ndarray
-) -> tuple[float, np.ndarray, np.ndarray]:
-    """The log-determinant, the inverse's diagonal and a solution, for a narrow band."""
-    cuts = [*range(0, len(b), width), len(b), len(b)]
-    blocks = [slice(*ends) for ends in itertools.pairwise(cuts)]
-    logdet, x, inverses, update = 0.0, b.copy(), [], 0.0
-    for own, following in itertools.pairwise(blocks):
-        lower = scipy.linalg.cholesky(matrix[own, own].toarray() - update, lower=True)
-        logdet += 2 * np.log(np.diagonal(lower)).sum()
-        inverses.append(scipy.linalg.cho_solve((lower, True), np.eye(len(lower))))
-        link = matrix[following, own]
-        update = link @ (link @ inverses[-1]).T
-        x[following] -= link @ (inverses[-1] @ x[own])
-    diagonal, covariance = np.empty(len(b)), np.empty((0, 0))
-    for own, following in reversed(list(itertools.pairwise(blocks))):
-        inverse = inverses.pop()
-        gain = matrix[following, own] @ inverse
-        covariance = inverse + gain.T @ covariance @ gain
-        diagonal[own], x[own] = np.diagonal(covariance), inverse @ x[own] - gain.T @ x[following]
-    return logdet, diagonal, x
+    return Facts(np.log(factor.pivots).sum() + np.log(sizes / ties).sum(), variances)

@@ -71,7 +71,7 @@ def test_density_draws_and_solves(mainland, scaled):
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("matrix_free")
-def test_graphs_too_wide_for_the_exact_recursion(monkeypatch):
+def test_graphs_too_wide_for_an_exact_factor(monkeypatch):
     monkeypatch.setattr(laplacians, "_MAX_BAND", 0)
     graph = archipelago(1101)
     covariance, factors = dense_covariance(graph, False)
