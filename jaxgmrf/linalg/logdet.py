@@ -35,7 +35,7 @@ from jaxgmrf.probing.checks import symmetry_status
 from jaxgmrf.probing.probes import DEFAULT_PROBES, as_probe_count
 from jaxgmrf.probing.recovery import definite_sign
 from jaxgmrf.routes.base import Part, Route
-from jaxgmrf.routes.formula import Formula
+from jaxgmrf.routes.determinants import Formula
 from jaxgmrf.routes.iterative import Iterative
 from jaxgmrf.routes.prepare import choose, is_indefinite, prepare
 from jaxgmrf.routes.request import METHODS, Question, Request, Work, is_named, require_one_choice

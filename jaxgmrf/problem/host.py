@@ -35,12 +35,11 @@ from jaxgmrf.probing.density import is_estimated
 from jaxgmrf.problem.problem import Problem
 from jaxgmrf.routes.base import Route
 from jaxgmrf.routes.cholesky import Cholesky
+from jaxgmrf.routes.closed_form import Diagonalised
 from jaxgmrf.routes.composite import split_of
-from jaxgmrf.routes.formula import Formula
+from jaxgmrf.routes.determinants import Formula
 from jaxgmrf.routes.host import OnHost
-from jaxgmrf.routes.prepare import choose
 from jaxgmrf.routes.request import Question, Request
-from jaxgmrf.routes.spectral import Diagonalised
 
 #: Beyond so many nodes, a spectrum or a formula for the whole system repays its compilation.
 _CLOSED_FORM_PAYS = 10_000
@@ -89,7 +88,7 @@ def _factor(problem: Problem, request: Request) -> HostChoice | None:
     if problem.lift is not None:
         design = design and design @ problem.lift
     request = request.but(method="cholesky" if small else problem.method, design=design)
-    route: Any = Cholesky.offer(system, Question.SOLVE, request.but(structure=False), choose)
+    route: Any = Cholesky.offer(system, Question.SOLVE, request.but(structure=False))
     return HostChoice(route and route.pattern) if route or small else None
 
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import abc
 import dataclasses
 import math
-from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
@@ -24,10 +23,7 @@ from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.patterns import Pattern
 from jaxgmrf.operators.spectral import Spectral
 from jaxgmrf.powers.resolvent import Eigen
-from jaxgmrf.routes.request import Question, Request
-
-#: `prepare.choose`, with which a route finds others for its parts.
-Choose = Callable[[Operator, Question, Request], "Route"]
+from jaxgmrf.routes.request import Question
 
 
 class Part(NamedTuple):
@@ -46,7 +42,7 @@ class Part(NamedTuple):
 class Route(abc.ABC):
     """A matrix with one way to answer questions about it; an immutable pytree.
 
-    A route need answer only the questions that it makes an `offer` for. Answers report failure in
+    A route need answer only the questions that it is chosen for. Answers report failure in
     their status, and have derivatives in `operator`. With a declared null space they are those of
     the pseudo-inverse.
     """
@@ -56,15 +52,10 @@ class Route(abc.ABC):
     iterates: ClassVar[bool] = False
     #: Whether a solve meets its tolerance or fails, and is not just as good as rounding allows.
     checks_residual: ClassVar[bool] = True
+    #: Whether a draw costs no more than a solve.
+    draws_cheaply: ClassVar[bool] = True
     #: Narrow solves that are widened to this many columns share one costly compilation.
     batch: ClassVar[int] = 1
-
-    @classmethod
-    @abc.abstractmethod
-    def offer(
-        cls, operator: Operator, question: Question, request: Request, choose: Choose
-    ) -> Route | None:
-        """A route with no set-up done, if this kind suits. It goes by structure alone."""
 
     @property
     @abc.abstractmethod
@@ -122,11 +113,6 @@ class Route(abc.ABC):
     def noise_size(self) -> int:
         """How much white noise a draw takes."""
         return self.operator.shape[0]
-
-    @property
-    def draws_cheaply(self) -> bool:
-        """Whether a draw costs no more than a solve."""
-        return True
 
     def draw(
         self, noise: Array, tolerance: Tolerance, rtol: float | None = None, devices: Devices = None

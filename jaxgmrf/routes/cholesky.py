@@ -18,7 +18,7 @@ from jaxgmrf.operators.function import holds_function
 from jaxgmrf.operators.patterns import DiagonalPattern, Pattern
 from jaxgmrf.operators.subspace import NullSpace, unrestricted
 from jaxgmrf.routes import costs
-from jaxgmrf.routes.base import Choose, Route, exact_variances
+from jaxgmrf.routes.base import Route, exact_variances
 from jaxgmrf.routes.factorised import Factor, Factorised
 from jaxgmrf.routes.implicit import Solves
 from jaxgmrf.routes.request import Question, Request
@@ -40,9 +40,7 @@ class Cholesky(Factorised):
     batch = BATCH
 
     @classmethod
-    def offer(
-        cls, operator: Operator, question: Question, request: Request, choose: Choose
-    ) -> Route | None:
+    def offer(cls, operator: Operator, question: Question, request: Request) -> Route | None:
         forced, null = request.method == "cholesky", operator._null_space()
         if question is Question.FUNCTION or not (forced or costs.may_factorise(operator, request)):
             return None

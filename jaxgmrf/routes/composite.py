@@ -7,21 +7,20 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jaxgmrf._pytree import knows, pytree
+from jaxgmrf._pytree import pytree
 from jaxgmrf.krylov.columns import BATCH
-from jaxgmrf.operators.algebra import Gram, Kronecker, Product, Scaled, unscaled
+from jaxgmrf.operators.algebra import Gram, Kronecker, Product, Scaled
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.blocks import BlockDiagonal
 from jaxgmrf.operators.congruence import Congruence, Rescaled
 from jaxgmrf.operators.elementary import Diagonal
-from jaxgmrf.operators.facts import determinant_of
+from jaxgmrf.operators.facts import inverse_of
 from jaxgmrf.operators.structured import Factored
 from jaxgmrf.operators.subspace import Intrinsic, rank_of
 from jaxgmrf.powers.fractional import Fractional
-from jaxgmrf.routes.base import Choose, Part, Route
-from jaxgmrf.routes.dense import Small
+from jaxgmrf.routes.base import Part, Route
 from jaxgmrf.routes.implicit import Implicit
-from jaxgmrf.routes.request import Question, Request
+from jaxgmrf.routes.request import Question
 
 
 class Piece(NamedTuple):
@@ -45,21 +44,6 @@ class Composite(Implicit):
     routes: tuple[Route, ...]
     batch = BATCH
 
-    @classmethod
-    def offer(
-        cls, operator: Operator, question: Question, request: Request, choose: Choose
-    ) -> Route | None:
-        # Pieces may be indefinite where the whole is not, so solves only share a determinant's.
-        solves = question is Question.SOLVE and request.work.determinant
-        if not (request.structure and request.split and (solves or question is Question.LOGDET)):
-            return None
-        if request.method == "auto" and Small.holds(operator) and (solves or not _pays(operator)):
-            return None
-        if (split := split_of(operator)) is None or (solves and split.invert is None):
-            return None
-        routes = tuple(choose(piece.operator, question, request) for piece in split.pieces)
-        return None if solves and any(r.iterates for r in routes) else cls(operator, routes)
-
     @property
     def name(self) -> str:
         return " + ".join(dict.fromkeys(route.name for route in self.routes))
@@ -77,7 +61,7 @@ class Composite(Implicit):
 
     def moved(self, operator: Operator) -> Route:
         pairs = zip(self.routes, self._with(operator=operator)._split().pieces, strict=True)
-        return Composite(operator, tuple(route.moved(piece.operator) for route, piece in pairs))
+        return type(self)(operator, tuple(route.moved(piece.operator) for route, piece in pairs))
 
     def inverse(self) -> Operator:
         invert = self._split().invert
@@ -92,9 +76,12 @@ class Composite(Implicit):
         return found
 
 
-def _pays(small: Operator) -> bool:
-    """Whether a small matrix has pieces that are cheaper than its dense factor."""
-    return blocks_of(small) is not None or knows(determinant_of, unscaled(small))
+@pytree
+class Reciprocal(Composite):
+    """The determinant of a precision that is given by its covariance, from the route of that."""
+
+    def _split(self) -> _Split:
+        return _Split([Piece(inverse_of(self.operator), -1)], None)
 
 
 def blocks_of(operator: Operator) -> tuple[Operator, ...] | None:

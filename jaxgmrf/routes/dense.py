@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxgmrf._checks import require_memory
 from jaxgmrf._compile import jit
 from jaxgmrf._pytree import pytree
 from jaxgmrf._status import Status, flag, worst
@@ -20,9 +19,9 @@ from jaxgmrf.powers.resolvent import Eigen
 from jaxgmrf.preconditioners.cholesky import CholeskyInverse
 from jaxgmrf.probing.checks import symmetry_status
 from jaxgmrf.probing.recovery import completed
-from jaxgmrf.routes.base import Choose, Route
+from jaxgmrf.routes.base import Route
 from jaxgmrf.routes.factorised import Factor, Factorised
-from jaxgmrf.routes.request import Question, Request
+from jaxgmrf.routes.request import Question
 from jaxgmrf.routes.row_forms import row_products
 
 
@@ -32,18 +31,6 @@ class Small(Factorised):
     def holds(operator: Operator) -> bool:
         """Whether the matrix is small enough to form unasked."""
         return operator.shape[0] <= DENSE_LIMIT
-
-    @classmethod
-    def offer(
-        cls, operator: Operator, question: Question, request: Request, choose: Choose
-    ) -> Route | None:
-        if request.method == "cholesky":  # and there is no pattern, or another route had taken it
-            subject = "With no known sparsity pattern, the Cholesky factorisation"
-            require_memory(
-                4 * operator.shape[0] ** 2, operator.dtype, subject, 'Use method="iterative".'
-            )
-            return cls(operator)
-        return cls(operator) if request.method == "auto" and cls.holds(operator) else None
 
     def ready(self, question: Question) -> Route:
         return self if question is Question.FUNCTION else super().ready(question)

@@ -32,7 +32,7 @@ from jaxgmrf.operators.elementary import Diagonal
 from jaxgmrf.operators.facts import HiddenField, inverse_root_of
 from jaxgmrf.operators.subspace import Restricted
 from jaxgmrf.routes import costs
-from jaxgmrf.routes.base import Choose, Part, Route
+from jaxgmrf.routes.base import Part, Route
 from jaxgmrf.routes.cholesky import Cholesky
 from jaxgmrf.routes.request import Question, Request
 
@@ -61,9 +61,7 @@ class Marginalised(Route):
     batch = BATCH
 
     @classmethod
-    def offer(
-        cls, operator: Operator, question: Question, request: Request, choose: Choose
-    ) -> Route | None:
+    def offer(cls, operator: Operator, question: Question, request: Request) -> Route | None:
         forced = request.method == "cholesky"
         if not (forced or costs.may_factorise(operator, request)) or not knows(_extend, operator):
             return None
@@ -76,9 +74,9 @@ class Marginalised(Route):
         if not (forced or request.work.recurs or is_traced(status)) and status:
             return None
         request = request.but(design=request.design and _widened(request.design, joint))
-        if (route := Cholesky.offer(joint, question, request, choose)) is None:
+        if (route := Cholesky.offer(joint, question, request)) is None:
             return None
-        block = Cholesky.offer(hidden, question, Request("cholesky"), choose)
+        block = Cholesky.offer(hidden, question, Request("cholesky"))
         return cls(operator, route, block, status)
 
     def inner(self) -> tuple[Route, ...]:

@@ -15,12 +15,10 @@ from jaxgmrf.cholesky.subspace import Subspace
 from jaxgmrf.krylov.cg import ROUNDING_LIMIT, Outcome, Tolerance
 from jaxgmrf.krylov.columns import host_noise
 from jaxgmrf.krylov.sampling import Draws
-from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.factorisation import pivots_are_sound
 from jaxgmrf.operators.host import HostMatrix, Structure
 from jaxgmrf.operators.patterns import Pattern
-from jaxgmrf.routes.base import Choose, Route, exact_draws, exact_variances
-from jaxgmrf.routes.request import Question, Request
+from jaxgmrf.routes.base import Route, exact_draws, exact_variances
 
 #: A guess at the condition from the pivots is trusted only if it is this far below a limit.
 _DOUBT = 100
@@ -38,12 +36,6 @@ class OnHost(Route):
         self.operator = operator
         self._plan, self._places, self._shares = _layout(operator.structure, operator.cover)
         self._inverse_entries: dict[Structure, np.ndarray] = {}
-
-    @classmethod
-    def offer(
-        cls, operator: Operator, question: Question, request: Request, choose: Choose
-    ) -> Route | None:
-        return cls(operator) if isinstance(operator, HostMatrix) else None
 
     @functools.cached_property
     def _factor(self) -> tuple[HostFactor, Subspace, np.ndarray]:

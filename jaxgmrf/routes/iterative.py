@@ -22,11 +22,11 @@ from jaxgmrf.operators.subspace import Completed, unrestricted
 from jaxgmrf.preconditioners import choice
 from jaxgmrf.probing.checks import symmetry_status
 from jaxgmrf.probing.recovery import completed
-from jaxgmrf.routes.base import Choose, Part, Route
+from jaxgmrf.routes.base import Part, Route
+from jaxgmrf.routes.closed_form import Diagonalised
 from jaxgmrf.routes.implicit import Implicit
 from jaxgmrf.routes.noise import colour, noise_size
-from jaxgmrf.routes.request import Question, Request
-from jaxgmrf.routes.spectral import Diagonalised
+from jaxgmrf.routes.request import Question
 
 #: Hierarchies, which take as long to build as several solves, and serve nearby parameters too.
 _COSTLY = ("multigrid", "amg", "block", "separable", "reused")
@@ -42,21 +42,19 @@ class Iterative(Implicit):
     #: The preconditioner's, as `choice` names it.
     kind: str = static(default="auto")
     iterates = True
+    needs_probes = True
     batch = BATCH
 
-    @classmethod
-    def offer(
-        cls, operator: Operator, question: Question, request: Request, choose: Choose
-    ) -> Route | None:
-        if question is Question.VARIANCES:
-            return choose(operator, Question.DRAW, request)
-        if question is not Question.DRAW or is_given_by_covariance(unrestricted(operator)):
-            return cls(operator)
+    @staticmethod
+    def can_draw(operator: Operator) -> bool:
+        """Whether the precision has a root, or is given by its covariance."""
+        if is_given_by_covariance(unrestricted(operator)):
+            return True
         if not knows(root_of, operator):
-            return None
+            return False
         # A positive definite sum can have a negative term, which has no root.
         finite = _checked_root(operator)[1]
-        return cls(operator) if is_traced(finite) or finite else None
+        return is_traced(finite) or bool(finite)
 
     @property
     def name(self) -> str:
@@ -106,10 +104,6 @@ class Iterative(Implicit):
     ) -> Draws:
         found = lax.stop_gradient(self).draw(noise, tolerance, rtol, devices)
         return found._replace(x=carried(self, found.x))
-
-    @property
-    def needs_probes(self) -> bool:
-        return True
 
     def parts(self) -> list[Part]:
         whole = completed(self.operator)

@@ -22,9 +22,9 @@ from jaxgmrf.powers.inverse_sqrt import inverse_sqrt
 from jaxgmrf.powers.rational import rational_function
 from jaxgmrf.preconditioners.factored import Preconditioner, factored, whitened
 from jaxgmrf.probing.recovery import completed
-from jaxgmrf.routes.base import Choose, Route
+from jaxgmrf.routes.base import Route
 from jaxgmrf.routes.iterative import Iterative, carried
-from jaxgmrf.routes.request import Question, Request
+from jaxgmrf.routes.request import Question
 
 
 @pytree
@@ -34,12 +34,7 @@ class RootFree(Route):
     #: For the rational approximation in place of Lanczos's: the error, which sets its terms.
     rational_error: float | None = static(default=None)
     iterates = True
-
-    @classmethod
-    def offer(
-        cls, operator: Operator, question: Question, request: Request, choose: Choose
-    ) -> Route | None:
-        return cls(operator)
+    draws_cheaply = False
 
     @classmethod
     def of(cls, operator: Operator, choice: Any, rational_error: float | None = None) -> RootFree:
@@ -52,10 +47,6 @@ class RootFree(Route):
 
     def ready(self, question: Question) -> Route:
         return self if self.preconditioner else self.of(self.operator, "auto")
-
-    @property
-    def draws_cheaply(self) -> bool:
-        return False
 
     def _draw(self, noise: Array, tolerance: Tolerance, rtol: float | None) -> Draws:
         assert self.preconditioner is not None

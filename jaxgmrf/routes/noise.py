@@ -2,6 +2,7 @@
 
 import abc
 import itertools
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ from jax import Array
 
 from jaxgmrf._pytree import knows
 from jaxgmrf._status import Status, flag, worst
-from jaxgmrf.operators.algebra import add, terms_of
+from jaxgmrf.operators.algebra import terms_of
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.blocks import BlockDiagonal
 from jaxgmrf.operators.facts import root_of
@@ -31,12 +32,8 @@ class Derived(Operator):
 
 def noise_size(covariance: Operator) -> int:
     """How much white noise a draw with this covariance takes."""
-    if isinstance(covariance, Derived):
-        return noise_size(covariance.source())
-    if isinstance(covariance, BlockDiagonal):
-        return sum(map(noise_size, covariance.blocks))
-    if _is_piecewise(covariance):
-        return sum(map(noise_size, terms_of(covariance)))
+    if sources := _sources(covariance):
+        return sum(map(noise_size, sources))
     root = jax.eval_shape(root_of, covariance)
     return (covariance if root is None else root).shape[1]
 
@@ -47,22 +44,23 @@ def colour(covariance: Operator, noise: Array, rtol: float | None) -> tuple[Arra
         draws, status = colour(covariance.source(), noise, rtol)
         draws = covariance.transform(draws)
         return draws, jnp.where(status == 0, flag(jnp.isnan(draws).any(), Status.STAGNATED), status)
-    if isinstance(covariance, BlockDiagonal):
-        ends = list(itertools.accumulate(map(noise_size, covariance.blocks)))
-        pieces = zip(covariance.blocks, jnp.split(noise, ends[:-1]), strict=True)
-        blocks, statuses = zip(*(colour(block, own, rtol) for block, own in pieces), strict=True)
-        return jnp.vstack(blocks), worst(*statuses)
-    if _is_piecewise(covariance):
-        first, *rest = terms_of(covariance)
-        own, other = jnp.split(noise, [noise_size(first)])
-        (a, a_status), (b, b_status) = colour(first, own, rtol), colour(add(*rest), other, rtol)
-        return a + b, worst(a_status, b_status)
+    if sources := _sources(covariance):
+        ends = list(itertools.accumulate(map(noise_size, sources[:-1])))
+        pieces = zip(sources, jnp.split(noise, ends), strict=True)
+        parts, statuses = zip(*(colour(source, own, rtol) for source, own in pieces), strict=True)
+        stacked = isinstance(covariance, BlockDiagonal)
+        return jnp.vstack(parts) if stacked else sum(parts[1:], parts[0]), worst(*statuses)
     if knows(root_of, covariance):
         draws = root_of(covariance) @ noise
         return draws, flag(jnp.isnan(draws).any(), Status.NOT_POSITIVE_DEFINITE)
     return semidefinite_sqrt(covariance, noise, rtol, Small.holds(covariance))
 
 
-def _is_piecewise(covariance: Operator) -> bool:
+def _sources(covariance: Operator) -> Sequence[Operator]:
+    """The covariances of the independent fields from which this one is drawn, if there are any."""
+    if isinstance(covariance, Derived):
+        return (covariance.source(),)
+    if isinstance(covariance, BlockDiagonal):
+        return covariance.blocks
     terms = terms_of(covariance)
-    return len(terms) > 1 and any(isinstance(term, Derived) for term in terms)
+    return terms if len(terms) > 1 and any(isinstance(term, Derived) for term in terms) else ()

@@ -1,7 +1,4 @@
-"""The route for a log-determinant that the operator states as a formula.
-
-A sum over the spectrum of a large graph is estimated once, and then serves all parameters.
-"""
+"""Routes that give a log-determinant alone, from an identity for it."""
 
 from __future__ import annotations
 
@@ -16,29 +13,24 @@ from jaxgmrf._pytree import outline, pytree
 from jaxgmrf._records import LogDeterminant, exact_logdet
 from jaxgmrf._status import Status, flag
 from jaxgmrf.operators.base import Operator
+from jaxgmrf.operators.congruence import Congruence
 from jaxgmrf.operators.facts import determinant_of
+from jaxgmrf.operators.subspace import Restricted
 from jaxgmrf.probing.density import Density, is_estimated, spectral_density
-from jaxgmrf.routes.base import Choose, Route
-from jaxgmrf.routes.request import Question, Request
+from jaxgmrf.routes.base import Part, Route
+from jaxgmrf.routes.dense import Small
+from jaxgmrf.routes.implicit import Solves
+from jaxgmrf.routes.request import Question
 
 
 @pytree
 class Formula(Route):
-    operator: Operator
+    """For an operator that states its determinant.
 
-    @classmethod
-    def offer(
-        cls, operator: Operator, question: Question, request: Request, choose: Choose
-    ) -> Route | None:
-        if question is not Question.LOGDET or not request.structure:
-            return None
-        if (formula := outline(determinant_of, operator)) is None:
-            return None
-        rigorous = request.rigorous or request.method == "cholesky"
-        if rigorous and any(map(is_estimated, formula.laplacians)):
-            exact = choose(operator, question, request.but(structure=False))
-            return cls(operator) if exact.needs_probes else exact
-        return cls(operator)
+    A sum over the spectrum of a large graph is estimated once, and then serves all parameters.
+    """
+
+    operator: Operator
 
     @property
     def name(self) -> str:
@@ -68,3 +60,39 @@ class Formula(Route):
         each = [density.errors(f, self.operator.dtype) for density, f in self._sums()[1]]
         found = [errors for errors in each if errors is not None]
         return jnp.stack(found).sum(axis=0) if found else None
+
+
+@pytree
+class Constrained(Route):
+    """For a definite Q under constraints U: det Q det UᵀQ⁻¹U, which lets Q keep its structure."""
+
+    operator: Restricted
+    #: Q's routes.
+    determinant: Route
+    solver: Route
+    name = "cholesky"
+
+    def inner(self) -> tuple[Route, ...]:
+        return (self.determinant,)
+
+    def ready(self, question: Question) -> Route:
+        return self._with(
+            determinant=self.determinant.ready(question), solver=self.solver.ready(Question.SOLVE)
+        )
+
+    def moved(self, operator: Operator) -> Route:
+        assert isinstance(operator, Restricted)
+        routes = (route.moved(operator.base) for route in (self.determinant, self.solver))
+        return Constrained(operator, *routes)
+
+    def parts(self) -> list[Part]:
+        variances = Congruence(self.operator.null.fixed.T, Solves(self.solver))
+        return [*self.determinant.parts(), Part(_Unfactorised(variances))]
+
+
+@pytree
+class _Unfactorised(Small):
+    """UᵀQ⁻¹U, whose solves wait until its determinant is asked for."""
+
+    def logdet(self) -> tuple[LogDeterminant, Array]:
+        return Small(self.operator).ready(Question.LOGDET).logdet()
