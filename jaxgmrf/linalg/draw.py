@@ -13,8 +13,8 @@ from jaxgmrf._pytree import is_traced
 from jaxgmrf._records import Sample
 from jaxgmrf._status import enforce
 from jaxgmrf.krylov.tolerances import iteration_limit, precise_tolerance
-from jaxgmrf.operators.base import Operator, require_square
-from jaxgmrf.operators.convert import as_operator
+from jaxgmrf.linalg.solve import as_square
+from jaxgmrf.operators.base import Operator
 from jaxgmrf.routes.base import Route
 from jaxgmrf.routes.lanczos import RootFree
 from jaxgmrf.routes.prepare import prepare
@@ -67,8 +67,7 @@ def draw(
         >>> print(x.shape, x.std(axis=1).round(1))
         (2, 20000) [1.  0.5]
     """
-    operator = as_operator(Q)
-    require_square(operator, "Q")
+    operator = as_square(Q, "Q")
     require_choice(method, "method", (*METHODS, "lanczos", "rational"))
     as_positive_scalar(atol, "atol")
     if method == "rational" and is_traced(atol):

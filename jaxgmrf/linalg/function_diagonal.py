@@ -13,8 +13,8 @@ from jaxgmrf._records import Estimate
 from jaxgmrf._status import enforce, worst
 from jaxgmrf.linalg.functions import apply_function, as_exponent, eigenbasis_of, function_request
 from jaxgmrf.linalg.probing import Probing, as_probing
-from jaxgmrf.operators.base import Operator, require_square
-from jaxgmrf.operators.convert import as_operator
+from jaxgmrf.linalg.solve import as_square
+from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.spectral import Spectral
 from jaxgmrf.operators.structured import plain
 from jaxgmrf.operators.subspace import project
@@ -63,8 +63,7 @@ def function_diagonal(
             that are used have a `basis`.
         ConvergenceError: as in `solve`.
     """
-    operator, exponent, probing = as_operator(Q), as_exponent(function), as_probing(probes)
-    require_square(operator, "Q")
+    operator, exponent, probing = as_square(Q, "Q"), as_exponent(function), as_probing(probes)
     request, size = function_request(method), operator.shape[0]
     route = prepare(operator, Question.FUNCTION, request)
     if isinstance(basis := outline(eigenbasis_of, route), Spectral):

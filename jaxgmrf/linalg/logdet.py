@@ -24,10 +24,10 @@ from jaxgmrf.linalg.dissection import dissect as cut_separators
 from jaxgmrf.linalg.probed_logdet import Effort, Term, probed_logdet
 from jaxgmrf.linalg.probing import Probing, as_probing
 from jaxgmrf.linalg.single_precision import in_single_precision
+from jaxgmrf.linalg.solve import as_square
 from jaxgmrf.operators import patterns
 from jaxgmrf.operators.algebra import Scaled
-from jaxgmrf.operators.base import Operator, require_square
-from jaxgmrf.operators.convert import as_operator
+from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.patterns import Pattern
 from jaxgmrf.operators.structured import plain
 from jaxgmrf.preconditioners.factored import factored, whitened
@@ -110,9 +110,7 @@ def logdet(
         >>> print(f"{found.value:.4f} ± {found.stderr:.4f}")  # log 3
         1.0986 ± 0.0000
     """
-    operators = [as_operator(matrix) for matrix in ((Q,) if minus is None else (Q, minus))]
-    for operator, name in zip(operators, ("Q", "minus"), strict=False):
-        require_square(operator, name)
+    operators = [as_square(Q, "Q"), *([] if minus is None else [as_square(minus, "minus")])]
     require_choice(method, "method", (*METHODS, "rational"))
     require_one_choice(method, preconditioner)
     probing = as_probing(probes)
@@ -265,10 +263,8 @@ class _Tally:
 
     def probe(self, key: Array | None, options: Options, limit: Array | int) -> None:
         """Estimate the groups, within what the other parts leave of the tolerance."""
-        self.status, atol = (
-            worst(self.status, *(part.status for _, part in self.parts)),
-            options.atol,
-        )
+        self.status = worst(self.status, *(part.status for _, part in self.parts))
+        atol = options.atol
         if options.max_probes:
             # A graph's own estimate has an error that no probes here can lower.
             atol -= sum(abs(p) * (2 * part.stderr + part.truncation) for p, part in self.parts)

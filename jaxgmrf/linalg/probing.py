@@ -15,9 +15,9 @@ from jaxgmrf._pytree import constant, is_staging, is_traced
 from jaxgmrf._status import raise_on_failure
 from jaxgmrf.krylov.columns import fixed_noise, norm
 from jaxgmrf.linalg.functions import apply_function
+from jaxgmrf.linalg.solve import as_square
 from jaxgmrf.operators.algebra import Scaled
-from jaxgmrf.operators.base import Operator, require_square
-from jaxgmrf.operators.convert import as_operator
+from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.patterns import Pattern
 from jaxgmrf.operators.structured import plain
 from jaxgmrf.probing.colouring import spread_colours
@@ -145,20 +145,14 @@ def as_probing(probes: Any) -> Probing:
 
 def _probed_factor(Q: Any) -> Operator:
     """The first factor of Q's own size that `logdet` probes; otherwise Q."""
-    operator = _as_square(Q, "Q")
+    operator = as_square(Q, "Q")
     parts = choose(operator, Question.LOGDET, MATRIX_FREE).parts()
     probed = (p.route.operator for p in parts if p.route.needs_probes and p.exponent is None)
     return next((factor for factor in probed if factor.shape == operator.shape), operator)
 
 
-def _as_square(matrix: Any, name: str) -> Operator:
-    operator = as_operator(matrix)
-    require_square(operator, name)
-    return operator
-
-
 def _as_orthogonal(matrix: Any) -> Operator:
-    basis = _as_square(matrix, "basis")
+    basis = as_square(matrix, "basis")
     vector = fixed_noise(basis.shape[0], 1, basis.dtype)
     miss = (norm(basis.T @ (basis @ vector) - vector) / norm(vector))[0]
     if not is_traced(miss) and not miss < jnp.finfo(basis.dtype).eps ** 0.5:

@@ -166,6 +166,5 @@ def _scaled(term: Term, radius: Array) -> tuple[_Bands, Array]:
     steps = np.dot(pattern.offsets, pattern.lattice.strides)
     entries = assemble_stencil(scaled._apply, pattern, scaled.dtype).coefficients[steps > 0]
     bands = jnp.pad((entries / radius).astype(jnp.float32), ((0, 0), (steps.max(), 0)))
-    return _Bands(tuple(bands), tuple(steps[steps > 0].tolist())), -2 * jnp.log(
-        scaling.entries
-    ).sum()
+    offset = -2 * jnp.log(scaling.entries).sum()
+    return _Bands(tuple(bands), tuple(steps[steps > 0].tolist())), offset

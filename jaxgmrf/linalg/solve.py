@@ -99,10 +99,16 @@ def solve(
     return Solution(x, status, iterations.max(initial=0), route.name, residual)
 
 
+def as_square(matrix: Any, name: str) -> Operator:
+    """The argument of this name as an operator, which must be square."""
+    operator = as_operator(matrix)
+    require_square(operator, name)
+    return operator
+
+
 def as_system(Q: Any, vectors: Array) -> tuple[Operator, Array]:
     """Check a square matrix and vectors for it, and give those as columns of the working type."""
-    operator = as_operator(Q)
-    require_square(operator, "Q")
+    operator = as_square(Q, "Q")
     require_vectors(vectors, operator.shape[0], "b")
     columns = vectors if vectors.ndim == 2 else vectors[:, None]
     return operator, columns.astype(working_dtype(operator, vectors))

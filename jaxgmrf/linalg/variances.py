@@ -16,10 +16,10 @@ from jaxgmrf._status import enforce, worst
 from jaxgmrf.krylov.cg import Tolerance
 from jaxgmrf.krylov.columns import BATCH, divide, fixed_noise, norm
 from jaxgmrf.krylov.tolerances import iteration_limit, statistical_tolerance
+from jaxgmrf.linalg.solve import as_square
 from jaxgmrf.operators import patterns
 from jaxgmrf.operators.algebra import Gram
-from jaxgmrf.operators.base import Operator, require_square
-from jaxgmrf.operators.convert import as_operator
+from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.elementary import Diagonal
 from jaxgmrf.operators.patterns import StencilPattern
 from jaxgmrf.operators.picking import leading_entries, picks_nodes
@@ -77,8 +77,7 @@ def inverse_diagonal(
         ValueError: as in `solve`, or if draws are needed and there is no key.
         ConvergenceError: as in `solve`.
     """
-    operator = as_operator(Q)
-    require_square(operator, "Q")
+    operator = as_square(Q, "Q")
     request = variance_request(method, None, key, probes, devices).but(structure=method == "auto")
     route = prepare(operator, Question.VARIANCES, request)
     result = variances_of(route, None, key, probes, max_iterations, as_devices(devices))
