@@ -6,6 +6,7 @@ vectors, inside compiled code, so the cycle follows the parameters with no host 
 
 import functools
 import itertools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -116,23 +117,16 @@ class _GraphLevel(Level):
         return self.freedom * self.interpolation._apply(columns)
 
 
-def graph_levels(operator: Operator, coarsenings: tuple[Coarsening, ...]) -> Hierarchy:
-    """The levels of a positive definite operator that its plan covers."""
-    levels = []
+def graph_levels(
+    operator: Operator, coarsenings: tuple[Coarsening, ...], others: Sequence[Operator]
+) -> Hierarchy:
+    """The levels of a positive definite operator that its plan covers, and `others` within that."""
+    levels, carried = [], [others]
     for coarsening in coarsenings:
         levels.append(_GraphLevel.of(operator, coarsening.interpolation))
         operator = _galerkin(levels[-1], operator, coarsening)
-    return Hierarchy(tuple(levels), operator._dense(), jnp.ones((), operator.dtype))
-
-
-def carried_down(
-    fine: Operator, hierarchy: Hierarchy, coarsenings: tuple[Coarsening, ...]
-) -> list[Operator]:
-    """Another operator within the same pattern, on each of the hierarchy's levels."""
-    matrices = [fine]
-    for level, coarsening in zip(hierarchy.levels, coarsenings, strict=True):
-        matrices.append(_galerkin(level, matrices[-1], coarsening))
-    return matrices
+        carried.append([_galerkin(levels[-1], other, coarsening) for other in carried[-1]])
+    return Hierarchy(tuple(levels), operator._dense(), jnp.ones((), operator.dtype), carried)
 
 
 def _galerkin(level: Level, matrix: Operator, coarsening: Coarsening) -> Operator:

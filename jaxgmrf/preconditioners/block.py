@@ -129,10 +129,8 @@ def _complements(
         inverses = inverses_with(weights := measured(state[0]))
         parts = zip(inverses, weights, noise, strict=True)
         vectors = [part._apply(jnp.sqrt(own)[:, None] * white) for part, own, white in parts]
-        return [divide(v, jnp.abs(v).max()).astype(matrix.dtype) for v in vectors], (
-            weights,
-            inverses,
-        )
+        vectors = [divide(v, jnp.abs(v).max()).astype(matrix.dtype) for v in vectors]
+        return vectors, (weights, inverses)
 
     first = [white[:, 0] for white in noise]
     blank = jax.tree.map(

@@ -1,7 +1,7 @@
 """The one place where a preconditioner is chosen."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +22,6 @@ from jaxgmrf.operators.spectral import Spectral, combine_spectra
 from jaxgmrf.operators.stencil import Stencil
 from jaxgmrf.operators.structured import plain
 from jaxgmrf.operators.subspace import Completed, Restricted, uncompleted
-from jaxgmrf.preconditioners import algebraic, geometric
 from jaxgmrf.preconditioners.algebraic import graph_levels, plan_for
 from jaxgmrf.preconditioners.block import Blocks, block_inverse, split_blocks
 from jaxgmrf.preconditioners.cholesky import CholeskyInverse
@@ -48,6 +47,20 @@ NAMES = ("cholesky", "multigrid", "amg", "spectral", "jacobi", "none")
 
 #: Coarse stencils fill a box, whose size is exponential in the number of axes.
 _MAX_MULTIGRID_AXES = 3
+#: Why a preconditioner that was asked for by name cannot be made.
+NEEDS = {
+    "multigrid": (
+        "Multigrid needs an operator with a stencil on a grid of one to three axes. Build it "
+        'with jg.matern or jg.stencil, give from_function a pattern, or use "amg".'
+    ),
+    "amg": (
+        "Algebraic multigrid needs a large sparse matrix with fixed entries that is like a "
+        'Laplacian or its square, and has no long shortcuts. Use preconditioner="auto".'
+    ),
+    "spectral": "The spectral preconditioner needs a sum with a spectral term in it.",
+    "jacobi": "Jacobi needs the diagonal. Give from_function a diagonal or a pattern.",
+}
+Fact = TypeVar("Fact")
 
 
 def choose(operator: Operator, allow_dense: bool = True, thorough: bool = False) -> str:
@@ -111,18 +124,20 @@ def build(operator: Operator, name: str) -> Operator:
     return Completed(Restricted(inverse, null), null, 1 / level)
 
 
+def _required(fact: Fact | None, name: str) -> Fact:
+    """What the named preconditioner is made from. One that the operator lacks is refused."""
+    if fact is None:
+        raise ValueError(NEEDS[name])
+    return fact
+
+
 def _thorough(operator: Operator) -> Operator:
     return build(operator, choose(operator, not _is_diagonal(operator), thorough=True))
 
 
 def _coarsenings(operator: Operator) -> tuple[Coarsening, ...]:
     plan = plan_for(_outline(operator))
-    if plan is None or (coarsenings := plan.coarsenings(operator.dtype)) is None:
-        raise ValueError(
-            "Algebraic multigrid needs a large sparse matrix with fixed entries that is like a "
-            'Laplacian or its square, and has no long shortcuts. Use preconditioner="auto".'
-        )
-    return coarsenings
+    return _required(plan and plan.coarsenings(operator.dtype), "amg")
 
 
 @jit_with("name")
@@ -138,7 +153,15 @@ def _build(operator: Operator, coarsenings: tuple[Coarsening, ...] | None, name:
     definite = _definite(jax.lax.stop_gradient(operator))
     if coarsenings is not None:
         return Multigrid.of(_graph_levels(definite, coarsenings))
-    return _BUILDERS[name](definite)
+    if name == "kronecker":
+        return Kronecker(*(build(factor, choose(factor)) for factor in factors_in_time(definite)))
+    if name == "spectral":
+        spectrum = _required(spectral_part(definite), name)
+        return spectrum.map(lambda values: nan_unless(values.min() > 0, 1 / values))
+    if name == "jacobi":
+        entries = _required(find_diagonal(definite), name)
+        return Diagonal(nan_unless(entries.min() > 0, 1 / entries), len(entries))
+    return _direct_inverse(definite)
 
 
 @jit
@@ -181,15 +204,12 @@ def _separable_cycle(
     widest, *rest = spaces
     modes = affordable_modes(times[0].shape[0], widest.shape[0])
     if coarsenings is not None:
-        levels = _graph_levels(widest, coarsenings)
-        others = [algebraic.carried_down(space, levels, coarsenings) for space in rest]
+        levels = _graph_levels(widest, coarsenings, rest)
     elif coarsens:
-        levels = lattice_levels(_fine_stencil(widest), modes)
-        others = [geometric.carried_down(_fine_stencil(space), levels) for space in rest]
+        levels = lattice_levels(_fine_stencil(widest), modes, list(map(_fine_stencil, rest)))
     else:
-        levels = Hierarchy((), widest._dense(), jnp.ones((), widest.dtype))
-        others = [[space] for space in rest]
-    return separable_multigrid(times, levels, others, weights, modes)
+        levels = graph_levels(widest, (), rest)
+    return separable_multigrid(times, levels, weights, modes)
 
 
 def _definite(operator: Operator) -> Operator:
@@ -207,49 +227,27 @@ def _outline(operator: Operator) -> Operator:
     return jax.eval_shape(_definite, operator)
 
 
-def _direct_inverse(operator: Operator) -> Operator | None:
+def _direct_inverse(operator: Operator) -> Any:
     spectrum = operator._spectrum()
     return operator._inverse() if spectrum is None else spectrum.map(jnp.reciprocal)
 
 
-def _kronecker(operator: Operator) -> Operator:
-    outer, inner = factors_in_time(operator)
-    return Kronecker(build(outer, choose(outer)), build(inner, choose(inner)))
-
-
-def _graph_levels(operator: Operator, coarsenings: tuple[Coarsening, ...]) -> Hierarchy:
+def _graph_levels(
+    operator: Operator, coarsenings: tuple[Coarsening, ...], others: Sequence[Operator] = ()
+) -> Hierarchy:
     plan = plan_for(operator)
     assert plan is not None
     terms = zip(terms_of(operator), plan.kept, strict=True)
-    return graph_levels(add(*(t if kept else lumped(t) for t, kept in terms)), coarsenings)
+    return graph_levels(add(*(t if kept else lumped(t) for t, kept in terms)), coarsenings, others)
 
 
 @jit
 def _fine_stencil(operator: Operator) -> Stencil:
     operator = _definite(jax.lax.stop_gradient(operator))
-    pattern = _stencil_of(operator)
-    if pattern is None:
-        raise ValueError(
-            "Multigrid needs an operator with a stencil on a grid of one to three axes. Build it "
-            'with jg.matern or jg.stencil, give from_function a pattern, or use "amg".'
-        )
+    pattern = _required(_stencil_of(operator), "multigrid")
     local = add(*(term if _fits(term, pattern) else lumped(term) for term in terms_of(operator)))
     pattern = StencilPattern.of(pattern.lattice, (pattern.centre, *pattern.offsets))
     return assemble_stencil(local._apply, pattern, operator.dtype)
-
-
-def _spectral(operator: Operator) -> Operator:
-    spectrum = spectral_part(operator)
-    if spectrum is None:
-        raise ValueError("The spectral preconditioner needs a sum with a spectral term in it.")
-    return spectrum.map(lambda values: nan_unless(values.min() > 0, 1 / values))
-
-
-def _jacobi(operator: Operator) -> Operator:
-    entries = find_diagonal(operator)
-    if entries is None:
-        raise ValueError("Jacobi needs the diagonal. Give from_function a diagonal or a pattern.")
-    return Diagonal(nan_unless(entries.min() > 0, 1 / entries), len(entries))
 
 
 def _stencil_of(operator: Operator) -> StencilPattern | None:
@@ -300,12 +298,3 @@ def spectral_part(operator: Operator) -> Spectral | None:
         return None
     shift = sum(lumped(term).entries.mean() for term in others)
     return spectrum.map(lambda values: values + shift)
-
-
-_BUILDERS: dict[str, Callable[[Any], Any]] = {
-    "spectral": _spectral,
-    "jacobi": _jacobi,
-    "kronecker": _kronecker,
-    "direct": _direct_inverse,
-    "unconstrained": _direct_inverse,
-}

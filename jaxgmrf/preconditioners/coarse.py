@@ -22,11 +22,9 @@ from jaxgmrf.operators.patterns import DiagonalPattern, Pattern
 from jaxgmrf.operators.sparse import Sparse, take
 from jaxgmrf.preconditioners.choice import choose
 from jaxgmrf.preconditioners.coarse_basis import coarse_basis
-from jaxgmrf.preconditioners.hierarchy import narrow
+from jaxgmrf.preconditioners.hierarchy import WIDTH, narrow
 from jaxgmrf.preconditioners.tridiagonal import BlockFactors
 
-#: The coloured vectors that are multiplied at a time.
-WIDTH = 8
 #: Up to this many functions along an axis, a dense product is the quicker.
 _DENSE_FUNCTIONS = 40
 
@@ -138,10 +136,9 @@ class Coarse(Operator):
 @functools.lru_cache(maxsize=4)
 def coarse_space(pattern: Pattern | None, dtype: np.dtype) -> CoarseSpace | None:
     """The coarse space of a pattern, if an affordable one can be found."""
-    basis = (
-        None if pattern is None or isinstance(pattern, DiagonalPattern) else coarse_basis(pattern)
-    )
-    if basis is None:
+    if pattern is None or isinstance(pattern, DiagonalPattern):
+        return None
+    if (basis := coarse_basis(pattern)) is None:
         return None
     factors = [_as_factor(factor, dtype, len(basis.factors) > 1) for factor in basis.factors]
     return CoarseSpace.of(functools.reduce(Kronecker, factors), basis.structure, basis.blocks)

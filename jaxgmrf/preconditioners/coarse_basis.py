@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components, dijkstra
 
 from jaxgmrf.operators.patterns import Pattern, StencilPattern
-from jaxgmrf.preconditioners.interpolation import smoothed
+from jaxgmrf.preconditioners.interpolation import laplacian_of, smoothed
 from jaxgmrf.probing.colouring import scrambled
 from jaxgmrf.probing.distance import links_of
 
@@ -91,8 +91,7 @@ def _band(size: int, offsets: range, periodic: bool) -> sp.csr_array:
 def _aggregates(pattern: Pattern) -> Iterator[Basis]:
     """Smoothed indicators of the cells around seeds that are more than a radius apart."""
     links = sp.csr_array(links_of(pattern), dtype=np.float32)
-    size = links.shape[0]
-    laplacian = sp.csr_array(sp.diags_array(links.sum(axis=1)) - links)
+    size, laplacian = links.shape[0], laplacian_of(links)
     for radius in _RADII:
         sample = links[np.random.default_rng(0).integers(size, size=64)]
         for _ in range(radius - 1):

@@ -2,6 +2,7 @@
 
 import abc
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -54,10 +55,8 @@ class Hierarchy(NamedTuple):
     levels: tuple[Level, ...]
     coarsest: Array
     scale: Array
-
-    def in_single_precision(self) -> "Hierarchy":
-        """That will do for a lattice, since a level handles few scales."""
-        return self._replace(levels=jax.tree.map(lambda x: x.astype(jnp.float32), self.levels))
+    #: For each level and then below them all, further matrices that were carried down alike.
+    others: Sequence[Sequence[Operator]]
 
 
 def scalings(absolute_sums: Array, negative_sums: Array) -> tuple[Array, Array]:
@@ -78,7 +77,7 @@ class Multigrid(Operator):
 
     @classmethod
     def of(cls, hierarchy: Hierarchy) -> "Multigrid":
-        levels, coarsest, scale = hierarchy
+        levels, coarsest, scale, _ = hierarchy
         factor = jnp.linalg.cholesky(coarsest)
         units = jnp.eye(len(factor), dtype=factor.dtype)
         return cls(levels, jax.scipy.linalg.cho_solve((factor, True), units), scale)

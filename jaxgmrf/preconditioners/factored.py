@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from jax import Array
 
 from jaxgmrf._checks import as_count, as_scalar, nan_unless, require_choice
-from jaxgmrf._compile import jit
+from jaxgmrf._compile import jit, jit_with
 from jaxgmrf._pytree import assign, is_traced, pytree
 from jaxgmrf.operators.algebra import Product, add, terms_of
 from jaxgmrf.operators.arrays import at_least
@@ -22,11 +22,9 @@ from jaxgmrf.operators.spectral import Synthesis
 from jaxgmrf.operators.structured import plain
 from jaxgmrf.operators.subspace import Completed
 from jaxgmrf.operators.triangular import Sweep, TriangularInverse
-from jaxgmrf.preconditioners.choice import spectral_part
+from jaxgmrf.preconditioners.choice import NEEDS, spectral_part
 from jaxgmrf.preconditioners.incomplete import incomplete_factor, inverse_factor, unit_scaled
 from jaxgmrf.probing.recovery import find_diagonal
-
-FACTORED_NAMES = ("auto", "spectral", "jacobi", "none")
 
 
 @pytree
@@ -134,7 +132,7 @@ class Preconditioner(Operator):
 def factored(operator: Operator, choice: Any) -> Preconditioner:
     """The user's preconditioner, or one by name, which follows the operator's derivatives."""
     if isinstance(choice, str):
-        require_choice(choice, "preconditioner", FACTORED_NAMES)
+        require_choice(choice, "preconditioner", ("auto", "spectral", "jacobi", "none"))
         return _named(operator, choice)
     if not isinstance(choice, Preconditioner):
         raise TypeError(
@@ -146,27 +144,21 @@ def factored(operator: Operator, choice: Any) -> Preconditioner:
     return choice
 
 
-def _by_name(operator: Operator, name: str) -> Preconditioner:
+@jit_with("name")
+def _named(operator: Operator, name: str) -> Preconditioner:
     matrix, size = plain(operator), operator.shape[0]
-    if name in ("auto", "spectral"):
-        if (spectrum := spectral_part(matrix)) is not None:
-            floor = jnp.finfo(operator.dtype).eps * jnp.abs(spectrum.eigenvalues).max()
-            return Preconditioner.spectral(spectrum.map(lambda x: at_least(x, floor)))
-        if name == "spectral":
-            raise ValueError("The spectral preconditioner needs a sum with a spectral term in it.")
-    entries = None if name == "none" else find_diagonal(matrix)
+    spectrum = spectral_part(matrix) if name in ("auto", "spectral") else None
+    if spectrum is not None:
+        floor = jnp.finfo(operator.dtype).eps * jnp.abs(spectrum.eigenvalues).max()
+        return Preconditioner.spectral(spectrum.map(lambda x: at_least(x, floor)))
+    entries = find_diagonal(matrix) if name in ("auto", "jacobi") else None
     if entries is None:
-        if name == "jacobi":
-            raise ValueError(
-                "Jacobi needs the diagonal. Give from_function a diagonal or a pattern."
-            )
+        if name in NEEDS:
+            raise ValueError(NEEDS[name])
         return Preconditioner(Diagonal(jnp.ones((), operator.dtype), size), 0.0)
     # An indefinite matrix is left for the iteration to report.
     level = operator.level if isinstance(operator, Completed) else 1
     return Preconditioner.spectral(Diagonal(jnp.where(entries > 0, entries, level), size))
-
-
-_named = jit(_by_name, static_argnames="name")
 
 
 @pytree

@@ -5,6 +5,7 @@ above inside compiled code, so the hierarchy follows the parameters with no host
 """
 
 import functools
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,6 @@ from jax import Array
 
 from jaxgmrf._compile import jit
 from jaxgmrf._pytree import pytree
-from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.patterns import Lattice
 from jaxgmrf.operators.stencil import Stencil
 from jaxgmrf.preconditioners.cycle import Hierarchy, Level, Multigrid, scalings
@@ -62,31 +62,26 @@ class _LatticeLevel(Level):
         return _lifted(assemble_stencil(product, coarser_pattern(matrix.pattern), matrix.dtype))
 
 
-def lattice_levels(fine: Stencil, coarsest_size: int) -> Hierarchy:
+def lattice_levels(fine: Stencil, coarsest_size: int, others: Sequence[Stencil] = ()) -> Hierarchy:
     """The levels of a symmetric positive definite stencil, with its centre among the offsets."""
     # The geometric mid-range keeps the whole diagonal inside the range of float32.
     scale = jnp.sqrt(fine._diagonal().min()) * jnp.sqrt(fine._diagonal().max())
-    matrix = _lifted(Stencil(fine.coefficients / scale, fine.pattern, True))
-    levels = []
+    matrix, *rest = (Stencil(x.coefficients / scale, x.pattern, True) for x in (fine, *others))
+    matrix, levels, carried = _lifted(matrix), [], [rest]
     while matrix.shape[0] > coarsest_size and can_coarsen(matrix.pattern.lattice):
         levels.append(_LatticeLevel.of(matrix))
         matrix = levels[-1].galerkin(matrix)
-    return Hierarchy(tuple(levels), matrix._dense(), scale)
-
-
-def carried_down(fine: Stencil, hierarchy: Hierarchy) -> list[Operator]:
-    """Another stencil on each of the hierarchy's lattices, and divided by its scale."""
-    matrices = [Stencil(fine.coefficients / hierarchy.scale, fine.pattern, True)]
-    for level in hierarchy.levels:
-        assert isinstance(level, _LatticeLevel)
-        matrices.append(level.galerkin(matrices[-1]))
-    return list(matrices)
+        carried.append(list(map(levels[-1].galerkin, carried[-1])))
+    return Hierarchy(tuple(levels), matrix._dense(), scale, carried)
 
 
 @jit
 def geometric_multigrid(fine: Stencil) -> Multigrid:
     """The cycle. Every operator with this pattern shares the compiled set-up."""
-    return Multigrid.of(lattice_levels(fine, _COARSEST_SIZE).in_single_precision())
+    hierarchy = lattice_levels(fine, _COARSEST_SIZE)
+    # Single precision will do for a lattice, since a level handles few scales.
+    levels = jax.tree.map(lambda x: x.astype(jnp.float32), hierarchy.levels)
+    return Multigrid.of(hierarchy._replace(levels=levels))
 
 
 def _lifted(matrix: Stencil) -> Stencil:

@@ -16,7 +16,13 @@ from jaxgmrf.operators.elementary import Dense
 from jaxgmrf.operators.guide import Guide
 from jaxgmrf.operators.patterns import Pattern
 from jaxgmrf.operators.sparse import Sparse
-from jaxgmrf.preconditioners.interpolation import offsets, smoothed, unbent
+from jaxgmrf.preconditioners.interpolation import (
+    laplacian_of,
+    offsets,
+    smoothed,
+    unbent,
+    with_values,
+)
 
 _COARSEST_SIZE = 400
 #: A strong link has these shares of its nodes' largest links, and of their totals.
@@ -59,7 +65,7 @@ def hierarchy(
     budget, coarsenings = _MAX_WORK * structure.nnz, []
     try:
         for basis in _interpolations(guide, *_diffusion(guide, gram, own), budget):
-            ones = _like(basis, np.ones(basis.nnz, np.float32))
+            ones = with_values(basis, np.ones(basis.nnz, np.float32))
             structure = _product(ones.T.tocsr(), _product(structure, ones, budget), budget)
             structure.sort_indices()
             structure.data[:] = 1
@@ -91,7 +97,7 @@ def _diffusion(guide: Guide, gram: bool, own: Pattern) -> tuple[sp.csr_array, sp
         laplacian = matrix
     else:
         couplings = matrix - sp.diags_array(matrix.diagonal())
-        laplacian = _laplacian((-couplings).maximum(0))
+        laplacian = laplacian_of((-couplings).maximum(0))
         bending = couplings.maximum(0).sum() > _BENDING_SHARE * laplacian.diagonal().sum()
         if guide.coordinates is None and bending:
             return laplacian, matrix
@@ -109,7 +115,7 @@ def _interpolations(
         links = _strong_links(laplacian)
         aggregates = sp.csr_array(standard_aggregation(narrow(links))[0], dtype=float)
         if energy is None:
-            basis = simple = smoothed(_laplacian(links), aggregates, 1)
+            basis = simple = smoothed(laplacian_of(links), aggregates, 1)
         else:
             _require_affordable(energy, energy, budget)
             simple, basis = (smoothed(laplacian, aggregates, degree) for degree in (1, 3))
@@ -147,19 +153,11 @@ def _coarsening(
     numbers = (1 + rows * count + colours[structure.indices]).astype(np.int32)
     codes: Operator
     if size <= _COARSEST_SIZE:
-        codes = Dense(constant(_like(structure, numbers).toarray()))
+        codes = Dense(constant(with_values(structure, numbers).toarray()))
     else:
         codes = Sparse.of(structure, numbers, True)
     interpolation = Sparse.of(basis, basis.data.astype(dtype), False)
     return Coarsening(interpolation, constant(colours), codes, count)
-
-
-def _laplacian(links: sp.sparray) -> sp.csr_array:
-    return sp.csr_array(sp.diags_array(links.sum(axis=1)) - links)
-
-
-def _like(matrix: sp.csr_array, values: np.ndarray) -> sp.csr_array:
-    return sp.csr_array((values, matrix.indices, matrix.indptr), matrix.shape)
 
 
 def narrow(matrix: sp.csr_array) -> sp.csr_array:

@@ -12,6 +12,14 @@ from jaxgmrf.preconditioners.cycle import step_lengths
 _DESCENT_STEPS = 5
 
 
+def laplacian_of(links: sp.sparray) -> sp.csr_array:
+    return sp.csr_array(sp.diags_array(links.sum(axis=1)) - links)
+
+
+def with_values(matrix: sp.csr_array, values: np.ndarray) -> sp.csr_array:
+    return sp.csr_array((values, matrix.indices, matrix.indptr), matrix.shape)
+
+
 def smoothed(laplacian: sp.csr_array, basis: sp.csr_array, degree: int) -> sp.csr_array:
     """The basis after Chebyshev smoothing, which keeps its row sums."""
     sums = abs(laplacian).sum(axis=1)
@@ -25,13 +33,9 @@ class Rows:
     """Row-wise algebra on vectors with a value for each entry of an interpolation matrix."""
 
     def __init__(self, basis: sp.csr_array) -> None:
-        self._basis = basis
         self.of_entry = np.repeat(np.arange(basis.shape[0]), np.diff(basis.indptr))
         structure = (np.ones(basis.nnz), np.arange(basis.nnz), basis.indptr)
         self.sum = sp.csr_array(structure, (basis.shape[0], basis.nnz)).dot
-
-    def matrix(self, values: np.ndarray) -> sp.csr_array:
-        return sp.csr_array((values, self._basis.indices, self._basis.indptr), self._basis.shape)
 
     def moments(self, weights: np.ndarray, features: np.ndarray) -> np.ndarray:
         """Σ weight · feature featureᵀ for each row."""
@@ -78,7 +82,7 @@ def unbent(basis: sp.csr_array, energy: sp.csr_array, steps: np.ndarray | None) 
         inverses = rows.inverse_moments(ones, features)
 
     def gradient(values: np.ndarray) -> np.ndarray:
-        product = energy @ rows.matrix(values)
+        product = energy @ with_values(basis, values)
         slope = rows.centred(ones, product[rows.of_entry, basis.indices][:, None])
         if steps is None:
             return slope[:, 0]
@@ -96,4 +100,4 @@ def unbent(basis: sp.csr_array, energy: sp.csr_array, steps: np.ndarray | None) 
             break
         values += size / curvature * direction
         residual, previous = residual - size / curvature * image, size
-    return rows.matrix(values)
+    return with_values(basis, values)

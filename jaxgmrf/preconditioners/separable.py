@@ -135,9 +135,8 @@ class _Lines(Operator):
         b = columns.reshape(*self.gains.shape[:2], -1)
         zero = jnp.zeros(b.shape[1:], jnp.result_type(b, self.gains))
         reduced = lax.scan(forward, zero, (self.gains, self.scales, b))[1]
-        return lax.scan(backward, zero, (self.gains, reduced), reverse=True)[1].reshape(
-            -1, b.shape[2]
-        )
+        solved = lax.scan(backward, zero, (self.gains, reduced), reverse=True)[1]
+        return solved.reshape(columns.shape)
 
 
 @pytree
@@ -223,24 +222,17 @@ class _SeparableMultigrid(Multigrid):
 
 
 def separable_multigrid(
-    times: Sequence[Operator],
-    space: Hierarchy,
-    others: Sequence[Sequence[Operator]],
-    weights: Array,
-    modes: int,
+    times: Sequence[Operator], space: Hierarchy, weights: Array, modes: int
 ) -> Operator:
-    """The cycle, from the levels of the first S, and each of the `others` on those levels.
-
-    At most so many `modes` in space are solved for exactly.
-    """
+    """The cycle, from the levels of every S. At most so many `modes` are solved for exactly."""
     dtype = jnp.result_type(times[0].dtype, space.coarsest, weights)
     bands, levels = jnp.stack(list(map(_bands, times))).astype(dtype), []
     scale = (space.scale * bands[0, 1].mean()).astype(dtype)
     bands, weights = bands / bands[0, 1].mean(), weights.reshape(bands.shape[2], -1) / scale
-    for depth, level in enumerate(space.levels):
-        levels.append(_SeparableLevel.of(bands, level, [own[depth] for own in others], weights))
+    for level, others in zip(space.levels, space.others[:-1], strict=True):
+        levels.append(_SeparableLevel.of(bands, level, others, weights))
         weights = jnp.abs(level.down(levels[-1].coarse_weights.T).T)
-    matrices = jnp.stack([space.coarsest, *(own[-1]._dense() for own in others)])
+    matrices = jnp.stack([space.coarsest, *(other._dense() for other in space.others[-1])])
     basis = jnp.eye(matrices.shape[1], dtype=dtype)
     if len(basis) > modes:
         last = _Modes.of(matrices[0], modes)
