@@ -32,14 +32,9 @@ class Link(NamedTuple):
     def __call__(self, eta: Any) -> np.ndarray:
         return self.factor * _FUNCTIONS[self.function][0](self.slope * np.asarray(eta))
 
-    def exceedance(self, mean: np.ndarray, sd: np.ndarray, threshold: Any) -> np.ndarray:
-        """P(response > threshold), for a normal η."""
-        with np.errstate(divide="ignore", invalid="ignore"):
-            gap = self.slope * mean - _FUNCTIONS[self.function][1](threshold / self.factor)
-            return np.where(sd > 0, special.ndtr(gap / abs(self.slope * sd)), gap > 0)
-
-    def quantile(self, mean: np.ndarray, sd: np.ndarray, q: float) -> np.ndarray:
-        return self(mean + np.sign(self.slope) * special.ndtri(q) * sd)
+    def inverse(self, response: Any) -> np.ndarray:
+        """The η that has this response; infinite beyond the responses that there can be."""
+        return _FUNCTIONS[self.function][1](response / self.factor) / self.slope
 
     def moments(self, mean: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The response's mean and sd, for a normal η."""
@@ -47,7 +42,7 @@ class Link(NamedTuple):
             return self(mean), abs(self.factor * self.slope) * sd
         if self.function == "exp":
             variance = (self.slope * sd) ** 2
-            centre = self(mean) * np.exp(variance / 2)
+            centre = self.factor * np.exp(self.slope * mean + variance / 2)
             return centre, centre * np.sqrt(np.expm1(variance))
         median, weights = self(mean), np.exp(-(_NODES**2) / 2)
         shift, square = np.zeros_like(median), np.zeros_like(median)

@@ -23,17 +23,22 @@ from jaxgmrf.fitting.fit import checked_data
 from jaxgmrf.fitting.scoring import step_metric
 from jaxgmrf.fitting.search import Search
 from jaxgmrf.inputs.covariates import count_coefficients
+from jaxgmrf.likelihoods.links import Link
 from jaxgmrf.models.latent_gaussian import LatentGaussian, Model
-from jaxgmrf.nested.correction import Corrected, corrected
 from jaxgmrf.nested.exploration import DRAWS, Explorer, Integral, Point
 from jaxgmrf.nested.priors import Priors
 from jaxgmrf.objective.model_map import ModelMap
 from jaxgmrf.objective.objective import Evaluation, Objective
+from jaxgmrf.objective.parameters import Parameters
 from jaxgmrf.objective.program import Program
 from jaxgmrf.probing.probes import DEFAULT_PROBES
+from jaxgmrf.problem.correction import Corrected, corrected
+from jaxgmrf.problem.groups import Groups
 from jaxgmrf.results.advice import advice_on
 from jaxgmrf.results.mixture import Component, Mixture
 from jaxgmrf.results.posterior import Marginals, Posterior, summarised
+from jaxgmrf.results.skew import mended_share
+from jaxgmrf.summaries.skew import Skewed, rising_functions
 
 _MAX_PARAMETERS, _MAX_STEPS = 30, 100
 #: Probes are added at the mode until they move no mean by more than this, in sds; up to so many.
@@ -114,7 +119,7 @@ def infer(
         explorer = Explorer(evaluator, many.log_prior, _SLOPE_ERRORS[evaluator.is_precise])
         integral = explorer.run(centre, covariance)
     found = _posterior(integral, many, models, y, key, objective.dtype)
-    notes = _notes(integral, search, evaluator.probe_error, first)
+    notes = _notes(integral, search, evaluator.probe_error, found)
     found = found._with_message(f"{len(integral.points)} evaluations.", *notes)
     noise_sd = search.point.noise_sd
     found = dataclasses.replace(found, advice=advice_on(found.model, y, noise_sd))
@@ -166,6 +171,8 @@ class _Evaluator:
         self._error = _EXACT_ERROR if self.is_precise else _ITERATIVE_ERROR
         self._offset: np.ndarray | float = 0.0
         self.probe_error = 0.0
+        #: They are found at the mode and then kept, so that the correction is smooth.
+        self._groups: Groups | None = None
 
     def start(self, theta: np.ndarray, covariance: np.ndarray) -> Point:
         """The point at the mode. A failure here raises."""
@@ -174,7 +181,7 @@ class _Evaluator:
             variances = np.diagonal(covariance @ found.noise @ covariance) / np.diagonal(covariance)
             return float(np.sqrt(variances.max()))
 
-        found = self._objective.evaluate(theta, DEFAULT_PROBES, self._error)
+        found, self._groups = self._objective.evaluate(theta, DEFAULT_PROBES, self._error), None
         raise_on_failure(found.status, "A solve at the mode of the parameters")
         point, self.probe_error = self._point(found), effect(found)
         if not self._objective.exact and self.probe_error > _PROBE_ERROR:
@@ -194,10 +201,8 @@ class _Evaluator:
         return point if point and np.isfinite(point.correction) else None
 
     def _point(self, found: Evaluation) -> Point:
-        prior, latent = (
-            self._objective.prior(found.theta)[1],
-            corrected(self._objective.solver, self._key),
-        )
+        latent = corrected(self._objective.solver, self._key, self._groups)
+        prior, self._groups = self._objective.prior(found.theta)[1], latent.groups
         self._report()
         slope = found.score - prior + self._offset
         value = self._objective.value() if self.is_precise else np.nan
@@ -212,34 +217,54 @@ def _posterior(
     parameters, mixture = many.parameters, None
     central = models.final(parameters.cast(integral.points[0].theta))
     if not isinstance(central, GMRF):
-        parts = (
-            _component(models.at(parameters.cast(x.theta)), x.latent, y, dtype) for x in points
-        )
+        parts = (_component(models, parameters, point, y, dtype) for point in points)
         mixture = Mixture(weights, tuple(parts))
     own = count_coefficients(central)
     means = [np.asarray(p.latent.coefficients)[:own].T.reshape(*y.shape[:-1], own) for p in points]
     sds = [
         np.broadcast_to(np.asarray(p.latent.coefficient_sd)[:own], means[0].shape) for p in points
     ]
+    skews = [_skewed(p.latent, *moments) for p, *moments in zip(points, means, sds, strict=True)]
     likely = cloud.weights > 1e-12
     thetas, nodes = cloud.thetas[likely], np.array([point.theta for point in points])
     template = parameters.constrain(parameters.start)
     marginals = Marginals(many.constrained(thetas), cloud.weights[likely], thetas, nodes, template)
-    coefficients = weights, to_jax(means, dtype), to_jax(sds, dtype)
+    coefficients = weights, to_jax(means, dtype), to_jax(sds, dtype), skews
     return summarised(marginals, mixture, coefficients, central, cloud.log_volume, y, key)
 
 
-def _component(model: Any, latent: Corrected, y: Array, dtype: Any) -> Component:
-    if latent.pseudo_data is None:
-        return Component(model, model, y)
-    gaussian, pseudo = model._matching(*to_jax(latent.pseudo_data, dtype))
-    return Component(
-        model, gaussian, constant(np.where(np.isnan(y), np.nan, pseudo).astype(pseudo.dtype))
-    )
+def _component(
+    models: ModelMap, parameters: Parameters, point: Point, y: Array, dtype: Any
+) -> Component:
+    model, params = models.at(theta := parameters.cast(point.theta)), parameters.constrain(theta)
+    if point.latent.pseudo_data is None:
+        return Component(model, model, y, None, params)
+    gaussian, pseudo = model._matching(*to_jax(point.latent.pseudo_data, dtype))
+    pseudo = constant(np.where(np.isnan(y), np.nan, pseudo).astype(pseudo.dtype))
+    return Component(model, gaussian, pseudo, point.latent.skew, params)
+
+
+def _skewed(latent: Corrected, means: np.ndarray, sds: np.ndarray) -> Skewed | None:
+    """The marginals of the user's own coefficients."""
+    if latent.skew is None or latent.loadings is None or not means.size:
+        return None
+    tables = rising_functions(latent.skew.nodes, latent.skew.chances)
+    return Skewed.of(means, sds, [latent.loadings[: len(means)]], tables, Link())
+
+
+def _misfit(integral: Integral, mixture: Mixture | None) -> float:
+    """The share of the information that is far from Gaussian, and that no kept shape mends."""
+    misfit = integral.weights @ [point.latent.misfit for point in integral.points]
+    if misfit <= _MAX_MISFIT or mixture is None:
+        return misfit
+    for weight, part in zip(*mixture, strict=True):
+        if part.skew is not None and misfit > _MAX_MISFIT:
+            misfit -= weight * mended_share(part.skew, part.solver(), part.model)
+    return misfit
 
 
 def _notes(
-    integral: Integral, search: Search, probe_error: float, model: Model
+    integral: Integral, search: Search, probe_error: float, found: Posterior
 ) -> tuple[list[str], str]:
     """Remarks, and a sentence on any doubt."""
     faults, remarks = list(integral.faults), []
@@ -251,13 +276,12 @@ def _notes(
         faults.append(
             f"the correction to Laplace's approximation moved a mean by {integral.tilt:.1f} sd"
         )
-    misfit = integral.weights @ [float(point.latent.misfit) for point in integral.points]
-    if misfit > _MAX_MISFIT:
+    if _misfit(integral, found._mixture) > _MAX_MISFIT:
         faults.append("the field's posterior is far from Gaussian at many of the observations")
     if not faults:
         return remarks, ""
     sampler = "use jaxgmrf.numpyro.DeterminantFree"
-    if isinstance(model, LatentGaussian):
+    if isinstance(found.model, LatentGaussian):
         sampler = (
             "use NumPyro's NUTS with the field as a site, or at fixed parameters sample_posterior"
         )

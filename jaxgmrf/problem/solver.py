@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -22,6 +22,7 @@ from jaxgmrf._pytree import is_staging, is_traced
 from jaxgmrf._records import Estimate
 from jaxgmrf._status import Status, enforce, raise_on_failure
 from jaxgmrf.inputs.data import count_replicates
+from jaxgmrf.krylov.cg import Tolerance
 from jaxgmrf.krylov.columns import divide
 from jaxgmrf.krylov.tolerances import precise_tolerance, statistical_tolerance
 from jaxgmrf.linalg.covariance import Conditioned, Inverse
@@ -49,6 +50,8 @@ from jaxgmrf.summaries.prediction import Prediction
 DRAWS_AT_ONCE = 16
 #: A start within so many sds of the mode mostly needs no further step.
 _START_ERROR = 0.01
+#: The error, in sds, of draws that only show which rows move together.
+_ROUGH_ERROR = 0.1
 #: Beyond this condition the device takes over, since it refines its solves with the matrix's roots.
 _HOST_CONDITION = 1e10
 
@@ -287,15 +290,23 @@ class Solver:
         precision = Inverse(Conditioned(inverse_of(problem.precision), problem.design, sd))
         return prepare(precision, question, self.request.but(design=design, method=problem.method))
 
+    def _field_in(self, state: State) -> Array:
+        if not self.problem.by_covariance:
+            return state.latent
+        return inverse_of(self.problem.precision) @ (self.problem.design.T @ state.weights)
+
+    @functools.cached_property
+    @_guarded
+    def leverage(self) -> Array:
+        """How η in each of the data's rows follows the regression's coefficients."""
+        return _leverage(self.solved.data, self.solved.regression, self.solved.state)
+
     @functools.cached_property
     @_guarded
     def means(self) -> Means:
         """A failed solve raises here, or under a trace gives NaN."""
         problem, (_, workspace, regression, _, state, estimates) = self.problem, self.solved
-        latent = state.latent
-        if problem.by_covariance:
-            latent = inverse_of(problem.precision) @ (problem.design.T @ state.weights)
-        latent = enforce(latent, workspace.status, "The posterior solve")
+        latent = enforce(self._field_in(state), workspace.status, "The posterior solve")
         field = problem.mean[:, None] + matmul(latent, estimates.combination)
         return Means(field, latent[:, field.shape[1] :], regression.basis, estimates)
 
@@ -316,30 +327,65 @@ class Solver:
     @_guarded
     def row_variances(self, key: Array | None, probes: int) -> tuple[Array, bool]:
         """The posterior variance of η in each of the data's rows, and whether it is estimated."""
-        design, (data, _, regression, _, state, estimates) = self.problem.design, self.solved
+        design = self.problem.design
         found = variances_of(self._route(Question.VARIANCES, design), design, key, probes)
         raise_on_failure(found.status, "The variance of the linear predictor")
-        variances = _with_trend(found.value, data, regression, state, estimates)
+        variances = _with_trend(found.value, self.leverage, self.solved.estimates.covariance)
         return variances, bool(np.any(np.asarray(found.stderr)))
+
+    def _given(self, arrays: Any) -> Any:
+        """NumPy's arrays in the form that this problem's routes take."""
+        return arrays if self.problem.on_host else to_jax(arrays, self.solved.columns.dtype)
+
+    def _deviations(self, random: Any, count: int, tolerance: Tolerance) -> Iterator[tuple]:
+        """Batches of draws of the field given the coefficients, and of the regression's own."""
+        route, covariance = self._route(Question.DRAW), self.solved.estimates.covariance
+        size, root = route.noise_size, xp.linalg.cholesky(to_host(covariance))
+        for _ in counted(-(-count // DRAWS_AT_ONCE), "draws"):
+            white = random.standard_normal((size + len(root), DRAWS_AT_ONCE))
+            drawn = route.draw(self._given(white[:size]), tolerance)
+            raise_on_failure(drawn.status, "The draw")
+            yield drawn.x, self._given(root @ white[size:])
+
+    def _joined(self, deviations: Array, change: Array, about_mean: bool) -> tuple[Array, Array]:
+        null = self.problem.precision._null_space()
+        flat = self.means.field[:, :0] if null is None else null.flat
+        return _joint(deviations, change, self.means, flat, self.problem.lift, about_mean)
 
     @_guarded
     def draws(self, key: Array, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Joint draws of the field and the coefficients, as rows."""
-        means, route, found = self.means, self._route(Question.DRAW), []
-        null, dtype = self.problem.precision._null_space(), means.field.dtype
-        flat = means.field[:, :0] if null is None else null.flat
-        size, random = route.noise_size, generator(require_key(key, "A draw"))
-        tolerance = precise_tolerance(dtype, len(flat))
-        for _ in counted(-(-count // DRAWS_AT_ONCE), "draws"):
-            white: Any = np.split(
-                random.standard_normal((size + len(means.basis), DRAWS_AT_ONCE)), [size]
-            )
-            noise, for_trend = white if self.problem.on_host else to_jax(white, dtype)
-            drawn = route.draw(noise, tolerance)
-            raise_on_failure(drawn.status, "The draw")
-            found.append(_joint_draws(drawn.x, for_trend, means, flat, self.problem.lift))
+        random, field = generator(require_key(key, "A draw")), self.means.field
+        batches = self._deviations(random, count, precise_tolerance(field.dtype, len(field)))
+        found = [self._joined(*batch, about_mean=True) for batch in batches]
         fields, coefficients = (np.hstack(part).T[:count] for part in zip(*found, strict=True))
         return fields, coefficients
+
+    @_guarded
+    def row_draws(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Rough draws of η about its mean, as fixed columns: the field's part, and the trend's."""
+        design, leverage = self.problem.design, np.asarray(self.leverage)
+        tolerance = statistical_tolerance(_ROUGH_ERROR, len(self.problem.mean))
+        batches = self._deviations(np.random.default_rng(0), count, tolerance)
+        found = [(design @ field, leverage @ np.asarray(change)) for field, change in batches]
+        of_field, of_trend = (np.hstack(x, dtype=np.float32) for x in zip(*found, strict=True))
+        return of_field, of_trend
+
+    @_guarded
+    def lines(self, combinations: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For columns that combine the rows' η, the posterior covariances with the field and with
+        the coefficients, and the variances."""
+        data, workspace, *_, estimates = self.solved
+        noise, leverage, covariance = to_host(
+            (data.marginal.noise_sd(), self.leverage, estimates.covariance)
+        )
+        shifts = self._given(combinations * np.reshape(noise, (-1, 1)) ** 2)
+        state = workspace.weigh(shifts, precise_tolerance(shifts.dtype, len(self.problem.mean)))
+        raise_on_failure(workspace.status, "A solve for the skew of the posterior")
+        change = covariance @ (leverage.T @ combinations)
+        eta = np.asarray(data.marginal.signal_of(state)) + leverage @ change
+        found = self._joined(self._field_in(state), self._given(change), about_mean=False)
+        return *to_host(found), np.sum(combinations * eta, axis=0)
 
 
 class Means(NamedTuple):
@@ -353,27 +399,27 @@ class Means(NamedTuple):
     estimates: Estimates
 
 
-_correction = portable(Problem.correction)
+_correction, _leverage = portable(Problem.correction), portable(Observed.leverage)
 
 
 @portable
-def _with_trend(
-    variance: Array, data: Observed, regression: Regression, state: State, estimates: Estimates
-) -> Array:
-    leverage = data.leverage(regression, state)
-    return variance + xp.sum(matmul(leverage, estimates.covariance) * leverage, axis=1)
+def _with_trend(variance: Array, leverage: Array, covariance: Array) -> Array:
+    return variance + xp.sum(matmul(leverage, covariance) * leverage, axis=1)
 
 
-@portable
-def _joint_draws(
-    deviations: Array, white: Array, means: Means, flat: Array, lift: Operator | None
+def _joint_values(
+    field: Array, change: Array, means: Means, flat: Array, lift: Operator | None, about_mean: bool
 ) -> tuple[Array, Array]:
-    """From draws of the field given the coefficients, and white noise for those."""
-    change = matmul(xp.linalg.cholesky(means.estimates.covariance), white)
-    coefficients = means.estimates.coefficients + matmul(means.basis, change)
+    """From deviations of the field given the coefficients, and changes of the regression's own."""
+    field, coefficients = field - matmul(means.mimics, change), matmul(means.basis, change)
+    if about_mean:
+        field, coefficients = field + means.field, coefficients + means.estimates.coefficients
     own, levels = xp.split(coefficients, [len(coefficients) - flat.shape[1]])
-    field = means.field + deviations - matmul(means.mimics, change) + matmul(flat, levels)
+    field = field + matmul(flat, levels)
     return field if lift is None else lift._apply(field), own
+
+
+_joint = portable(_joint_values, "about_mean")
 
 
 def _predicted(

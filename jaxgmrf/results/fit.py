@@ -17,8 +17,10 @@ from jaxgmrf.fields.gmrf import GMRF
 from jaxgmrf.inputs.covariates import at_coefficients
 from jaxgmrf.inputs.data import count_replicates
 from jaxgmrf.linalg.logdet import MAX_PROBES
-from jaxgmrf.models.latent_gaussian import Model
+from jaxgmrf.models.latent_gaussian import ONE_SOLVE, LatentGaussian, Model
 from jaxgmrf.probing.probes import DEFAULT_PROBES
+from jaxgmrf.problem.correction import skew_at_mode
+from jaxgmrf.problem.solver import solver_for
 from jaxgmrf.results.mixture import Component, JointDraws, Mixture, Predictive, require_noisy
 from jaxgmrf.summaries.tables import Table, Tabulated, coefficient_rows, parameter_rows
 
@@ -92,11 +94,16 @@ class Fit(Predictive, Tabulated):
         """
         shares = np.zeros(as_count(count, "count"), int)
         params = jax.tree.map(lambda x: np.repeat(np.asarray(x)[None], len(shares), 0), self.params)
-        return self._latent().sample(key, shares, params)
+        return self._latent(True).sample(key, shares, params, self.model)
 
-    def _latent(self) -> Mixture:
-        model = require_noisy(self.model)
-        return Mixture(np.ones(1), (Component(model, *model._gaussian(self.y, self._mode)),))
+    def _latent(self, for_response: bool = False) -> Mixture:
+        model, skew = require_noisy(self.model), None
+        if for_response and isinstance(model, LatentGaussian):
+            solver = solver_for(model, self.y, ONE_SOLVE, self._mode)
+            gaussian, skew = model._matching(*solver.pseudo_data()), skew_at_mode(solver)
+        else:
+            gaussian = model._gaussian(self.y, self._mode)
+        return Mixture(np.ones(1), (Component(model, *gaussian, skew, self.params),))
 
     def _likelihood_model(self) -> Model:
         return at_coefficients(self.model, self.coefficients) if self._maximised else self.model

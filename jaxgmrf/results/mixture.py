@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import abc
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxgmrf._checks import as_count, require_choice, require_memory
+from jaxgmrf._host import host_work
 from jaxgmrf._progress import counted
 from jaxgmrf.fields.gmrf import GMRF
 from jaxgmrf.inputs.covariates import count_coefficients
@@ -22,9 +23,12 @@ from jaxgmrf.linalg.variances import DEFAULT_DRAWS
 from jaxgmrf.models.latent_gaussian import LatentGaussian, Model
 from jaxgmrf.models.linear_gaussian import LinearGaussian, as_offset
 from jaxgmrf.operators.convert import as_operator, is_sparse
-from jaxgmrf.problem.solver import solver_for
+from jaxgmrf.problem.correction import Skew
+from jaxgmrf.problem.solver import Solver, solver_for
+from jaxgmrf.results.skew import loadings, predictors, reshaped
 from jaxgmrf.routes.request import Request, Work
 from jaxgmrf.summaries.prediction import MixedPrediction, Prediction
+from jaxgmrf.summaries.skew import Skewed, rising_functions
 
 #: However light a component is, its variances have so many draws.
 _LEAST_DRAWS = 16
@@ -36,6 +40,36 @@ class Component(NamedTuple):
     model: LinearGaussian | LatentGaussian
     gaussian: LinearGaussian
     data: Array
+    #: How the posterior departs from that Gaussian, and the parameters that the model has.
+    skew: Skew | None = None
+    params: Any = None
+
+    def solver(self, probes: int = 0) -> Solver:
+        """That of the Gaussian model, for so many draws or solves."""
+        probes += 0 if self.skew is None else len(self.skew.centres)
+        return solver_for(self.gaussian, self.data, Request(work=Work(probes=probes)))
+
+    def design(self, A_new: Any, central: Any) -> Any:
+        """The design of new rows at these parameters. The `central` model's own follows them."""
+        if A_new is central.A:
+            return self.model.A
+        if not callable(A_new):
+            return A_new
+        if self.params is None:
+            raise ValueError(
+                "This result was stored without the parameters of its parts, so a design cannot "
+                "follow them. Run fit or infer again, or use fitted()."
+            )
+        return A_new(self.params)
+
+    def skewed(self, normal: Prediction, A_new: Any, covariates: Any, link: Link) -> Skewed | None:
+        """The marginals of new rows, from their Gaussian ones."""
+        if self.skew is None:
+            return None
+        found = loadings(self.skew, self.solver(), *self.gaussian._new_rows(A_new, covariates))
+        tables = rising_functions(self.skew.nodes, self.skew.chances)
+        with host_work():
+            return Skewed.of(normal.mean, normal.sd, found, tables, link)
 
     def link(self, scale: Any) -> Link:
         if isinstance(scale, Likelihood):
@@ -55,7 +89,23 @@ class Mixture(NamedTuple):
             own = key if key is None or count == 1 else jax.random.fold_in(key, index)
             yield self.weights[index], self.components[index], own
 
-    def sample(self, key: Array, owners: np.ndarray, params: Any) -> JointDraws:
+    def predict(
+        self, rows: Callable[[Component], dict], key: Array | None, scale: Any, probes: int
+    ) -> Prediction:
+        """`rows` gives the arguments that describe the new rows to a component's `predict`."""
+        links, normals, skews = [part.link(scale) for part in self.components], [], []
+        # The draws are shared out by weight, but `probes` chooses one route for every component.
+        probes = as_count(probes, "probes")
+        for link, (weight, part, own) in zip(links, self.each(key, "predict"), strict=True):
+            draws, new = max(int(np.ceil(weight * probes)), min(probes, _LEAST_DRAWS)), rows(part)
+            normal = part.gaussian.predict(part.data, key=own, probes=probes, _draws=draws, **new)
+            normals.append(normal)
+            skews.append(part.skewed(normal, new["A_new"], new["covariates"], link))
+        if links == [Link()] and not any(skews):
+            return normals[0]
+        return MixedPrediction.of(self.weights, normals, links, skews)
+
+    def sample(self, key: Array, owners: np.ndarray, params: Any, central: Any) -> JointDraws:
         """A draw from each of these components, to go with each of the parameters."""
         first, count = self.components[0], len(owners)
         if first.data.ndim > 1:
@@ -66,16 +116,20 @@ class Mixture(NamedTuple):
         field, coefficients = np.empty((count, size), dtype), np.empty((count, width), dtype)
         for index, (_, part, own) in enumerate(self.each(key, "sample")):
             if len(rows := np.flatnonzero(owners == index)):
-                given = solver_for(part.gaussian, part.data, Request(work=Work(probes=count)))
-                field[rows], coefficients[rows] = given.draws(own, len(rows))
-        return JointDraws(params, field, coefficients, self, owners)
+                drawn = (solver := part.solver(count)).draws(own, len(rows))
+                if part.skew is not None:
+                    drawn = reshaped(part.skew, solver, part.model, *drawn)
+                field[rows], coefficients[rows] = drawn
+        return JointDraws(params, field, coefficients, self, owners, central)
 
 
 class Predictive(abc.ABC):
     """A result that predicts from a mixture. That of a fit has one component."""
 
+    model: Model
+
     @abc.abstractmethod
-    def _latent(self) -> Mixture: ...
+    def _latent(self, for_response: bool = False) -> Mixture: ...
 
     def predict(
         self,
@@ -97,6 +151,8 @@ class Predictive(abc.ABC):
         The arguments are those of `LinearGaussian.predict`, and:
 
         Args:
+            A_new: it may also be a function from the parameters to a design. That follows their
+                uncertainty, as a loading must. So does the result's own `model.A`.
             scale: "link" predicts η. "response" predicts the mean of an observation, for one unit
                 of exposure or one trial: a relative risk, a probability, an amount or a time. For
                 the response of one part of a `stack`, pass that likelihood.
@@ -107,20 +163,39 @@ class Predictive(abc.ABC):
         Raises:
             TypeError: if the field was observed directly.
         """
-        mixture = self._latent()
-        if noise is not False and isinstance(mixture.components[0].model, LatentGaussian):
+        mixture = self._latent(scale != "link")
+        if noise is not False and isinstance(self.model, LatentGaussian):
             raise ValueError("A LatentGaussian predicts its linear predictor, which has no noise.")
-        links = [part.link(scale) for part in mixture.components]
-        design, normals = as_operator(A_new) if is_sparse(A_new) else A_new, []
-        # The draws are shared out by weight, but `probes` chooses one route for every component.
-        probes = as_count(probes, "probes")
+        design = as_operator(A_new) if is_sparse(A_new) else A_new
         options = {"covariates": covariates, "offset": offset, "noise": noise, "devices": devices}
-        for weight, (_, model, data), own in mixture.each(key, "predict"):
-            draws = max(int(np.ceil(weight * probes)), min(probes, _LEAST_DRAWS))
-            normals.append(model.predict(data, design, own, probes=probes, _draws=draws, **options))
-        if links == [Link()]:
-            return normals[0]
-        return MixedPrediction.of(mixture.weights, normals, links)
+        return mixture.predict(
+            lambda part: {"A_new": part.design(design, self.model), **options}, key, scale, probes
+        )
+
+    def fitted(
+        self,
+        key: Array | None = None,
+        *,
+        scale: Any = "link",
+        probes: int = DEFAULT_DRAWS,
+        devices: Any = None,
+    ) -> Prediction:
+        """`predict` at the data's own rows, missing ones too, with their covariates and offset.
+
+        A design, a covariate or an offset that depends on the parameters follows them.
+
+        Returns:
+            A `Prediction`.
+
+        Raises:
+            TypeError: if the field was observed directly.
+        """
+
+        def own(part: Component) -> dict:
+            given = {name: getattr(part.model, name) for name in ("covariates", "offset")}
+            return {"A_new": part.model.A, **given, "devices": devices}
+
+        return self._latent(scale != "link").predict(own, key, scale, probes)
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -138,6 +213,8 @@ class JointDraws:
     coefficients: np.ndarray
     _mixture: Mixture
     _owners: np.ndarray
+    #: The result's own model, whose design stands for that of each draw's component.
+    _central: Any = None
 
     def predict(
         self, A_new: Any, *, covariates: Any = None, offset: Any = None, scale: Any = "link"
@@ -149,25 +226,28 @@ class JointDraws:
         Returns:
             A NumPy array.
         """
-        parts = self._mixture.components
-        design, trend = parts[0].gaussian._new_rows(A_new, covariates)
-        count = self.field.shape[1] if design is None else design.shape[0]
-        eta = self._predictors(design, trend, as_offset(offset, count))
-        links = [part.link(scale) for part in parts]
-        return Link.joined([links[owner] for owner in self._owners])(eta)
+        parts, found = self._mixture.components, None
+        A_new = as_operator(A_new) if is_sparse(A_new) else A_new
+        for index in np.unique(self._owners).tolist():
+            part, rows = parts[index], self._owners == index
+            own = part.design(A_new, self._central or part.model)
+            design, trend = part.gaussian._new_rows(own, covariates)
+            count = self.field.shape[1] if design is None else design.shape[0]
+            eta = self._predictors(rows, design, trend, as_offset(offset, count))
+            found = np.empty((len(rows), count), eta.dtype) if found is None else found
+            found[rows] = part.link(scale)(eta)
+        return np.asarray(found)
 
-    def _predictors(self, design: Any, covariates: Any, offset: Any) -> np.ndarray:
-        eta = self.field if design is None else np.asarray(design @ self.field.T).T
-        if covariates is not None:
-            eta = eta + self.coefficients @ np.asarray(covariates).T
+    def _predictors(self, rows: Any, design: Any, covariates: Any, offset: Any) -> np.ndarray:
+        eta = predictors(self.field[rows].T, self.coefficients[rows].T, design, covariates).T
         return eta if offset is None else eta + np.asarray(offset)
 
     def _log_likelihoods(self, y: np.ndarray) -> np.ndarray:
         """Of each observation that exists, under each draw."""
         found = np.empty((len(self.field), len(y)))
-        for index, (model, _, _) in enumerate(self._mixture.components):
+        for index, (model, *_) in enumerate(self._mixture.components):
             likelihood, rows = model._likelihood, self._owners == index
-            eta = self._predictors(model.A, model.covariates, model.offset)
+            eta = self._predictors(slice(None), model.A, model.covariates, model.offset)
             found[rows] = evaluated("log_prob", likelihood, likelihood._filled(y), eta)[rows]
         return found[:, ~np.isnan(y)]
 

@@ -24,6 +24,7 @@ from jaxgmrf.results.evidence import Scored
 from jaxgmrf.results.leave_one_out import LeaveOneOut, leave_one_out
 from jaxgmrf.results.mixture import JointDraws, Mixture, Predictive, require_noisy
 from jaxgmrf.summaries.prediction import MixedPrediction, Prediction
+from jaxgmrf.summaries.skew import Skewed
 from jaxgmrf.summaries.tables import Table, Tabulated, coefficient_rows, leaf_names, parameter_rows
 
 _LEVELS = (0.025, 0.5, 0.975)
@@ -149,7 +150,7 @@ class Posterior(Predictive, Tabulated):
         """
         mixture = self._latent()
         params, owners = self._marginals.draw(key, as_count(count, "count"), mixture.weights)
-        return mixture.sample(key, owners, params)
+        return mixture.sample(key, owners, params, self.model)
 
     def loo(self, key: Array, *, probes: int = 2 * DEFAULT_DRAWS) -> LeaveOneOut:
         """Leave-one-out scores and PIT values, with no refitting.
@@ -201,7 +202,7 @@ class Posterior(Predictive, Tabulated):
             return arviz.from_dict(**groups, **labels)
         return arviz.from_dict(groups, **labels)
 
-    def _latent(self) -> Mixture:
+    def _latent(self, for_response: bool = False) -> Mixture:
         require_noisy(self.model)
         assert self._mixture is not None
         return self._mixture
@@ -232,18 +233,18 @@ class Posterior(Predictive, Tabulated):
 def summarised(
     marginals: Marginals,
     mixture: Mixture | None,
-    coefficients: tuple[np.ndarray, list[Array], list[Array]],
+    coefficients: tuple[np.ndarray, list[Array], list[Array], list[Skewed | None]],
     model: Model,
     log_volume: float,
     y: Array,
     key: Array | None,
 ) -> Posterior:
-    """From the weights of the components, and the coefficients' means and sds in each."""
-    weights, means, sds = coefficients
+    """From the weights of the components, and the coefficients' means, sds and skew in each."""
+    weights, means, sds, skews = coefficients
     normals: list[Any] = [
         Prediction(m, s, constant(0 * np.asarray(s))) for m, s in zip(means, sds, strict=True)
     ]
-    own = MixedPrediction.of(weights, normals, [Link()] * len(normals))
+    own = MixedPrediction.of(weights, normals, [Link()] * len(normals), skews)
     mean, sd = map(marginals.shaped, marginals.moments())
     return Posterior(
         mean, sd, own.mean, own.sd, True, "", model, y, marginals, own, mixture, log_volume, key

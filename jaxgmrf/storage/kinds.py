@@ -36,6 +36,7 @@ from jaxgmrf.operators.structured import Factored
 from jaxgmrf.operators.triangular import Sweep, TriangularInverse
 from jaxgmrf.operators.wavelet import Wavelet
 from jaxgmrf.powers import fractional
+from jaxgmrf.problem.correction import Skew
 from jaxgmrf.results import mixture
 from jaxgmrf.results.comparison import Comparison
 from jaxgmrf.results.fit import Fit, History
@@ -44,6 +45,7 @@ from jaxgmrf.results.posterior import Marginals, Posterior
 from jaxgmrf.sampling.chain import Chain
 from jaxgmrf.summaries import prediction
 from jaxgmrf.summaries.scores import Scores
+from jaxgmrf.summaries.skew import Quantiles
 
 KINDS: dict[str, type] = {
     # Results
@@ -56,6 +58,8 @@ KINDS: dict[str, type] = {
     "joint draws": mixture.JointDraws,
     "prediction": prediction.Prediction,
     "mixed prediction": prediction.MixedPrediction,
+    "skewed groups": Skew,
+    "skewed rows": Quantiles,
     "link": Link,
     "comparison": Comparison,
     "leave-one-out": LeaveOneOut,

@@ -2,20 +2,28 @@
 
 from __future__ import annotations
 
+import itertools
+import warnings
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr, ndtri
+from scipy import special
 
 from jaxgmrf._checks import as_finite, as_real, require_each
+from jaxgmrf._host import to_host, to_jax
 from jaxgmrf._pytree import constant, pytree, static
 from jaxgmrf.likelihoods.links import Link
+from jaxgmrf.summaries.skew import Quantiles, Skewed
 from jaxgmrf.summaries.tables import as_frame
 
 #: Halvings of the interval that holds a quantile.
 _HALVINGS = 36
+#: A mean that is exceeded with less probability than this gets a warning.
+_FAR_TAIL = 1e-3
 
 
 @pytree
@@ -71,35 +79,77 @@ class Prediction:
 
 @pytree
 class MixedPrediction(Prediction):
-    """That of a mixture of normals, each seen through a link. Its methods run on the host."""
+    """That of a mixture, each part of it seen through a link. Its methods run on the host."""
 
     _weights: Array
     _normals: tuple[Prediction, ...]
     _links: tuple[Link, ...] = static()
+    #: For each part that has them, the rows in which it is not normal.
+    _skews: tuple[Quantiles | None, ...] = ()
 
     @classmethod
-    def of(cls, weights: np.ndarray, normals: list[Prediction], links: list[Link]) -> Prediction:
-        moments, errors = [], []
-        for normal, link in zip(normals, links, strict=True):
-            mean, sd, error = map(np.asarray, (normal.mean, normal.sd, normal.sd_stderr))
-            moments.append(link.moments(mean, sd))
-            wider = link.moments(mean, sd + error)[1] if error.any() else moments[-1][1]
-            errors.append((wider - moments[-1][1]) * moments[-1][1])
+    @np.errstate(over="ignore", invalid="ignore")
+    def of(
+        cls,
+        weights: np.ndarray,
+        normals: list[Prediction],
+        links: list[Link],
+        skews: Sequence[Skewed | None] = (),
+    ) -> Prediction:
+        """A part's skew, if it has one, takes the place of its normal's mean and sd."""
+        dtype, normals, moments, errors = normals[0].mean.dtype, list(normals), [], []
+        for index, (normal, link, skew) in enumerate(itertools.zip_longest(normals, links, skews)):
+            if skew is not None:
+                normal = Prediction(*to_jax(skew[:2], dtype), normal.sd_stderr)
+            mean, sd, error = to_host((normal.mean, normal.sd, normal.sd_stderr))
+            centre, spread = link.moments(mean, sd)
+            growth = link.moments(mean, sd + error)[1] / spread - 1 if error.any() else 0 * sd
+            if skew is not None:
+                rows, normals[index] = skew.quantiles.rows, normal
+                (centre[rows], spread[rows]), growth[rows] = skew.response, (error / sd)[rows]
+            moments.append((centre, spread))
+            errors.append(np.nan_to_num(growth) * spread**2)
         means, sds = map(np.array, zip(*moments, strict=True))
         mean = np.tensordot(weights, means, 1)
         sd = np.sqrt(np.tensordot(weights, sds**2 + (means - mean) ** 2, 1))
         error = np.sqrt(np.tensordot(weights**2, np.square(errors), 1)) / np.where(sd > 0, sd, 1)
-        a, b, c, d = (constant(x.astype(normals[0].mean.dtype)) for x in (mean, sd, error, weights))
-        return cls(a, b, c, d, tuple(normals), tuple(links))
+        sd, error = np.where(np.isinf(mean), np.inf, sd), np.where(np.isnan(error), 0, error)
+        a, b, c, d = (constant(x.astype(dtype)) for x in (mean, sd, error, weights))
+        quantiles = tuple(skew and skew.quantiles for skew in skews) if any(skews) else ()
+        found = cls(a, b, c, d, tuple(normals), tuple(links), quantiles)
+        if links[0].function == "exp":
+            found._question_mean(mean)
+        return found
 
-    def _each(self, method: Any, argument: Any) -> np.ndarray:
-        pairs = zip(self._links, self._normals, strict=True)
-        return np.array(
-            [method(link, *map(np.asarray, (x.mean, x.sd)), argument) for link, x in pairs]
-        )
+    def _question_mean(self, mean: np.ndarray) -> None:
+        if count := np.count_nonzero(
+            (self._above(mean) < _FAR_TAIL) & (np.asarray(self.sd) > mean)
+        ):
+            warnings.warn(
+                f"In {count:,} of the predictions the response has no mean to speak of: a tail "
+                "that the data do not bound decides it. Go by quantile(), or give the field's "
+                "parameters and the coefficients tighter priors.",
+                RuntimeWarning,
+                stacklevel=5,
+            )
+
+    def _parts(self) -> Iterator[tuple[Link, np.ndarray, np.ndarray, Quantiles | None]]:
+        for link, normal, skew in itertools.zip_longest(self._links, self._normals, self._skews):
+            yield link, np.asarray(normal.mean), np.asarray(normal.sd), to_host(skew)
 
     def _above(self, threshold: np.ndarray) -> np.ndarray:
-        return np.tensordot(self._weights, self._each(Link.exceedance, threshold), 1).clip(0, 1)
+        total: Any = 0.0
+        for weight, (link, mean, sd, skew) in zip(
+            np.asarray(self._weights), self._parts(), strict=True
+        ):
+            with np.errstate(divide="ignore", invalid="ignore"):
+                eta = link.inverse(threshold)
+                score, sign = (eta - mean) / sd, np.sign(link.slope)
+            if skew is not None:
+                eta = np.broadcast_to(eta, score.shape)[..., skew.rows]
+                score[..., skew.rows] = skew.standard(eta)
+            total = total + weight * special.ndtr(np.nan_to_num(-sign * score, nan=-np.inf))
+        return np.clip(total, 0, 1)
 
     def exceedance(self, threshold: Any) -> Array:
         values = np.asarray(as_real(threshold, "threshold"))
@@ -110,6 +160,7 @@ class MixedPrediction(Prediction):
         found = np.array([self._quantile(level) for level in levels.flat], self.mean.dtype)
         return constant(found.reshape(levels.shape + self.mean.shape))
 
+    @np.errstate(over="ignore")
     def _quantile(self, level: float) -> np.ndarray:
         own = self._each(Link.quantile, level)
         low, high = own.min(axis=0), own.max(axis=0)

@@ -1,0 +1,209 @@
+"""Beyond Laplace's approximation at fixed parameters: the mean, the evidence, and the skew.
+
+The variances are kept. The mean maximises the expected log posterior (van Niekerk and Rue). The
+likelihood then gains what each group of rows adds by its own non-Gaussian shape, as it does in
+expectation propagation. The shapes that matter are kept, for predictions and draws.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import scipy.sparse as sp
+from jax import Array
+
+from jaxgmrf._compile import portable
+from jaxgmrf._host import host_work, to_host, to_jax
+from jaxgmrf._status import raise_on_failure
+from jaxgmrf.krylov.tolerances import statistical_tolerance
+from jaxgmrf.likelihoods.composed import Smoothed
+from jaxgmrf.likelihoods.host import evaluated
+from jaxgmrf.problem.density import Observed
+from jaxgmrf.problem.groups import DRAWS, Groups
+from jaxgmrf.problem.marginal import State
+from jaxgmrf.problem.mode import Accuracy, find_mode
+from jaxgmrf.problem.problem import Problem
+from jaxgmrf.problem.regression import Estimates, Regression
+from jaxgmrf.problem.solver import Solver
+from jaxgmrf.problem.tilting import Rows, Tilted
+
+#: The error of the mean, in posterior sds.
+_ERROR = 0.02
+#: The draws behind variances that are estimated.
+_DRAWS = 48
+#: Smoothing a likelihood over more e-folds of its curvature than this would overflow.
+_WIDEST = 6.0
+#: Rows are grouped only if that could change the log marginal likelihood by this much.
+_NEGLIGIBLE = 0.01
+#: A group's shape is kept if it moves some summary by this many sds. It is far from its Gaussian
+#: if it moves the mean or the sd by the second number.
+_MATERIAL, _MISFIT = 0.1, 0.25
+#: Each kept shape costs every prediction a solve. Together they may touch so many rows and nodes,
+#: but so many shapes are always allowed.
+_MOST_WORK, _LEAST_KEPT = 20_000_000, 16
+#: A fit leaves a group at its mode unless it is wider than this.
+_WIDE = 2.0
+
+
+class Skew(NamedTuple):
+    """The groups whose shapes matter. Each one's factor is a combination of its rows' η."""
+
+    #: The combinations, as rows over those of the bound problem; and their Gaussian means.
+    combinations: sp.csr_array
+    centres: np.ndarray
+    #: Each factor's true distribution, in its Gaussian's sds.
+    nodes: np.ndarray
+    chances: np.ndarray
+    #: Each group's share of all the information, if it is far from its Gaussian.
+    misfits: np.ndarray
+
+
+class Corrected(NamedTuple):
+    """The posterior of the field and the coefficients, at fixed parameters."""
+
+    coefficients: Array
+    coefficient_sd: Array
+    #: The sd and the values of pseudo-data that give it; None if the data are Gaussian themselves.
+    pseudo_data: tuple[Array, Array] | None = None
+    #: What the log marginal likelihood gains.
+    gain: float = 0.0
+    #: The share of the information that is in groups which are far from their Gaussian.
+    misfit: float = 0.0
+    skew: Skew | None = None
+    #: The covariance of each coefficient with each factor of the skew.
+    loadings: np.ndarray | None = None
+    groups: Groups | None = None
+
+
+def corrected(solver: Solver, key: Array | None, groups: Groups | None) -> Corrected:
+    """For Gaussian data there is nothing to correct. Without `groups`, they are found here."""
+    problem, mode, (data, workspace, *_, estimates) = solver.problem, solver.mode, solver.solved
+    if mode is None:
+        return Corrected(estimates.coefficients, estimates.stderr)
+    at_mode = _rows_at_mode(solver, solver.row_variances(key, _DRAWS)[0])
+    sd: Any = at_mode.sd / np.maximum(at_mode.width / _WIDEST, 1)
+    sd = sd if problem.on_host else to_jax(sd, mode.dtype)
+    smoothed = dataclasses.replace(problem, likelihood=Smoothed(problem.likelihood, sd))
+    accuracy = Accuracy(statistical_tolerance(_ERROR, len(sd)), _ERROR, settled=math.inf)
+    mean, is_found = solver.towards_mode(smoothed, _ERROR / 2)
+    if not is_found:
+        mean, status, _ = find_mode(smoothed, mean, workspace, accuracy, renew=False)
+        raise_on_failure(status, "The search for the posterior mean")
+    change = _pseudo_change(problem, mode, smoothed, mean)
+    regression, columns = data.columns(change)
+    state = workspace.weigh(columns, accuracy.solves, "data")
+    raise_on_failure(workspace.status, "The solve for the posterior mean")
+    estimates, pseudo_data, mean = _moved(problem, mode, (data, change, regression, state))
+    shift = to_host(mean) - at_mode.mode
+    pull = at_mode.pull + at_mode.curvature * (to_host(change) - shift)
+    rows, groups = (
+        at_mode._replace(mean=to_host(mean), pull=pull),
+        groups or _groups(solver, at_mode),
+    )
+    with host_work():
+        tilted = Tilted.of(_on_host(problem, "log_prob"), rows, groups)
+        skew, misfit = _skew(problem, rows, groups, tilted, 0.0)
+    # The prior's energy changes by this, since its gradient balances the slopes at both ends.
+    gain = tilted.gains.sum() - (pull + at_mode.pull) @ shift / 2
+    loadings = skew and _coefficient_loadings(solver, skew)
+    found = estimates.coefficients, estimates.stderr, pseudo_data, float(gain), misfit
+    return Corrected(*found, skew, loadings, groups)
+
+
+def skew_at_mode(solver: Solver) -> Skew | None:
+    """For Laplace's own Gaussian, if coefficients leave rows as wide as a level of zeros does."""
+    if solver.mode is None or not solver.solved.data.covariates.shape[1]:
+        return None
+    leverage, covariance = to_host((solver.leverage, solver.solved.estimates.covariance))
+    if _rows_at_mode(solver, np.vecdot(leverage @ covariance, leverage)).width.max() < _WIDE:
+        return None
+    rows = _rows_at_mode(solver, solver.row_variances(jax.random.key(0), _DRAWS)[0])
+    groups = _groups(solver, rows)
+    with host_work():
+        tilted = Tilted.of(_on_host(solver.problem, "log_prob"), rows, groups)
+        return _skew(solver.problem, rows, groups, tilted, _WIDE)[0]
+
+
+def _on_host(problem: Problem, method: str) -> Callable[[np.ndarray], Any]:
+    """A method of the likelihood, as a function of NumPy's η."""
+    if problem.on_host:
+        return functools.partial(getattr(problem.likelihood, method), problem.y)
+    return functools.partial(evaluated, method, problem.likelihood, problem.y)
+
+
+def _rows_at_mode(solver: Solver, variances: Any) -> Rows:
+    problem, slopes = solver.problem, _on_host(solver.problem, "_slopes")
+    mode, (slope, curvature) = to_host((solver.mode, _slopes(problem, solver.mode)))
+    # An estimated variance can exceed what the row's own datum allows.
+    sd = np.sqrt(np.clip(to_host(variances), 0, 1 / curvature))
+    with host_work():
+        low, middle, high = (np.log(slopes(mode + step * sd)[1]) for step in (-0.1, 0, 0.1))
+        width = 10 * np.fmax(abs(low - middle), abs(high - middle))
+    return Rows(mode, mode, sd, slope, curvature, np.nan_to_num(width, posinf=0))
+
+
+def _groups(solver: Solver, rows: Rows) -> Groups:
+    # A group adds about a twelfth of its squared width, shared out by its rows' information.
+    if (rows.curvature * rows.sd**2) @ rows.width**2 / 12 < _NEGLIGIBLE:
+        return Groups.of_one(len(rows.sd))
+    of_field, of_trend = solver.row_draws(DRAWS)
+    with host_work():
+        return Groups.of(of_field + of_trend, rows.width, of_field[:, 0])
+
+
+_slopes = portable(Problem.slopes)
+
+
+@portable
+def _pseudo_change(problem: Problem, mode: Array, smoothed: Problem, mean: Array) -> Array:
+    """What moves the Gaussian at the mode to the mean, with its curvature kept."""
+    slope, curvature = problem.slopes(mode)
+    return mean - mode + (smoothed.slopes(mean)[0] - slope) / curvature
+
+
+@portable
+def _moved(
+    problem: Problem, mode: Array, solved: tuple[Observed, Array, Regression, State]
+) -> tuple[Estimates, tuple[Array, Array], Array]:
+    """The coefficients, the pseudo-data and the mean of η, after that change."""
+    data, change, regression, state = solved
+    estimates, (noise, pseudo) = data.estimate(change, regression, state), problem.pseudo_data(mode)
+    return estimates, (noise, pseudo + change), problem.prior_mean() + data.fitted(state, estimates)
+
+
+def _skew(
+    problem: Problem, rows: Rows, groups: Groups, tilted: Tilted, least_width: float
+) -> tuple[Skew | None, float]:
+    """Also the share of the information in all the groups that are far from their Gaussian."""
+    members, (mean, sd, skewness) = groups.members, tilted.moments()
+    information, moved = rows.curvature * rows.sd**2, np.maximum(abs(mean), abs(sd - 1))
+    misfits = (members @ information) / information.sum() * (moved > _MISFIT)
+    effects = np.maximum(moved, abs(skewness) * np.maximum(tilted.widths**2, 1) / 6)
+    most = max(_MOST_WORK // (len(rows.sd) + len(problem.mean)), _LEAST_KEPT)
+    kept = np.flatnonzero((effects > _MATERIAL) & (tilted.widths > least_width))
+    kept = kept[np.argsort(-effects[kept])[: most if problem.on_host else _LEAST_KEPT]]
+    if not len(kept):
+        return None, misfits.sum()
+    loadings = rows.sd * groups.correlations
+    weights = rows.curvature * loadings
+    open_parts = members @ (weights**2 * (rows.sd**2 - loadings**2))
+    sds = np.sqrt((members @ (weights * loadings)) ** 2 + open_parts)[kept]
+    combinations = sp.diags_array(1 / sds) @ members[kept] @ sp.diags_array(weights)
+    # A shape that the grid cuts off does not mend its group.
+    is_whole = tilted.chances[kept][:, [0, -1]].sum(axis=1) < 1e-3
+    shapes = tilted.nodes[kept], tilted.chances[kept], misfits[kept] * is_whole
+    return Skew(sp.csr_array(combinations), combinations @ rows.mean, *shapes), misfits.sum()
+
+
+def _coefficient_loadings(solver: Solver, skew: Skew) -> np.ndarray:
+    solved = solver.solved
+    leverage, basis, covariance = to_host(
+        (solver.leverage, solved.regression.basis, solved.estimates.covariance)
+    )
+    return basis @ (covariance @ (skew.combinations @ leverage).T)

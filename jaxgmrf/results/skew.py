@@ -1,0 +1,81 @@
+"""How the skewed groups of a posterior change its predictions and its draws.
+
+As a group's factor moves, all else follows along the line of its Gaussian conditional mean. Each
+line takes one solve. The groups' effects are added up, which is right where they are independent.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from jaxgmrf.inputs.covariates import own_rows
+from jaxgmrf.operators.base import Operator
+from jaxgmrf.operators.entries import NoEntries
+from jaxgmrf.operators.host import HostMatrix
+from jaxgmrf.problem.correction import Skew
+from jaxgmrf.problem.solver import Solver
+from jaxgmrf.summaries.skew import SCORES, looked_up, rising_functions
+
+#: The most numbers that lines and their images hold at a time: 32 MB.
+_CHUNK = 4_000_000
+#: A group is mended if the other groups' shapes would move it by less than this many sds.
+_ISOLATED = 0.15
+
+
+def predictors(field: Any, coefficients: Any, design: Any, covariates: Any) -> np.ndarray:
+    """A x + X β, for columns x and β. No design stands for the identity."""
+    eta = field if design is None else _times(design, field)
+    return eta if covariates is None else eta + np.asarray(covariates) @ coefficients
+
+
+def _times(design: Operator, columns: np.ndarray) -> np.ndarray:
+    try:  # JAX would compile a program for each number of columns
+        return (HostMatrix.of(design) @ columns).astype(columns.dtype)
+    except NoEntries:
+        return np.asarray(design @ columns)
+
+
+def _lines(skew: Skew, solver: Solver, rows: int = 0) -> Iterator[tuple]:
+    """Some factors' places; their covariances with the field and the coefficients; their sds."""
+    count, size = skew.combinations.shape
+    step = max(_CHUNK // max(size, rows, len(solver.problem.mean)), 4)
+    for start in range(0, count, step):
+        some = slice(start, start + step)
+        field, coefficients, variances = solver.lines(skew.combinations[some].T.toarray())
+        yield some, field / (sds := np.sqrt(variances)), coefficients / sds, sds
+
+
+def loadings(skew: Skew, solver: Solver, design: Any, covariates: Any) -> Iterator[np.ndarray]:
+    """The covariances of new rows with a few of the standardised factors at a time."""
+    for _, field, coefficients, _ in _lines(skew, solver, 0 if design is None else design.shape[0]):
+        yield predictors(field, coefficients, design, covariates)
+
+
+def reshaped(
+    skew: Skew, solver: Solver, model: Any, field: np.ndarray, coefficients: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Gaussian draws, as rows, moved so that each factor has its true distribution."""
+    eta = predictors(field.T, coefficients.T, model.A, model.covariates)
+    eta = eta if model.offset is None else eta + np.asarray(model.offset).reshape(-1, 1)
+    factors = skew.combinations[:, own_rows(model)] @ eta - skew.centres[:, None]
+    tables = rising_functions(skew.nodes, skew.chances)
+    for some, on_field, on_coefficients, sds in _lines(skew, solver):
+        scores = factors[some] / sds[:, None]
+        moves = (looked_up(tables[some], SCORES, scores) - scores).T
+        field, coefficients = field + moves @ on_field.T, coefficients + moves @ on_coefficients.T
+    return field, coefficients
+
+
+def mended_share(skew: Skew, solver: Solver, model: Any) -> float:
+    """The share of the information in groups that are far from Gaussian, but stand alone."""
+    means = np.vecdot(skew.chances, skew.nodes)
+    changes = np.maximum(abs(means), abs(np.vecdot(skew.chances, skew.nodes**2) - means**2 - 1))
+    combinations, disturbances = skew.combinations[:, own_rows(model)], np.zeros(len(means))
+    for some, field, coefficients, _ in _lines(skew, solver):
+        correlations = combinations @ predictors(field, coefficients, model.A, model.covariates)
+        np.fill_diagonal(correlations[some], 0)
+        disturbances += correlations**2 @ changes[some]
+    return float(skew.misfits @ (disturbances < _ISOLATED))

@@ -1,0 +1,125 @@
+"""Marginals that are normal, but for their loadings on a few skewed factors. Host code.
+
+Each factor is standard normal under a Gaussian approximation. Its true distribution is that of a
+rising function of it, which is tabulated on `SCORES`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from jaxgmrf.likelihoods.links import Link
+
+SCORES = np.linspace(-6, 6, 121)
+_CHANCES = special.softmax(-(SCORES**2) / 2)
+#: A marginal's own quantiles are kept at these normal scores.
+_KNOTS = np.linspace(-3, 3, 25)
+#: A row follows the whole shapes of so many factors, and the means and variances of the rest.
+_LEADING = 3
+#: A row stays normal unless those factors have this share of its variance.
+_LEAST_SHARE = 0.1
+#: Evenly spread points for those factors and the normal remainder, from a rank-1 lattice.
+_POINTS = special.ndtri((np.outer([1, 275, 167, 71], np.arange(1024)) % 1024 + 0.5) / 1024)
+
+
+def rising_functions(nodes: np.ndarray, chances: np.ndarray) -> np.ndarray:
+    """A table for each row of chances, whose nodes are a smooth function of their index."""
+    from scipy.interpolate import PchipInterpolator
+
+    places, finer = np.arange(nodes.shape[1]), np.arange(1 / 16, nodes.shape[1] - 1, 1 / 8)
+    logs = PchipInterpolator(places, np.log(np.maximum(chances, 1e-300)), axis=1)(finer)
+    nodes, chances = PchipInterpolator(places, nodes, axis=1)(finer), special.softmax(logs, axis=1)
+    scores = special.ndtri((np.cumsum(chances, axis=1) - chances / 2).clip(1e-14, 1 - 1e-14))
+    return np.array([np.interp(SCORES, *pair) for pair in zip(scores, nodes, strict=True)])
+
+
+def looked_up(tables: np.ndarray, grid: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """Each table, which is on an even grid, at its own row of scores. Ends go on as lines."""
+    places = (scores - grid[0]) / (grid[1] - grid[0])
+    index = np.floor(places).astype(int).clip(0, len(grid) - 2)
+    low, high = (np.take_along_axis(tables, index + step, axis=1) for step in (0, 1))
+    return low + (places - index) * (high - low)
+
+
+class Quantiles(NamedTuple):
+    """The rows of a prediction that are not normal, and their linear predictors' quantiles."""
+
+    rows: np.ndarray
+    knots: np.ndarray
+
+    def standard(self, eta: np.ndarray) -> np.ndarray:
+        """The normal score of each of these rows' η."""
+        index = np.sum(self.knots[:, 1:-1] < eta[..., None], axis=-1)
+        low, high = (self.knots[np.arange(len(self.rows)), index + step] for step in (0, 1))
+        return _KNOTS[index] + (_KNOTS[1] - _KNOTS[0]) * (eta - low) / np.maximum(high - low, 1e-30)
+
+    def at(self, score: float) -> np.ndarray:
+        return looked_up(self.knots, _KNOTS, np.full((len(self.rows), 1), score))[:, 0]
+
+
+class Skewed(NamedTuple):
+    """A marginal's mean and sd; and those of its response, in the rows that are not normal."""
+
+    mean: np.ndarray
+    sd: np.ndarray
+    quantiles: Quantiles
+    response: tuple[np.ndarray, np.ndarray]
+
+    @classmethod
+    def of(
+        cls, mean: Any, sd: Any, loadings: Iterable[np.ndarray], tables: np.ndarray, link: Link
+    ) -> Skewed:
+        """From the Gaussian's moments, and its covariances with a few factors at a time."""
+        means = tables @ _CHANCES
+        tables, start = tables - means[:, None], 0
+        variances = tables**2 @ _CHANCES
+        mean, variance = np.array(mean, float), np.array(sd, float) ** 2
+        leading, picks = np.zeros((len(mean), _LEADING)), np.zeros((len(mean), _LEADING), int)
+        # Factors that are correlated could between them take away more than there is.
+        least = variance * min(variances.min(), 1)
+        for block in loadings:
+            own = np.arange(start, start := start + block.shape[1])
+            mean, variance = mean + block @ means[own], variance + block**2 @ (variances[own] - 1)
+            leading = np.hstack([leading, block])
+            picks = np.hstack([picks, np.broadcast_to(own, block.shape)])
+            best = np.argpartition(-abs(leading), range(_LEADING), axis=1)[:, :_LEADING]
+            leading, picks = (np.take_along_axis(x, best, axis=1) for x in (leading, picks))
+        variance, explained = np.maximum(variance, least), np.vecdot(leading**2, variances[picks])
+        rows = np.flatnonzero(explained > _LEAST_SHARE * variance)
+        rest, found = variance - explained, []
+        points = np.stack([looked_up(tables, SCORES, z[None]) for z in _POINTS[:_LEADING]], 1)
+        for some in np.split(rows, range(2048, len(rows), 2048)):
+            parts = leading[some], picks[some]
+            eta = np.sqrt(np.maximum(rest[some, None], 0)) * _POINTS[-1]
+            for k in range(_LEADING):
+                eta += leading[some, k, None] * points[picks[some, k], k]
+            eta *= np.sqrt(variance[some] / np.maximum(explained, variance)[some])[:, None]
+            eta = np.sort(eta, axis=1) + mean[some, None]
+            if link.function == "exp":  # its moments lie too far out in the tail for the points
+                moments = _exp_moments(link, mean[some], rest[some], *parts, tables)
+            elif link.function == "identity":
+                moments = link.moments(mean[some], np.sqrt(variance[some]))
+            else:
+                moments = (response := link(eta)).mean(axis=1), response.std(axis=1)
+            places = special.ndtr(_KNOTS)[None] * eta.shape[1] - 0.5
+            found.append((looked_up(eta, np.arange(eta.shape[1]), places), *moments))
+        knots, *response = map(np.concatenate, zip(*found, strict=True))
+        return cls(mean, np.sqrt(variance), Quantiles(rows, knots), (response[0], response[1]))
+
+
+def _exp_moments(
+    link: Link, mean: Any, rest: Any, leading: Any, picks: Any, tables: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """By the product of each part's moment-generating function."""
+
+    def log_moment(slope: float) -> np.ndarray:
+        logs = slope * leading[..., None] * tables[picks] + np.log(_CHANCES)
+        return slope * mean + slope**2 * rest / 2 + special.logsumexp(logs, axis=-1).sum(axis=1)
+
+    first, second = log_moment(link.slope), log_moment(2 * link.slope)
+    centre = link.factor * np.exp(first)
+    return centre, centre * np.sqrt(np.expm1(np.maximum(second - 2 * first, 0)))
