@@ -7,7 +7,8 @@ import numpy as np
 
 from jaxgmrf.domains.grid import Grid
 from jaxgmrf.domains.mesh import Mesh
-from jaxgmrf.domains.polygons.rings import as_regions
+from jaxgmrf.domains.polygons.edges import rings_of
+from jaxgmrf.domains.polygons.reading import as_regions
 from jaxgmrf.domains.rasters import is_north_first
 from jaxgmrf.results.fit import Fit
 from jaxgmrf.summaries.prediction import Prediction
@@ -90,7 +91,7 @@ def regions(
     Raises:
         ValueError: if there is not a value for each region, or a ring is malformed.
     """
-    shapes = as_regions(polygons)
+    shapes = list(map(rings_of, as_regions(polygons)))
     colours: np.ndarray = np.ma.masked_invalid(np.ma.asarray(values, float))
     if colours.shape != (len(shapes),):
         raise ValueError(
@@ -192,7 +193,7 @@ def _draw_grid(
     ends = np.array([origin - step / 2, origin + step * values.shape - step / 2]).T
     axes = grid._axes and grid._axes[-2:]
     is_raster = axes is not None and axes[0].ticks is not None
-    if is_raster:  # as xarray draws it, unless the names say that x comes first
+    if is_raster:  # as xarray draws it, unless x is known to come first
         image = not is_north_first(axes and axes[::-1])
     across, up = (1, 0) if image else (0, 1)
     layout = {"extent": (*ends[across], *ends[up]), "origin": "lower"}

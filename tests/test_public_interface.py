@@ -114,11 +114,12 @@ def test_the_reference_is_complete():
     assert all(docstring for _, found in public.sections() for _, docstring in found)
 
 
-EXTRAS = ("pandas", "xarray", "matplotlib", "arviz", "shapely", "pythoncdt")
+EXTRAS = ("pandas", "xarray", "matplotlib", "arviz", "pythoncdt")
 WITHOUT_EXTRAS = f"""
 import sys
 sys.modules.update(dict.fromkeys({EXTRAS}))
 import jaxgmrf as jg
+assert "shapely" not in sys.modules
 grid = jg.Grid(9)
 build = lambda mean: jg.LinearGaussian(jg.matern(grid, 3.0, 1.0, mean=mean), None, 0.5)
 fit = jg.fit(build, range(9), 0.0, progress=False)

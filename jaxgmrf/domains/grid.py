@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -18,13 +18,14 @@ from jaxgmrf._devices import Devices, as_devices
 from jaxgmrf._pytree import assign, is_traced
 from jaxgmrf.domains import rasters
 from jaxgmrf.domains.points import as_points, warn_of_fill_values
-from jaxgmrf.domains.polygons.integrals import Boxes
-from jaxgmrf.domains.polygons.rings import as_regions, as_rings
 from jaxgmrf.domains.rasters import Axis
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.convert import as_operator
 from jaxgmrf.operators.laplacian import BASIS_OF_BOUNDARY
 from jaxgmrf.operators.sparse import Triplets
+
+if TYPE_CHECKING:
+    from jaxgmrf.domains.polygons.integrals import Boxes
 
 _DEFAULT_NODES = 250_000
 _MAX_NODES = 2**31 - 1
@@ -361,7 +362,8 @@ class Grid:
     def inside(self, outline: Any, holes: Any = ()) -> np.ndarray:
         """Which nodes are in a polygon, given as to `Mesh.from_polygon`.
 
-        On a raster whose first axis is named y or latitude, polygons still have x first.
+        On a raster whose first axis is y or latitude, polygons still have x first. Longitudes may
+        be counted from -180 or from 0, and an edge that spans over 180° of them gives a warning.
 
         Returns:
             A bool for each node, padding included.
@@ -369,7 +371,7 @@ class Grid:
         Raises:
             ValueError: if a ring is malformed, or the grid has not two axes.
         """
-        return self._planar("inside").inside(as_rings(outline, holes))
+        return self._planar("inside").inside(outline, holes)
 
     def weights(self, outline: Any, holes: Any = ()) -> np.ndarray:
         """The weights w for which `w @ x` is the integral of x over a polygon, as for `inside`.
@@ -382,7 +384,7 @@ class Grid:
         Raises:
             ValueError: as `inside` does, and if the polygon is wholly outside.
         """
-        return self._planar("weights").weights(as_rings(outline, holes))
+        return self._planar("weights").weights(outline, holes)
 
     def averages(self, polygons: Any) -> Operator:
         """The design for a field's mean over each region, which warns and raises as `weights` does.
@@ -393,19 +395,24 @@ class Grid:
         Returns:
             A sparse operator, whose rows are the regions' weights, scaled to sum to 1.
         """
-        return as_operator(self._planar("averages").averages(as_regions(polygons)))
+        return as_operator(self._planar("averages").averages(polygons))
 
     def _planar(self, method: str) -> Boxes:
+        from jaxgmrf.domains.polygons.integrals import Boxes  # shapely is loaded on first use
+
         if self.ndim != 2:
             raise ValueError(
                 f"Grid.{method} needs a grid with two axes, but this has shape {self.shape}. Use "
                 "a grid of the two spatial axes alone."
             )
         nodes = np.arange(self.size).reshape(self.shape)[*(np.s_[::k] for k in self._signs or ())]
-        layout = self._box()[0], np.array(self.spacing), np.array(self.boundary) == "periodic"
-        if rasters.is_north_first(self._axes):
-            return Boxes(nodes.T, *(part[::-1] for part in layout))
-        return Boxes(nodes, *layout)
+        x, y = (1, 0) if rasters.is_north_first(self._axes) else (0, 1)
+        first, spacing = self._box()[0, [x, y]], np.take(self.spacing, [x, y])
+        periodic = np.take(self.boundary, [x, y]) == "periodic"
+        axes, ticks = self._labels()
+        girdles = periodic[0] and math.isclose(self.shape[x] * spacing[0], 360, rel_tol=1e-4)
+        geographic = girdles or axes[x].is_longitude(ticks[x])
+        return Boxes(nodes.transpose(x, y), first, spacing, periodic, geographic)
 
     def _box(self) -> np.ndarray:
         """The lowest and the highest coordinates of the nodes."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import hashlib
 import math
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import jax
 import numpy as np
@@ -16,12 +16,12 @@ from jaxgmrf._pytree import assign, is_traced
 from jaxgmrf.domains.meshes import elements, meshing, sphere, validation
 from jaxgmrf.domains.meshes.location import Locator, OutsideError
 from jaxgmrf.domains.points import as_points
-from jaxgmrf.domains.polygons.integrals import Triangles
-from jaxgmrf.domains.polygons.rings import as_regions, as_rings
-from jaxgmrf.domains.polygons.simplification import TOLERANCE
-from jaxgmrf.domains.polygons.triangulation import triangulate
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.convert import as_operator
+
+# Polygons need shapely, which is loaded on first use.
+if TYPE_CHECKING:
+    from jaxgmrf.domains.polygons.integrals import Triangles
 
 _CACHES = ("stiffness", "_gradient", "_locator")
 
@@ -170,10 +170,14 @@ class Mesh:
             >>> print(mesh.mass.sum().round(3))  # the area, 9 - 1
             8.0
         """
+        from jaxgmrf.domains.polygons.reading import as_polygon
+        from jaxgmrf.domains.polygons.simplification import TOLERANCE
+        from jaxgmrf.domains.polygons.triangulation import triangulate
+
         spacing = _length(spacing, "spacing")
         buffer = 0.0 if buffer is None else _length(buffer, "buffer", zero=True)
         sites = np.empty((0, 2)) if points is None else _fixed_points(points, 2).astype(float)
-        mesh = cls(*triangulate(as_rings(outline, holes), spacing, buffer, sites))
+        mesh = cls(*triangulate(as_polygon(outline, holes), spacing, buffer, sites))
         assign(mesh, _tolerance=0.0 if buffer else TOLERANCE * spacing)
         return mesh
 
@@ -251,7 +255,7 @@ class Mesh:
         Raises:
             ValueError: if the polygon is invalid, or the mesh is not in the plane.
         """
-        return self._planar("inside").inside(as_rings(outline, holes))
+        return self._planar("inside").inside(outline, holes)
 
     def weights(self, outline: Any, holes: Any = ()) -> np.ndarray:
         """The integral of each vertex's hat function over a polygon: `weights @ x` is that of x.
@@ -266,7 +270,7 @@ class Mesh:
             ValueError: if the polygon is invalid or wholly outside, or the mesh is not in the
                 plane.
         """
-        return self._planar("weights").weights(as_rings(outline, holes))
+        return self._planar("weights").weights(outline, holes)
 
     def averages(self, polygons: Any) -> Operator:
         """The operator that gives a field's mean over each region: its `weights`, summing to 1.
@@ -281,9 +285,11 @@ class Mesh:
             ValueError: if a region is invalid or wholly outside, or the mesh is not in the plane.
             TypeError: if `polygons` is not such a collection.
         """
-        return as_operator(self._planar("averages").averages(as_regions(polygons)))
+        return as_operator(self._planar("averages").averages(polygons))
 
     def _planar(self, method: str) -> Triangles:
+        from jaxgmrf.domains.polygons.integrals import Triangles
+
         if self.vertices.shape[1] != 2:
             raise ValueError(
                 f"Mesh.{method} needs triangles in the plane, but this is {self!r}. Make the mesh "

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import re
 from collections.abc import Hashable
 from typing import Any
 
@@ -12,8 +13,13 @@ from jaxgmrf._extras import require
 
 #: Coordinates may stray by this share of a step, as those written with few decimals do.
 _UNEVEN = 0.02
-_EAST = ("x", "lon", "long", "longitude", "easting")
-_NORTH = ("y", "lat", "latitude", "northing")
+_LONGITUDE = ("lon", "long", "longitude")
+_NAMES = {
+    "X": ("x", "easting", "projection_x_coordinate", "grid_longitude", *_LONGITUDE),
+    "Y": ("y", "northing", "projection_y_coordinate", "grid_latitude", "lat", "latitude"),
+}
+#: The spellings of the CF conventions, such as degrees_east and degreeN.
+_DEGREES = re.compile(r"degrees?_?(east|e|north|n)")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -23,6 +29,24 @@ class Axis:
     name: Hashable
     ticks: np.ndarray | None = None
     attributes: dict = dataclasses.field(default_factory=dict)
+
+    def direction(self) -> str | None:
+        """X or Y, if the CF attributes say so, or else the name."""
+        if axis := self._attribute("axis"):
+            return axis.upper()
+        if degrees := _DEGREES.fullmatch(self._attribute("units")):
+            return "X" if degrees[1].startswith("e") else "Y"
+        return _direction_of(self._attribute("standard_name")) or _direction_of(self.name)
+
+    def is_longitude(self, ticks: np.ndarray) -> bool:
+        """Whether it is labelled as longitude, and its `ticks` can be degrees of one globe."""
+        names = {str(self.name).lower(), self._attribute("standard_name")}
+        in_degrees = self.direction() == "X" and self._attribute("units").startswith("degree")
+        plausible = np.abs(ticks).max() <= 720 and np.ptp(ticks) < 370  # an end may be repeated
+        return plausible and (in_degrees or not names.isdisjoint(_LONGITUDE))
+
+    def _attribute(self, key: str) -> str:
+        return self.attributes.get(key, "").lower()
 
     def spacing(self) -> float:
         """Negative if it descends."""
@@ -37,6 +61,10 @@ class Axis:
                 "even steps; or pass its cells as points, with Grid.around and a projector."
             )
         return float(step)
+
+
+def _direction_of(name: Hashable) -> str | None:
+    return next((way for way, names in _NAMES.items() if str(name).lower() in names), None)
 
 
 def _slack(ticks: np.ndarray, step: float) -> float:
@@ -93,17 +121,16 @@ def axes_of(raster: Any) -> tuple[Axis, ...]:
 
 
 def is_north_first(axes: tuple[Axis, ...] | None) -> bool:
-    """Whether the names say that the second axis is x, and the first y."""
-    names = [str(axis.name).lower() for axis in axes or ()]
-    return len(names) == 2 and names[0] in _NORTH and names[1] in _EAST
+    """Whether there are two axes, of which the first is y and the second x."""
+    return [axis.direction() for axis in axes or ()] == ["Y", "X"]
 
 
 def in_order_of(axes: tuple[Axis, ...] | None, points: Any) -> Any:
     """A table's columns by the axes' names; for a raster, also by others for x and y."""
     columns, chosen = list(getattr(points, "columns", ())), []
     for axis in axes or ():
-        kin = next((x for x in (_EAST, _NORTH) if str(axis.name).lower() in x), ())
-        alike = [x for x in columns if str(x).lower() in kin and axis.ticks is not None]
+        direction = None if axis.ticks is None else axis.direction()
+        alike = [x for x in columns if direction and _direction_of(x) == direction]
         if len(found := [x for x in columns if x == axis.name] or alike) != 1:
             return points
         chosen += found

@@ -13,8 +13,9 @@ from shapely import Polygon, box
 
 from jaxgmrf import Grid, Mesh
 from jaxgmrf._extras import require
-from jaxgmrf.domains.polygons import sweep
-from jaxgmrf.domains.polygons.rings import as_regions, as_rings
+from jaxgmrf.domains.polygons import overlap
+from jaxgmrf.domains.polygons.edges import rings_of
+from jaxgmrf.domains.polygons.reading import as_polygon, as_regions
 
 SQUARE = np.array([[0.0, 0], [4, 0], [4, 4], [0, 4]])
 HOLE = np.array([[1.0, 1], [3, 1.2], [2.5, 3]])
@@ -114,12 +115,30 @@ LAYOUTS = {
     "overlap": ([SQUARE, HOLE + 2], (), Polygon(SQUARE) | Polygon(HOLE + 2)),
     "bite": (SQUARE, [HOLE + 2], Polygon(SQUARE) - Polygon(HOLE + 2)),
     "two holes": (SQUARE, [HOLE, HOLE + 0.3], HOLED - Polygon(HOLE + 0.3)),
+    "hole in two parts": ([SQUARE, box(0.5, 0, 6, 4)], [HOLE], box(0, 0, 6, 4) - Polygon(HOLE)),
+    "hole in twins": ([Polygon(SQUARE)] * 2, [HOLE], HOLED),
+    "hole in nested parts": (
+        [box(0, 0, 6, 4), Polygon(SQUARE)],
+        HOLE,
+        box(0, 0, 6, 4) - Polygon(HOLE),
+    ),
+    "own hole": ([HOLED, box(0.5, 0, 6, 4)], (), box(0, 0, 6, 4)),
+    "sunk part": (
+        [HOLED, Polygon(HOLE)],
+        [box(0.5, 0.5, 3.5, 3.5)],
+        Polygon(SQUARE) - box(0.5, 0.5, 3.5, 3.5),
+    ),
+    "pond": (
+        [box(-1, -1, 6, 6), SQUARE],
+        [box(-0.5, -0.5, 5, 5), HOLE],
+        box(-1, -1, 6, 6) - box(-0.5, -0.5, 5, 5) | HOLED,
+    ),
 }
 
 
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_gives_the_same_rings(form):
-    rings = as_rings(*FORMS[form])
+    rings = rings_of(as_polygon(*FORMS[form]))
     assert [(ring.shape, ring.dtype) for ring in rings] == [((4, 2), float), ((3, 2), float)]
     assert_allclose([shoelace(ring) for ring in rings], [16, -shoelace(HOLE)], rtol=1e-6)
 
@@ -180,6 +199,14 @@ def test_a_crack_between_parts_is_closed(gap):
     assert mesh.size < 400 and angles(mesh).min() > 20
 
 
+def test_holes_that_touch_the_border_stay_open():
+    holes = [[[3, 3], [0, 5], [1, 4]], [[6, 2], [0, 4], [6, 1]]]
+    assert_allclose(Mesh.from_polygon(box(0, 0, 6, 6), 1.0, holes).mass.sum(), 32.5, atol=1e-3)
+    parts = np.array([[[4, 3], [3, 5], [3, 0]], [[1, 1], [6, 5], [6, 1]], [[3, 4], [6, 5], [1, 3]]])
+    parts = shapely.polygons(parts * 0.1 * 7 + 0.3)
+    assert_allclose(Mesh.from_polygon(parts, 1.0).mass.sum(), shapely.union_all(parts).area, 1e-3)
+
+
 def test_a_sharp_corner_and_a_spacing_beyond_the_polygon():
     assert_allclose(Mesh.from_polygon([[0, 0], [10, 0], [10, 0.3]], 0.5).mass.sum(), 1.5)
     assert_allclose(Mesh.from_polygon(HOLED, 1e9).mass.sum(), HOLED.area)
@@ -195,7 +222,7 @@ def test_projected_metres(dtype):
 
 @pytest.mark.parametrize("layout", [*LAYOUTS, "detailed", "tiny"])
 def test_weights_and_inside_agree_with_shapely(mesh, layout, monkeypatch):
-    monkeypatch.setattr(sweep, "_PAIRS", 50)
+    monkeypatch.setattr(overlap, "_MANY", 50)
     rings = {"detailed": blob(300, 0.1), "tiny": 1e-4 * HOLE + 0.3}
     outline, holes, expected = LAYOUTS.get(layout) or (rings[layout], (), Polygon(rings[layout]))
     areas, atol = shapely.area(shapely.intersection(boxes(GRID), expected)), 1e-10 * expected.area
@@ -214,6 +241,21 @@ def test_random_parts_that_cross_and_coincide(random):
         parts = parts[shapely.area(parts) > 0]
         expected = shapely.area(shapely.intersection(boxes(GRID), shapely.union_all(parts)))
         assert_allclose(GRID.weights(parts), expected, atol=1e-10)
+
+
+def test_regions_that_meet_share_out_the_nodes_on_their_borders():
+    grid = Grid((6, 6))
+    below, above = grid.inside(SQUARE[:3]), grid.inside(SQUARE[[0, 2, 3]])
+    x, y = grid.points.T
+    assert_array_equal(below, (y <= x) & (x < 4))
+    assert_array_equal(above, (y > x) & (y < 4))
+
+
+def test_holes_may_cover_everything_only_for_inside(mesh):
+    for domain in GRID, mesh:
+        assert not domain.inside(SQUARE, SQUARE).any()
+        with pytest.raises(ValueError, match="holes cover it"):
+            domain.weights(SQUARE, SQUARE)
 
 
 def test_a_grid_has_the_exposure_of_bin_and_wraps():
@@ -242,7 +284,7 @@ def test_every_form_of_regions():
     both = [HOLED, Polygon(ISLET)]
     series = SimpleNamespace(__geo_interface__=collection(*both))
     for regions in both, iter(both), pd.Series(both, [5, 2]), collection(*both), series:
-        assert [len(rings) for rings in as_regions(regions)] == [2, 1]
+        assert [len(rings_of(region)) for region in as_regions(regions)] == [2, 1]
     for regions in HOLED, SQUARE, SQUARE.tolist(), {"a": HOLED}, "regions.json":
         with pytest.raises(TypeError, match=r"pass \[polygon\]"):
             as_regions(regions)
@@ -280,6 +322,17 @@ def test_a_crossing_is_refused_with_its_place(ring, where):
             call()
         found = re.search(r"near \((.*?), (.*?)\)", str(caught.value)).groups()
         assert_allclose(np.array(found, float), where, atol=1e-6, rtol=0)
+
+
+def test_points_out_of_order_are_refused_without_finding_every_crossing(random, monkeypatch):
+    monkeypatch.delattr(shapely, "polygonize")
+    with pytest.raises(ValueError, match="in order along the border"):
+        GRID.weights(random.permutation(blob(5000)))
+
+
+def test_a_hole_may_be_listed_with_the_wrong_part():
+    outline = shapely.MultiPolygon([Polygon(SQUARE), Polygon(ISLET + 4, [HOLE])])
+    assert_allclose(GRID.weights(outline).sum(), HOLED.area + Polygon(ISLET).area)
 
 
 def test_a_ring_may_touch_itself():
@@ -334,11 +387,10 @@ def test_other_domains_are_refused(method):
             getattr(domain, method)([SQUARE])
 
 
-@pytest.mark.parametrize("module", ["pythoncdt", "shapely"])
-def test_only_meshing_needs_the_extra(mesh, module, monkeypatch):
-    assert require(module, "mesh").__name__ == module
-    monkeypatch.setitem(sys.modules, module, None)
-    with pytest.raises(ImportError, match=rf'{module}.*pip install "jaxgmrf\[mesh\]"'):
+def test_only_meshing_needs_the_extra(mesh, monkeypatch):
+    assert require("pythoncdt", "mesh").__name__ == "pythoncdt"
+    monkeypatch.setitem(sys.modules, "pythoncdt", None)
+    with pytest.raises(ImportError, match=r'pythoncdt.*pip install "jaxgmrf\[mesh\]"'):
         Mesh.from_polygon(SQUARE, 1.0)
     assert_allclose(mesh.weights(SQUARE, HOLE).sum(), 16 - shoelace(HOLE))
 

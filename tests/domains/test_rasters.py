@@ -7,6 +7,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
+import shapely
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -60,6 +61,55 @@ def test_points_bins_and_polygons_use_the_raster_s_coordinates(layout):
     assert abs(grid.label(grid.weights(box)) - 0.02 * inside).max() < 1e-12
     with pytest.raises(ValueError, match="outside"):
         grid.projector(places + pd.Series({"name": "", "lon": 0, "lat": 1}))
+
+
+@pytest.mark.parametrize(
+    ("key", "north", "east"),
+    [
+        ("axis", "Y", "X"),
+        ("standard_name", "projection_y_coordinate", "projection_x_coordinate"),
+        ("standard_name", "grid_latitude", "grid_longitude"),
+        ("units", "degrees_north", "degree_E"),
+    ],
+)
+@pytest.mark.parametrize("names", [("rlat", "rlon"), ("x", "y")])
+def test_cf_attributes_say_which_axis_is_x(key, north, east, names):
+    ticks = np.arange(-9.5, 10)
+    coords = {n: (n, ticks, {key: text}) for n, text in zip(names, (north, east), strict=True)}
+    raster = xr.DataArray(np.zeros((20, 20)), coords, names)
+    for layout in raster, raster.T:
+        grid = jg.Grid.like(layout)
+        x = grid.points[:, layout.dims.index(names[1])]
+        assert_allclose(grid.averages([shapely.box(2, -8, 8, -4)]) @ x, 5)
+        assert_allclose(grid.projector(pd.DataFrame({"easting": [5], "northing": [-6]})) @ x, 5)
+
+
+def globe(west, **options):
+    coords = {"lat": np.arange(69, 30, -2.0), "lon": west + np.arange(1, 360, 2.0)}
+    return jg.Grid.like(xr.DataArray(np.zeros((20, 180)), coords), **options)
+
+
+GLOBES = [{}, {"padding": 2}, {"boundary": ("reflecting", "periodic")}]
+
+
+@pytest.mark.parametrize("options", GLOBES)
+@pytest.mark.parametrize("west", [0, -180])
+@pytest.mark.parametrize("start", [-70, -10, 172, 290, 350])
+def test_longitudes_may_be_counted_in_either_way(options, west, start):
+    grid, box = globe(west, **options), shapely.box(start, 50, start + 18, 62)
+    inside = grid.label(grid.inside(box))
+    assert (inside == ((inside.lon - start) % 360 < 18) & (abs(inside.lat - 56) < 6)).all()
+    assert_allclose(grid.label(grid.weights(box)), 4 * inside, atol=1e-12)
+
+
+@pytest.mark.parametrize("options", GLOBES)
+def test_a_ring_that_may_cross_the_date_line_gives_a_warning(options):
+    grid, ring = globe(-180, **options), [[172, 50], [-170, 50], [-170, 62], [172, 62]]
+    for method, given in (grid.inside, ring), (grid.weights, ring), (grid.averages, [ring]):
+        with pytest.warns(UserWarning, match="long way round.*add 360") as caught:
+            method(given)
+        assert caught[0].filename == __file__
+    assert_allclose(grid.weights(shapely.box(-180, 50, 180, 62)).sum(), 360 * 12)
 
 
 @pytest.mark.lowest

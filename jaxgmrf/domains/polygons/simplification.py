@@ -5,10 +5,10 @@ outside is narrow. A thin barrier would otherwise be displaced by more than its 
 """
 
 import numpy as np
+import shapely
 from scipy.spatial import KDTree
 
-from jaxgmrf._extras import require
-from jaxgmrf.domains.polygons.sweep import contains, edges_of, lengths_of
+from jaxgmrf.domains.polygons.edges import edges_of, extents_of, lengths_of, rings_of
 
 #: In spacings: how far the border may move, and how far it may even in a narrow place.
 TOLERANCE = 0.1
@@ -24,20 +24,22 @@ _CRACK = 0.004
 _LONG = 0.5
 
 
-def simplify(rings: list[np.ndarray], spacing: float) -> list[np.ndarray]:
-    """Rings that at most touch at vertices, and are within `TOLERANCE` spacings of these."""
+def simplify(polygon: shapely.Geometry, spacing: float) -> shapely.Geometry:
+    """A valid polygon within `TOLERANCE` spacings of this one. It is empty if nothing is left."""
     # A polygon smaller than a cell must still keep its shape.
-    scale = min(spacing, max(np.hypot(*np.ptp(ring, axis=0)) for ring in rings) / 4)
-    if not (rings := _dissolve(rings, scale)):
-        return []
-    rings = _thin_out(rings, scale)
-    if cracks := _find_cracks(rings, scale):
-        rings = _dissolve(rings + cracks, scale)
-    return _weld(rings, scale)
+    scale = min(spacing, extents_of(shapely.get_parts(polygon)).max() / 4)
+    if (polygon := _dissolve(polygon, scale)).is_empty:
+        return polygon
+    return _weld(_fill_cracks(_thin_out(polygon, scale), scale), scale)
 
 
-def _thin_out(rings: list[np.ndarray], scale: float) -> list[np.ndarray]:
-    """The rings with only the points that they need."""
+def _thin_out(polygon: shapely.Geometry, scale: float) -> shapely.Geometry:
+    """The polygon with only the points that it needs."""
+    # A ring's first point always stays, so each is made to start at a corner of its hull.
+    rings = [
+        np.roll(ring, -np.hypot(*(ring - ring.mean(axis=0)).T).argmax(), axis=0)
+        for ring in rings_of(polygon)
+    ]
     # Closed rings end to end, so that a chord joins a kept point to the next in its ring.
     points = np.concatenate([np.vstack([ring, ring[:1]]) for ring in rings])
     owner = np.repeat(np.arange(len(rings)), [len(ring) + 1 for ring in rings])
@@ -51,73 +53,62 @@ def _thin_out(rings: list[np.ndarray], scale: float) -> list[np.ndarray]:
         if not len(splits):
             break
         kept[splits] = True
-    return [ring[:-1] for ring in np.split(points[kept], np.flatnonzero(np.diff(owner[kept])) + 1)]
+    lines = shapely.linearrings(points[kept], indices=owner[kept])
+    _, parts = shapely.get_rings(shapely.get_parts(polygon), return_index=True)
+    return _repaired(shapely.multipolygons(shapely.polygons(lines, indices=parts)))
 
 
-def _dissolve(rings: list[np.ndarray], scale: float) -> list[np.ndarray]:
-    """The rings of the union, without specks and hairlines."""
-    shapely = require("shapely", "mesh")
+def _dissolve(polygon: shapely.Geometry, scale: float) -> shapely.Geometry:
+    """The polygon without specks and hairlines."""
+
+    def matter(rings: np.ndarray) -> np.ndarray:
+        widths = 2 * shapely.area(shapely.polygons(rings)) / shapely.length(rings)
+        return (extents_of(rings) > _SPECK * scale) & (widths > _HAIRLINE * scale)
+
     # Rounding to a fine grid closes the cracks between parts that are meant to share an edge.
     step = 2.0 ** np.floor(np.log2(scale * _HAIRLINE / 4))
-    lines = shapely.union_all([shapely.LinearRing(ring) for ring in rings], grid_size=step)
-    faces = shapely.get_parts(shapely.polygonize(shapely.get_parts(lines)))
-    inner = shapely.get_coordinates(shapely.point_on_surface(faces))
-    parts = shapely.get_parts(shapely.union_all(faces[contains(edges_of(rings), inner)]))
-
-    def matters(ring: object) -> bool:
-        extent = np.hypot(*np.ptp(shapely.get_coordinates(ring), axis=0))
-        width = 2 * shapely.Polygon(ring).area / shapely.length(ring)
-        return extent > _SPECK * scale and width > _HAIRLINE * scale
-
-    parts = [
-        shapely.Polygon(part.exterior, list(filter(matters, part.interiors)))
-        for part in parts
-        if matters(part.exterior)
-    ]
-    rounded, tree = shapely.MultiPolygon(parts), KDTree(np.concatenate(rings))
+    parts = []
+    for part in shapely.get_parts(shapely.set_precision(polygon, step)):
+        rings = shapely.get_rings(part)
+        if len(rings) and (kept := matter(rings))[0]:
+            parts.append(shapely.Polygon(rings[0], rings[kept][1:]))
+    rounded = shapely.set_precision(shapely.MultiPolygon(parts), 0)
+    tree = KDTree(shapely.get_coordinates(polygon))
 
     def restore(points: np.ndarray) -> np.ndarray:
         distances, nearest = tree.query(points)
         return np.where(distances[:, None] < step, tree.data[nearest], points)
 
-    exact = shapely.transform(rounded, restore)
-    return _rings_of(shapely.get_parts(exact if exact.is_valid else rounded))
+    exact = shapely.remove_repeated_points(shapely.transform(rounded, restore))
+    return exact if exact.is_valid else rounded
 
 
-def _find_cracks(rings: list[np.ndarray], scale: float) -> list[np.ndarray]:
-    """Rings that fill the long and very narrow gaps, such as those between careless neighbours."""
-    shapely = require("shapely", "mesh")
-    whole = shapely.build_area(shapely.union_all([shapely.LinearRing(ring) for ring in rings]))
+def _fill_cracks(polygon: shapely.Geometry, scale: float) -> shapely.Geometry:
+    """Fill the long and very narrow gaps, such as those between careless neighbours."""
     half = _CRACK * scale / 2
-    closed = whole.buffer(half, join_style="mitre").buffer(-half, join_style="mitre")
-    gaps = shapely.get_parts(shapely.difference(closed, whole))
+    closed = polygon.buffer(half, join_style="mitre").buffer(-half, join_style="mitre")
+    gaps = shapely.get_parts(closed - polygon)
     lengths = shapely.length(gaps) / 2
-    # Rounding leaves gaps with no width along every edge.
-    gaps = gaps[(lengths > _SPECK * scale) & (shapely.area(gaps) > 1e-6 * scale * lengths)]
-    return _rings_of(gaps)
+    widths = shapely.area(gaps) / np.maximum(lengths, _SPECK * scale) / scale
+    # Rounding leaves gaps with no width, and a buffer may lose a wide hole that touches the border.
+    gaps = gaps[(lengths > _SPECK * scale) & (widths > 1e-6) & (widths < 2 * _CRACK)]
+    return _dissolve(shapely.union_all([polygon, *gaps]), scale) if len(gaps) else polygon
 
 
-def _weld(rings: list[np.ndarray], scale: float) -> list[np.ndarray]:
-    """The rings with points that nearly coincide made one, or a sliver would join them."""
-    points = np.concatenate(rings)
+def _weld(polygon: shapely.Geometry, scale: float) -> shapely.Geometry:
+    """The polygon with points that nearly coincide made one, or a sliver would join them."""
+    points = shapely.get_coordinates(polygon)
     first, second = KDTree(points).query_pairs(2 * _HAIRLINE * scale, output_type="ndarray").T
     if (points[first] == points[second]).all():
-        return rings
+        return polygon
     target = np.arange(len(points))
     np.minimum.at(target, second, first)
-    ends = np.cumsum([len(ring) for ring in rings[:-1]], dtype=int)
-    return _dissolve(np.split(points[target[target]], ends), scale)
+    welded = shapely.transform(polygon, lambda points: points[target[target]])
+    return _dissolve(_repaired(welded), scale)
 
 
-def _rings_of(parts: np.ndarray) -> list[np.ndarray]:
-    """The rings of shapely's polygons, each starting at a corner of its hull."""
-    shapely, found = require("shapely", "mesh"), []
-    for part in parts:
-        for i, line in enumerate(shapely.get_rings(part)):
-            ring = shapely.get_coordinates(line)[:: 1 if line.is_ccw == (i == 0) else -1]
-            ring = ring[:-1][(ring[1:] != ring[:-1]).any(axis=1)]
-            found.append(np.roll(ring, -np.hypot(*(ring - ring.mean(axis=0)).T).argmax(), axis=0))
-    return found
+def _repaired(polygon: shapely.Geometry) -> shapely.Geometry:
+    return shapely.make_valid(polygon, method="structure", keep_collapsed=False)
 
 
 def _anchors(ring: np.ndarray, scale: float) -> np.ndarray:
@@ -157,7 +148,6 @@ class _Chords:
 
     def crowded(self, scale: float) -> np.ndarray:
         """The points that divide the chords that cross, or are too far off for a narrow place."""
-        shapely = require("shapely", "mesh")
         lines, reach = shapely.linestrings(self.edges), _CLEARANCE * self.errors
         rows = np.flatnonzero(self.divisible)
         i, j = shapely.STRtree(lines).query(lines[rows], "dwithin", distance=reach[rows])

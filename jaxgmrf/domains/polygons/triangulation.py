@@ -3,12 +3,21 @@
 import math
 
 import numpy as np
+import shapely
 from scipy.spatial import KDTree
 
 from jaxgmrf._extras import require
 from jaxgmrf.domains.meshes.meshing import _require_few
+from jaxgmrf.domains.polygons.edges import (
+    crossings,
+    divide,
+    edges_of,
+    expand,
+    extents_of,
+    lengths_of,
+    rings_of,
+)
 from jaxgmrf.domains.polygons.simplification import simplify
-from jaxgmrf.domains.polygons.sweep import area_within, divide, edges_of, expand, lengths_of, x_at
 
 _ROW = math.sqrt(3) / 2
 #: In spacings, the lattices outside the polygon: their edge, and how far out they start and end.
@@ -24,34 +33,33 @@ _CUTOFF = 0.1
 
 
 def triangulate(
-    rings: list[np.ndarray], spacing: float, buffer: float, sites: np.ndarray
+    polygon: shapely.Geometry, spacing: float, buffer: float, sites: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Vertices and cells of the polygon, or with a buffer of all that is so near to its hull."""
-    shapely = require("shapely", "mesh")
     require("pythoncdt", "mesh")
-    # A hole may reach far beyond the outline, so only the parts set the size.
-    parts = [ring for ring in rings if area_within(edges_of([ring])) > 0]
-    points = np.concatenate(parts)
-    centre, extent = (points.min(axis=0) + points.max(axis=0)) / 2, np.ptp(points, axis=0)
-    rings = [ring - centre for ring in rings]
-    hull = shapely.convex_hull(shapely.linestrings(points - centre))
+    if polygon.is_empty:
+        raise ValueError("The outline has no area, since its holes cover it. Check the holes.")
+    box = shapely.bounds(polygon).reshape(2, 2)
+    centre, extent = box.mean(axis=0), box[1] - box[0]
+    polygon = shapely.transform(polygon, lambda points: points - centre)
+    hull = polygon.convex_hull
     # A polygon smaller than a cell gets the same mesh at any spacing, even an absurd one.
     spacing = min(spacing, max(math.hypot(*extent), buffer))
     covered = hull.area + buffer * (hull.length + math.pi * buffer) if buffer else 0
-    area = area_within(edges_of(parts)) + covered / _COARSEST**2
-    spans = sum(math.hypot(*np.ptp(ring, axis=0)) for ring in parts)
+    area = polygon.area + covered / _COARSEST**2
+    spans = extents_of(shapely.get_parts(polygon)).sum()
     _require_few(
         (2 * area / _ROW / spacing + spans) / spacing,
         f"A spacing of {spacing:.6g} with a buffer of {buffer:.6g}, for an outline that spans "
         f"{extent[0]:.6g} x {extent[1]:.6g},",
         "Check that all three have the same units, or use a wider spacing.",
     )
-    if spacing < 1e-10 * (magnitude := np.abs(points).max()):
+    if spacing < 1e-10 * (magnitude := np.abs(box).max()):
         raise ValueError(
             f"A spacing of {spacing:.6g} is lost in the rounding of coordinates as large as "
             f"{magnitude:.6g}. Use a wider spacing, or subtract the outline's mean."
         )
-    if not (rings := simplify(rings, spacing)):
+    if not (rings := rings_of(simplify(polygon, spacing))):
         raise ValueError(
             f"Nothing of the outline is left at a spacing of {spacing:.6g}: its holes cover it, or "
             "it is too thin. Check the holes and the units, or use a finer spacing."
@@ -95,11 +103,10 @@ def _divided(edges: np.ndarray, spacing: float) -> np.ndarray:
     return divide(edges, np.maximum(np.ceil(lengths_of(edges) / spacing - 0.25), 1).astype(int))
 
 
-def _surround(hull: object, buffer: float, spacing: float) -> np.ndarray:
+def _surround(hull: shapely.Geometry, buffer: float, spacing: float) -> np.ndarray:
     """An anticlockwise ring of even, long edges, all of which are `buffer` or more from `hull`."""
-    shapely = require("shapely", "mesh")
     edge, distance = min(_COARSEST * spacing, 1.5 * buffer), buffer
-    count = max(math.ceil((shapely.length(hull) + 2 * math.pi * buffer) / edge), 8)
+    count = max(math.ceil((hull.length + 2 * math.pi * buffer) / edge), 8)
     while True:
         curve = shapely.buffer(hull, distance, quad_segs=32).exterior
         points = shapely.get_coordinates(curve)[:: 1 if curve.is_ccw else -1]
@@ -118,9 +125,8 @@ def _lattice(edges: np.ndarray, step: float, near: KDTree, start: float, end: fl
 
     It is made row by row, since a thin or scattered polygon may fill little of its box.
     """
-    heights = edges[..., 1] / (step * _ROW)
-    edge, row = expand(*np.ceil(np.sort(heights, axis=1)).astype(int).T)
-    x = x_at(np.stack([edges[edge, :, 0] / step, heights[edge]], axis=-1), row) - row % 2 / 2
+    x, row = crossings(edges / (step, step * _ROW), 1)[1].T
+    x = x - row % 2 / 2
     order = np.lexsort((x, row))
     span, column = expand(*np.ceil(x[order]).astype(int).reshape(-1, 2).T)
     row = row[order][::2][span]
