@@ -17,7 +17,7 @@ from jaxgmrf._checks import as_count, as_shape, has_masked, nan_unless, per_axis
 from jaxgmrf._devices import Devices, as_devices
 from jaxgmrf._pytree import assign, is_traced
 from jaxgmrf.domains import rasters
-from jaxgmrf.domains.points import as_points, warn_of_fill_values
+from jaxgmrf.domains.points import as_points, describe_first, warn_of_fill_values
 from jaxgmrf.domains.rasters import Axis
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.convert import as_operator
@@ -350,9 +350,8 @@ class Grid:
         position = np.where(periodic, position % inner, position)
         if not (inside := ((position >= -slack) & (position <= inner + slack)).all(axis=1)).all():
             raise ValueError(
-                f"The point in row {inside.argmin()}, {given[inside.argmin()].tolist()}, is in no "
-                "cell of the grid. Check the units and the order of the columns, or make the "
-                "grid with Grid.tiling(low, high, shape)."
+                f"{describe_first(~inside, given, 'is in no cell of the grid')}. Check the units "
+                "and the order of the columns, or use Grid.tiling(low, high, shape)."
             )
         cells = np.clip(np.floor(position), 0, inner - 1).astype(int) + self.padding
         counts = np.bincount(np.ravel_multi_index(tuple(cells.T), self.shape), minlength=self.size)

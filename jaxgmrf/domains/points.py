@@ -29,21 +29,23 @@ def as_points(points: Any, axes: int | None = None) -> Any:
             "point. Join coordinates with np.column_stack."
         )
     if not is_traced(coordinates) and not (finite := np.isfinite(coordinates).all(axis=1)).all():
-        row = int(np.argmin(finite))
-        raise ValueError(
-            f"The point in row {row}, {coordinates[row].tolist()}, has a NaN or infinite "
-            "coordinate. Drop that row."
-        )
+        fault = describe_first(~finite, coordinates, "has a NaN or infinite coordinate")
+        raise ValueError(f"{fault}. Drop that row.")
     return coordinates
 
 
 def warn_of_fill_values(points: np.ndarray, far: np.ndarray, fault: str, stacklevel: int) -> None:
     """Warn of the rows that are `far`, on an axis where any number wraps to some valid place."""
-    if count := np.count_nonzero(far):
-        row = int(np.argmax(far))
-        others = f" (as with {count - 1:,} more)" if count > 1 else ""
+    if far.any():
         warnings.warn(
-            f"The point in row {row}, {points[row].tolist()}, {fault}{others}. If that marks a "
-            "missing value, drop the row. If it is meant to wrap around, reduce it with np.mod.",
+            f"{describe_first(far, points, fault)}. If that marks a missing value, drop the row. "
+            "If it is meant to wrap around, reduce it with np.mod.",
             stacklevel=stacklevel + 1,
         )
+
+
+def describe_first(bad: np.ndarray, rows: np.ndarray, fault: str, noun: str = "point") -> str:
+    """The start of a message, which names the first of the rows that are `bad`."""
+    row, others = int(np.argmax(bad)), np.count_nonzero(bad) - 1
+    more = f" (as with {others:,} more)" if others else ""
+    return f"The {noun} in row {row}, {rows[row].tolist()}, {fault}{more}"

@@ -58,13 +58,6 @@ class Components:
         """Whether the designs ask for only some of the fields."""
         return isinstance(designs, Mapping) and len(designs) < len(self.names)
 
-    def split(self, x: Any) -> dict:
-        """Each field's share of the last axis."""
-        if np.shape(x)[-1:] != (sum(self.sizes),):
-            raise ValueError(f"x has shape {np.shape(x)}, but needs (..., {sum(self.sizes)}).")
-        edges = itertools.pairwise(itertools.accumulate(self.sizes, initial=0))
-        return {key: x[..., a:b] for key, (a, b) in zip(self.names, edges, strict=True)}
-
 
 def latent_part(
     field: Any, A: Any, known: Components | None
@@ -110,7 +103,11 @@ def as_design(matrix: Any, size: int, name: str) -> Operator:
 
 
 def split(components: Components | None, x: Any) -> dict:
-    """A model's `split`."""
+    """A model's `split`: each field's share of the last axis."""
     if components is None:
         raise TypeError("The model has a single field, so there is nothing to split.")
-    return components.split(x)
+    names, sizes = components.names, components.sizes
+    if np.shape(x)[-1:] != (sum(sizes),):
+        raise ValueError(f"x has shape {np.shape(x)}, but needs (..., {sum(sizes)}).")
+    edges = itertools.pairwise(itertools.accumulate(sizes, initial=0))
+    return {key: x[..., a:b] for key, (a, b) in zip(names, edges, strict=True)}

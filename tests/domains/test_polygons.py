@@ -243,6 +243,13 @@ def test_random_parts_that_cross_and_coincide(random):
         assert_allclose(GRID.weights(parts), expected, atol=1e-10)
 
 
+def test_parts_that_coincide_only_to_rounding(mesh, random):
+    for _ in range(40):
+        parts = shapely.polygons(0.3 * random.integers(0, 7, (5, 3, 2)) + 0.1)
+        parts = parts[shapely.area(parts) > 1e-3]
+        assert_allclose(mesh.weights(parts).sum(), shapely.union_all(parts).area)
+
+
 def test_regions_that_meet_share_out_the_nodes_on_their_borders():
     grid = Grid((6, 6))
     below, above = grid.inside(SQUARE[:3]), grid.inside(SQUARE[[0, 2, 3]])

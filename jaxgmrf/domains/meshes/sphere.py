@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import cosdg, sindg
 
 from jaxgmrf.domains.meshes.simplices import corners_of, dot, norm, normals
-from jaxgmrf.domains.points import warn_of_fill_values
+from jaxgmrf.domains.points import describe_first, warn_of_fill_values
 
 #: How far from their mean, as a share of it, the vertices' distances from the origin may be.
 _ROUNDNESS = 2e-4
@@ -30,10 +30,9 @@ def from_lonlat(degrees: np.ndarray) -> np.ndarray:
     longitude, latitude = np.mod(degrees[:, 0], 360), degrees[:, 1]
     # Grids made by np.arange overshoot the pole a little.
     if (bad := np.abs(latitude) > 90 + 1e-9).any():
-        row = int(np.argmax(bad))
         raise ValueError(
-            f"The point in row {row}, {degrees[row].tolist()}, has a latitude beyond ±90. The "
-            "columns may be swapped: give longitude, then latitude, in degrees."
+            f"{describe_first(bad, degrees, 'has a latitude beyond ±90')}. The columns may be "
+            "swapped: give longitude, then latitude, in degrees."
         )
     far = np.abs(degrees[:, 0]) > _MAX_LONGITUDE
     warn_of_fill_values(degrees, far, f"has a longitude beyond ±{_MAX_LONGITUDE}", stacklevel=4)

@@ -11,6 +11,7 @@ from jaxgmrf._checks import has_masked
 from jaxgmrf._pytree import is_traced
 from jaxgmrf.domains.meshes.simplices import batches, corners_of, orientations
 from jaxgmrf.domains.meshes.topology import find_fold, find_repeat
+from jaxgmrf.domains.points import describe_first
 
 #: For vertices with so many coordinates, the corners that a cell may have.
 _CORNERS = {1: (2,), 2: (3,), 3: (3, 4)}
@@ -147,9 +148,5 @@ def _as_numbers(value: Any, name: str) -> np.ndarray:
 
 
 def _refuse(bad: np.ndarray, rows: np.ndarray, noun: str, fault: str, remedy: str) -> None:
-    if count := np.count_nonzero(bad):
-        row = int(np.argmax(bad))
-        others = f" (as with {count - 1:,} more)" if count > 1 else ""
-        raise ValueError(
-            f"The {noun} in row {row}, {rows[row].tolist()}, {fault}{others}. {remedy}"
-        )
+    if bad.any():
+        raise ValueError(f"{describe_first(bad, rows, fault, noun)}. {remedy}")

@@ -1,10 +1,16 @@
-"""A polygon's border as arrays.
+"""A polygon's parts, and its border as arrays.
 
 A ring is an open array (k, 2), with the inside on its left. Edges are (edge, end, axis).
 """
 
 import numpy as np
 import shapely
+
+
+def without_lines(shape: shapely.Geometry) -> shapely.MultiPolygon:
+    """Its parts that have area. An overlay leaves lines and points where shapes only touch."""
+    parts = shapely.get_parts(shape)
+    return shapely.multipolygons(parts[shapely.area(parts) > 0]) or shapely.MultiPolygon()
 
 
 def rings_of(polygon: shapely.Geometry) -> list[np.ndarray]:

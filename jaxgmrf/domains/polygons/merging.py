@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import shapely
 
+from jaxgmrf.domains.polygons.edges import without_lines
+
 
 class Part(NamedTuple):
     """A valid polygon that is a part of an outline, or a hole in it."""
@@ -34,7 +36,7 @@ def merged(parts: list[Part], holes: list[Part]) -> shapely.Geometry:
                 f"The part {parts[row].label}, lies within another. If it is a hole, pass it in "
                 "holes, or give a GeoJSON Polygon. Otherwise drop it."
             )
-    return shapely.union_all(pieces)
+    return without_lines(shapely.union_all(pieces))
 
 
 def _without(holes: list[Part], parts: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ import shapely
 from scipy.spatial import KDTree
 
 from jaxgmrf.domains.meshes.simplices import EPS, barycentric, norm, orientations
-from jaxgmrf.domains.polygons.edges import crossings
+from jaxgmrf.domains.polygons.edges import crossings, without_lines
 
 #: Beyond so many pairs of a triangle and a point of the border, cropping the polygon saves time.
 _MANY = 20_000
@@ -15,6 +15,7 @@ def contains(polygon: shapely.Geometry, points: np.ndarray, box: np.ndarray) -> 
     """Whether each point of a box is inside. One on an edge belongs to its right, or above it."""
     # This step off the border gives a point to exactly one of the regions that meet there.
     nudge = EPS * np.abs(box).max() * np.array([1024, 2])
+    shapely.prepare(polygon)
     return shapely.contains_xy(polygon, *(points + nudge).T)
 
 
@@ -24,8 +25,8 @@ def areas_in_squares(edges: np.ndarray, shape: np.ndarray) -> np.ndarray:
     That is the signed sum of the shadows that the edges cast to the left. It is several times as
     quick as intersecting each square with the polygon.
     """
-    cuts = [(np.arange(len(edges)), edges[:, 0]), crossings(edges, 0), crossings(edges, 1)]
-    cuts.append((np.arange(len(edges)), edges[:, 1]))
+    starts, ends = ((np.arange(len(edges)), edges[:, end]) for end in (0, 1))
+    cuts = starts, crossings(edges, 0), crossings(edges, 1), ends
     rows, points = map(np.concatenate, zip(*cuts, strict=True))
     progress = ((points - edges[rows, 0]) * (edges[rows, 1] - edges[rows, 0])).sum(axis=1)
     order = np.lexsort((progress, rows))
@@ -44,8 +45,9 @@ def areas_in_squares(edges: np.ndarray, shape: np.ndarray) -> np.ndarray:
 
 def hat_integrals(polygon: shapely.Geometry, corners: np.ndarray) -> np.ndarray:
     """The integral over the polygon of each corner's hat function, for (corner, axis, cell)."""
-    thirds = np.abs(orientations(corners)) / 6 * shapely.contains_xy(polygon, *corners.mean(axis=0))
-    integrals = np.repeat(thirds[:, None], 3, axis=1)
+    shapely.prepare(polygon)
+    inside = shapely.contains_xy(polygon, *corners.mean(axis=0))
+    integrals = np.outer(inside * np.abs(orientations(corners)) / 6, np.ones(3))
     cut, triangles = _find_cut(polygon.boundary, corners)
     pieces = _intersections(polygon, triangles)
     integrals[cut], areas = 0, shapely.area(pieces)
@@ -58,9 +60,8 @@ def hat_integrals(polygon: shapely.Geometry, corners: np.ndarray) -> np.ndarray:
 
 
 def cropped(polygon: shapely.Geometry, box: np.ndarray) -> shapely.Geometry:
-    """What is within the corners (2, axis), without the lines and points that only touch them."""
-    parts = shapely.get_parts(polygon & shapely.box(*box.ravel()))
-    return shapely.multipolygons(parts[shapely.area(parts) > 0]) or shapely.MultiPolygon()
+    """What is within the corners (2, axis)."""
+    return without_lines(polygon & shapely.box(*box.ravel()))
 
 
 def _find_cut(border: shapely.Geometry, corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -50,8 +50,8 @@ def place(point: np.ndarray) -> str:
 def _untangled(polygon: shapely.Polygon, rounding: float, name: str) -> shapely.Geometry:
     """The inside of a ring that meets itself, unless it crosses itself by more than `rounding`."""
     # Points out of order make millions of faces, but a few probes are enough to show that.
-    probes = np.random.default_rng(0).uniform(*shapely.bounds(polygon).reshape(2, 2), (16, 2))
-    _goes_around(polygon, probes, name)
+    low, high = shapely.bounds(polygon).reshape(2, 2)
+    _goes_around(polygon, np.random.default_rng(0).uniform(low, high, (16, 2)), name)
     faces = shapely.get_parts(shapely.polygonize([shapely.union_all(polygon.exterior)]))
     faces = faces[shapely.area(faces) > rounding * shapely.length(faces) / 2]
     probes = shapely.get_coordinates(shapely.point_on_surface(faces))

@@ -87,7 +87,7 @@ def _fill_cracks(polygon: shapely.Geometry, scale: float) -> shapely.Geometry:
     """Fill the long and very narrow gaps, such as those between careless neighbours."""
     half = _CRACK * scale / 2
     closed = polygon.buffer(half, join_style="mitre").buffer(-half, join_style="mitre")
-    gaps = shapely.get_parts(closed - polygon)
+    gaps = shapely.get_parts(_repaired(closed) - polygon)
     lengths = shapely.length(gaps) / 2
     widths = shapely.area(gaps) / np.maximum(lengths, _SPECK * scale) / scale
     # Rounding leaves gaps with no width, and a buffer may lose a wide hole that touches the border.
