@@ -17,17 +17,11 @@ _NODES = np.linspace(-7, 7, 201)
 
 
 class Link(NamedTuple):
-    """The response is factor × function(slope × η). The numbers may be columns."""
+    """The response is factor × function(slope × η)."""
 
     function: str = "identity"
     slope: Any = 1.0
     factor: Any = 1.0
-
-    @classmethod
-    def joined(cls, links: list[Link]) -> Link:
-        """One with a row for each of these."""
-        slopes, factors = (np.array([[float(link[k])] for link in links]) for k in (1, 2))
-        return cls(links[0].function, slopes, factors)
 
     def __call__(self, eta: Any) -> np.ndarray:
         return self.factor * _FUNCTIONS[self.function][0](self.slope * np.asarray(eta))

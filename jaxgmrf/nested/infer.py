@@ -259,7 +259,7 @@ def _misfit(integral: Integral, mixture: Mixture | None) -> float:
         return misfit
     for weight, part in zip(*mixture, strict=True):
         if part.skew is not None and misfit > _MAX_MISFIT:
-            misfit -= weight * mended_share(part.skew, part.solver(), part.model)
+            misfit -= weight * mended_share(part.skew, part.solver())
     return misfit
 
 

@@ -25,13 +25,13 @@ from jaxgmrf.krylov.tolerances import statistical_tolerance
 from jaxgmrf.likelihoods.composed import Smoothed
 from jaxgmrf.likelihoods.host import evaluated
 from jaxgmrf.problem.density import Observed
-from jaxgmrf.problem.groups import DRAWS, Groups
+from jaxgmrf.problem.groups import DRAWS, Groups, Rows
 from jaxgmrf.problem.marginal import State
 from jaxgmrf.problem.mode import Accuracy, find_mode
 from jaxgmrf.problem.problem import Problem
 from jaxgmrf.problem.regression import Estimates, Regression
 from jaxgmrf.problem.solver import Solver
-from jaxgmrf.problem.tilting import Rows, Tilted
+from jaxgmrf.problem.tilting import Tilted
 
 #: The error of the mean, in posterior sds.
 _ERROR = 0.02
@@ -106,11 +106,9 @@ def corrected(solver: Solver, key: Array | None, groups: Groups | None) -> Corre
         at_mode._replace(mean=to_host(mean), pull=pull),
         groups or _groups(solver, at_mode),
     )
-    with host_work():
-        tilted = Tilted.of(_on_host(problem, "log_prob"), rows, groups)
-        skew, misfit = _skew(problem, rows, groups, tilted, 0.0)
+    gain, skew, misfit = _tilted(solver, rows, groups, 0.0)
     # The prior's energy changes by this, since its gradient balances the slopes at both ends.
-    gain = tilted.gains.sum() - (pull + at_mode.pull) @ shift / 2
+    gain -= (pull + at_mode.pull) @ shift / 2
     loadings = skew and _coefficient_loadings(solver, skew)
     found = estimates.coefficients, estimates.stderr, pseudo_data, float(gain), misfit
     return Corrected(*found, skew, loadings, groups)
@@ -124,10 +122,17 @@ def skew_at_mode(solver: Solver) -> Skew | None:
     if _rows_at_mode(solver, np.vecdot(leverage @ covariance, leverage)).width.max() < _WIDE:
         return None
     rows = _rows_at_mode(solver, solver.row_variances(jax.random.key(0), _DRAWS)[0])
-    groups = _groups(solver, rows)
+    return _tilted(solver, rows, _groups(solver, rows), _WIDE)[1]
+
+
+def _tilted(
+    solver: Solver, rows: Rows, groups: Groups, least_width: float
+) -> tuple[float, Skew | None, float]:
+    """The groups' gain, their skew, and their misfit."""
     with host_work():
+        groups = groups.measured(rows, lambda columns: solver.lines(columns)[2])
         tilted = Tilted.of(_on_host(solver.problem, "log_prob"), rows, groups)
-        return _skew(solver.problem, rows, groups, tilted, _WIDE)[0]
+        return tilted.gains.sum(), *_skew(solver.problem, rows, groups, tilted, least_width)
 
 
 def _on_host(problem: Problem, method: str) -> Callable[[np.ndarray], Any]:

@@ -5,6 +5,7 @@ They are found from posterior draws, so neither the design nor the coding of a f
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,21 @@ DRAWS = 64
 _TOGETHER = 0.8
 #: Rows are compared with at most so many leaders, and so many rows at a time.
 _MOST_LEADERS, _BLOCK = 4096, 512
+#: The correlations in groups wider than this are solved for, in at most so many.
+_WIDE, _MOST_SOLVED = 1.5, 16
+
+
+class Rows(NamedTuple):
+    """The Gaussian posterior of each row's η, and the quadratic that stands for its likelihood."""
+
+    mode: np.ndarray
+    mean: np.ndarray
+    sd: np.ndarray
+    #: The quadratic's slope at the mean, and its curvature.
+    pull: np.ndarray
+    curvature: np.ndarray
+    #: The e-folds by which the true curvature changes over one sd; zero for a Gaussian row.
+    width: np.ndarray
 
 
 class Groups(NamedTuple):
@@ -58,11 +74,44 @@ class Groups(NamedTuple):
         found = np.where(sizes[owners] > 1, with_others / typical[owners], 1)
         return cls(owners, signs * np.where(found > 1 - 1e-5, 1.0, found))
 
+    def measured(self, rows: Rows, covariances: Callable[[np.ndarray], np.ndarray]) -> Groups:
+        """The same groups at other parameters, where a wide one needs exact correlations.
+
+        Its tail is the prior's, whose precision is the small remainder of its rows' own.
+        `covariances` gives those of η with columns that combine the rows.
+        """
+        found, information = self.correlations.copy(), rows.curvature * rows.sd**2
+        widths = self.largest(rows.width * (abs(found) < 1))
+        wide = np.argsort(-widths)[: min(np.sum(widths > _WIDE), _MOST_SOLVED)]
+        if len(wide):
+            weights = (self.owners[:, None] == wide) * (rows.curvature * rows.sd * found)[:, None]
+            for group, *columns in zip(wide, weights.T, covariances(weights).T, strict=True):
+                own = self.owners == group
+                found[own] = _one_factor(*(x[own] for x in (*columns, rows.sd)))
+        # The rows of any group can give its factor no more precision than it has.
+        shares = information * found**2 / np.maximum(1 - information * (1 - found**2), 1e-12)
+        excess = np.maximum(self.members @ shares, 1)[self.owners]
+        return self._replace(correlations=np.where(abs(found) < 1, found / np.sqrt(excess), found))
+
+    def largest(self, values: np.ndarray) -> np.ndarray:
+        """Each group's largest of some positive values for the rows."""
+        np.maximum.at(found := np.zeros(self.owners.max() + 1), self.owners, values)
+        return found
+
     @property
     def members(self) -> sp.csr_array:
         """The matrix that sums the rows of each group."""
         rows = np.arange(len(self.owners))
         return sp.csr_array((np.ones(len(rows), np.float32), (self.owners, rows)))
+
+
+def _one_factor(weights: np.ndarray, covariances: np.ndarray, sd: np.ndarray) -> np.ndarray:
+    """The rows' correlations with a factor, from their covariances with their weighted sum."""
+    loadings = covariances / np.sqrt(weights @ covariances)
+    for _ in range(10):  # the sum also holds each row's own part, which the factor does not
+        own = weights * np.maximum(sd**2 - loadings**2, 0)
+        loadings = (covariances - own) / np.sqrt(max(weights @ (covariances - own), 1e-300))
+    return np.clip(loadings / sd, -1, 1)
 
 
 def _follow(units: np.ndarray, rows: np.ndarray, leaders: np.ndarray) -> np.ndarray:

@@ -373,8 +373,8 @@ class Solver:
 
     @_guarded
     def lines(self, combinations: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For columns that combine the rows' η, the posterior covariances with the field and with
-        the coefficients, and the variances."""
+        """The posterior covariances of the field, the coefficients and η with columns that combine
+        the rows' η."""
         data, workspace, *_, estimates = self.solved
         noise, leverage, covariance = to_host(
             (data.marginal.noise_sd(), self.leverage, estimates.covariance)
@@ -385,7 +385,7 @@ class Solver:
         change = covariance @ (leverage.T @ combinations)
         eta = np.asarray(data.marginal.signal_of(state)) + leverage @ change
         found = self._joined(self._field_in(state), self._given(change), about_mean=False)
-        return *to_host(found), np.sum(combinations * eta, axis=0)
+        return *to_host(found), eta
 
 
 class Means(NamedTuple):

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxgmrf.problem.groups import Groups
+from jaxgmrf.problem.groups import Groups, Rows
 
 #: The likelihood gets so many values of η at a time, so that one program serves any grid.
 _BATCH = 21
@@ -19,19 +19,6 @@ _BATCH = 21
 _SPACING, _MOST_NODES = 0.25, 5 * _BATCH
 #: After so many e-folds of its curvature a likelihood is flat or zero, and would soon overflow.
 _FURTHEST = 300
-
-
-class Rows(NamedTuple):
-    """The Gaussian posterior of each row's η, and the quadratic that stands for its likelihood."""
-
-    mode: np.ndarray
-    mean: np.ndarray
-    sd: np.ndarray
-    #: The quadratic's slope at the mean, and its curvature.
-    pull: np.ndarray
-    curvature: np.ndarray
-    #: The e-folds by which the true curvature changes over one sd; zero for a Gaussian row.
-    width: np.ndarray
 
 
 class Tilted(NamedTuple):
@@ -49,8 +36,7 @@ class Tilted(NamedTuple):
         """`density` gives each row's log-likelihood, for a vector or for a matrix of η."""
         members, sd = groups.members, rows.sd * (rows.width > 0)
         loadings, rest = sd * groups.correlations, np.sqrt(1 - groups.correlations**2)
-        widths = np.zeros(members.shape[0])
-        np.maximum.at(widths, groups.owners, rows.width * abs(groups.correlations))
+        widths = groups.largest(rows.width * abs(groups.correlations))
         weights = rows.curvature * loadings
         information = np.maximum(members @ (weights * loadings), 1e-300)
         nodes, logs = _grid(members @ (weights * (rows.mode - rows.mean)) / information, widths)

@@ -39,18 +39,21 @@ def _times(design: Operator, columns: np.ndarray) -> np.ndarray:
 
 
 def _lines(skew: Skew, solver: Solver, rows: int = 0) -> Iterator[tuple]:
-    """Some factors' places; their covariances with the field and the coefficients; their sds."""
+    """Some factors' places; their covariances with the field, the coefficients and η; their sds."""
     count, size = skew.combinations.shape
     step = max(_CHUNK // max(size, rows, len(solver.problem.mean)), 4)
     for start in range(0, count, step):
         some = slice(start, start + step)
-        field, coefficients, variances = solver.lines(skew.combinations[some].T.toarray())
-        yield some, field / (sds := np.sqrt(variances)), coefficients / sds, sds
+        field, coefficients, eta = solver.lines(columns := skew.combinations[some].T.toarray())
+        sds = np.sqrt(np.sum(columns * eta, axis=0))
+        yield some, field / sds, coefficients / sds, eta / sds, sds
 
 
 def loadings(skew: Skew, solver: Solver, design: Any, covariates: Any) -> Iterator[np.ndarray]:
     """The covariances of new rows with a few of the standardised factors at a time."""
-    for _, field, coefficients, _ in _lines(skew, solver, 0 if design is None else design.shape[0]):
+    for _, field, coefficients, *_ in _lines(
+        skew, solver, 0 if design is None else design.shape[0]
+    ):
         yield predictors(field, coefficients, design, covariates)
 
 
@@ -62,20 +65,20 @@ def reshaped(
     eta = eta if model.offset is None else eta + np.asarray(model.offset).reshape(-1, 1)
     factors = skew.combinations[:, own_rows(model)] @ eta - skew.centres[:, None]
     tables = rising_functions(skew.nodes, skew.chances)
-    for some, on_field, on_coefficients, sds in _lines(skew, solver):
+    for some, on_field, on_coefficients, _, sds in _lines(skew, solver):
         scores = factors[some] / sds[:, None]
         moves = (looked_up(tables[some], SCORES, scores) - scores).T
         field, coefficients = field + moves @ on_field.T, coefficients + moves @ on_coefficients.T
     return field, coefficients
 
 
-def mended_share(skew: Skew, solver: Solver, model: Any) -> float:
+def mended_share(skew: Skew, solver: Solver) -> float:
     """The share of the information in groups that are far from Gaussian, but stand alone."""
     means = np.vecdot(skew.chances, skew.nodes)
     changes = np.maximum(abs(means), abs(np.vecdot(skew.chances, skew.nodes**2) - means**2 - 1))
-    combinations, disturbances = skew.combinations[:, own_rows(model)], np.zeros(len(means))
-    for some, field, coefficients, _ in _lines(skew, solver):
-        correlations = combinations @ predictors(field, coefficients, model.A, model.covariates)
+    disturbances = np.zeros(len(means))
+    for some, *_, eta, _ in _lines(skew, solver):
+        correlations = skew.combinations @ eta
         np.fill_diagonal(correlations[some], 0)
         disturbances += correlations**2 @ changes[some]
     return float(skew.misfits @ (disturbances < _ISOLATED))

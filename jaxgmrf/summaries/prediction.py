@@ -162,9 +162,15 @@ class MixedPrediction(Prediction):
 
     @np.errstate(over="ignore")
     def _quantile(self, level: float) -> np.ndarray:
-        own = self._each(Link.quantile, level)
-        low, high = own.min(axis=0), own.max(axis=0)
-        positive = self._links[0].function != "identity"
+        own, positive = [], self._links[0].function != "identity"
+        for link, mean, sd, skew in self._parts():
+            eta = mean + (score := np.sign(link.slope) * special.ndtri(level)) * sd
+            if skew is not None:
+                eta[skew.rows] = skew.at(score)
+            own.append(link(eta))
+        low, high = np.min(own, axis=0), np.max(own, axis=0)
+        if positive:  # a light part's quantile may have left the floating-point range
+            low, high = low.clip(1e-300, 1e300), high.clip(1e-300, 1e300)
         for _ in range(_HALVINGS * (len(own) > 1)):
             middle = np.sqrt(low) * np.sqrt(high) if positive else (low + high) / 2
             is_low = self._above(middle) > 1 - level
