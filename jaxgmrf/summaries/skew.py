@@ -99,12 +99,12 @@ class Skewed(NamedTuple):
                 eta += leading[some, k, None] * points[picks[some, k], k]
             eta *= np.sqrt(variance[some] / np.maximum(explained, variance)[some])[:, None]
             eta = np.sort(eta, axis=1) + mean[some, None]
-            if link.function == "exp":  # its moments lie too far out in the tail for the points
-                moments = _exp_moments(link, mean[some], rest[some], *parts, tables)
+            moments = (response := link(eta)).mean(axis=1), response.std(axis=1)
+            if link.function == "exp":  # its moments may lie too far out for the points
+                centre, spread = _exp_moments(link, mean[some], rest[some], *parts, tables)
+                moments = centre, np.maximum(spread, moments[1])
             elif link.function == "identity":
                 moments = link.moments(mean[some], np.sqrt(variance[some]))
-            else:
-                moments = (response := link(eta)).mean(axis=1), response.std(axis=1)
             places = special.ndtr(_KNOTS)[None] * eta.shape[1] - 0.5
             found.append((looked_up(eta, np.arange(eta.shape[1]), places), *moments))
         knots, *response = map(np.concatenate, zip(*found, strict=True))
