@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import io
 import json
+import math
 import os
 import secrets
+import tokenize
 import zipfile
 import zlib
 from collections.abc import Callable, Iterable, Mapping
@@ -15,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from jaxgmrf._precision import warn_if_narrowed
-from jaxgmrf.storage.reading import MissingFunction, Reader
+from jaxgmrf.storage.reading import Reader, Refusal
 from jaxgmrf.storage.writing import Writer
 
 VERSION = 1
@@ -23,8 +25,11 @@ _CONTENTS = "contents.json"
 #: What reading a file raises if it was cut short, altered or made by something else.
 _FAULTS = (
     *(zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError),
-    *(LookupError, ValueError, TypeError, AttributeError, OverflowError),
+    *(LookupError, ValueError, TypeError, AttributeError, OverflowError, tokenize.TokenError),
 )
+#: By default a file may unpack to so many bytes, or to so many times its size. Deflate packs at
+#: most 1,032 bytes into one, so only a file that repeats its arrays can exceed that.
+_LEAST_LIMIT, _MOST_GROWTH = 250_000_000, 2000
 
 
 def save(path: str | os.PathLike, item: Any) -> None:
@@ -39,7 +44,7 @@ def save(path: str | os.PathLike, item: Any) -> None:
     Raises:
         TypeError: if it holds anything else, such as parameters in a class of your own.
         ValueError: if a function of yours in it has no name of its own. See `load`.
-        OSError: if the file cannot be written.
+        OSError: if the file cannot be written, or the path is that of a pipe or a device.
 
     Examples:
         >>> jg.save("model.jaxgmrf", {"grid": jg.Grid((4, 5)), "field": jg.iid(20, sigma=2.0)})
@@ -55,9 +60,13 @@ def save(path: str | os.PathLike, item: Any) -> None:
     target = Path(os.path.realpath(path))
     if not target.parent.is_dir():
         raise FileNotFoundError(f"The folder {target.parent} does not exist. Create it first.")
+    if os.path.exists(path) and not (os.path.isfile(path) or os.path.isdir(path)):
+        raise OSError(f"{path} is a pipe or a device, which saving would replace. Name a file.")
     draft = target.with_name(f".{secrets.token_hex(8)}.partial")
+    # The file that is replaced may be private, so its draft is too until it is whole.
+    mode = 0o600 if target.exists() else 0o666
     try:
-        with open(draft, "xb") as file:
+        with open(draft, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
             with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
                 archive.writestr(_CONTENTS, json.dumps(contents, allow_nan=False))
                 for number, array in enumerate(writer.arrays):
@@ -73,7 +82,10 @@ def save(path: str | os.PathLike, item: Any) -> None:
 
 
 def load(
-    path: str | os.PathLike, *, functions: Iterable[Callable] | Mapping[str, Callable] = ()
+    path: str | os.PathLike,
+    *,
+    functions: Iterable[Callable] | Mapping[str, Callable] = (),
+    max_bytes: float | None = None,
 ) -> Any:
     """Read what `save` wrote. No code from the file is run.
 
@@ -83,13 +95,15 @@ def load(
         path: the file.
         functions: those that you gave to `from_function` or `likelihood`, since the file has
             only their names. A dict gives each under the name that it had.
+        max_bytes: the most that its arrays and text may unpack to. By default that is 250 MB, or
+            2,000 times the file's size if that is more.
 
     Returns:
         The item. A named tuple of yours comes back as one with the same fields.
 
     Raises:
-        ValueError: if the file is damaged, is not of this format, is from a newer release, or
-            needs a function that is not given.
+        ValueError: if the file is damaged, is not of this format, is from a newer release,
+            exceeds `max_bytes`, or needs x64 for its integers or a function that is not given.
         OSError: if it cannot be opened.
     """
     named = functions if isinstance(functions, Mapping) else {f.__name__: f for f in functions}
@@ -99,18 +113,18 @@ def load(
             raise ValueError(
                 f"{path} {'was not written by jg.save' if start else 'is empty'}. {advice}"
             )
+        usual = max(_LEAST_LIMIT, _MOST_GROWTH * os.fstat(file.fileno()).st_size)
+        limit = usual if max_bytes is None else float(max_bytes)
         try:
             with zipfile.ZipFile(file) as archive:
-                contents = json.loads(archive.read(_CONTENTS))
+                members = _Members(archive, limit)
+                contents = members.contents()
                 if contents["format"] != "jaxgmrf":
                     raise KeyError("format")
-                reader = Reader(lambda number: _array(archive, number), named)
+                reader = Reader(members.array, named)
                 item = reader.read(contents["item"]) if contents["version"] <= VERSION else None
-        except MissingFunction as error:
-            raise ValueError(
-                f"{path} needs your function {error}, since a file holds no code. Define it as it "
-                f"was, and pass functions=[{error}]."
-            ) from None
+        except Refusal as reason:
+            raise ValueError(f"{path} {reason}") from None
         except _FAULTS as error:
             raise ValueError(
                 f"{path} is damaged, or was not written by jg.save ({type(error).__name__}: "
@@ -126,7 +140,47 @@ def load(
     return item
 
 
-def _array(archive: zipfile.ZipFile, number: int) -> np.ndarray:
-    # Read whole, so that its checksum is tested before its header is believed.
-    data = io.BytesIO(archive.read(f"{number}.npy"))
-    return np.lib.format.read_array(data, allow_pickle=False)
+class _Members:
+    """An archive's members. Each use of one counts towards a limit, before it is unpacked."""
+
+    def __init__(self, archive: zipfile.ZipFile, limit: float) -> None:
+        self._archive, self._limit, self._used = archive, limit, 0
+        self._arrays: dict[int, np.ndarray] = {}
+
+    def contents(self) -> Any:
+        return json.loads(self._read(self._counted(_CONTENTS)))
+
+    def array(self, number: int) -> np.ndarray:
+        member = self._counted(f"{number}.npy")
+        if number not in self._arrays:
+            self._arrays[number] = _parsed(self._read(member))
+        return self._arrays[number]
+
+    def _counted(self, name: str) -> zipfile.ZipInfo:
+        member = self._archive.getinfo(name)
+        # Other methods of compression are unpacked with no bound, whatever size they state.
+        is_bounded = member.compress_type in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
+        if not is_bounded or member.file_size > _MOST_GROWTH * member.compress_size:
+            raise ValueError(f"{name} has a false size, or an unknown compression")
+        self._used += member.file_size
+        if self._used > self._limit:
+            raise Refusal(
+                f"unpacks to more than the limit of {self._limit:,.0f} bytes. If you trust it, "
+                "pass a larger max_bytes, or max_bytes=math.inf."
+            )
+        return member
+
+    def _read(self, member: zipfile.ZipInfo) -> bytes:
+        """The whole member, so that its checksum is tested before its header is believed."""
+        with self._archive.open(member) as stream:
+            return stream.read(member.file_size + 1)
+
+
+def _parsed(data: bytes) -> np.ndarray:
+    """NumPy allocates what a header claims before it reads on, so the claim is checked first."""
+    stream, npy = io.BytesIO(data), np.lib.format
+    is_short = npy.read_magic(stream) == (1, 0)
+    shape, _, dtype = (npy.read_array_header_1_0 if is_short else npy.read_array_header_2_0)(stream)
+    if not dtype.hasobject and math.prod(shape) * dtype.itemsize != len(data) - stream.tell():
+        raise ValueError(f"an array claims the shape {shape}, but has {len(data):,} bytes")
+    return npy.read_array(io.BytesIO(data), allow_pickle=False)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import collections
+import datetime
 import functools
 import warnings
 from collections.abc import Callable, Mapping
@@ -22,8 +23,8 @@ from jaxgmrf.operators.patterns import MatrixPattern
 from jaxgmrf.storage.kinds import KINDS, fields_of
 
 
-class MissingFunction(Exception):
-    """The file names a function that the caller did not give."""
+class Refusal(Exception):
+    """Why a sound file cannot be opened as it was asked for: a sentence without its subject."""
 
 
 class Reader:
@@ -32,7 +33,7 @@ class Reader:
     def __init__(
         self, array: Callable[[int], np.ndarray], functions: Mapping[str, Callable]
     ) -> None:
-        self._array, self._functions = functools.cache(array), functions
+        self._array, self._functions = array, functions
         self._on_device = functools.cache(self._put)
         #: The types of the floats that went to the device, by whether they are weak.
         self._floats: dict[bool, set] = {False: set(), True: set()}
@@ -48,7 +49,9 @@ class Reader:
         if not isinstance(item, dict):
             return item
         parts = {name: self.read(part) for name, part in item.items()}
-        if (kind := parts.pop("kind")) in KINDS:
+        if (kind := parts.pop("kind")) == "posterior":
+            parts = _with_order(parts)
+        if kind in KINDS:
             return _record(KINDS[kind], parts)
         makers: dict[str, Callable] = {
             "array": lambda array: self._array(array).copy(),
@@ -64,8 +67,14 @@ class Reader:
 
     def _put(self, array: int, weak: bool) -> jax.Array:
         values = self._array(array)
-        if values.dtype.kind == "f":
-            self._floats[weak].add(values.dtype)
+        if values.dtype.kind in "fc":
+            self._floats[weak].add(values.real.dtype)
+        narrow = jax.dtypes.canonicalize_dtype(values.dtype)
+        if values.dtype.kind in "iu" and (values.astype(narrow, copy=False) != values).any():
+            raise Refusal(
+                f"holds integers that JAX would wrap round in {narrow}, since x64 is off. Call "
+                'jax.config.update("jax_enable_x64", True), and then load it again.'
+            )
         if not weak:
             return constant(values)
         with jax.ensure_compile_time_eval():
@@ -76,7 +85,10 @@ class Reader:
 
     def _function(self, name: str) -> Callable:
         if name not in self._functions:
-            raise MissingFunction(name)
+            raise Refusal(
+                f"needs your function {name}, since a file holds no code. Define it as it was, "
+                f"and pass functions=[{name}]."
+            )
         return self._functions[name]
 
 
@@ -88,6 +100,35 @@ def _record(kind: Any, parts: dict[str, Any]) -> Any:
         raise KeyError(lacking[0])
     values = {fields[name][0]: part for name, part in parts.items()}
     return kind(**values) if issubclass(kind, tuple) else assign(object.__new__(kind), **values)
+
+
+def _with_order(posterior: dict[str, Any]) -> dict[str, Any]:
+    """A posterior's fields, with any `OrderedDict` of parameters that an early file calls a dict.
+
+    Its columns of draws follow the order of the keys. JAX had sorted those of every plain dict, so
+    a dict whose keys are out of order was an ordered one.
+    """
+
+    def restored(node: Any) -> Any:
+        if type(node) is not dict:
+            return node
+        parts = {key: in_order(part) for key, part in node.items()}
+        return parts if _is_sorted(list(node)) else collections.OrderedDict(parts)
+
+    def in_order(tree: Any) -> Any:
+        return jax.tree.map(restored, tree, is_leaf=lambda node: type(node) is dict)
+
+    marginals = posterior["marginals"]
+    marginals = marginals._replace(template=in_order(marginals.template))
+    summaries = {name: in_order(posterior[name]) for name in ("params", "sd")}
+    return {**posterior, **summaries, "marginals": marginals}
+
+
+def _is_sorted(keys: list) -> bool:
+    try:
+        return keys == sorted(keys)
+    except TypeError:  # only an ordered dict can have keys of mixed types
+        return False
 
 
 def _grid(shape: tuple, spacing: tuple, devices: Any, signs: Any, axes: Any, **layout: Any) -> Grid:
@@ -116,7 +157,7 @@ def _csr(data: np.ndarray, indices: np.ndarray, indptr: np.ndarray, shape: tuple
 
 @functools.cache  # one class for all, or their pytrees would differ
 def _named_tuple(name: str, fields: tuple[str, ...]) -> Any:
-    return collections.namedtuple(name, fields)
+    return collections.namedtuple(name, fields, rename=True)  # as pandas names its rows' fields
 
 
 _MAKERS: dict[str, Callable] = {
@@ -124,6 +165,10 @@ _MAKERS: dict[str, Callable] = {
     "tuple": lambda items: tuple(items),
     "named tuple": lambda name, fields, items: _named_tuple(name, tuple(fields))(*items),
     "dict": lambda keys, items: dict(zip(keys, items, strict=True)),
+    "ordered dict": lambda keys, items: collections.OrderedDict(zip(keys, items, strict=True)),
+    "date": lambda text: datetime.date.fromisoformat(text),
+    "time": lambda text: datetime.datetime.fromisoformat(text),
+    "duration": lambda parts: datetime.timedelta(*parts),
     "object array": lambda items, shape: np.fromiter(items, object, len(items)).reshape(shape),
     "method": lambda name: Method(name),
     "grid": _grid,

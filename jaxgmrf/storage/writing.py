@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import collections
+import datetime
 import hashlib
 import math
+import reprlib
 from collections.abc import Callable
 from typing import Any
 
@@ -58,8 +61,15 @@ class Writer:
                 return "named tuple", {**names, "items": list(item)}
             case tuple():
                 return "tuple", {"items": list(item)}
-            case dict():
-                return "dict", {"keys": list(item), "items": list(item.values())}
+            case dict():  # JAX sorts the keys of any but an ordered one
+                kind = "ordered dict" if isinstance(item, collections.OrderedDict) else "dict"
+                return kind, {"keys": list(item), "items": list(item.values())}
+            # Python's own types cannot hold the nanoseconds, or the gaps, that pandas' may have.
+            case datetime.date() if not getattr(item, "nanosecond", 0):
+                kind = "time" if isinstance(item, datetime.datetime) else "date"
+                return kind, {"text": item.isoformat()}
+            case datetime.timedelta() if not getattr(item, "nanoseconds", 0):
+                return "duration", {"parts": [item.days, item.seconds, item.microseconds]}
             case Grid():
                 names = "spacing", "origin", "padding", "boundary", "_devices", "_signs", "_axes"
                 parts = {name.lstrip("_"): getattr(item, name) for name in names}
@@ -80,8 +90,9 @@ class Writer:
             case _ if callable(item):
                 return "function", {"name": self._name_of(item)}
         raise TypeError(
-            f"A {type(item).__name__} cannot be saved. A file holds this package's objects, "
-            "arrays, numbers and text, in dicts, lists and tuples. For anything else, use pickle."
+            f"A {type(item).__name__} cannot be saved: {reprlib.repr(item)}. A file holds this "
+            "package's objects, arrays, numbers, text and dates, in dicts, lists and tuples. If it "
+            "names a column or a field, use its text instead. For anything else, use pickle."
         )
 
     def _name_of(self, function: Callable) -> str:

@@ -2,17 +2,22 @@
 
 import collections
 import dataclasses
+import datetime
 import inspect
 import io
 import json
+import os
 import pickle
 import subprocess
 import sys
+import tracemalloc
 import zipfile
 from pathlib import Path
 
 import jax
 import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
 import pytest
 
 import jaxgmrf as jg
@@ -155,3 +160,108 @@ def test_a_function_is_saved_by_its_name(path):
     assert np.allclose(jg.load(path, functions={"ring": format_2.ring}) @ np.ones(4), 0.5)
     with pytest.raises(ValueError, match="with def"):
         jg.save(path, jg.from_function(lambda _, x: x, size=4))
+
+
+def test_ordered_priors_keep_their_own_quantiles_in_new_files_and_in_old_ones(path):
+    def build(p):
+        return jg.iid(2, mean=jax.numpy.stack([p["z"], p["a"][0][7]]))
+
+    inner = collections.OrderedDict([(7, dist.Normal(-9, 1))])
+    priors = collections.OrderedDict(z=dist.Normal(30, 1), a=[inner])
+    posterior = jg.infer(build, [32.0, -7.0], priors, progress=False)
+    jg.save(path, posterior)
+    new = jg.load(path)
+    assert jax.tree.structure(new.params) == jax.tree.structure(posterior.params)
+    rewrite(path, "contents.json", lambda data: data.replace(b'"ordered dict"', b'"dict"'))
+    for found in (new, jg.load(path)):
+        median = found.quantile(0.5)
+        assert np.allclose([median["z"], median["a"][0][7]], [31, -8], atol=0.05)
+        assert str(found) == str(posterior)
+
+
+def test_a_small_file_cannot_unpack_without_bound(path):
+    jg.save(path, [np.zeros(10**5)] * 4)
+    assert len(jg.load(path, max_bytes=3.3e6)) == 4
+    with pytest.raises(ValueError, match="limit of 3,000,000 bytes.*max_bytes"):
+        jg.load(path, max_bytes=3e6)
+    repeated = {"format": "jaxgmrf", "version": 1, "item": [{"kind": "scalar", "array": 0}] * 500}
+    rewrite(path, "contents.json", lambda _: json.dumps(repeated))
+    with zipfile.ZipFile(path) as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    for method, message in ((zipfile.ZIP_DEFLATED, "250,000,000"), (zipfile.ZIP_BZIP2, "damaged")):
+        with zipfile.ZipFile(path, "w", method) as archive:
+            for name, data in members.items():
+                archive.writestr(name, data)
+        with pytest.raises(ValueError, match=message):
+            jg.load(path)
+
+
+@pytest.mark.parametrize("length", [10**14, 10**8, 2])
+def test_a_false_header_is_damage_and_allocates_nothing(path, length):
+    jg.save(path, np.ones(3))
+    header = {"descr": "<f8", "fortran_order": False, "shape": (length,)}
+    np.lib.format.write_array_header_1_0(buffer := io.BytesIO(), header)
+    rewrite(path, "0.npy", lambda _: buffer.getvalue() + bytes(24))
+    tracemalloc.start()
+    try:
+        with pytest.raises(ValueError, match="is damaged"):
+            jg.load(path)
+        assert tracemalloc.get_traced_memory()[1] < 1e7
+    finally:
+        tracemalloc.stop()
+
+
+def test_wide_integers_and_complex_numbers_are_not_narrowed_in_silence(path):
+    jg.save(path, jax.device_put(np.array([2**31 - 1, -(2**31)])))
+    with jax.enable_x64(False):
+        assert jg.load(path).tolist() == [2**31 - 1, -(2**31)]
+    for wide in (np.array([2**40 + 5]), np.uint64(2**32), 2**31):
+        jg.save(path, jax.device_put(wide))
+        with jax.enable_x64(False), pytest.raises(ValueError, match=r"integers.*jax_enable_x64"):
+            jg.load(path)
+    jg.save(path, jax.device_put(np.array([0.1j])))
+    with jax.enable_x64(False), pytest.warns(RuntimeWarning, match="jax_enable_x64"):
+        jg.load(path)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="modes and pipes are POSIX's")
+def test_a_private_file_stays_private_and_a_pipe_stays_a_pipe(path, monkeypatch):
+    modes = []
+    monkeypatch.setattr(os, "fsync", lambda number: modes.append(os.fstat(number).st_mode))
+    path.chmod(0o640)
+    jg.save(path, 1)
+    assert modes[0] & 0o077 == 0 and path.stat().st_mode & 0o777 == 0o640
+    os.mkfifo(pipe := path.with_name("pipe"))
+    with pytest.raises(OSError, match="is a pipe"):
+        jg.save(pipe, 1)
+    assert pipe.is_fifo()
+
+
+def test_rows_of_a_table_come_back(path):
+    row = next(
+        pd.DataFrame({"a b": [1], "class": "x", "day": pd.Timestamp(2020, 1, 2)}).itertuples()
+    )
+    jg.save(path, row)
+    assert jg.load(path)._asdict() == row._asdict()
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        pd.date_range("2020-01-01", periods=2),
+        pd.date_range("2020-01-01 06:30", periods=2, tz="UTC"),
+        [datetime.date(2020, 1, 1), datetime.date(2021, 1, 1)],
+        pd.to_timedelta([-1.5, 30], unit="h"),
+    ],
+)
+def test_columns_that_are_named_by_dates_are_still_found_by_name(path, names):
+    X = pd.DataFrame(np.c_[np.ones(9), np.arange(9)], columns=names)
+    jg.save(path, jg.LinearGaussian(jg.iid(9), None, 0.3, X))
+    y = X.to_numpy() @ [5, 2]
+    assert np.allclose(jg.load(path).predict(y, None, covariates=X.iloc[:, ::-1]).mean, y)
+
+
+@pytest.mark.parametrize("name", [pd.Period("2020"), pd.Timestamp(1), pd.NaT])
+def test_a_name_that_would_change_is_refused(path, name):
+    with pytest.raises(TypeError, match=f"{type(name).__name__} cannot be saved.*its text"):
+        jg.save(path, {name: 1})
