@@ -3,11 +3,15 @@
 import contextlib
 import contextvars
 import functools
+import itertools
 import math
 import numbers
 import operator
 import os
 import pathlib
+import sys
+import traceback
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -136,14 +140,28 @@ def require_each(
     return values
 
 
+def warn(message: str) -> None:
+    """Warn at the user's own line, since Python shows a warning only once for each line."""
+    package = os.path.dirname(__file__) + os.sep
+    files = (frame.f_code.co_filename for frame, _ in traceback.walk_stack(sys._getframe()))
+    ours = list(itertools.takewhile(lambda name: name.startswith(package), files))
+    warnings.warn(message, stacklevel=len(ours) + 1)
+
+
 #: While `build` is traced for a fit: the trace, and the checks that wait for its values.
 _deferred: contextvars.ContextVar[tuple[Any, list]] = contextvars.ContextVar("deferred")
 
 
 def when_known(check: Callable[[np.ndarray], None], values: Array) -> None:
-    """Check concrete values now, and those that a fit traces once it has estimated them."""
+    """Check concrete values now, and those that a fit traces once it has estimated them.
+
+    A random start or a draw from a prior is no fault of the model. So while NumPyro runs a model,
+    only Python's own numbers are checked, which it cannot have drawn.
+    """
     if not is_traced(values):
-        check(np.asarray(values))
+        in_numpyro = getattr(sys.modules.get("numpyro.primitives"), "_PYRO_STACK", None)
+        if not in_numpyro or jax.typeof(values).weak_type:
+            check(np.asarray(values))
     elif (waiting := _deferred.get(None)) and waiting[0] == get_opaque_trace_state():
         waiting[1].append((check, values))
 

@@ -18,7 +18,7 @@ from jaxgmrf._host import in_jax, xp
 from jaxgmrf._pytree import pytree, static
 from jaxgmrf._snapshot import capture
 from jaxgmrf.krylov.columns import divide
-from jaxgmrf.likelihoods import counts
+from jaxgmrf.likelihoods import counts, draws
 from jaxgmrf.likelihoods.links import Link
 
 #: Gauss-Hermite's rule for a standard normal.
@@ -156,6 +156,10 @@ class Likelihood(abc.ABC):
             )
         return Link(self._response)
 
+    def _masses(self, y: np.ndarray) -> np.ndarray:
+        """1 for each row whose `log_prob` is a probability's, 0 for a density's; NaN if unknown."""
+        return np.ones(y.shape)
+
     def _cdf(self, y: np.ndarray, eta: np.ndarray) -> np.ndarray:
         """P(Y ≤ y), on the host; NaN if it is not known."""
         return np.full_like(eta, np.nan)
@@ -244,7 +248,7 @@ class Poisson(Likelihood):
         return special.pdtr(y, np.asarray(self.exposure) * np.exp(eta))
 
     def sample(self, key: Array, eta: Array) -> Array:
-        return jax.random.poisson(key, self.exposure * jnp.exp(eta))
+        return draws.poisson(key, self.exposure * jnp.exp(eta))
 
     def _checked(self, y: Array) -> Array:
         return _possible(y, self.exposure)
@@ -269,7 +273,7 @@ class NegativeBinomial(Likelihood):
 
     def sample(self, key: Array, eta: Array) -> Array:
         gamma_key, count_key = jax.random.split(key)
-        mixing = jax.random.gamma(gamma_key, self.concentration, eta.shape) / self.concentration
+        mixing = draws.gamma(gamma_key, self.concentration, eta) / self.concentration
         return Poisson(self.exposure * mixing).sample(count_key, eta)
 
     def _checked(self, y: Array) -> Array:
@@ -286,7 +290,7 @@ class Binomial(Likelihood):
         return counts.log_binomial(y, eta, self.trials)
 
     def sample(self, key: Array, eta: Array) -> Array:
-        return jax.random.binomial(key, self.trials, jax.nn.sigmoid(eta)).astype(int)
+        return draws.binomial(key, self.trials, eta)
 
     def _checked(self, y: Array) -> Array:
         rule, remedy = "must not exceed trials", "Give jg.binomial the number of trials."
@@ -321,6 +325,9 @@ class Custom(Likelihood):
 
     def _filled(self, y: np.ndarray) -> np.ndarray:
         return np.where(np.isnan(y), np.nan_to_num(y[np.isnan(y).argmin()]), y)
+
+    def _masses(self, y: np.ndarray) -> np.ndarray:
+        return np.full(y.shape, np.nan)
 
 
 @pytree

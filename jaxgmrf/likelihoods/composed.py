@@ -142,6 +142,9 @@ class ZeroInflated(Likelihood):
         checked = self.base._checked(constant(self._for_base(np.asarray(y)).astype(y.dtype)))
         return y + 0 * checked if is_traced(checked) else y
 
+    def _masses(self, y: np.ndarray) -> np.ndarray:
+        return np.where(y == 0, 1, self.base._masses(y))
+
     def _link(self) -> Link:
         link = self.base._link()
         return link._replace(factor=link.factor * (1 - as_single(self.probability, "probability")))
@@ -214,6 +217,9 @@ class Stack(Likelihood):
 
     def _filled(self, y: np.ndarray) -> np.ndarray:
         return self._joined("_filled", y)
+
+    def _masses(self, y: np.ndarray) -> np.ndarray:
+        return self._joined("_masses", y)
 
     def _link(self) -> Link:
         if len(links := {part._link() for part in self.parts}) > 1:

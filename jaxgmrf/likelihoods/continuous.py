@@ -16,6 +16,7 @@ from scipy import special
 from jaxgmrf._checks import as_finite, as_positive, require_each
 from jaxgmrf._host import in_jax, precomputed, stop_gradient, xp
 from jaxgmrf._pytree import pytree
+from jaxgmrf.likelihoods import draws
 from jaxgmrf.likelihoods.base import Likelihood, as_single, kept_positive
 from jaxgmrf.likelihoods.links import Link
 
@@ -116,6 +117,9 @@ class Continuous(Likelihood):
 
     _has_zeros, _valid = False, 1.0
 
+    def _masses(self, y: np.ndarray) -> np.ndarray:
+        return np.zeros(y.shape)
+
     def _cdf_range(self, y: np.ndarray, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return (value := self._cdf(y, eta)), value
 
@@ -201,7 +205,7 @@ class Gamma(Continuous):
         return self.shape * xp.expm1(gap), self.shape * xp.exp(gap)
 
     def sample(self, key: Array, eta: Array) -> Array:
-        return jnp.exp(eta) * jax.random.gamma(key, self.shape, eta.shape, eta.dtype) / self.shape
+        return jnp.exp(eta) * draws.gamma(key, self.shape, eta) / self.shape
 
     def _checked(self, y: Array) -> Array:
         remedy = "For zeros, use jg.tweedie or jg.zero_inflated."
@@ -274,6 +278,9 @@ class Weibull(Continuous):
         remedy = "Give a time of zero as half of the unit that times are rounded to."
         return require_each(lambda x: x > 0, y, "y", "must be positive", remedy)
 
+    def _masses(self, y: np.ndarray) -> np.ndarray:
+        return np.zeros(y.shape) + np.asarray(self.censored)
+
     def _link(self) -> Link:
         inverse = 1 / as_single(self.shape, "shape")
         return Link("exp", -inverse, math.gamma(1 + inverse))
@@ -313,12 +320,15 @@ class Tweedie(Likelihood):
 
     def sample(self, key: Array, eta: Array) -> Array:
         (count_key, amount_key), (mean, rate) = jax.random.split(key), self._terms(1.0, eta)
-        count = jax.random.poisson(count_key, mean)
+        count = draws.poisson(count_key, mean)
         shape = jnp.maximum(count, 1) * (2 - self.power) / (self.power - 1)
-        return jnp.where(count > 0, jax.random.gamma(amount_key, shape) / rate, 0)
+        return jnp.where(count > 0, draws.gamma(amount_key, shape, mean) / rate, 0)
 
     def _checked(self, y: Array) -> Array:
         return require_each(lambda x: x >= 0, y, "y", "must not be negative", "Give amounts.")
+
+    def _masses(self, y: np.ndarray) -> np.ndarray:
+        return (y == 0).astype(float)
 
     def _cdf_range(self, y: np.ndarray, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         (mean, scaled), power = map(np.asarray, self._terms(y, eta)), np.asarray(self.power)
