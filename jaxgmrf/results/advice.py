@@ -1,4 +1,4 @@
-"""Whether a fitted Matérn field's boundary or spacing matters. Host code, with no solve.
+"""Whether a fitted Matérn field's boundary, spacing or level matters. Host code, with no solve.
 
 `benchmarks/advice.py` measures the real effects, and the constants here come from it.
 """
@@ -20,7 +20,7 @@ from jaxgmrf.domains.mesh import Mesh
 from jaxgmrf.fields.discretisation import cell_size
 from jaxgmrf.fields.gmrf import GMRF
 from jaxgmrf.fields.placement import Placement
-from jaxgmrf.inputs.covariates import own_rows
+from jaxgmrf.inputs.covariates import flat_effects, own_rows, unit_columns
 from jaxgmrf.operators.algebra import SideBySide
 from jaxgmrf.operators.elementary import Dense, Diagonal
 from jaxgmrf.operators.entries import to_scipy
@@ -31,6 +31,10 @@ MAX_INFLATION = 0.1
 LEAST_COVERAGE, _GOOD_COVERAGE = 0.92, 0.94
 #: Interpolation loses this many times the variance of the waves that are shorter than two cells.
 _LOSS = 1.5
+#: From a range of this share of the data's width, a field's level holds much of its variance.
+_LONG_RANGE = 0.75
+#: A prior holds the intercept still if its variance is below this share of the field's.
+_TIGHT = 0.1
 
 
 class Matern(NamedTuple):
@@ -49,11 +53,14 @@ class Matern(NamedTuple):
         x, nu = np.clip(self.kappa * distance, 1e-6, 500), self.smoothness
         return np.nan_to_num(2 ** (1 - nu) / special.gamma(nu) * x**nu * special.kv(nu, x), nan=1.0)
 
+    def short_share(self, spacing: Any) -> Any:
+        """The share of the variance that is in waves shorter than two cells."""
+        tail = 1 / (1 + (math.pi / spacing / self.kappa) ** 2)
+        return special.betainc(self.smoothness, self.ndim / 2, tail)
+
     def unresolved(self, spacing: Any) -> Any:
         """The variance that interpolation between nodes so far apart misses."""
-        tail = 1 / (1 + (math.pi / spacing / self.kappa) ** 2)
-        share = special.betainc(self.smoothness, self.ndim / 2, tail)
-        return self.variance * np.minimum(_LOSS * share, 1)
+        return self.variance * np.minimum(_LOSS * self.short_share(spacing), 1)
 
     def coverage(self, spacing: float, gap: float, noise: float) -> float:
         """That of the field's 95% intervals, for data `gap` apart with this noise variance.
@@ -85,13 +92,15 @@ def advice_on(model: Any, y: Any, noise_sd: Any) -> tuple[str, ...]:
     finest = min(placements, key=lambda p: cell_size(p.domain), default=None)
     for placement in placements:
         design = _design_of(model, placement)
-        rows = None if design is None else design[seen]
-        sentences += _advise(placement, rows, information[seen], placement is finest)
+        if design is not None:
+            rows = design[seen]
+            sentences += _advise(placement, abs(rows), information[seen], placement is finest)
+            sentences += _on_level(model, placement, rows, seen)
     return tuple(sentences)
 
 
 def _design_of(model: Any, placement: Placement) -> sp.csr_array | None:
-    """Its magnitudes, if they are at hand."""
+    """The field's own design, if its entries are at hand."""
     design, size = model.A, placement.copies * placement.domain.size
     if isinstance(design, SideBySide) and model._components is not None:
         starts = itertools.accumulate((block.shape[1] for block in design.blocks), initial=0)
@@ -101,30 +110,36 @@ def _design_of(model: Any, placement: Placement) -> sp.csr_array | None:
     if isinstance(design, Diagonal):
         return sp.eye_array(size, format="csr")
     try:
-        return abs(to_scipy(design, "A"))
+        return to_scipy(design, "A")
     except TypeError:
         return None
+
+
+def _typical(placement: Placement) -> Matern | None:
+    """None for a field that has no range."""
+    domain, alpha = placement.domain, placement.alpha
+    if placement.decay is None or not (nu := float(alpha) - domain.ndim / 2) > 0:
+        return None
+    sigma = math.nan if placement.sigma is None else float(np.median(np.asarray(placement.sigma)))
+    kappa = np.median(np.asarray(placement.decay, float)) / cell_size(domain)
+    return Matern(kappa, nu, domain.ndim, np.square(sigma)) if 0 < kappa < np.inf else None
+
+
+def _subject(placement: Placement) -> str:
+    return "the field" if placement.name is None else f"the field {placement.name!r}"
 
 
 def _advise(
     placement: Placement, rows: sp.csr_array | None, information: Any, finest: bool
 ) -> Iterator[str]:
-    domain, alpha = placement.domain, placement.alpha
-    if placement.decay is None or not (nu := float(alpha) - domain.ndim / 2) > 0:
-        return
-    if rows is None and information is not None:
-        return
-    sigma = math.nan if placement.sigma is None else float(np.median(np.asarray(placement.sigma)))
-    kappa = np.median(np.asarray(placement.decay, float)) / cell_size(domain)
-    field = Matern(kappa, nu, domain.ndim, np.square(sigma))
+    domain, field, subject = placement.domain, _typical(placement), _subject(placement)
     counts = np.ones(placement.copies * domain.size) if rows is None else rows.sum(axis=0)
-    if not (0 < kappa < np.inf and counts.sum() > 0):
+    if field is None or not counts.sum() > 0:
         return
     weights = counts.reshape(placement.copies, -1).sum(axis=0) / counts.sum()
-    subject = "the field" if placement.name is None else f"the field {placement.name!r}"
     yield from _on_boundary(field, placement, weights, subject)
     between_nodes = rows is not None and np.mean(np.diff(rows.indptr) > 1) > 0.5
-    if finest and between_nodes and placement.copies == 1 and sigma > 0:
+    if finest and between_nodes and placement.copies == 1 and field.variance > 0:
         yield from _on_spacing(field, domain, weights, information, subject)
 
 
@@ -188,12 +203,17 @@ def _on_spacing(
         points, spacing = domain.vertices, float(weights @ domain.mass ** (1 / field.ndim))
     volume = _occupied(points, weights, spacing, field.ndim, len(information))
     gap, noise = (volume / len(information)) ** (1 / field.ndim), 1 / information.mean()
+    is_precise = noise < field.variance * (1 - field.short_share(spacing))
+    # Below the cell size sigma overstates the field, and building it has warned of that already.
+    if not is_precise and field.range < cell_size(domain):
+        return
     if not (coverage := field.coverage(spacing, gap, noise)) < LEAST_COVERAGE:
         return
     finer = spacing * 0.9 ** np.arange(1, 40)
     enough = next((h for h in finer if field.coverage(h, gap, noise) >= _GOOD_COVERAGE), finer[-1])
+    cause = "for data this precise" if is_precise else f"beside its range, {field.range:.3g}"
     yield (
-        f"The spacing of {subject}, {spacing:.3g}, is coarse for data this precise: between nodes, "
+        f"The spacing of {subject}, {spacing:.3g}, is coarse {cause}: between nodes, "
         f"its 95% intervals may cover only {coverage:.0%}, and the noise takes up the rest. To map "
         f"the field itself, use a spacing of {enough:.2g}."
     )
@@ -207,3 +227,42 @@ def _occupied(
     side = max(np.ptp(used, axis=0).max() * (8 / max(count, 8)) ** (1 / ndim), spacing)
     boxes = np.unique(((used - used.min(axis=0)) / side * (1 - 1e-9)).astype(int), axis=0)
     return len(boxes) * side**ndim
+
+
+def _on_level(
+    model: Any, placement: Placement, rows: sp.csr_array, seen: np.ndarray
+) -> Iterator[str]:
+    """A field that is much the same at all the data cannot be told from an intercept."""
+    domain, field = placement.domain, _typical(placement)
+    if field is None or placement.copies > 1 or not (level := rows.sum(axis=1)).any():
+        return
+    points = domain.points if isinstance(domain, Grid) else domain.vertices
+    width = np.ptp(points[np.unique(rows.nonzero()[1])], axis=0).max()
+    if field.range < _LONG_RANGE * width or not _is_mimicked(model, level, seen, field.variance):
+        return
+    if (null := model.field.precision._null_space()) is not None and null.fixed.shape[1]:
+        nodes = np.arange(model.field.size) - placement.start
+        ones = ((nodes >= 0) & (nodes < rows.shape[1])).astype(null.fixed.dtype)
+        if np.linalg.norm(null.fixed.T @ ones) > 1e-3:  # a constraint holds the level already
+            return
+    yield (
+        f"The range of {_subject(placement)}, {field.range:.3g}, is long beside the data's width, "
+        f"{width:.3g}, so its level is confounded with the intercept. Alone, each has a wide sd, "
+        "which is much the same everywhere. Predict their sum, or hold the field's mean at the "
+        "data to zero, with field.constrain(A.T @ np.ones(A.shape[0]))."
+    )
+
+
+def _is_mimicked(model: Any, level: np.ndarray, seen: np.ndarray, variance: float) -> bool:
+    """Whether coefficients can move the rows as the field's level does, and about as far."""
+    parts = model.covariates, flat_effects(model.field.precision, model.A)
+    if not (columns := [np.asarray(part, float)[seen] for part in parts if part is not None]):
+        return False
+    matrix = np.hstack(columns)
+    weights = np.linalg.lstsq(units := unit_columns(matrix), level)[0]
+    if np.linalg.norm(units @ weights - level) > 1e-3 * np.linalg.norm(level):
+        return False
+    if (prior := model.coefficient_prior) is None:
+        return True
+    shifts = np.nan_to_num(weights / np.linalg.norm(matrix, axis=0))[: len(prior.scale)]
+    return not np.sum((shifts / np.asarray(prior.scale)) ** 2) * variance > 1 / _TIGHT

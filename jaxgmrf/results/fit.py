@@ -59,7 +59,7 @@ class Fit(Predictive, Tabulated):
         history: the course of the fit.
         model: the model at the estimates.
         y: the data.
-        advice: a sentence for each boundary or spacing that matters, with its remedy.
+        advice: a sentence for each boundary, spacing or level that matters, with its remedy.
     """
 
     params: Any

@@ -3,8 +3,12 @@
 import re
 
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pytest
+from numpyro import handlers
 from numpyro.distributions import constraints
+from numpyro.infer import init_to_uniform
 from scipy import special
 from scipy.spatial.distance import cdist
 
@@ -82,3 +86,49 @@ def test_a_fit_prints_it_with_the_field_s_name():
     assert len(fit.advice) == 2 and all(
         "'space'" in text and text in str(fit) for text in fit.advice
     )
+
+
+def test_noisy_data_are_not_called_precise():
+    """As for trawl catches, whose range can come out below the size of a coarse mesh's cells."""
+    grid = jg.Grid.around(SQUARE, 1.0, padding=3)
+    with pytest.warns(UserWarning, match="below the cell size"):
+        assert not advice(grid, 0.8, 0.9)
+    assert "coarse beside its range" in advice(grid, 1.5, 0.9)
+    assert "this precise" in advice(grid, 1.5, 0.1)
+
+
+def test_a_level_that_is_confounded_is_told_and_the_remedy_ends_that():
+    grid = jg.Grid.around(SQUARE, 2.0, padding=2)
+    A, ones, y = grid.projector(STATIONS), np.ones(300), np.zeros(300)
+    field, halves = jg.matern(grid, 10.0, 1.0), np.eye(2)[np.arange(300) % 2]
+
+    def is_told(field, X, **options):
+        model = jg.LinearGaussian(field, A, 0.3, X, **options)
+        return "confounded" in " ".join(advice_on(model, y, 0.3))
+
+    def sd_beside_the_sum(field):
+        model = jg.LinearGaussian(field, A, 0.3, ones)
+        alone, whole = (model.predict(y, A, covariates=X).sd for X in (0 * ones, ones))
+        return np.median(alone) / np.median(whole)
+
+    held = field.constrain(A.T @ np.ones(A.shape[0]))
+    assert sd_beside_the_sum(field) > 4 and sd_beside_the_sum(held) < 1
+    assert is_told(field, ones) and is_told(field, halves)
+    assert is_told(field, ones, coefficient_prior=dist.Normal(0, 30))
+    assert not is_told(field, ones, coefficient_prior=dist.Normal(0, 0.05))
+    assert not (is_told(held, ones) or is_told(field, None) or is_told(field, STATIONS - 5))
+    assert not is_told(jg.matern(grid, 4.0, 1.0), ones)
+
+
+@pytest.mark.parametrize("kind", ["range", "time_range"])
+def test_a_range_that_numpyro_draws_is_no_fault_but_a_fixed_one_is(kind):
+    def model(fixed=None):
+        value = fixed or numpyro.sample("range", dist.LogNormal(6.0, 1.0))
+        if kind == "range":
+            return jg.matern(jg.Grid(4, spacing=50.0), value, 1.0)
+        return jg.diffusion([0, 50], jg.Grid(4), 3.0, value, 1.0)
+
+    started = handlers.substitute(handlers.seed(model, 0), substitute_fn=init_to_uniform)
+    assert handlers.trace(started).get_trace()["range"]["value"] < 50  # and with no warning
+    with pytest.warns(UserWarning, match="is below the"):
+        started(2.0)
