@@ -51,7 +51,7 @@ plain, wider = model(ones), model(np.c_[ones, north])
 for name, (build, X) in {"BYM2": plain, "BYM2, warm": plain, "one more covariate": wider}.items():
     with measured(name):
         posterior = jg.infer(build, y, priors, progress=False)
-        risk = posterior.predict(None, covariates=X, scale="response")
+        risk = posterior.predict(None, covariates=X, offset=0, scale="response")
         loo = posterior.loo(jax.random.key(0))
         jax.block_until_ready((risk.mean, risk.sd, loo.pit))
 """

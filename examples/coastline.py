@@ -47,7 +47,7 @@ def build(p: dict) -> jg.LatentGaussian:
 priors = {"range": pc_range(6, 0.5), "sigma": pc_sigma(3, 0.01), "haul": pc_sigma(3, 0.01)}
 posterior = jg.infer(build, hauls["smelt"], priors)
 print(posterior)
-found = posterior.predict({"sea": None}, covariates=np.ones(mesh.size))
+found = posterior.predict({"sea": None, "haul": 0}, covariates=np.ones(mesh.size))
 
 # The covariance with one place is a solve with the precision.
 field = jg.matern(mesh, posterior.params["range"], 1.0, barrier=land)

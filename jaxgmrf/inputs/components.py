@@ -28,7 +28,7 @@ class Components:
     sizes: tuple[int, ...]
 
     def design(self, designs: Any, name: str, complete: bool) -> Operator:
-        """The designs side by side. Unless `complete`, a field may be left out."""
+        """The designs side by side. Unless `complete`, a field may be left out, or be 0."""
         if isinstance(designs, Operator) or is_sparse(designs) or hasattr(designs, "shape"):
             settled = not complete or self.names == tuple(range(len(self.names)))
             if settled and designs.shape[1:] == (sum(self.sizes),):
@@ -46,6 +46,8 @@ class Components:
             raise ValueError(f"{name} names {unknown}, but the fields are {list(self.names)}.")
         if complete and (absent := [key for key in self.names if key not in designs]):
             raise ValueError(f"{name} has no design for {absent}. Give one, or drop the field.")
+        if not complete and not (designs := {k: A for k, A in designs.items() if not is_zero(A)}):
+            raise ValueError(f"{name} has no rows, since each design is 0. Give one a zero matrix.")
         sizes = dict(zip(self.names, self.sizes, strict=True))
         given = {key: as_design(A, sizes[key], f"{name}[{key!r}]") for key, A in designs.items()}
         rows = {key: A.shape[0] for key, A in given.items()}
@@ -54,9 +56,9 @@ class Components:
         count = max(rows.values())
         return SideBySide(tuple(given.get(key) or Zero((count, n)) for key, n in sizes.items()))
 
-    def leaves_out(self, designs: Any) -> bool:
-        """Whether the designs ask for only some of the fields."""
-        return isinstance(designs, Mapping) and len(designs) < len(self.names)
+    def left_out(self, designs: Any) -> list[Hashable]:
+        """The fields that the designs do not mention."""
+        return [key for key in self.names if isinstance(designs, Mapping) and key not in designs]
 
     def split(self, x: Any) -> dict:
         """Each field's share of the last axis."""
@@ -94,6 +96,11 @@ def latent_part(
     )
     whole = placed(joined(list(field.values())), *placements)
     return whole, components.design(A, "A", complete=True), components
+
+
+def is_zero(term: Any) -> bool:
+    """Whether a design or the covariates are given as 0 or False, which leaves them out."""
+    return isinstance(term, int | float | np.number | np.bool_) and bool(term == 0)
 
 
 def as_design(matrix: Any, size: int, name: str) -> Operator:

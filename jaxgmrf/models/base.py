@@ -8,11 +8,14 @@ from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import jax
+import numpy as np
 from jax import Array
 
+from jaxgmrf._checks import warn
+from jaxgmrf._pytree import is_traced
 from jaxgmrf._records import Estimate
 from jaxgmrf.fields.gmrf import GMRF, as_sample_shape
-from jaxgmrf.inputs.components import Components, split
+from jaxgmrf.inputs.components import Components, is_zero, split
 from jaxgmrf.inputs.covariates import CoefficientPrior, flat_covariates
 from jaxgmrf.inputs.images import data_of
 from jaxgmrf.likelihoods.base import Likelihood
@@ -109,7 +112,10 @@ class NoisyModel(abc.ABC):
         return solver.log_likelihood(key, options)[0]
 
     def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
-        """Simulated data of shape (*shape, size).
+        """Simulated data of shape (*shape, size), with field and coefficients from their priors.
+
+        That holds for a fit's `model` too. For data like those that were fitted, pass the draws
+        of `fit.sample(key, n).predict(...)` to the likelihood's `sample`.
 
         Returns:
             An array of that shape.
@@ -119,7 +125,10 @@ class NoisyModel(abc.ABC):
         """
         if flat_covariates(self) is not None:
             raise ValueError(
-                "Coefficients with a flat prior cannot be simulated. Give a coefficient_prior, or "
+                "Coefficients with a flat prior cannot be simulated. To simulate from a fit, draw "
+                "eta = fit.sample(key, n).predict(model.A, covariates=model.covariates, "
+                "offset=model.offset), and then likelihood.sample(other_key, eta), where for "
+                "Gaussian data the likelihood is jg.normal(model.noise_sd). For a new field too, "
                 "leave out the covariates, and pass X @ beta as the offset."
             )
         shape, (field_key, data_key) = as_sample_shape(shape), jax.random.split(key)
@@ -155,3 +164,23 @@ class NoisyModel(abc.ABC):
             TypeError: if the model has a single field.
         """
         return split(self._components, x)
+
+    def _warn_of_omissions(
+        self, A_new: Any, covariates: Any, offset: Any, noise: Any = False
+    ) -> None:
+        """A term that a prediction leaves out by mistake may hold the whole mean."""
+        fields = [] if self._components is None else self._components.left_out(A_new)
+        is_bare = noise is False and all(x is None or is_zero(x) for x in (covariates, offset))
+        if fields and is_bare and len(A_new) == 1 and next(iter(A_new.values())) is None:
+            return  # this is how one asks for a field alone
+        omitted = {f"the field {name!r}": f"{name!r}: 0 in A_new" for name in fields}
+        if covariates is None and self.covariates is not None:
+            omitted["the covariates"] = "covariates=0"
+        own = self.offset
+        if offset is None and own is not None and (is_traced(own) or np.asarray(own).any()):
+            omitted["the model's offset"] = "offset=0"
+        if omitted:
+            warn(
+                f"This prediction leaves out {' and '.join(omitted)}. Give each for the new rows, "
+                f"or if that is meant, say so with {' and '.join(omitted.values())}."
+            )

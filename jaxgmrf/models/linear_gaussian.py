@@ -14,7 +14,7 @@ from jaxgmrf._devices import as_devices
 from jaxgmrf._host import precomputed, xp
 from jaxgmrf._pytree import assign, pytree
 from jaxgmrf.fields.gmrf import GMRF
-from jaxgmrf.inputs.components import Components, as_design, latent_part
+from jaxgmrf.inputs.components import Components, as_design, is_zero, latent_part
 from jaxgmrf.inputs.covariates import (
     CoefficientPrior,
     Trend,
@@ -143,11 +143,13 @@ class LinearGaussian(NoisyModel):
         Args:
             y: the data. With a row for each replicate, the results have one too.
             A_new: a design with a row per prediction, or None for every node. For several fields
-                it is a dict or list of those. A dict may leave fields out, and unless there is
-                `noise` the covariates too: `{"coarse": None}` gives that field alone, at its nodes.
+                it is a dict or list of those, with 0 for a field to leave out. `{"coarse": None}`
+                gives that field alone, at its nodes. Any other dict that lacks a field warns, and
+                leaves it out; and unless there is `noise`, covariates that are not given too.
             key: a JAX random key; not needed where the result is exact.
-            covariates: their values at the new points, if the model has covariates.
-            offset: added to the predictions. The model's own is for its observations alone.
+            covariates: their values at the new points, if the model has any; 0 leaves them out.
+            offset: added to the predictions. The model's own is for its observations alone, so
+                if it has one this warns unless it is given another, or 0.
             noise: True adds the noise of a new observation; a number or array gives its sd.
             probes: the number of draws behind the standard deviations.
             devices: JAX devices to share the draws among, or their number.
@@ -167,6 +169,8 @@ class LinearGaussian(NoisyModel):
         request = variance_request(self.method, design, key, probes, devices)
         solver = solver_for(self, data_of(self, y, 2), request, None, trend, sd)
         found = solver.predict(trend, sd, key, _draws or probes, as_devices(devices))
+        if _draws is None:  # a mixture shares out the draws, and warns once for all its models
+            self._warn_of_omissions(A_new, covariates, offset, noise)
         if shift is None:
             return found
         return dataclasses.replace(found, mean=precomputed(xp.add, found.mean, shift))
@@ -180,8 +184,10 @@ class LinearGaussian(NoisyModel):
         else:
             design = None if A_new is None else as_design(A_new, self.field.size, "A_new")
         count = self.field.size if design is None else design.shape[0]
-        alone = self._components is not None and self._components.leaves_out(A_new)
-        if alone and may_be_part and covariates is None and self.covariates is not None:
+        is_part = may_be_part and self._components is not None and self._components.left_out(A_new)
+        if self.covariates is not None and (
+            is_zero(covariates) or (is_part and covariates is None)
+        ):
             covariates = np.zeros((count, self.covariates.shape[1]), self.covariates.dtype)
         return design, self._new_covariates(covariates, count)
 
@@ -193,7 +199,7 @@ class LinearGaussian(NoisyModel):
         if covariates is None:
             raise ValueError(
                 "The model has covariates, so pass covariates= with their values at the new "
-                "points. Zeros give the field alone."
+                "points, or covariates=0 for the field alone."
             )
         covariates = as_columns(self.field, count, covariates)
         if self._header is not None:

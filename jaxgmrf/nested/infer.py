@@ -32,6 +32,7 @@ from jaxgmrf.objective.objective import Evaluation, Objective
 from jaxgmrf.objective.program import Program
 from jaxgmrf.probing.probes import DEFAULT_PROBES
 from jaxgmrf.results.advice import advice_on
+from jaxgmrf.results.export import tabulated
 from jaxgmrf.results.mixture import Component, Mixture
 from jaxgmrf.results.posterior import Marginals, Posterior, summarised
 
@@ -118,6 +119,8 @@ def infer(
     found = found._with_message(f"{len(integral.points)} evaluations.", *notes)
     noise_sd = search.point.noise_sd
     found = dataclasses.replace(found, advice=advice_on(found.model, y, noise_sd))
+    likelihoods = tabulated(found, models.inline, parameters.cast)
+    found = dataclasses.replace(found, _likelihoods=likelihoods)
     if not found.reliable:
         warnings.warn(found.message, RuntimeWarning, stacklevel=2)
     return found

@@ -102,7 +102,11 @@ def _middles(prior: Any, transform: Any) -> list[Array]:
     if not prior.event_shape:
         with contextlib.suppress(NotImplementedError, ImportError):
             found.append(transform.inv(prior.icdf(jnp.asarray(0.5))))
-    with contextlib.suppress(NotImplementedError, ValueError):
+    # The formula of a mean that does not exist may divide by zero.
+    with (
+        contextlib.suppress(NotImplementedError, ValueError, ArithmeticError),
+        np.errstate(all="ignore"),
+    ):
         found.append(transform.inv(prior.mean))
     return found
 

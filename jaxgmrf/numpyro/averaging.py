@@ -27,6 +27,7 @@ def predict(
     key: Array,
     *,
     covariates: Any = None,
+    offset: Any = None,
     noise: Any = False,
     num_samples: int = 50,
     probes: int = DEFAULT_DRAWS,
@@ -39,9 +40,10 @@ def predict(
         build: a function from one sample to the `LinearGaussian`.
         samples: as from `MCMC.get_samples()`: a pytree whose leaves have a leading sample axis.
         y: the data.
-        A_new: as in `LinearGaussian.predict`, and so are `covariates` and `noise`.
+        A_new: as in `LinearGaussian.predict`, and so are `covariates`, `offset` and `noise`.
         key: a JAX random key.
         covariates: their values at the new points.
+        offset: added to the predictions; the same for every sample.
         noise: whether to add the noise, or its sd.
         num_samples: how many of the samples to use at most, evenly spaced.
         probes: the number of draws behind the sd, shared out among those samples.
@@ -56,14 +58,14 @@ def predict(
     """
     design = as_operator(A_new) if is_sparse(A_new) else A_new
     count = min(as_count(num_samples, "num_samples"), _length(samples))
-    options = {
-        "covariates": covariates,
-        "noise": noise,
-        "probes": -(-as_count(probes, "probes") // count),
-    }
+    draws = -(-as_count(probes, "probes") // count)
+    terms = {"covariates": covariates, "offset": offset, "noise": noise}
     mean = variance = scatter = drawn = jnp.zeros(())
     for seen, model in enumerate(_models(build, samples, count, "predict"), 1):
-        one = model.predict(y, design, jax.random.fold_in(key, seen), **options)
+        own = jax.random.fold_in(key, seen)
+        one = model.predict(y, design, own, probes=draws, _draws=draws, **terms)
+        if seen == 1:
+            model._warn_of_omissions(A_new, **terms)
         deviation = one.mean - mean
         mean = mean + deviation / seen
         # Welford's recursion, for the variance and again for the scatter of its terms.

@@ -50,6 +50,25 @@ def require_finite_mode(trend: Trend, likelihood: Likelihood, y: Array) -> None:
     )
 
 
+def indispensable_rows(trend: Trend, may_fall: np.ndarray, may_rise: np.ndarray) -> np.ndarray:
+    """Whether the coefficients would be undecided, or infinite, without each row.
+
+    Such is the only row of a level, or its only count above zero. Separation that needs the other
+    rows to move both ways is not sought, since that takes a linear program for each row.
+    """
+    rows, found = np.flatnonzero(~(may_fall & may_rise)), np.zeros(len(may_fall), bool)
+    basis = np.linalg.qr(_balanced(trend.matrix[rows]))[0]
+    sides = [holds for holds in (~may_fall[rows], ~may_rise[rows]) if holds.any() != holds.all()]
+    for holds in (np.ones(len(rows), bool), *sides):
+        left, values, right = np.linalg.svd(basis[holds], full_matrices=False)
+        kept = values > _NEGLIGIBLE * values[0]
+        alone = np.flatnonzero(np.sum(left[:, kept] ** 2, axis=1) > 1 - 1e-10)
+        # Each direction moves one row that holds by 1. It is free if no other row moves against it.
+        moves = basis[~holds] @ (right[kept].T / values[kept] @ left[alone][:, kept].T)
+        found[rows[holds][alone]] |= (moves > -_NEGLIGIBLE).all(axis=0)
+    return found
+
+
 def _balanced(matrix: np.ndarray) -> np.ndarray:
     """With rows of equal length, which keeps every sign, so that no outlier dwarfs the others."""
     typical = [np.median(np.abs(column[column != 0])) for column in matrix.T]

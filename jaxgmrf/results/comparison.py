@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 from collections.abc import Hashable, Mapping
 from typing import Any
 
@@ -60,7 +61,8 @@ def compare(models: Any, key: Array | None = None, *, probes: int = DEFAULT_PROB
     """Rank fits by their likelihoods, or posteriors by their evidence.
 
     Coefficients that were integrated out under a flat prior leave a likelihood that depends on
-    their units. So it refuses such models unless their covariates are the same.
+    their units. So it refuses such models unless their covariates are the same. A density depends
+    on the units of y and a probability does not, so each row must have one kind in every model.
 
     Args:
         models: a dict of results of `fit`, or of `infer`, for the same data.
@@ -71,7 +73,8 @@ def compare(models: Any, key: Array | None = None, *, probes: int = DEFAULT_PROB
         A `Comparison`, which prints as a table.
 
     Raises:
-        ValueError: if the data differ, or covariates with a flat prior do.
+        ValueError: if the data differ, or covariates with a flat prior do; or if one model gives a
+            row a probability and another a density.
         TypeError: if fits and posteriors are mixed.
     """
     results = dict(models) if isinstance(models, Mapping) else dict(enumerate(models))
@@ -130,6 +133,22 @@ def _require_comparable(results: dict[Hashable, Any]) -> None:
                 f"units of those, and cannot be compared. {remedy} both a coefficient_prior, and "
                 "constrain an intrinsic field."
             )
+    masses = {name: _masses(result) for name, result in results.items()}
+    for pair in itertools.permutations(masses, 2):
+        if len(rows := np.flatnonzero(masses[pair[0]] > masses[pair[1]])):
+            raise ValueError(
+                f"{pair[0]!r} gives a probability to {len(rows):,} observations, such as "
+                f"y[{rows[0]}], to which {pair[1]!r} gives a density. Their ratio depends on the "
+                "units of y, so the two cannot be compared. Give both a mass at the same values, "
+                "as jg.zero_inflated does at zero, or score their predictions of held-out data."
+            )
+
+
+def _masses(result: Fit | Posterior) -> np.ndarray:
+    """As `Likelihood._masses`, with NaN where data are missing."""
+    y = np.asarray(result.y).reshape(-1, result.y.shape[-1])[0]
+    own = 0 if isinstance(result.model, GMRF) else result.model._likelihood._masses(y)
+    return np.where(np.isnan(y), np.nan, own)
 
 
 def _flat_columns(result: Fit | Posterior) -> np.ndarray:

@@ -13,11 +13,12 @@ from scipy import special
 from jaxgmrf._host import generator
 from jaxgmrf._progress import counted
 from jaxgmrf._status import raise_on_failure
-from jaxgmrf.inputs.covariates import own_rows
+from jaxgmrf.inputs.covariates import Trend, flat_covariates, own_rows
 from jaxgmrf.krylov.tolerances import statistical_tolerance
 from jaxgmrf.likelihoods.base import NODES, WEIGHTS
 from jaxgmrf.likelihoods.continuous import Normal
 from jaxgmrf.likelihoods.host import evaluated
+from jaxgmrf.problem.separation import indispensable_rows
 from jaxgmrf.problem.solver import DRAWS_AT_ONCE, Solver, solver_for
 from jaxgmrf.results.mixture import Component, Mixture
 from jaxgmrf.routes.request import Request, Work
@@ -33,8 +34,11 @@ _LEAST_SHARE = 0.3
 class LeaveOneOut:
     """Leave-one-out predictions. The arrays are shaped like y, and are NaN where it is missing.
 
+    They are NaN too for a row that alone decides a coefficient with a flat prior, as the only row
+    of a level does, since the other rows cannot predict it. Such a row is `doubtful`.
+
     Attributes:
-        elpd: the sum of `log_density`. More is better.
+        elpd: the sum of `log_density`, where that exists. More is better.
         stderr: its standard error, from the spread between the observations.
         log_density: that of each observation, given the others: the logarithm of its CPO.
         pit: its predictive distribution function, which is uniform if the model is right. It is
@@ -61,29 +65,50 @@ class LeaveOneOut:
         return as_frame({name: getattr(self, name) for name in names}, index)
 
     def __repr__(self) -> str:
-        count, doubts = np.count_nonzero(~np.isnan(self.log_density)), self.doubtful.sum()
-        text = f"elpd {self.elpd:.2f} ± {self.stderr:.2f}, from {count:,} observations."
+        scored = ~np.isnan(self.log_density)
+        doubts = np.sum(self.doubtful & scored)
+        text = f"elpd {self.elpd:.2f} ± {self.stderr:.2f}, from {scored.sum():,} observations."
+        if improper := np.sum(self.doubtful & ~scored):
+            text += (
+                f" It leaves out {improper:,} whose density is improper, since each alone decides "
+                "a coefficient: give the model a coefficient_prior, or compare the other rows."
+            )
         return text + f" {doubts:,} are doubtful: refit without each of those." * bool(doubts)
 
 
 def leave_one_out(mixture: Mixture, y: np.ndarray, key: Array, probes: int) -> LeaveOneOut:
     """Without an observation, each component's weight is divided by its density there."""
-    found = []
+    found, seen = [], ~np.isnan(y)
+    improper = _improper(mixture.components[0].model, y.reshape(-1, y.shape[-1])[0])
     for weight, part, own in mixture.each(key, "leave-one-out"):
         request = Request(work=Work(probes=probes), exact=True)
         mean, variance = _without_each(solver_for(part.gaussian, part.data, request), own, probes)
         rows = own_rows(part.model)
-        found.append((np.log(weight), *_predictive(part, y, mean[..., rows], variance[rows])))
+        mean, variance = (
+            np.where(improper, 0, mean[..., rows]),
+            np.where(improper, 1, variance[rows]),
+        )
+        found.append((np.log(weight), *_predictive(part, y, mean, variance)))
     prior, densities, below, upto = map(np.array, zip(*found, strict=True))
     logs = prior.reshape(-1, *[1] * y.ndim) - densities
     log_density, weights = -special.logsumexp(logs, axis=0), special.softmax(logs, axis=0)
     jump = generator(key).random(y.shape)
     pit = np.sum(weights * (below + jump * (upto - below)), axis=0).clip(0, 1)
     share = 1 / np.tensordot(1 / mixture.weights, weights**2, 1)
-    seen = ~np.isnan(y)
+    doubtful, seen = seen & (improper | (share < _LEAST_SHARE)), seen & ~improper
     total, spread = log_density[seen].sum(), log_density[seen].std() * np.sqrt(seen.sum())
     arrays = np.where(seen, log_density, np.nan), np.where(seen, pit, np.nan)
-    return LeaveOneOut(float(total), float(spread), *arrays, seen & (share < _LEAST_SHARE))
+    return LeaveOneOut(float(total), float(spread), *arrays, doubtful)
+
+
+def _improper(model: Any, y: np.ndarray) -> np.ndarray:
+    """Whether the posterior without each row is improper. Rounding hides that in a variance."""
+    if (trend := Trend.of(model.field, model.A, flat_covariates(model), None)) is None:
+        return np.zeros(len(y), bool)
+    likelihood, ends = model._likelihood, (False, False)
+    if not isinstance(likelihood, Normal):
+        ends = evaluated("_free_ends", likelihood, likelihood._filled(y))
+    return indispensable_rows(trend, *(end | np.isnan(y) for end in ends))
 
 
 def _without_each(solver: Solver, key: Array, probes: int) -> tuple[np.ndarray, np.ndarray]:

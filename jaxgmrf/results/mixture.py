@@ -16,7 +16,6 @@ from jaxgmrf._progress import counted
 from jaxgmrf.fields.gmrf import GMRF
 from jaxgmrf.inputs.covariates import count_coefficients
 from jaxgmrf.likelihoods.base import Likelihood
-from jaxgmrf.likelihoods.host import evaluated
 from jaxgmrf.likelihoods.links import Link
 from jaxgmrf.linalg.variances import DEFAULT_DRAWS
 from jaxgmrf.models.latent_gaussian import LatentGaussian, Model
@@ -118,6 +117,7 @@ class Predictive(abc.ABC):
         for weight, (_, model, data), own in mixture.each(key, "predict"):
             draws = max(int(np.ceil(weight * probes)), min(probes, _LEAST_DRAWS))
             normals.append(model.predict(data, design, own, probes=probes, _draws=draws, **options))
+        mixture.components[0].model._warn_of_omissions(A_new, covariates, offset, noise)
         if links == [Link()]:
             return normals[0]
         return MixedPrediction.of(mixture.weights, normals, links)
@@ -154,6 +154,7 @@ class JointDraws:
         count = self.field.shape[1] if design is None else design.shape[0]
         eta = self._predictors(design, trend, as_offset(offset, count))
         links = [part.link(scale) for part in parts]
+        parts[0].model._warn_of_omissions(A_new, covariates, offset)
         return Link.joined([links[owner] for owner in self._owners])(eta)
 
     def _predictors(self, design: Any, covariates: Any, offset: Any) -> np.ndarray:
@@ -161,15 +162,6 @@ class JointDraws:
         if covariates is not None:
             eta = eta + self.coefficients @ np.asarray(covariates).T
         return eta if offset is None else eta + np.asarray(offset)
-
-    def _log_likelihoods(self, y: np.ndarray) -> np.ndarray:
-        """Of each observation that exists, under each draw."""
-        found = np.empty((len(self.field), len(y)))
-        for index, (model, _, _) in enumerate(self._mixture.components):
-            likelihood, rows = model._likelihood, self._owners == index
-            eta = self._predictors(model.A, model.covariates, model.offset)
-            found[rows] = evaluated("log_prob", likelihood, likelihood._filled(y), eta)[rows]
-        return found[:, ~np.isnan(y)]
 
     def __repr__(self) -> str:
         return f"JointDraws({len(self.field):,} draws of {self.field.shape[1]:,} nodes)"

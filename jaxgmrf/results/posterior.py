@@ -13,13 +13,13 @@ from scipy import special
 from scipy.spatial.distance import cdist
 
 from jaxgmrf._checks import as_count, require_key
-from jaxgmrf._extras import require
 from jaxgmrf._host import generator
 from jaxgmrf._pytree import constant
 from jaxgmrf.likelihoods.links import Link
 from jaxgmrf.linalg.variances import DEFAULT_DRAWS
 from jaxgmrf.models.latent_gaussian import Model
 from jaxgmrf.probing.probes import DEFAULT_PROBES
+from jaxgmrf.results import export
 from jaxgmrf.results.evidence import Scored
 from jaxgmrf.results.leave_one_out import LeaveOneOut, leave_one_out
 from jaxgmrf.results.mixture import JointDraws, Mixture, Predictive, require_noisy
@@ -29,9 +29,6 @@ from jaxgmrf.summaries.tables import Table, Tabulated, coefficient_rows, leaf_na
 _LEVELS = (0.025, 0.5, 0.975)
 #: A tail is heavy if this share of the mass holds over half of the variance.
 _TAIL = 0.005
-#: ArviZ gets the field and the observations' densities while they have no more numbers than this.
-_MAX_EXPORTED = 50_000_000
-_CHAINS = 4
 
 
 class Marginals(NamedTuple):
@@ -67,12 +64,12 @@ class Marginals(NamedTuple):
         far = self.values > self.quantile(1 - _TAIL)
         return self.weights @ (far * (self.values - mean) ** 2) > sd**2 / 2
 
-    def draw(self, key: Array, count: int, shares: np.ndarray | None) -> tuple[Any, np.ndarray]:
-        """Parameters, and for each a component nearby, such that those keep their shares."""
+    def draw(self, key: Array, count: int, shares: np.ndarray | None) -> tuple[np.ndarray, ...]:
+        """Rows at random, and for each a component nearby, such that those keep their shares."""
         random = generator(key).spawn(1)[0]
         rows = random.choice(len(self.weights), count, p=self.weights / self.weights.sum())
         if shares is None:
-            return self.shaped(self.values[rows]), 0 * rows
+            return rows, 0 * rows
         metric = np.linalg.pinv(np.atleast_2d(np.cov(self.thetas.T, aweights=self.weights)))
         nearness = -(cdist(self.thetas, self.nodes, "mahalanobis", VI=metric) ** 2)
         chances = special.softmax(nearness, axis=1) + 1e-30
@@ -80,7 +77,7 @@ class Marginals(NamedTuple):
             chances *= shares / (self.weights @ chances)
             chances /= chances.sum(axis=1, keepdims=True)
         owners = np.argmax(np.log(chances[rows]) + random.gumbel(size=(count, len(shares))), axis=1)
-        return self.shaped(self.values[rows]), owners
+        return rows, owners
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -114,6 +111,8 @@ class Posterior(Predictive, Tabulated):
     _log_volume: float
     _key: Array | None
     advice: tuple[str, ...] = ()
+    #: The numbers of the likelihood that depend on the parameters, for each row of `_marginals`.
+    _likelihoods: export.Tabulation | None = None
 
     @functools.cached_property
     def log_evidence(self) -> float:
@@ -147,9 +146,9 @@ class Posterior(Predictive, Tabulated):
             TypeError: if the field was observed directly.
             ValueError: if the data have replicates.
         """
-        mixture = self._latent()
-        params, owners = self._marginals.draw(key, as_count(count, "count"), mixture.weights)
-        return mixture.sample(key, owners, params)
+        mixture, marginals = self._latent(), self._marginals
+        rows, owners = marginals.draw(key, as_count(count, "count"), mixture.weights)
+        return mixture.sample(key, owners, marginals.shaped(marginals.values[rows]))
 
     def loo(self, key: Array, *, probes: int = 2 * DEFAULT_DRAWS) -> LeaveOneOut:
         """Leave-one-out scores and PIT values, with no refitting.
@@ -170,7 +169,8 @@ class Posterior(Predictive, Tabulated):
         """Independent draws for ArviZ, dealt into four chains.
 
         Up to 50 million numbers, they include the coefficients, the field, and each observation's
-        log-likelihood. Beyond that, and for replicates, they have the parameters alone.
+        log-likelihood. Beyond that, and for replicates, they have the parameters alone. A parameter
+        whose name is taken, such as "field" or "chain", becomes "params.field" or "params.chain".
 
         Returns:
             What `arviz.from_dict` does.
@@ -178,28 +178,7 @@ class Posterior(Predictive, Tabulated):
         Raises:
             ImportError: without the extra `jaxgmrf[arviz]`.
         """
-        arviz = require("arviz", "arviz")
-        count, y = -(-as_count(count, "count") // _CHAINS) * _CHAINS, np.asarray(self.y)
-        groups: dict[str, dict] = {"posterior": {}}
-        params = self._marginals.draw(key, count, None)[0]
-        if self._mixture is not None and y.ndim == 1:
-            nodes = self._mixture.components[0].model.field.size
-            if count * (nodes + y.size) <= _MAX_EXPORTED:
-                draws = self.sample(key, count)
-                params = draws.params
-                latent = {"coefficients": draws.coefficients, "field": draws.field}
-                groups["posterior"] = {name: x for name, x in latent.items() if x.size}
-                groups["log_likelihood"] = {"y": draws._log_likelihoods(y)}
-        groups["posterior"] |= dict(zip(leaf_names(params), jax.tree.leaves(params), strict=True))
-        groups = jax.tree.map(lambda x: np.asarray(x).reshape(_CHAINS, -1, *x.shape[1:]), groups)
-        groups["observed_data"] = {"y": y[~np.isnan(y)]}
-        labels, header = {}, getattr(self.model, "_header", None)
-        if header is not None and "coefficients" in groups["posterior"]:
-            names = list(map(str, header.names))
-            labels = {"coords": {"covariate": names}, "dims": {"coefficients": ["covariate"]}}
-        if arviz.__version__ < "1":
-            return arviz.from_dict(**groups, **labels)
-        return arviz.from_dict(groups, **labels)
+        return export.to_arviz(self, key, as_count(count, "count"))
 
     def _latent(self) -> Mixture:
         require_noisy(self.model)

@@ -182,7 +182,7 @@ def test_ordered_priors_keep_their_own_quantiles_in_new_files_and_in_old_ones(pa
 def test_a_small_file_cannot_unpack_without_bound(path):
     jg.save(path, [np.zeros(10**5)] * 4)
     assert len(jg.load(path, max_bytes=3.3e6)) == 4
-    with pytest.raises(ValueError, match="limit of 3,000,000 bytes.*max_bytes"):
+    with pytest.raises(ValueError, match=r"limit of 3,000,000 bytes.*max_bytes"):
         jg.load(path, max_bytes=3e6)
     repeated = {"format": "jaxgmrf", "version": 1, "item": [{"kind": "scalar", "array": 0}] * 500}
     rewrite(path, "contents.json", lambda _: json.dumps(repeated))

@@ -142,7 +142,7 @@ def test_arviz_reads_it():
     draws = {name: np.asarray(x).reshape(1000, -1) for name, x in data.posterior.data_vars.items()}
     expected = stats.norm(draws["field"] + draws["coefficients"] @ X.T, draws["noise"]).logpdf(Y)
     assert_allclose(
-        np.asarray(data.log_likelihood["y"]).mean((0, 1)), expected.mean(0)[SEEN], 0.15, 0.1
+        np.reshape(data.log_likelihood["y"].values, (1000, -1)), expected[:, SEEN], 1e-9
     )
     assert list(arviz.summary(data, var_names=["sigma"]).index) == ["sigma"]
 
@@ -292,3 +292,11 @@ def test_float32(data):
         assert found.predict(None, covariates=X, scale="response").mean.dtype == np.float32
     ours, theirs, sds = (np.array(jax.tree.leaves(x)) for x in (found.params, wide.params, wide.sd))
     assert np.all(abs(ours - theirs) < 0.05 * sds)
+
+
+@pytest.mark.parametrize("shape", [1, np.float64(1)])
+def test_a_prior_with_no_mean_has_its_conjugate_posterior(shape):
+    prior, y = dist.InverseGamma(shape, 5e-5), SIGNAL - 1
+    found = jg.infer(lambda v: jg.iid(N, v**0.5), y, prior, progress=False)
+    exact = stats.invgamma(1 + N / 2, scale=5e-5 + y @ y / 2)
+    assert_allclose([found.params, found.quantile(0.9)], [exact.mean(), exact.ppf(0.9)], 0.01)
