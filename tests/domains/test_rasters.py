@@ -104,8 +104,8 @@ def test_covariates_noise_and_counts_need_no_padding():
     image = jg.LinearGaussian(field, None, sd, X, offset=sd)
     points = jg.LinearGaussian(field, A, sd.ravel(), X, offset=sd.ravel())
     assert_allclose(image.log_prob(np.ma.masked_invalid(VALUES)), points.log_prob(VALUES.ravel()))
-    found = grid.crop(image.predict(VALUES, None, covariates=X).mean)
-    assert_allclose(found.ravel(), points.predict(VALUES.ravel(), A, covariates=X).mean)
+    found = grid.crop(image.predict(VALUES, None, covariates=X, offset=0).mean)
+    assert_allclose(found.ravel(), points.predict(VALUES.ravel(), A, covariates=X, offset=0).mean)
     counts = np.arange(25).reshape(5, 5) % 4
     image, points = (jg.LatentGaussian(field, design, jg.poisson()) for design in (None, A))
     assert_allclose(image.log_prob(counts), points.log_prob(counts.ravel()))

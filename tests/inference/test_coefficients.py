@@ -183,7 +183,8 @@ def test_joint_draws_have_the_joint_covariance(name):
     mean, covariance, _ = joint_posterior(model.field)
     draws = dataclasses.replace(fitted(X), model=model, y=GAPPED).sample(KEY, 3000)
     ref.assert_has_covariance(np.c_[draws.field, draws.coefficients] - mean, covariance)
-    average, row = draws.predict(A, covariates=X).mean(axis=1), np.c_[ref.dense(A), X].mean(axis=0)
+    average = draws.predict(A, covariates=X, offset=0).mean(axis=1)
+    row = np.c_[ref.dense(A), X].mean(axis=0)
     assert average.std() == pytest.approx(np.sqrt(row @ covariance @ row), rel=0.05)
 
 
