@@ -16,8 +16,8 @@ from jaxgmrf._host import host_work
 from jaxgmrf._progress import counted
 from jaxgmrf.fields.gmrf import GMRF
 from jaxgmrf.inputs.covariates import count_coefficients
+from jaxgmrf.inputs.images import per_row
 from jaxgmrf.likelihoods.base import Likelihood
-from jaxgmrf.likelihoods.host import evaluated
 from jaxgmrf.likelihoods.links import Link
 from jaxgmrf.linalg.variances import DEFAULT_DRAWS
 from jaxgmrf.models.latent_gaussian import LatentGaussian, Model
@@ -168,9 +168,12 @@ class Predictive(abc.ABC):
             raise ValueError("A LatentGaussian predicts its linear predictor, which has no noise.")
         design = as_operator(A_new) if is_sparse(A_new) else A_new
         options = {"covariates": covariates, "offset": offset, "noise": noise, "devices": devices}
-        return mixture.predict(
+        found = mixture.predict(
             lambda part: {"A_new": part.design(design, self.model), **options}, key, scale, probes
         )
+        first = mixture.components[0]
+        first.model._warn_of_omissions(first.design(A_new, self.model), covariates, offset, noise)
+        return found
 
     def fitted(
         self,
@@ -233,23 +236,16 @@ class JointDraws:
             own = part.design(A_new, self._central or part.model)
             design, trend = part.gaussian._new_rows(own, covariates)
             count = self.field.shape[1] if design is None else design.shape[0]
-            eta = self._predictors(rows, design, trend, as_offset(offset, count))
+            shift = as_offset(per_row(part.model.field, count, offset, "offset"), count)
+            eta = self._predictors(rows, design, trend, shift)
             found = np.empty((len(rows), count), eta.dtype) if found is None else found
             found[rows] = part.link(scale)(eta)
+        part.model._warn_of_omissions(own, covariates, offset)
         return np.asarray(found)
 
     def _predictors(self, rows: Any, design: Any, covariates: Any, offset: Any) -> np.ndarray:
         eta = predictors(self.field[rows].T, self.coefficients[rows].T, design, covariates).T
         return eta if offset is None else eta + np.asarray(offset)
-
-    def _log_likelihoods(self, y: np.ndarray) -> np.ndarray:
-        """Of each observation that exists, under each draw."""
-        found = np.empty((len(self.field), len(y)))
-        for index, (model, *_) in enumerate(self._mixture.components):
-            likelihood, rows = model._likelihood, self._owners == index
-            eta = self._predictors(slice(None), model.A, model.covariates, model.offset)
-            found[rows] = evaluated("log_prob", likelihood, likelihood._filled(y), eta)[rows]
-        return found[:, ~np.isnan(y)]
 
     def __repr__(self) -> str:
         return f"JointDraws({len(self.field):,} draws of {self.field.shape[1]:,} nodes)"
