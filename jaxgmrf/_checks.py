@@ -17,6 +17,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import get_opaque_trace_state
 
+from jaxgmrf._cf import decoded
 from jaxgmrf._host import in_jax
 from jaxgmrf._pytree import constant, is_traced
 
@@ -59,7 +60,7 @@ def has_masked(value: Any) -> bool:
 
 def as_numbers(value: Any, name: str) -> np.ndarray:
     """A numeric host array, with NaN for what a list or a table marks as missing."""
-    array = np.asarray(value)
+    array = np.asarray(decoded(value, name))
     if array.dtype == object and array.ndim:  # mixed columns of a table, or a list with None
         items = [np.nan if is_absent(item) else item for item in array.flat]
         if all(isinstance(item, numbers.Number | np.bool_) for item in items):

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxgmrf._cf import decoded
 from jaxgmrf.domains.grid import Grid
 from jaxgmrf.domains.mesh import Mesh
 from jaxgmrf.domains.polygons.edges import rings_of
@@ -92,6 +93,7 @@ def regions(
         ValueError: if there is not a value for each region, or a ring is malformed.
     """
     shapes = list(map(rings_of, as_regions(polygons)))
+    values = decoded(values, "values", np.nan)
     colours: np.ndarray = np.ma.masked_invalid(np.ma.asarray(values, float))
     if colours.shape != (len(shapes),):
         raise ValueError(
@@ -163,6 +165,7 @@ def _as_values(domain: Grid | Mesh, values: Any) -> np.ndarray:
         raise TypeError(f"domain must be a jg.Grid or a jg.Mesh, but is a {type(domain).__name__}.")
     if domain.ndim > (3 if isinstance(domain, Grid) else 2):
         raise ValueError("This domain has too many dimensions to draw. Predict on a flat slice.")
+    values = decoded(values, "values", np.nan)
     values = domain._aligned(values, "values") if isinstance(domain, Grid) else values
     array: np.ndarray = np.ma.filled(np.ma.asarray(values, float), np.nan)
     if isinstance(domain, Grid):

@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from jaxgmrf._checks import as_count, has_masked, is_absent
+from jaxgmrf._cf import decoded
+from jaxgmrf._checks import as_count, has_masked, is_absent, require_memory
 from jaxgmrf._pytree import is_traced
+from jaxgmrf.domains.dates import comparable
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.convert import as_operator
 from jaxgmrf.operators.entries import to_scipy
@@ -18,7 +20,7 @@ def indicators(labels: Any, levels: Any = None) -> Operator:
     """The design that picks each observation's group, region or time step.
 
     Args:
-        labels: one for each observation: numbers, strings or dates.
+        labels: one for each observation: numbers, strings, or dates of any kind.
         levels: the label of each node of the field, in order; or their number, if the labels count
             from 0. By default they are the distinct labels, sorted. To predict, give the same.
             Text is sorted as text, so "10" comes before "2", and a Categorical's own order is not
@@ -40,6 +42,7 @@ def indicators(labels: Any, levels: Any = None) -> Operator:
         raise TypeError("labels must be fixed, but are traced. Make the design outside the model.")
     if has_masked(labels):
         raise ValueError("labels has masked entries. Drop those rows.")
+    labels = decoded(labels, "labels")
     # Among strings, NumPy would turn NaN into the label "nan".
     given, labels = labels, np.asarray(labels)
     if labels.ndim != 1:
@@ -49,9 +52,11 @@ def indicators(labels: Any, levels: Any = None) -> Operator:
     if levels is None:
         levels = np.unique(labels)
         _warn_of_other_order(levels, given)
-    levels = np.asarray(levels) if np.ndim(levels) else np.arange(as_count(levels, "levels"))
-    if levels.dtype.kind == labels.dtype.kind == "M":
-        levels, labels = (x.astype(np.result_type(levels, labels)) for x in (levels, labels))
+    if not np.ndim(levels):
+        count, remedy = as_count(levels, "levels"), "Give the labels that occur, not the largest."
+        require_memory(12 * count, np.int64, f"A design with {count:,} levels", remedy)
+        levels = np.arange(count)
+    labels, levels = comparable(labels, levels)
     places = {level: place for place, level in enumerate(levels.tolist())}
     if len(places) != len(levels):
         raise ValueError(

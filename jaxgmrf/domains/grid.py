@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -13,10 +13,20 @@ import numpy as np
 import scipy.sparse as sp
 from jax import Array
 
-from jaxgmrf._checks import as_count, as_shape, has_masked, nan_unless, per_axis, require_choice
+from jaxgmrf._cf import decoded
+from jaxgmrf._checks import (
+    as_count,
+    as_shape,
+    has_masked,
+    memory_bytes,
+    nan_unless,
+    per_axis,
+    require_choice,
+)
 from jaxgmrf._devices import Devices, as_devices
 from jaxgmrf._pytree import assign, is_traced
 from jaxgmrf.domains import rasters
+from jaxgmrf.domains.dates import in_days
 from jaxgmrf.domains.points import as_points, describe_first, warn_of_fill_values
 from jaxgmrf.domains.rasters import Axis
 from jaxgmrf.operators.base import Operator
@@ -29,6 +39,10 @@ if TYPE_CHECKING:
 
 _DEFAULT_NODES = 250_000
 _MAX_NODES = 2**31 - 1
+#: More nodes than this around some points come from a slip in the units, on any machine.
+_MAX_AROUND = 2**28
+#: The leanest use of a field holds about eight vectors of float32.
+_BYTES_PER_NODE = 32
 #: How many periods outside an axis a point may be. For degrees this stops short of ±999.
 _MAX_TURNS = 1.5
 
@@ -74,7 +88,7 @@ class Grid:
             raise ValueError("shape needs at least one axis.")
         self.spacing = _lengths(spacing, axes, "spacing")
         self.origin = _coordinates(origin, axes, "origin")
-        self.padding = tuple(as_count(p, "padding", 0) for p in per_axis(padding, axes, "padding"))
+        self.padding = _paddings(padding, axes)
         self.boundary = per_axis(boundary, axes, "boundary")
         for name, extra in zip(self.boundary, self.padding, strict=True):
             require_choice(name, "boundary", tuple(BASIS_OF_BOUNDARY))
@@ -82,8 +96,7 @@ class Grid:
                 raise ValueError("Padding would change a periodic axis's period. Give it 0 there.")
         self.shape = tuple(n + 2 * extra for n, extra in zip(inner, self.padding, strict=True))
         self.size = math.prod(self.shape)
-        if self.size > _MAX_NODES:
-            raise ValueError(f"A grid of shape {self.shape} is too large. Use a wider spacing.")
+        _require_few(inner, self.spacing, self.padding, _MAX_NODES)
         if (chosen := as_devices(devices)) is not None:
             if self.shape[0] % len(chosen):
                 raise ValueError(
@@ -103,13 +116,13 @@ class Grid:
         """The smallest grid that covers the points, of shape (k, d), plus `padding` nodes.
 
         The default spacing gives about four nodes per point, and 250,000 at most. The columns of
-        a DataFrame name the axes.
+        a DataFrame name the axes. Dates are counted in days since 1970.
 
         Returns:
             The grid.
 
         Raises:
-            ValueError: if there is no point, or one has a NaN.
+            ValueError: if there is no point, one has a NaN, or the grid would be too large.
         """
         given = as_points(points)
         coordinates = np.asarray(given, float)
@@ -120,13 +133,11 @@ class Grid:
             rounding = 4 * float(np.finfo(given.dtype).eps) * np.abs(low)
             spacing = _default_spacing(extent, rounding, min(4 * len(given), _DEFAULT_NODES))
         steps = _lengths(spacing, len(low), "spacing")
-        shape = [
-            math.ceil(span / step - 1e-9) + 1 for span, step in zip(extent, steps, strict=True)
-        ]
-        grid = cls(shape, steps, origin=low, padding=padding)
-        names = list(getattr(points, "columns", ()))
-        named = len(set(names)) == grid.ndim and all(isinstance(name, str) for name in names)
-        return assign(grid, _axes=tuple(map(Axis, names))) if named else grid
+        spans = zip(extent.tolist(), steps, strict=True)
+        shape = [math.ceil(min(span / step, 1e18) - 1e-9) + 1 for span, step in spans]
+        _require_few(shape, steps, _paddings(padding, len(low)), _MAX_AROUND)
+        grid, axes = cls(shape, steps, origin=low, padding=padding), rasters.axes_named_by(points)
+        return assign(grid, _axes=axes) if axes else grid
 
     @classmethod
     def like(
@@ -210,8 +221,11 @@ class Grid:
         lines = zip(axes, self.origin, self._steps, self._inner, strict=True)
         return axes, [o + h * np.arange(n) if a.ticks is None else a.ticks for a, o, h, n in lines]
 
-    def _aligned(self, values: Any, name: str) -> Any:
-        """A raster in the order of the nodes, if both have names. All else goes by position."""
+    def _aligned(self, values: Any, name: str, gap: float | None = None) -> Any:
+        """A raster, decoded, in the order of the nodes if both have names; all else by position."""
+        values = decoded(values, name, gap)
+        if isinstance(values, list | tuple) and values and rasters.is_raster(values[0]):
+            return [self._aligned(item, name, gap) for item in values]
         if not (self._axes and rasters.is_raster(values)):
             return values
         is_flat = values.ndim <= 1 or values.shape[-1] == self.size
@@ -232,13 +246,14 @@ class Grid:
         numbers = np.arange(copies * math.prod(self._inner)).reshape(copies, *self._inner)
         return np.pad(numbers, [(0, 0), *((p, p) for p in self.padding)], "edge").ravel()
 
-    def label(self, values: Any, dims: str | Sequence[str] = ()) -> Any:
+    def label(self, values: Any, dims: str | Sequence[str] | Mapping[str, Any] = ()) -> Any:
         """Give values at the nodes their coordinates, and drop the padding.
 
         Args:
             values: an array (..., size), one for each of several times laid end to end, or a
                 `Prediction` of either.
-            dims: names for the axes before the grid's. By default they are "draw" and "time".
+            dims: names for the axes before the grid's. By default they are "draw" and "time". A
+                dict gives their coordinates too, as in `{"time": dates}`.
 
         Returns:
             An xarray DataArray; for a `Prediction`, a Dataset of "mean" and "sd".
@@ -247,6 +262,7 @@ class Grid:
             ValueError: if there is not a value for each node.
             ImportError: without the extra `jaxgmrf[xarray]`.
         """
+        values = decoded(values, "values", np.nan)
         is_prediction = hasattr(values, "sd_stderr")
         arrays = {"mean": values.mean, "sd": values.sd} if is_prediction else {"values": values}
         shape = np.shape(next(iter(arrays.values())))
@@ -265,7 +281,9 @@ class Grid:
             for name, x in arrays.items()
         }
         found = images if is_prediction else images["values"]
-        return rasters.labelled(found, *self._labels(), leading)
+        found = rasters.labelled(found, *self._labels(), leading)
+        given = dims.items() if isinstance(dims, Mapping) else ()
+        return found.assign_coords({k: (k, np.asarray(x)) for k, x in given if x is not None})
 
     def crop(self, values: Any) -> Any:
         """Reshape values at the nodes, (..., size), to the grid, and drop the padding.
@@ -286,7 +304,7 @@ class Grid:
 
         Points may be traced, as when they depend on parameters. That is slower, and a traced
         point outside the grid gives NaN. Columns are in the order of the grid's axes, unless they
-        have those axes' names.
+        have those axes' names. Points may also be geopandas', and a column may hold dates.
 
         Returns:
             A sparse operator of shape (k, size).
@@ -451,6 +469,33 @@ class Grid:
         )
 
 
+def _require_few(
+    inner: Sequence[int], spacing: Sequence[float], padding: Sequence[int], most: float
+) -> None:
+    """Refuse a grid that no field could use, and name whichever argument makes it so large."""
+    shape = tuple(n + 2 * extra for n, extra in zip(inner, padding, strict=True))
+    # Asking for the memory starts JAX's backend, which an ordinary grid must not do.
+    if (size := math.prod(shape)) <= 2**24:
+        return
+    if size <= (most := min(most, memory_bytes() / _BYTES_PER_NODE)):
+        return
+    steps = " x ".join(f"{step:.6g}" for step in spacing)
+    spans = " x ".join(f"{(n - 1) * step:.6g}" for n, step in zip(inner, spacing, strict=True))
+    cause = f"A spacing of {steps} over an extent of {spans}"
+    remedy = "Check that both have the same units, or use a wider spacing."
+    if math.prod(inner) <= most:
+        cause = f"A padding of {tuple(padding)} around {tuple(inner)} nodes"
+        remedy = "The padding counts nodes, not lengths: divide it by the spacing, or use less."
+    raise ValueError(
+        f"{cause} gives a grid that is too large: {size:,} nodes, where the limit here is "
+        f"{int(most):,}. {remedy}"
+    )
+
+
+def _paddings(padding: Any, axes: int) -> tuple[int, ...]:
+    return tuple(as_count(extra, "padding", 0) for extra in per_axis(padding, axes, "padding"))
+
+
 def _default_spacing(extent: np.ndarray, rounding: np.ndarray, nodes: int) -> float:
     """The side of the cubes of which about `nodes` fill a box."""
     if (extent <= rounding).all():
@@ -467,7 +512,7 @@ def _default_spacing(extent: np.ndarray, rounding: np.ndarray, nodes: int) -> fl
 def _coordinates(value: Any, axes: int, name: str) -> tuple[float, ...]:
     if is_traced(value):
         raise TypeError(f"{name} must be fixed, but is traced. Make the grid outside the model.")
-    numbers = tuple(map(float, per_axis(value, axes, name)))
+    numbers = tuple(float(in_days(item)) for item in per_axis(value, axes, name))
     if not np.isfinite(numbers).all():
         raise ValueError(f"{name} must be finite, but is {value!r}.")
     return numbers

@@ -13,9 +13,11 @@ import scipy.sparse as sp
 
 from jaxgmrf._checks import as_count
 from jaxgmrf._pytree import assign, is_traced
+from jaxgmrf.domains.dates import in_days
 from jaxgmrf.domains.meshes import elements, meshing, sphere, validation
 from jaxgmrf.domains.meshes.location import Locator, OutsideError
 from jaxgmrf.domains.points import as_points
+from jaxgmrf.domains.rasters import Axis, axes_named_by, in_order_of, longitude_first
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.convert import as_operator
 
@@ -63,9 +65,11 @@ class Mesh:
     _digest: bytes
     #: How far `from_polygon` may have moved the border from the outline that it was given.
     _tolerance: float = 0.0
+    #: The columns of the table that it was made from. Equality ignores them.
+    _axes: tuple[Axis, ...] | None = None
 
     def __init__(self, vertices: Any, cells: Any) -> None:
-        given = validation.as_vertices(vertices)
+        given, axes = validation.as_vertices(vertices), axes_named_by(vertices)
         cells = validation.as_cells(cells, given)
         # Adding zero makes a copy, and gives -0.0 the digest of 0.0.
         vertices = np.ascontiguousarray(given, float) + 0.0
@@ -91,6 +95,7 @@ class Mesh:
                 "_radius": radius,
                 "_eps": _eps_of(given),
                 "_digest": digest.digest(),
+                "_axes": axes,
             }
         )
 
@@ -131,7 +136,8 @@ class Mesh:
             )
         spacing = None if spacing is None else _length(spacing, "spacing")
         buffer = None if buffer is None else _length(buffer, "buffer", zero=True)
-        return cls(*meshing.lattice_around(coordinates, spacing, buffer))
+        mesh = cls(*meshing.lattice_around(coordinates, spacing, buffer))
+        return assign(mesh, _axes=axes_named_by(points))
 
     @classmethod
     def from_polygon(
@@ -213,6 +219,7 @@ class Mesh:
         """The operator that interpolates a field linearly at points of shape (k, d).
 
         On a sphere, points are longitude and latitude in degrees, (k, 2), or Cartesian, (k, 3).
+        A table's columns go by name if the mesh was made from a table, or is a sphere.
 
         Returns:
             A sparse (k, size) operator, whose rows sum to 1.
@@ -228,6 +235,8 @@ class Mesh:
                 "origin. If it is flat, make the mesh from two columns, as vertices[:, :2]. If it "
                 "is a sphere, centre it and give all vertices the same length."
             )
+        points = in_order_of(self._axes, points)
+        points = longitude_first(points) if self._radius else points
         coordinates = _fixed_points(points, None if self._radius else self.ndim)
         targets, magnitudes = self._targets(coordinates)
         # Rounding must neither move a point off its vertex or edge, nor out of the mesh.
@@ -378,7 +387,11 @@ def _length(value: Any, name: str, zero: bool = False) -> float:
         raise TypeError(f"{name} must be fixed, but is traced. Make the mesh outside the model.")
     if np.ndim(value):
         raise ValueError(f"{name} must be a single number, but has shape {np.shape(value)}.")
-    if not math.isfinite(length := float(value)) or length < 0 or (length == 0 and not zero):
+    if (
+        not math.isfinite(length := float(in_days(value)))
+        or length < 0
+        or (length == 0 and not zero)
+    ):
         rule = "zero or positive" if zero else "positive"
         raise ValueError(f"{name} must be finite and {rule}, but is {value!r}.")
     return length

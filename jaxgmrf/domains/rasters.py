@@ -3,21 +3,35 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 import re
+import warnings
 from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 
 from jaxgmrf._extras import require
+from jaxgmrf.domains.dates import comparable
+from jaxgmrf.domains.points import as_points, geometries_of
 
 #: Coordinates may stray by this share of a step, as those written with few decimals do.
 _UNEVEN = 0.02
 _LONGITUDE = ("lon", "long", "longitude")
+#: The names for x and for y, by the system of coordinates that they belong to.
+_SYSTEMS = (
+    (("x", "projection_x_coordinate"), ("y", "projection_y_coordinate")),
+    (("easting",), ("northing",)),
+    (("grid_longitude",), ("grid_latitude",)),
+    (_LONGITUDE, ("lat", "latitude")),
+)
 _NAMES = {
-    "X": ("x", "easting", "projection_x_coordinate", "grid_longitude", *_LONGITUDE),
-    "Y": ("y", "northing", "projection_y_coordinate", "grid_latitude", "lat", "latitude"),
+    name: (direction, system)
+    for system, pair in enumerate(_SYSTEMS)
+    for direction, names in zip("XY", pair, strict=True)
+    for name in names
 }
+_BANDS = "band", "bands", "channel", "layer", "variable"
 #: The spellings of the CF conventions, such as degrees_east and degreeN.
 _DEGREES = re.compile(r"degrees?_?(east|e|north|n)")
 
@@ -29,6 +43,8 @@ class Axis:
     name: Hashable
     ticks: np.ndarray | None = None
     attributes: dict = dataclasses.field(default_factory=dict)
+    #: The name and the attributes of the raster's coordinate that holds its map projection.
+    projection: tuple[Hashable, dict] | None = None
 
     def direction(self) -> str | None:
         """X or Y, if the CF attributes say so, or else the name."""
@@ -64,7 +80,11 @@ class Axis:
 
 
 def _direction_of(name: Hashable) -> str | None:
-    return next((way for way, names in _NAMES.items() if str(name).lower() in names), None)
+    return _NAMES.get(str(name).lower(), (None, None))[0]
+
+
+def _system_of(name: Hashable) -> int | None:
+    return _NAMES.get(str(name).lower(), (None, None))[1]
 
 
 def _slack(ticks: np.ndarray, step: float) -> float:
@@ -82,18 +102,6 @@ def names_any(raster: Any, axes: tuple[Axis, ...]) -> bool:
     return bool({axis.name for axis in axes} & {*raster.dims, *raster.xindexes})
 
 
-def require_rising(raster: Any, axes: tuple[Axis, ...], name: str) -> None:
-    """Refuse times that are out of order, since a field takes them by position."""
-    for dim in set(raster.dims) & set(raster.coords) - {axis.name for axis in axes}:
-        if (ticks := np.asarray(raster[dim])).dtype.kind in "iufmM" and (
-            ticks[1:] <= ticks[:-1]
-        ).any():
-            raise ValueError(
-                f"The axis {dim!r} of {name} does not increase, as the field's times do. Use "
-                f"sortby({dim!r}), or pass plain values in the field's order."
-            )
-
-
 def axes_of(raster: Any) -> tuple[Axis, ...]:
     """Those that are longer than one, in the raster's order."""
     if hasattr(raster, "data_vars"):
@@ -105,7 +113,7 @@ def axes_of(raster: Any) -> tuple[Axis, ...]:
             f"Grid.like needs an xarray DataArray, but got a {type(raster).__name__}. For a plain "
             "array, use jg.Grid(image.shape)."
         )
-    axes = []
+    axes, projection = [], _projection_of(raster)
     for name in (name for name in raster.dims if raster.sizes[name] != 1):
         ticks = np.array(raster[name])
         if ticks.dtype.kind not in "iuf":
@@ -116,8 +124,34 @@ def axes_of(raster: Any) -> tuple[Axis, ...]:
         if not len(ticks):
             raise ValueError(f"The axis {name!r} is empty. If it descends, slice it high to low.")
         texts = {key: text for key, text in raster[name].attrs.items() if isinstance(text, str)}
-        axes.append(Axis(name, ticks, texts))
+        axes.append(Axis(name, ticks, texts, projection))
+        if str(name).lower() in _BANDS:
+            warnings.warn(
+                f"The raster's dimension {name!r}, of length {len(ticks)}, becomes an axis in "
+                f"space. For a map, use raster.isel({name}=0); if that is meant, rename it.",
+                stacklevel=3,
+            )
     return tuple(axes)
+
+
+def is_projection(name: Hashable, variable: Any) -> bool:
+    """Whether a variable holds no data, but only a map projection in its attributes."""
+    described = not {"crs_wkt", "grid_mapping_name", "spatial_ref"}.isdisjoint(variable.attrs)
+    return not variable.ndim and (described or name in ("spatial_ref", "crs"))
+
+
+def _projection_of(raster: Any) -> tuple[Hashable, dict] | None:
+    found = ((k, dict(x.attrs)) for k, x in raster.coords.items() if is_projection(k, x))
+    return next(found, None)
+
+
+def axes_named_by(points: Any) -> tuple[Axis, ...] | None:
+    """The axes of a domain around a table of points, if its columns have distinct names."""
+    if geometries_of(points) is not None:
+        return Axis("x"), Axis("y")
+    names = list(getattr(points, "columns", ()))
+    named = names and len(set(names)) == len(names) and all(isinstance(x, str) for x in names)
+    return tuple(map(Axis, names)) if named else None
 
 
 def is_north_first(axes: tuple[Axis, ...] | None) -> bool:
@@ -126,15 +160,47 @@ def is_north_first(axes: tuple[Axis, ...] | None) -> bool:
 
 
 def in_order_of(axes: tuple[Axis, ...] | None, points: Any) -> Any:
-    """A table's columns by the axes' names; for a raster, also by others for x and y."""
-    columns, chosen = list(getattr(points, "columns", ())), []
-    for axis in axes or ():
-        direction = None if axis.ticks is None else axis.direction()
-        alike = [x for x in columns if direction and _direction_of(x) == direction]
-        if len(found := [x for x in columns if x == axis.name] or alike) != 1:
-            return points
-        chosen += found
-    return points[chosen] if chosen else points
+    """A table's columns by the axes' names, or by others for x and y; or else its geometry."""
+    if not axes:
+        return points
+    columns = list(getattr(points, "columns", ()))
+    if all(columns.count(axis.name) == 1 for axis in axes):
+        return points[[axis.name for axis in axes]]
+    # The axes of a table, unlike a raster's, may well be named x and y in either order.
+    ways = [None if axis.ticks is None else axis.direction() for axis in axes]
+    candidates = [
+        [x for x in columns if x == axis.name or (way and _direction_of(x) == way)]
+        for axis, way in zip(axes, ways, strict=True)
+    ]
+    choices = [list(names) for names in itertools.product(*candidates)]
+    choices = [names for names in choices if len(set(names)) == len(axes)]
+    # A column y beside lon and lat is no coordinate, so x and y must be of one system.
+    paired = [x for x in choices if len(set(map(_system_of, x)) - {None}) <= 1]
+    systems = {_system_of(axis.name) for axis in axes}
+    if len(paired := [x for x in paired if set(map(_system_of, x)) <= systems] or paired) == 1:
+        return points[paired[0]]
+    if (shapes := geometries_of(points)) is not None:
+        flat = as_points(shapes, len(axes))
+        return flat[:, ::-1] if is_north_first(axes) else flat
+    if len(choices) > 1:
+        raise ValueError(
+            f"The coordinates in points may be any of {paired or choices}. Pass only the columns "
+            f"for the axes {[axis.name for axis in axes]}."
+        )
+    if choices and len(columns) > len(axes):
+        warnings.warn(
+            f"The columns {choices[0]} of points are taken as coordinates, though their names are "
+            "no pair. Pass only the columns that are meant.",
+            stacklevel=3,
+        )
+    return points[choices[0]] if choices else points
+
+
+def longitude_first(points: Any) -> Any:
+    """A table's longitude and latitude, if it names either. Its x and y may be Cartesian."""
+    geographic = _system_of("lon") in map(_system_of, getattr(points, "columns", ()))
+    axes = Axis("lon", np.empty(0)), Axis("lat", np.empty(0))
+    return in_order_of(axes, points) if geographic else points
 
 
 def aligned(raster: Any, axes: tuple[Axis, ...], ticks: list[np.ndarray], name: str) -> np.ndarray:
@@ -154,20 +220,43 @@ def aligned(raster: Any, axes: tuple[Axis, ...], ticks: list[np.ndarray], name: 
         if dim not in raster.coords:
             continue
         given = np.asarray(raster[dim])
-        slack = max(_slack(x, np.ptp(own) / max(len(own) - 1, 1)) for x in (own, given))
-        matches = (
-            len(given) == len(own) and np.abs(1.0 * given[::way] - own).max() <= slack
-            for way in (1, -1)
-        )
-        forward, backward = matches
+        forward, backward = (are_same(given[::way], own) for way in (1, -1))
         if not (forward or backward):
             raise ValueError(
-                f"The axis {dim!r} of {name} has {len(given):,} cells from {given[0]:.8g} to "
-                f"{given[-1]:.8g}, but the grid's has {len(own):,} from {own[0]:.8g} to "
-                f"{own[-1]:.8g}. Align the two, as with reindex_like, or use Grid.like({name})."
+                f"The axis {dim!r} of {name} has {describe(given)}, but the grid's has "
+                f"{describe(own)}. Align the two, as with reindex_like, or use Grid.like({name})."
             )
         values = values if forward else np.flip(values, place)
     return values
+
+
+def are_same(given: np.ndarray, own: np.ndarray) -> bool:
+    """Whether two axes have the same labels, allowing for rounding."""
+    if len(given) != len(own) or not {given.dtype.kind, own.dtype.kind} <= set("iuf"):
+        return np.array_equal(*comparable(given, own))
+    slack = max(_slack(x, np.ptp(own) / max(len(own) - 1, 1)) for x in (own, given))
+    return bool(np.abs(1.0 * given - own).max() <= slack)
+
+
+def describe(ticks: np.ndarray) -> str:
+    """An axis, for a message."""
+    if ticks.dtype.kind == "M":
+        ticks = np.datetime_as_string(ticks, "auto")
+    first, last = (f"{x:.8g}" if ticks.dtype.kind == "f" else str(x) for x in ticks[[0, -1]])
+    return f"{len(ticks):,} cells from {first} to {last}"
+
+
+def laid_out_like(model: Any, raster: Any, name: str) -> Any:
+    """A raster with the layout of a `model` that has its dimensions. All else goes by position."""
+    if not (is_raster(model) and is_raster(raster)):
+        return raster
+    dims = [[dim for dim in x.dims if x.sizes[dim] != 1] for x in (model, raster)]
+    if len(dims[0]) < 2 or set(dims[0]) != set(dims[1]):
+        return raster
+    raster = raster.drop_vars([dim for dim in dims[0] if dim not in model.coords], errors="ignore")
+    ticks = [np.asarray(model[dim]) for dim in dims[0]]
+    values = aligned(raster, tuple(map(Axis, dims[0])), ticks, name)
+    return values.reshape(model.shape) if values.size == model.size else values
 
 
 def labelled(images: Any, axes: tuple[Axis, ...], ticks: list[np.ndarray], leading: list) -> Any:
@@ -177,4 +266,9 @@ def labelled(images: Any, axes: tuple[Axis, ...], ticks: list[np.ndarray], leadi
         return xarray.Dataset({k: labelled(x, axes, ticks, leading) for k, x in images.items()})
     pairs = zip(axes, ticks, strict=True)
     coordinates = {axis.name: (axis.name, own.copy(), dict(axis.attributes)) for axis, own in pairs}
-    return xarray.DataArray(np.array(images), coordinates, [*leading, *coordinates])
+    raster = xarray.DataArray(np.array(images), coordinates, [*leading, *coordinates])
+    if axes[0].projection is not None:
+        name, attributes = axes[0].projection
+        raster = raster.assign_coords({name: ((), 0, dict(attributes))})
+        raster.encoding["grid_mapping"] = name
+    return raster

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from jaxgmrf._cf import decoded
 from jaxgmrf._checks import has_masked
 from jaxgmrf._pytree import constant, is_traced
 from jaxgmrf.domains.grid import Grid
@@ -25,6 +26,7 @@ def as_land(barrier: Any, domain: Grid | Mesh, alpha: Any) -> np.ndarray:
         raise ValueError("A barrier field has alpha=2. Leave out alpha, or the barrier.")
     if is_traced(barrier):
         raise TypeError("barrier must be fixed, but is traced. Pass a NumPy array.")
+    barrier = decoded(barrier, "barrier")
     land = np.asarray(barrier if isinstance(domain, Mesh) else domain._on_nodes(barrier, "barrier"))
     if isinstance(domain, Mesh):
         fits, wanted = land.shape == (len(domain.cells),), f"{len(domain.cells):,} cells"

@@ -4,10 +4,15 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
+import jax
+import numpy as np
+
 from jaxgmrf._checks import as_finite, require_memory
 from jaxgmrf._host import precomputed, xp
+from jaxgmrf.domains.grid import Grid
 from jaxgmrf.fields.gmrf import GMRF
 from jaxgmrf.fields.placement import placed
+from jaxgmrf.fields.series import Stationary
 from jaxgmrf.linalg.covariance import covariance_of
 from jaxgmrf.operators.blocks import BlockDiagonal, Separable, joint_null_space
 from jaxgmrf.operators.facts import is_given_by_covariance
@@ -54,7 +59,20 @@ def separable(time: GMRF, space: GMRF, *, mean: Any = 0.0) -> GMRF:
     else:
         field = GMRF(Separable(*precisions), mean)
     whole = (p for p in space._placements if p.copies * p.domain.size == space.size)
-    return placed(field, *(dataclasses.replace(p, copies=p.copies * time.size) for p in whole))
+    steps = _steps_of(time)
+    notes = (
+        dataclasses.replace(p, copies=p.copies * time.size, steps=steps if p.copies == 1 else None)
+        for p in whole
+    )
+    return placed(field, *notes)
+
+
+def _steps_of(time: GMRF) -> np.ndarray | None:
+    """The distances between a series' nodes, or None if it is not known to have any."""
+    parts = jax.tree.leaves(time.precision, lambda part: isinstance(part, Stationary))
+    on_grid = any(isinstance(p.domain, Grid) and p.domain.ndim == 1 for p in time._placements)
+    is_even = on_grid or any(isinstance(part, Stationary) for part in parts)
+    return np.ones(time.size - 1) if is_even else None
 
 
 def require_field(field: Any, name: str) -> None:

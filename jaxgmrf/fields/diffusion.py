@@ -99,7 +99,7 @@ def diffusion(
         modes=_mesh_modes(domain, parts) if small_mesh else _grid_modes(parts),
     )
     field = GMRF(precision, mean.ravel() if mean.ndim else mean)
-    return placed(field, Placement(domain, decay, 2, sigma, H, copies=shape[0]))
+    return placed(field, Placement(domain, decay, 2, sigma, H, copies=shape[0], steps=steps))
 
 
 def _steps_between(times: Any) -> np.ndarray:

@@ -10,6 +10,7 @@ import dataclasses
 from collections.abc import Hashable
 from typing import Any
 
+import numpy as np
 from jax import Array
 
 from jaxgmrf._pytree import assign
@@ -32,6 +33,10 @@ class Placement:
     start: int = 0
     #: Its name in a sum of fields.
     name: Hashable = None
+    #: The field's own distances between its copies, in any unit, if they are a series in time.
+    steps: np.ndarray | None = None
+    #: In a model, the labels that its offset, noise or covariates give the copies.
+    times: np.ndarray | None = None
 
 
 def placed(field: GMRF, *placements: Placement) -> GMRF:

@@ -80,6 +80,7 @@ def stationary(
     eigenvalues = nan_unless(valid, eigenvalues)
     circulant = Spectral(eigenvalues, tuple(torus), ("fft",) * grid.ndim)
     matrix = circulant if all(wraps) else Toeplitz(circulant, grid.shape)
+    mean = grid._on_nodes(mean, "mean")
     return placed(GMRF.from_covariance(matrix, mean), Placement(grid))
 
 

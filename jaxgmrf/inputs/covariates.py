@@ -146,7 +146,7 @@ class Trend:
         if not width or is_traced(parts):
             return None
         labels = [str(k) for k in range(0 if covariates is None else covariates.shape[1])]
-        if header is not None and covariates is not None:
+        if header is not None and covariates is not None and not header.are_numbered:
             labels = [f"{k} ({name!r})" for k, name in zip(labels, header.names, strict=True)]
         eps = max(float(np.finfo(part.dtype).eps) for part in parts)
         return cls(np.hstack([np.asarray(p, float) for p in parts]), labels, COLLINEAR * eps)

@@ -14,6 +14,7 @@ import scipy.sparse as sp
 
 from jaxgmrf._checks import as_numbers, is_absent
 from jaxgmrf._pytree import is_traced
+from jaxgmrf.domains.dates import as_dates, comparable
 
 _NUMBER_OR_DATE = re.compile(r"[-+]?[\d\s.,']*\d\.?([eE][-+]?\d+)?\s?%?|\d+[-/.]\d+[-/.]\d+.*")
 
@@ -37,6 +38,8 @@ class Source(NamedTuple):
         labels, places = _labels(self.name, values), {x: k for k, x in enumerate(self.levels)}
         codes = np.array([places.get(label, -1) for label in labels], int)
         if (codes < 0).any():
+            codes = _by_date(labels, self.levels, codes)
+        if (codes < 0).any():
             known = ", ".join(map(repr, self.levels[:12])) + ", ..." * (len(self.levels) > 12)
             raise ValueError(
                 f"The column {self.name!r} of covariates has the level {labels[codes.argmin()]!r} "
@@ -53,6 +56,15 @@ class ColumnNames:
 
     names: tuple[Hashable, ...]
     sources: tuple[Source, ...] = ()
+
+    @property
+    def are_numbered(self) -> bool:
+        """Whether they are 0, 1, ..., as a table's are by default, and so are not worth showing."""
+        return _are_numbered(self.names)
+
+    def wanted(self) -> list[Hashable]:
+        """The columns that `select` looks for."""
+        return [source.name for source in self.sources] or list(self.names)
 
     def select(self, table: Any) -> Any:
         """These columns of another table, in this order. An array goes by position."""
@@ -71,20 +83,26 @@ class ColumnNames:
             _numbers(name, given[name])
         if names is None or names == ours or np.ndim(table) == 1:
             return table
+        # A table that was made from a bare array has numbers that name nothing.
+        numbered = self.are_numbered or _are_numbered(names)
+        both = self.are_numbered and _are_numbered(names)
+        if both or (numbered and set(ours).isdisjoint(names)):
+            return table
         if all(names.count(name) == 1 == ours.count(name) for name in ours):
             if hasattr(table, "columns"):
                 return table[list(ours)]
             return table[:, [names.index(name) for name in ours]]
         found = f"covariates has the columns {list(names)}, but the model has {list(ours)}."
         pairs = zip(ours, names, strict=False)
-        if len(ours) != len(names) or any(a != b and b in ours for a, b in pairs):
+        misplaced = not numbered and any(a != b and b in ours for a, b in pairs)
+        if len(ours) != len(names) or misplaced:
             raise ValueError(f"{found} Give each of those once, or an array in that order.")
         warnings.warn(f"{found} They are taken by position; rename them.", stacklevel=4)
         return table
 
 
 def read_table(table: Any) -> tuple[ColumnNames | None, Any]:
-    """The names, unless the columns are merely numbered, and the values as numbers.
+    """The names, if the columns have any, and the values as numbers.
 
     As in R, a category's first level is its reference if the columns so far hold a constant.
     """
@@ -104,13 +122,29 @@ def read_table(table: Any) -> tuple[ColumnNames | None, Any]:
 
 
 def _names_of(table: Any) -> tuple | None:
+    # A table's own names come first, since a formula's are not kept up to date when it is edited.
+    if hasattr(table, "columns"):
+        return tuple(table.columns) or None
     for holder in ("model_spec", "design_info"):  # of formulaic and patsy
         if (names := getattr(getattr(table, holder, None), "column_names", None)) is not None:
-            return tuple(names)
+            return tuple(names) if table.shape[1:] == (len(names),) else None
     if getattr(table, "ndim", None) == 1 and getattr(table, "name", None) is not None:
         return (table.name,)
-    names = tuple(getattr(table, "columns", ()))
-    return None if names == tuple(range(len(names))) else names
+    return None
+
+
+def _are_numbered(names: tuple) -> bool:
+    return names == tuple(range(len(names)))
+
+
+def _by_date(labels: list, levels: tuple, codes: np.ndarray) -> np.ndarray:
+    """The places of labels among levels if both are dates, whose text differs with their type."""
+    given, known = (as_dates(np.array(x, object), text=True) for x in (labels, levels))
+    if given is None or known is None:
+        return codes
+    given, known = comparable(given, known)
+    places = {level: place for place, level in enumerate(known.tolist())}
+    return np.array([places.get(label, -1) for label in given.tolist()], int)
 
 
 def _values_of(table: Any) -> Any:

@@ -13,10 +13,12 @@ import numpy as np
 from jax import Array
 from scipy import special
 
+from jaxgmrf._cf import decoded
 from jaxgmrf._checks import as_finite, as_positive, require_each, require_rows
 from jaxgmrf._host import in_jax, xp
-from jaxgmrf._pytree import pytree, static
+from jaxgmrf._pytree import assign, pytree, static
 from jaxgmrf._snapshot import capture
+from jaxgmrf.domains.rasters import is_raster
 from jaxgmrf.krylov.columns import divide
 from jaxgmrf.likelihoods import counts
 from jaxgmrf.likelihoods.links import Link
@@ -47,7 +49,7 @@ def poisson(exposure: Any = 1.0) -> Likelihood:
         >>> print(f"{laplace:.3f}")  # log Poisson(2 | 2) - log(3) / 2
         -1.856
     """
-    return Poisson(_as_exposure(exposure))
+    return Poisson(_as_exposure(exposure))._given(exposure=exposure)
 
 
 def binomial(trials: Any = 1) -> Likelihood:
@@ -59,7 +61,8 @@ def binomial(trials: Any = 1) -> Likelihood:
     Raises:
         ValueError: if `trials` is negative or not whole.
     """
-    return Binomial(_as_counts(as_finite(trials, "trials"), "trials"))
+    values = _as_counts(as_finite(decoded(trials, "trials", 0), "trials"), "trials")
+    return Binomial(values)._given(trials=trials)
 
 
 def negative_binomial(concentration: Any, exposure: Any = 1.0) -> Likelihood:
@@ -71,7 +74,8 @@ def negative_binomial(concentration: Any, exposure: Any = 1.0) -> Likelihood:
     Raises:
         ValueError: if `concentration` is not positive, or an exposure is negative.
     """
-    return NegativeBinomial(_as_exposure(exposure), as_positive(concentration, "concentration"))
+    made = NegativeBinomial(_as_exposure(exposure), as_positive(concentration, "concentration"))
+    return made._given(exposure=exposure, concentration=concentration)
 
 
 def likelihood(log_prob: Callable[[Any, Array, Array], Array], params: Any = None) -> Likelihood:
@@ -86,7 +90,7 @@ def likelihood(log_prob: Callable[[Any, Array, Array], Array], params: Any = Non
     Returns:
         A likelihood for a `LatentGaussian`. It cannot simulate data, and has no known response.
     """
-    return Custom(jax.tree.map(jnp.asarray, params), log_prob)
+    return Custom(jax.tree.map(lambda x: jnp.asarray(decoded(x, "params")), params), log_prob)
 
 
 class Likelihood(abc.ABC):
@@ -100,6 +104,8 @@ class Likelihood(abc.ABC):
     _portable_density: ClassVar[bool] = False
     #: The function of a `Link` that takes η to the response, if that is known.
     _response: ClassVar[str | None] = None
+    #: Beside the pytree, the arguments that were images or rasters, until a model lays them out.
+    _images: ClassVar[dict[str, Any]] = {}
 
     @abc.abstractmethod
     def log_prob(self, y: Array, eta: Array) -> Array:
@@ -108,6 +114,24 @@ class Likelihood(abc.ABC):
     def sample(self, key: Array, eta: Array) -> Array:
         """Simulated observations."""
         raise NotImplementedError("A likelihood that is given by its density cannot be simulated.")
+
+    def _given(self, **arguments: Any) -> Likelihood:
+        """This likelihood, with a note of the checked arguments that only a model can place."""
+        images = {}
+        for name, given in arguments.items():
+            if is_raster(given) and given.ndim:
+                images[name] = given.copy(deep=False, data=np.asarray(getattr(self, name)))
+                images[name].attrs = {}
+            elif getattr(self, name).ndim > 1:
+                images[name] = getattr(self, name)
+        return assign(self, _images=images) if images else self
+
+    def _arranged(self, arrange: Callable[[Any, str], Array]) -> Likelihood:
+        """This likelihood with each image as `arrange(image, name)` gives it, in a model's rows."""
+        changes = {name: arrange(image, name) for name, image in self._images.items()}
+        if isinstance(base := getattr(self, "base", None), Likelihood):
+            changes["base"] = base._arranged(arrange)  # type: ignore[assignment]
+        return dataclasses.replace(self, **changes) if changes else self  # type: ignore[type-var]
 
     def _sized(self, size: int, dtype: Any) -> Likelihood:
         """This likelihood, checked for so many observations."""
@@ -206,7 +230,7 @@ def as_single(values: Array, name: str) -> float:
 
 
 def _as_exposure(exposure: Any) -> Array:
-    values = as_finite(exposure, "exposure")
+    values = as_finite(decoded(exposure, "exposure", 0), "exposure")
     return require_each(
         lambda x: x >= 0, values, "exposure", "must not be negative", "Give it, not its logarithm."
     )

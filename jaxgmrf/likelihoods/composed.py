@@ -43,7 +43,7 @@ def zero_inflated(likelihood: Likelihood, probability: Any) -> Likelihood:
     rule, remedy = "must be at least 0 and below 1", "If it is being estimated, constrain it."
     values = as_finite(probability, "probability")
     values = require_each(lambda p: (p >= 0) & (p < 1), values, "probability", rule, remedy)
-    return ZeroInflated(likelihood, values)
+    return ZeroInflated(likelihood, values)._given(probability=probability)
 
 
 def stack(runs: Iterable[tuple[Likelihood, Any]]) -> Likelihood:

@@ -33,7 +33,7 @@ def normal(sd: Any) -> Likelihood:
     Raises:
         ValueError: if `sd` is not positive.
     """
-    return Normal(as_positive(sd, "sd"))
+    return Normal(as_positive(sd, "sd"))._given(sd=sd)
 
 
 def gamma(shape: Any) -> Likelihood:
@@ -45,7 +45,7 @@ def gamma(shape: Any) -> Likelihood:
     Raises:
         ValueError: if `shape` is not positive.
     """
-    return Gamma(as_positive(shape, "shape"))
+    return Gamma(as_positive(shape, "shape"))._given(shape=shape)
 
 
 def beta(precision: Any) -> Likelihood:
@@ -59,7 +59,7 @@ def beta(precision: Any) -> Likelihood:
     Raises:
         ValueError: if `precision` is not positive.
     """
-    return Beta(as_positive(precision, "precision"))
+    return Beta(as_positive(precision, "precision"))._given(precision=precision)
 
 
 def student_t(df: Any, scale: Any) -> Likelihood:
@@ -71,7 +71,7 @@ def student_t(df: Any, scale: Any) -> Likelihood:
     Raises:
         ValueError: if `df` or `scale` is not positive.
     """
-    return StudentT(as_positive(df, "df"), as_positive(scale, "scale"))
+    return StudentT(as_positive(df, "df"), as_positive(scale, "scale"))._given(df=df, scale=scale)
 
 
 def tweedie(power: Any, dispersion: Any) -> Likelihood:
@@ -86,10 +86,11 @@ def tweedie(power: Any, dispersion: Any) -> Likelihood:
         ValueError: if `power` is outside (1, 2), or `dispersion` is not positive.
     """
     rule, remedy = "must lie strictly between 1 and 2", "At those ends use jg.poisson or jg.gamma."
-    power = require_each(
+    values = require_each(
         lambda p: (p > 1) & (p < 2), as_finite(power, "power"), "power", rule, remedy
     )
-    return Tweedie(power, as_positive(dispersion, "dispersion"))
+    made = Tweedie(values, as_positive(dispersion, "dispersion"))
+    return made._given(power=power, dispersion=dispersion)
 
 
 def weibull(shape: Any, censored: Any = False) -> Likelihood:
@@ -108,7 +109,8 @@ def weibull(shape: Any, censored: Any = False) -> Likelihood:
     rule, remedy = "must be True or False", "Mark the rows whose event was not seen."
     flags = as_finite(np.asarray(censored) if np.isscalar(censored) else censored, "censored")
     flags = require_each(lambda x: (x == 0) | (x == 1), flags, "censored", rule, remedy)
-    return Weibull(as_positive(shape, "shape"), precomputed(lambda x: x != 0, flags))
+    made = Weibull(as_positive(shape, "shape"), precomputed(lambda x: x != 0, flags))
+    return made._given(shape=shape, censored=censored)
 
 
 class Continuous(Likelihood):

@@ -5,15 +5,16 @@ from __future__ import annotations
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxgmrf._host import precomputed
-from jaxgmrf._pytree import assign, pytree
+from jaxgmrf._pytree import assign, constant, is_traced, pytree
 from jaxgmrf.fields.gmrf import GMRF
 from jaxgmrf.inputs.components import Components
 from jaxgmrf.inputs.covariates import CoefficientPrior, own_rows
 from jaxgmrf.inputs.frames import ColumnNames
-from jaxgmrf.inputs.images import data_of
+from jaxgmrf.inputs.images import data_of, per_row, with_times
 from jaxgmrf.likelihoods.base import Likelihood, require_likelihood
 from jaxgmrf.linalg.variances import DEFAULT_DRAWS
 from jaxgmrf.models.base import NoisyModel
@@ -73,8 +74,15 @@ class LatentGaussian(NoisyModel):
         linear = LinearGaussian(
             field, A, 1.0, covariates, method=method, _components=_components, **options
         )
-        likelihood = likelihood._sized(linear.size, jnp.result_type(float, linear.field.mean))
         shared = {name: value for name, value in vars(linear).items() if name != "noise_sd"}
+
+        def arrange(image: Any, name: str) -> Array:
+            shared["field"] = with_times(shared["field"], linear.size, {name: image}, keep=True)
+            rows = per_row(linear.field, linear.size, image, name)
+            return rows if is_traced(rows) else constant(np.asarray(rows))
+
+        dtype = jnp.result_type(float, linear.field.mean)
+        likelihood = likelihood._arranged(arrange)._sized(linear.size, dtype)
         assign(self, likelihood=likelihood, **shared)
 
     @property

@@ -23,7 +23,7 @@ from jaxgmrf.inputs.covariates import (
     join_columns,
 )
 from jaxgmrf.inputs.frames import ColumnNames, read_table
-from jaxgmrf.inputs.images import as_columns, data_of, per_row
+from jaxgmrf.inputs.images import as_columns, data_of, per_row, with_times
 from jaxgmrf.likelihoods.continuous import Normal
 from jaxgmrf.linalg.variances import DEFAULT_DRAWS, variance_request
 from jaxgmrf.models.base import NoisyModel
@@ -96,6 +96,8 @@ class LinearGaussian(NoisyModel):
         count, header = design.shape[0], None
         if not count:
             raise ValueError("A has no rows, so there are no observations.")
+        given = {"covariates": covariates, "noise_sd": noise_sd, "offset": offset}
+        field = with_times(field, count, given)
         if covariates is not None:
             header, covariates = read_table(as_columns(field, count, covariates))
             covariates = as_covariates(covariates, count, field)
@@ -161,6 +163,8 @@ class LinearGaussian(NoisyModel):
         """
         design, trend = self._new_rows(A_new, covariates, noise is False)
         count = self.field.size if design is None else design.shape[0]
+        given = {"the data": y, "covariates": covariates, "noise": noise, "offset": offset}
+        with_times(self.field, count, given, keep=True)
         sd = self._new_noise(noise, count)
         shift = as_offset(per_row(self.field, count, offset, "offset"), count)
         trend = join_columns(trend, flat_effects(self.field.precision, design))
@@ -195,14 +199,15 @@ class LinearGaussian(NoisyModel):
                 "The model has covariates, so pass covariates= with their values at the new "
                 "points. Zeros give the field alone."
             )
-        covariates = as_columns(self.field, count, covariates)
-        if self._header is not None:
-            covariates = self._header.select(covariates)
-        elif (own := read_table(covariates)[0]) and own.sources:
+        covariates = as_columns(self.field, count, covariates, self._header)
+        unnamed = self._header is None or self._header.are_numbered
+        if unnamed and (own := read_table(covariates)[0]) and own.sources:
             raise TypeError(
                 "covariates has categories, but the model's were plain numbers. Give the model "
                 "the table too, or expand both in the same way."
             )
+        if self._header is not None:
+            covariates = self._header.select(covariates)
         covariates = as_covariates(covariates, count, self.field)
         if covariates.shape[1] != self.covariates.shape[1]:
             raise ValueError(

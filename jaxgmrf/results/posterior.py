@@ -194,7 +194,7 @@ class Posterior(Predictive, Tabulated):
         groups = jax.tree.map(lambda x: np.asarray(x).reshape(_CHAINS, -1, *x.shape[1:]), groups)
         groups["observed_data"] = {"y": y[~np.isnan(y)]}
         labels, header = {}, getattr(self.model, "_header", None)
-        if header is not None and "coefficients" in groups["posterior"]:
+        if header and not header.are_numbered and "coefficients" in groups["posterior"]:
             names = list(map(str, header.names))
             labels = {"coords": {"covariate": names}, "dims": {"coefficients": ["covariate"]}}
         if arviz.__version__ < "1":

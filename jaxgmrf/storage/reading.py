@@ -96,10 +96,12 @@ def _grid(shape: tuple, spacing: tuple, devices: Any, signs: Any, axes: Any, **l
     return assign(Grid(shape, spacing, **layout), **given)
 
 
-def _mesh(vertices: np.ndarray, cells: np.ndarray, rounding: float, tolerance: float) -> Mesh:
+def _mesh(
+    vertices: np.ndarray, cells: np.ndarray, rounding: float, tolerance: float, axes: Any = None
+) -> Mesh:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # any was given when the mesh was made
-        return assign(Mesh(vertices, cells), _eps=rounding, _tolerance=tolerance)
+        return assign(Mesh(vertices, cells), _eps=rounding, _tolerance=tolerance, _axes=axes)
 
 
 def _graph(edges: np.ndarray, weights: np.ndarray, ids: np.ndarray) -> Graph:

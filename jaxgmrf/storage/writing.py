@@ -65,7 +65,7 @@ class Writer:
                 parts = {name.lstrip("_"): getattr(item, name) for name in names}
                 return "grid", {"shape": item._inner, **parts}
             case Mesh():
-                arrays = {"vertices": item.vertices, "cells": item.cells}
+                arrays: Any = {"vertices": item.vertices, "cells": item.cells, "axes": item._axes}
                 return "mesh", {**arrays, "rounding": item._eps, "tolerance": item._tolerance}
             case Graph():
                 return "graph", dict(

@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from jaxgmrf._cf import decoded
 from jaxgmrf._checks import as_finite, as_positive
+from jaxgmrf.domains.rasters import laid_out_like
 from jaxgmrf.inputs.data import as_data
 
 
@@ -40,7 +42,7 @@ def scores(y: Any, mean: Any, sd: Any, *, level: float = 0.95) -> Scores:
 
     Args:
         y: the data, of any shape. Missing and masked values are left out.
-        mean: the predictive means, shaped like y.
+        mean: the predictive means, shaped like y. Rasters are matched by their coordinates.
         sd: their standard deviations. For noisy data, predict with `noise=True`.
         level: the probability of the central intervals.
 
@@ -58,6 +60,7 @@ def scores(y: Any, mean: Any, sd: Any, *, level: float = 0.95) -> Scores:
     """
     if not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, such as 0.95, but is {level}.")
+    mean, sd = (laid_out_like(y, decoded(x, k), k) for k, x in (("mean", mean), ("sd", sd)))
     y = y if np.ndim(y) else [y]
     y = np.asarray(as_data(y, np.shape(y)[-1], None), float)
     mean, sd = np.asarray(as_finite(mean, "mean"), float), np.asarray(as_positive(sd, "sd"), float)

@@ -117,7 +117,7 @@ def parameter_rows(*columns: Any) -> list[Rows]:
 
 def coefficient_rows(model: Any, *columns: Any) -> list[Rows]:
     """By their columns' names, if the covariates had any."""
-    if (header := getattr(model, "_header", None)) is None:
+    if (header := getattr(model, "_header", None)) is None or header.are_numbered:
         return [_rows("coefficient", columns)]
     named = enumerate(header.names)
     return [_rows(str(name), [np.asarray(c)[..., k] for c in columns]) for k, name in named]

@@ -107,3 +107,20 @@ def test_binning_a_point_pattern():
     np.testing.assert_allclose([exposure.sum(), grid.crop(exposure).sum()], 20)
     with pytest.raises(ValueError, match="row 1"):
         grid.bin([[11, 0], [20.5, 0]])
+
+
+def test_a_domain_that_is_too_large_is_refused_by_its_cause(monkeypatch):
+    corners = [[0, 0], [3e5, 3e5]]
+    monkeypatch.setattr("jaxgmrf.domains.grid.memory_bytes", lambda: 1e15)
+    with pytest.raises(ValueError, match=r"spacing of 10 x 10 .*900,060,001 nodes"):
+        jg.Grid.around(corners, 10.0)
+    with pytest.raises(ValueError, match=r"padding of .*counts nodes"):
+        jg.Grid.around(corners, 1000.0, padding=15_000)
+    for module in ("grid", "meshes.meshing"):
+        monkeypatch.setattr(f"jaxgmrf.domains.{module}.memory_bytes", lambda: 1e9)
+    with pytest.raises(ValueError, match="spacing of 30 x 30"):
+        jg.Grid.tiling(*corners, (10_000, 10_000))
+    with pytest.raises(ValueError, match=r"spacing of 200 .*too large"):
+        jg.Mesh.around([*corners, [0, 3e5]], 200.0)
+    with pytest.raises(MemoryError, match="levels"):
+        jg.indicators([0, 1], 10**12)

@@ -228,3 +228,23 @@ def test_a_table_loses_no_digits_and_a_third_level_is_no_slope():
     model = jg.LinearGaussian(FIELD, None, 1.0, FRAME.assign(wet=pd.Categorical(DUMMY)))
     with pytest.raises(ValueError, match=r"'wet'.*levels"):
         model.predict(Y, None, covariates=FRAME.assign(wet=pd.Categorical(7 * DUMMY)))
+
+
+@pytest.mark.parametrize("made", [[0, 1], [1, 0]])
+def test_columns_that_are_named_by_numbers_are_matched_by_name(made):
+    table = pd.DataFrame(np.c_[ONE, DEPTH])
+    model = jg.LinearGaussian(FIELD, None, 1.0, table[made])
+    for new in (table, table[[1, 0]], table.assign(other=Y)):
+        assert_allclose(model.predict(3 + 2 * DEPTH, None, covariates=new).mean, 3 + 2 * DEPTH)
+    model, renamed = jg.LinearGaussian(FIELD, None, 1.0, table), table.add_prefix("x")
+    assert_allclose(model.predict(DEPTH, None, covariates=renamed).mean, DEPTH)
+
+
+def test_an_edited_formula_s_matrix_has_its_new_names():
+    table = FRAME.assign(year=YEAR)
+    X = formulaic.model_matrix("depth", table)
+    del X["Intercept"]
+    X["year"] = table["year"]
+    model = jg.LinearGaussian(FIELD, None, 1.0, X)
+    assert model._header.names == ("depth", "year")
+    assert_allclose(model.predict(DEPTH, None, covariates=table).mean, DEPTH)

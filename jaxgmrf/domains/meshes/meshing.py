@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 
+from jaxgmrf._checks import memory_bytes
 from jaxgmrf.domains.meshes.simplices import batches, corners_of, orientations
 
 #: Integer points whose coordinates are all even or all odd form the lattice A_d*: equilateral
@@ -19,6 +20,8 @@ _RAMP = 4.0
 _FEWEST_VERTICES = {1: 200, 2: 2_500, 3: 8_000}
 _MOST_VERTICES = 250_000
 _MAX_CELLS = 50_000_000
+#: Making a mesh peaks at about 180 bytes for each triangle, and a field needs more beside it.
+_BYTES_PER_CELL = 400
 
 
 def lattice_around(
@@ -134,10 +137,11 @@ def _count(extent: np.ndarray, spacing: float, buffer: float) -> float:
 
 
 def _require_few(cells: float, cause: str, remedy: str) -> None:
-    if cells > _MAX_CELLS:
+    # Asking for the memory starts JAX's backend, which an ordinary mesh must not do.
+    if cells > 1e6 and cells > (most := min(_MAX_CELLS, memory_bytes() / _BYTES_PER_CELL)):
         raise ValueError(
             f"{cause} gives a mesh that is too large: about {cells:.2g} cells, where the limit "
-            f"is {_MAX_CELLS:,}. {remedy}"
+            f"here is {int(most):,}. {remedy}"
         )
 
 

@@ -105,16 +105,20 @@ def _read_geojson(shape: Mapping[str, Any], name: str) -> Iterator[_Given]:
     elif kind in ("FeatureCollection", "GeometryCollection"):
         for member in shape.get("features", shape.get("geometries", ())):
             # Clipping leaves stray points and lines beside the polygons, and they have no area.
-            stray = isinstance(member, Mapping) and str(member.get("type")).endswith(
-                ("Point", "LineString")
-            )
-            if not stray:
+            if not _is_stray(member):
                 yield from _read(member, name)
     else:
         raise TypeError(
             f"{name} has the GeoJSON type {kind!r}, but needs a Polygon or MultiPolygon with "
             "coordinates, or features of those. For a closed line, pass its points as (k, 2)."
         )
+
+
+def _is_stray(member: Any) -> bool:
+    shape = getattr(member, "__geo_interface__", member)
+    if isinstance(shape, Mapping) and shape.get("type") == "Feature":
+        return _is_stray(shape.get("geometry"))
+    return isinstance(shape, Mapping) and str(shape.get("type")).endswith(("Point", "LineString"))
 
 
 def _flat(ring: Any) -> Any:
@@ -135,7 +139,7 @@ def _is_ring(value: Any) -> bool:
     if hasattr(value, "__geo_interface__"):
         return False
     if hasattr(value, "ndim"):
-        return value.ndim == 2 or (value.ndim == 1 and value.dtype != object and len(value) > 0)
+        return value.ndim == 2 or (value.ndim == 1 and value.dtype.kind != "O" and len(value) > 0)
     if hasattr(value, "columns"):
         return True
     if not isinstance(value, list | tuple) or not value:
