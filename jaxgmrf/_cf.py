@@ -76,7 +76,7 @@ def _decode(
     seen, outside = ~(missing | np.isnan(values)), (values < low) | (values > high)
     if (scale, offset) != (1, 0):
         packed = (values.astype(float) - offset) / scale
-        slack = 2e-7 * (np.abs(values) + abs(offset)) / abs(scale)  # the rounding of float32
+        slack = 4e-7 * (np.abs(values) + abs(offset)) / abs(scale)  # the rounding of float32
         beyond = (packed < low - slack) | (packed > high + slack)
         # The range is of the packed numbers, but some files give it in the unpacked units.
         is_real = any(np.asarray(attributes.get(key)).dtype.kind == "f" for key in _RANGES)
@@ -91,6 +91,8 @@ def _decode(
 
 def _numbers(attribute: Any, dtype: np.dtype) -> np.ndarray:
     """An attribute's numbers, rounded as the values were. Text that is no number says nothing."""
+    if isinstance(attribute, str):  # GDAL gives a range as "0, 100"
+        attribute = attribute.replace(",", " ").split()
     found = []
     for item in np.ravel(attribute):
         with contextlib.suppress(TypeError, ValueError):

@@ -49,6 +49,7 @@ SPELLINGS = {
     "by hand": (RAW * 0.01 + 5).assign_attrs(RAW.attrs),
     "by hand and filled": coded(-9999, TRUE, **RAW.attrs),
     "range": RANGED,
+    "range as text": RANGED.assign_attrs(valid_range="100, 900"),
     "range, opened": opened(RANGED),
     "range in real units": coded(30000, valid_range=[5.5, 15.0], **PACKING),
     "outdated range": raster(GAPPY, valid_range=np.int16([100, 900])),
