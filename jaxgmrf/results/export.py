@@ -116,7 +116,7 @@ def to_arviz(posterior: Posterior, key: Array, count: int) -> Any:
             groups["posterior"] = {name: x for name, x in latent.items() if x.size}
             groups["log_likelihood"] = {"y": _log_likelihoods(posterior, draws, rows)}
     labels, header = {}, getattr(posterior.model, "_header", None)
-    if header is not None and "coefficients" in groups["posterior"]:
+    if header and not header.are_numbered and "coefficients" in groups["posterior"]:
         names = list(map(str, header.names))
         labels = {"coords": {"covariate": names}, "dims": {"coefficients": ["covariate"]}}
     params = marginals.shaped(marginals.values[rows])

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -13,7 +12,7 @@ from jax import Array
 from jax.scipy.special import ndtr, ndtri
 from scipy import special
 
-from jaxgmrf._checks import as_finite, as_real, require_each
+from jaxgmrf._checks import as_finite, as_real, require_each, warn
 from jaxgmrf._host import to_host, to_jax
 from jaxgmrf._pytree import constant, pytree, static
 from jaxgmrf.likelihoods.links import Link
@@ -125,12 +124,10 @@ class MixedPrediction(Prediction):
         if count := np.count_nonzero(
             (self._above(mean) < _FAR_TAIL) & (np.asarray(self.sd) > mean)
         ):
-            warnings.warn(
+            warn(
                 f"In {count:,} of the predictions the response has no mean to speak of: a tail "
                 "that the data do not bound decides it. Go by quantile(), or give the field's "
-                "parameters and the coefficients tighter priors.",
-                RuntimeWarning,
-                stacklevel=5,
+                "parameters and the coefficients tighter priors."
             )
 
     def _parts(self) -> Iterator[tuple[Link, np.ndarray, np.ndarray, Quantiles | None]]:

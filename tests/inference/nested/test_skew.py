@@ -162,8 +162,6 @@ def test_a_response_with_no_mean_says_so():
     y = np.r_[np.nan, 3, 5, 2]
     build = lambda sigma: jg.LatentGaussian(jg.iid(4, sigma), None, jg.poisson())  # noqa: E731
     posterior = jg.infer(build, y, dist.LogNormal(2, 1), progress=False)
-    with pytest.warns(
-        RuntimeWarning, match="In 1 of the predictions the response has no mean"
-    ) as w:
+    with pytest.warns(UserWarning, match="In 1 of the predictions the response has no mean") as w:
         found = posterior.fitted(scale="response")
     assert len(w) == 1 and found.quantile(0.5)[0] == pytest.approx(1)
