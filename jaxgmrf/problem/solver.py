@@ -357,7 +357,7 @@ class Solver:
         """Joint draws of the field and the coefficients, as rows."""
         random, field = generator(require_key(key, "A draw")), self.means.field
         batches = self._deviations(random, count, precise_tolerance(field.dtype, len(field)))
-        found = [self._joined(*batch, about_mean=True) for batch in batches]
+        found = [self._joined(given, change, about_mean=True) for given, change in batches]
         fields, coefficients = (np.hstack(part).T[:count] for part in zip(*found, strict=True))
         return fields, coefficients
 

@@ -99,7 +99,7 @@ class MixedPrediction(Prediction):
         dtype, normals, moments, errors = normals[0].mean.dtype, list(normals), [], []
         for index, (normal, link, skew) in enumerate(itertools.zip_longest(normals, links, skews)):
             if skew is not None:
-                normal = Prediction(*to_jax(skew[:2], dtype), normal.sd_stderr)
+                normal = Prediction(*to_jax((skew.mean, skew.sd, normal.sd_stderr), dtype))
             mean, sd, error = to_host((normal.mean, normal.sd, normal.sd_stderr))
             centre, spread = link.moments(mean, sd)
             growth = link.moments(mean, sd + error)[1] / spread - 1 if error.any() else 0 * sd

@@ -107,8 +107,8 @@ class Skewed(NamedTuple):
                 moments = link.moments(mean[some], np.sqrt(variance[some]))
             places = special.ndtr(_KNOTS)[None] * eta.shape[1] - 0.5
             found.append((looked_up(eta, np.arange(eta.shape[1]), places), *moments))
-        knots, *response = map(np.concatenate, zip(*found, strict=True))
-        return cls(mean, np.sqrt(variance), Quantiles(rows, knots), (response[0], response[1]))
+        knots, centre, spread = map(np.concatenate, zip(*found, strict=True))
+        return cls(mean, np.sqrt(variance), Quantiles(rows, knots), (centre, spread))
 
 
 def _exp_moments(

@@ -34,7 +34,7 @@ def inflated(y, eta):
 
 
 class Family(NamedTuple):
-    """`make` takes the unit and whether the data are rich. The other functions are in plain units."""
+    """`make` takes the unit of the data. The other functions are in plain units."""
 
     make: object
     simulate: object
