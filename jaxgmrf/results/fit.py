@@ -83,7 +83,8 @@ class Fit(Predictive, Tabulated):
     def sample(self, key: Array, count: int) -> JointDraws:
         """So many joint draws of the field and the coefficients, at the estimates.
 
-        For a `LatentGaussian` they are centred on the mode, which overstates totals of counts.
+        For a `LatentGaussian` they are centred on the mode, which overstates totals of counts. A
+        level with only zeros gets its one-sided shape.
 
         Returns:
             `JointDraws`.

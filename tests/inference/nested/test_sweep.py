@@ -162,7 +162,7 @@ def errors_of(name, size, rich, zeros, prior_sd, unit, seed):
         return jg.LatentGaussian(jg.iid(ROWS // size, sigma), A, family.make(scale), X, **options)
 
     found = jg.infer(build, y * scale, pc_sigma(3 * stretch, 0.05), progress=False)
-    draws = found.sample(jax.random.key(0), 4000)
+    draws = found.sample(jax.random.key(0), 1500)
     totals = draws.predict(A, covariates=X, offset=shift, scale="response").reshape(
         -1, 2, ROWS // 2
     )
@@ -175,21 +175,17 @@ def errors_of(name, size, rich, zeros, prior_sd, unit, seed):
     return [part.max() for part in np.split(abs(ours - mean) / sd, [1, 3, -2])], found.reliable
 
 
-def cases():
-    """Twelve for each likelihood, through which the priors and the units take turns."""
-    others = itertools.cycle(itertools.product((1e-3, 1.0, 1e3), (31.6, 2.0)))
-    for name in families(True)[1]:
-        for index, own in enumerate(itertools.product((False, True), (1, 5, 20), (False, True))):
-            unit, prior_sd = next(others)
-            if index % 4 == 3:
-                next(others)
-            yield name, own[1], own[0], own[2], prior_sd, unit
+#: The priors and the units take turns through the sizes, the richness and the zeros.
+CASES = [
+    (size, rich, zeros, (31.6, 2.0)[(index + index // 2 + index // 4) % 2], (1e-3, 1.0, 1e3)[index % 3])
+    for index, (size, rich, zeros) in enumerate(itertools.product((1, 5, 20), *[(False, True)] * 2))
+]
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The approximation may be poor", "ignore:.*no mean to speak of")
-def test_every_answer_is_right_or_flagged():
-    found = {case: errors_of(*case, seed) for seed, case in enumerate(cases())}
-    wrong = {case: errors for case, (errors, sure) in found.items() if sure and max(errors) > 0.25}
-    assert not wrong
+@pytest.mark.parametrize("name", families(True)[1])
+def test_every_answer_is_right_or_flagged(name):
+    found = {case: errors_of(name, *case, seed) for seed, case in enumerate(CASES)}
+    assert not {case: x for case, (x, sure) in found.items() if sure and not np.max(x) <= 0.25}
     assert np.mean([not sure for _, sure in found.values()]) <= 0.1
