@@ -272,7 +272,8 @@ class Gram(Symmetric):
         return self.factor.T._apply(isolated(lambda: self.factor._apply(columns)))
 
     def _pattern(self) -> Pattern | None:
-        return self.factor._gram_pattern()
+        has_wide_rows = patterns.without_wide_rows(self.factor._pattern())[1]
+        return None if has_wide_rows else self.factor._gram_pattern()
 
     def _spectrum(self) -> Spectral | None:
         return self.factor._gram_spectrum()

@@ -17,7 +17,7 @@ from jaxgmrf._host import to_host
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.blocks import BlockDiagonal
 from jaxgmrf.operators.entries import Terms, entries_of, matches, product, spelled_out
-from jaxgmrf.operators.patterns import MatrixPattern, Pattern
+from jaxgmrf.operators.patterns import MatrixPattern, Pattern, wide_rows
 from jaxgmrf.operators.subspace import NullSpace
 
 #: The pairs of entries within a row are listed for rows up to this long, and for longer ones until
@@ -59,11 +59,16 @@ class Structure:
         return MatrixPattern(self._blank + self._blank.T + sp.eye_array(self.shape[0]))
 
     @functools.cached_property
+    def apart(self) -> np.ndarray:
+        """Which rows stay out of AᵀA's entries, and join a factor as a change of low rank."""
+        return wide_rows(self._blank) & (self.shape[0] != self.shape[1])
+
+    @functools.cached_property
     def wide(self) -> np.ndarray:
         """Which rows are too long for `pairs`, or so full that dense algebra is quicker."""
         ranked = np.sort(lengths := np.diff(self._blank.indptr).astype(np.int64))
         longest = ranked[np.cumsum(ranked**2) <= _MOST_PAIRS].max(initial=_LONGEST_LISTED)
-        return (lengths > longest) | (lengths > max(8, self.shape[1] / 4))
+        return (lengths > longest) | (lengths > max(8, self.shape[1] / 4)) | self.apart
 
     @functools.cached_property
     def pairs(self) -> tuple[np.ndarray, np.ndarray]:
@@ -99,6 +104,16 @@ class HostMatrix(Operator):
     null: NullSpace | None = None
     #: The pattern to plan a factor for, if that was chosen beforehand. Sums inherit it.
     cover: Pattern | None = None
+    #: The `LocalConstraints` among those of `null`, if it has any.
+    local: Any = None
+    #: Rows R that add RᵀR to the matrix, outside its structure.
+    low_rank: sp.csr_array | None = None
+
+    @classmethod
+    def from_scipy(cls, matrix: sp.sparray) -> HostMatrix:
+        entries = matrix.tocoo()
+        structure = Structure(Terms(entries.row, entries.col, np.asarray), matrix.shape, False)
+        return cls(structure, structure.values(entries.data))
 
     @classmethod
     def of(cls, operator: Operator) -> HostMatrix:
@@ -120,9 +135,11 @@ class HostMatrix(Operator):
         return self.values.dtype
 
     def _apply(self, columns: Any) -> Any:
-        if self.null is None:
-            return self.matrix @ columns
-        return self.null._apply(self.matrix @ self.null._apply(columns))
+        columns = columns if self.null is None else self.null._apply(columns)
+        image = self.matrix @ columns
+        if self.low_rank is not None:
+            image = image + self.low_rank.T @ (self.low_rank @ columns)
+        return image if self.null is None else self.null._apply(image)
 
     __matmul__ = _apply
 
@@ -147,8 +164,11 @@ class HostMatrix(Operator):
     def plus_gram(self, design: Any, weights: Any) -> HostMatrix:
         """Q + Aᵀ diag(weights) A, for one weight or one for each row."""
         total = _sum_with_gram(self.structure, design.structure)
-        values = total.values((self, design, weights * np.ones(design.shape[0])))
-        return HostMatrix(total, values, self.null, self.cover)
+        weights, rows = weights * np.ones(design.shape[0]), None
+        if (apart := design.structure.apart).any():
+            rows = sp.diags_array(np.sqrt(weights[apart])) @ design.matrix[apart]
+        values = total.values((self, design, weights))
+        return dataclasses.replace(self, structure=total, values=values, low_rank=rows)
 
 
 class _Transposed(Operator):
@@ -163,16 +183,16 @@ class _Transposed(Operator):
         return self._matrix @ columns
 
 
-@functools.lru_cache(maxsize=4)
+@functools.lru_cache(maxsize=8)
 def _product_of(left: Structure, right: Structure) -> Structure:
     terms = (Terms(x.rows, x.columns, itemgetter(k)) for k, x in enumerate((left, right)))
     return Structure(product(*terms), (left.shape[0], right.shape[1]), False)
 
 
-@functools.lru_cache(maxsize=4)
+@functools.lru_cache(maxsize=8)
 def _sum_with_gram(precision: Structure, design: Structure) -> Structure:
     first, second = design.pairs
-    owners, long = design.rows[first], np.flatnonzero(design.wide[design.rows])
+    owners, long = design.rows[first], np.flatnonzero((design.wide & ~design.apart)[design.rows])
     i, j = design.rows[long], design.columns[long]
     of_wide = product(
         Terms(j, i, lambda given: given[1].values[long]),

@@ -19,6 +19,8 @@ Offset = tuple[int, ...]
 MAX_REACH = 4
 #: A product whose pattern would take more work than this is treated as having none.
 _MAX_PRODUCT_WORK = 300_000_000
+#: Wide rows are treated like any others while they add no more entries than this to AᵀA.
+_FEW_ENTRIES = 1_000_000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -168,6 +170,27 @@ def pattern_of(matrix: sp.sparray, fields: tuple[int, ...] = ()) -> DiagonalPatt
     if matrix.shape[0] == matrix.shape[1] and np.array_equal(entries.row, entries.col):
         return DiagonalPattern(matrix.shape[0])
     return MatrixPattern(matrix, fields)
+
+
+def wide_rows(design: sp.csr_array) -> np.ndarray:
+    """Marks the rows that take less room as dense columns than as the squares that they fill in AᵀA."""
+    lengths, size = np.diff(design.indptr).astype(float), design.shape[1]
+    wide = lengths**2 > size
+    touched = np.count_nonzero(np.bincount(design[wide].indices))
+    filled = min(np.sum(lengths[wide] ** 2), touched**2)
+    return wide & (filled > max(_FEW_ENTRIES, size * np.count_nonzero(wide)))
+
+
+@functools.lru_cache(maxsize=32)
+def without_wide_rows(design: Pattern | None) -> tuple[Pattern | None, int]:
+    """The pattern of a design's other rows, and the number of its `wide_rows`."""
+    if not isinstance(design, MatrixPattern | BlockPattern):
+        return design, 0
+    matrix = design.matrix()
+    # A square factor is a precision's root, whose hubs the factorisation deals with.
+    if matrix.shape[0] == matrix.shape[1] or not (wide := wide_rows(matrix)).any():
+        return design, 0
+    return MatrixPattern(matrix[~wide]), int(wide.sum())
 
 
 def distinct_offsets(steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -23,12 +23,14 @@ from jaxgmrf.cholesky.factor import bare
 from jaxgmrf.krylov.cg import ROUNDING_LIMIT
 from jaxgmrf.likelihoods.base import Likelihood
 from jaxgmrf.likelihoods.host import for_host, suits_host
+from jaxgmrf.operators import patterns
 from jaxgmrf.operators.algebra import Gram, Sum
 from jaxgmrf.operators.base import DENSE_LIMIT, Operator
 from jaxgmrf.operators.elementary import Dense, Diagonal
 from jaxgmrf.operators.entries import NoEntries, spelled_out
 from jaxgmrf.operators.facts import determinant_of, spectrum_of
 from jaxgmrf.operators.host import HostMatrix, Structure
+from jaxgmrf.operators.local_constraints import LocalConstraints, local_columns
 from jaxgmrf.operators.patterns import Pattern
 from jaxgmrf.operators.subspace import NullSpace, Restricted
 from jaxgmrf.probing.density import is_estimated
@@ -74,12 +76,16 @@ def _may_use_host(problem: Problem, request: Request) -> bool:
 def _factor(problem: Problem, request: Request) -> HostChoice | None:
     if problem.method == "iterative" or problem.by_covariance:
         return None
-    system, size = problem.precision, len(problem.mean)
+    system, size, columns = problem.precision, len(problem.mean), 0
+    if request.host and (null := system._null_space()) is not None:
+        columns -= 2 * int(local_columns(null.fixed).sum())  # each spares its pin too
     if problem.design is not None:
         # This has the system's structure, and takes no arithmetic to make.
         rows = problem.y if problem.noise_sd is None else problem.noise_sd
         weighted = Diagonal(rows, problem.design.shape[0]) @ problem.design
-        null, system = system._null_space(), Sum((bare(system), Gram(weighted)))
+        wide = request.host * patterns.without_wide_rows(weighted._pattern())[1]
+        gram, columns = _Narrow(weighted) if wide else Gram(weighted), columns + wide
+        null, system = system._null_space(), Sum((bare(system), gram))
         system = system if null is None else Restricted(system, null)
     closed = (spectrum_of, determinant_of) if size > _CLOSED_FORM_PAYS else ()
     if any(knows(question, system) for question in closed):
@@ -88,8 +94,17 @@ def _factor(problem: Problem, request: Request) -> HostChoice | None:
     if problem.lift is not None:
         design = design and design @ problem.lift
     request = request.but(method="cholesky" if small else problem.method, design=design)
-    route: Any = Cholesky.offer(system, Question.SOLVE, request.but(structure=False))
+    route: Any = Cholesky.offer(system, Question.SOLVE, request.but(structure=False), columns)
     return HostChoice(route and route.pattern) if route or small else None
+
+
+@pytree
+class _Narrow(Gram):
+    """AᵀA with the pattern that the host factorises, which leaves out wide rows."""
+
+    def _pattern(self) -> Pattern | None:
+        rows = patterns.without_wide_rows(self.factor._pattern())[0]
+        return patterns.product(patterns.transpose(rows), rows)
 
 
 def _have_entries(operators: tuple) -> bool | None:
@@ -196,10 +211,12 @@ def on_host(problem: Problem, choice: HostChoice, determinant: bool = False) -> 
 def _first_form(part: Any, cover: Pattern | None) -> Any:
     if not isinstance(part, Spelled):
         return for_host(part) if isinstance(part, Likelihood) else part
-    structure, null = Structure.of(part.base), part.null
+    structure, null, local = Structure.of(part.base), part.null, None
     if null is not None:
-        null = dataclasses.replace(null, fixed=Dense(HostMatrix.of(null.fixed).matrix.toarray()))
-    return HostMatrix(structure, structure.values(part.base), null, cover)
+        fixed = HostMatrix.of(null.fixed)
+        local = LocalConstraints.of(null, fixed.matrix)
+        null = dataclasses.replace(null, fixed=fixed if local else Dense(fixed.matrix.toarray()))
+    return HostMatrix(structure, structure.values(part.base), null, cover, local)
 
 
 @dataclasses.dataclass

@@ -12,7 +12,7 @@ from jaxgmrf.cholesky.plan import plan_for
 from jaxgmrf.krylov.columns import BATCH
 from jaxgmrf.operators import patterns
 from jaxgmrf.operators.algebra import Gram
-from jaxgmrf.operators.base import Operator
+from jaxgmrf.operators.base import Operator, with_parts_changed
 from jaxgmrf.operators.facts import spectrum_of
 from jaxgmrf.operators.function import holds_function
 from jaxgmrf.operators.patterns import DiagonalPattern, Pattern
@@ -40,7 +40,10 @@ class Cholesky(Factorised):
     batch = BATCH
 
     @classmethod
-    def offer(cls, operator: Operator, question: Question, request: Request) -> Route | None:
+    def offer(
+        cls, operator: Operator, question: Question, request: Request, more_columns: int = 0
+    ) -> Route | None:
+        """`more_columns` is how many dense columns the host's factor has beyond the device's."""
         forced, null = request.method == "cholesky", operator._null_space()
         if question is Question.FUNCTION or not (forced or costs.may_factorise(operator, request)):
             return None
@@ -48,11 +51,11 @@ class Cholesky(Factorised):
         constrained = request.structure and knows(spectrum_of, unrestricted(operator))
         if constrained and question is not Question.VARIANCES and null and null.pins is None:
             return None
-        if (own := pattern_of_factor(operator)) is None:
+        if (own := pattern_of_factor(operator, forced or request.exact or request.host)) is None:
             return None
         joint = _with_design(own, request.design)
         route = cls(operator, pattern=joint or own, pins=_count_pins(null), by_rows=joint is None)
-        columns = route.pins + (0 if null is None else null.dimension)
+        columns = route.pins + (0 if null is None else null.dimension) + more_columns
         rows = request.design.shape[0] if request.design and route.by_rows else 0
         if forced:
             costs.require_factor_fits(operator, route.pattern, columns)
@@ -69,9 +72,22 @@ class Cholesky(Factorised):
         return exact_variances(row_by_row(Solves(self), design), self._faults(), self.name)
 
 
-def pattern_of_factor(operator: Operator) -> Pattern | None:
-    """That of the matrix which a factorisation would read, found with no work on arrays."""
-    return outline(_pattern_of, operator).pattern
+def pattern_of_factor(operator: Operator, thorough: bool = False) -> Pattern | None:
+    """That of the matrix which a factorisation would read, found with no work on arrays.
+
+    Only if it is `thorough` does it write out the squares that a design's wide rows fill.
+    """
+    if (found := outline(_pattern_of, operator).pattern) is not None or not thorough:
+        return found
+    return pattern_of_factor(
+        with_parts_changed(operator, Gram, lambda x: _Whole(x.factor) if type(x) is Gram else x)
+    )
+
+
+@pytree
+class _Whole(Gram):
+    def _pattern(self) -> Pattern | None:
+        return self.factor._gram_pattern()
 
 
 @pytree

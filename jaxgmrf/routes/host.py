@@ -15,9 +15,11 @@ from jaxgmrf.cholesky.subspace import Subspace
 from jaxgmrf.krylov.cg import ROUNDING_LIMIT, Outcome, Tolerance
 from jaxgmrf.krylov.columns import host_noise
 from jaxgmrf.krylov.sampling import Draws
+from jaxgmrf.operators.elementary import Dense
 from jaxgmrf.operators.factorisation import pivots_are_sound
 from jaxgmrf.operators.host import HostMatrix, Structure
 from jaxgmrf.operators.patterns import Pattern
+from jaxgmrf.operators.subspace import NullSpace
 from jaxgmrf.routes.base import Route, exact_draws, exact_variances
 
 #: A guess at the condition from the pivots is trusted only if it is this far below a limit.
@@ -33,15 +35,17 @@ class OnHost(Route):
     name = "cholesky"
 
     def __init__(self, operator: HostMatrix) -> None:
-        self.operator = operator
-        self._plan, self._places, self._shares = _layout(operator.structure, operator.cover)
+        self.operator, self._matrix, self._spare = operator, operator, None
+        if operator.local is not None:
+            self._matrix, self._spare = operator.local.imposed(operator)
+        self._plan, self._places, self._shares = _layout(self._matrix.structure, self._matrix.cover)
         self._inverse_entries: dict[Structure, np.ndarray] = {}
 
     @functools.cached_property
     def _factor(self) -> tuple[HostFactor, Subspace, np.ndarray]:
-        """The pinned matrix's factor, what a null space changes, and that matrix's diagonal."""
-        plan, null = self._plan, self.operator.null
-        panels = np.bincount(self._places, self._shares * self.operator.values, plan.numbers)
+        """The pinned matrix's factor, what changes of low rank add, and that matrix's diagonal."""
+        plan, null = self._plan, self._matrix.null
+        panels = np.bincount(self._places, self._shares * self._matrix.values, plan.numbers)
         entries = panels[plan.diagonal]
         nodes = np.flatnonzero([] if null is None or null.pins is None else null.pins)
         pins = np.where(entries[nodes] > 0, entries[nodes], np.abs(entries).mean())
@@ -49,11 +53,16 @@ class OnHost(Route):
         pinned = np.zeros((len(entries), len(nodes)))
         pinned[nodes, np.arange(len(nodes))] = np.sqrt(pins)
         factor = HostFactor(plan, panels)
-        return factor, Subspace.of(factor.solve, null, pinned), panels[plan.diagonal]
+        subspace = _subspace(factor, null, pinned, self._matrix.low_rank)
+        return factor, subspace, panels[plan.diagonal]
 
     def condition_exceeds(self, limit: float) -> bool:
         """Whether the weakest mode magnifies the entries' rounding more than so many times."""
-        factor, _, entries = self._factor
+        factor, subspace, entries = self._factor
+        # A wide row's variance is a difference, which cancels as the row outweighs the prior.
+        if (rows := self._matrix.low_rank) is not None:
+            if np.max(np.sum((rows @ subspace.lost) ** 2, axis=1)) > limit:
+                return True
         # A weak mode that is spread over n nodes leaves a pivot of n times its eigenvalue.
         if _DOUBT * len(entries) * np.max(entries / factor.pivots) < limit:
             return False
@@ -78,11 +87,16 @@ class OnHost(Route):
         return self._status
 
     def _solved(self, b: np.ndarray) -> Any:
+        x = self._solved_once(b)
+        if self.operator.low_rank is None:
+            return x
+        return x + self._solved_once(b - self.operator._apply(x))  # this wins back what cancelled
+
+    def _solved_once(self, b: Any) -> Any:
         factor, subspace, _ = self._factor
-        if (null := self.operator.null) is None:
-            return factor.solve(b)
-        b = null._apply(b)  # type: ignore[arg-type,assignment]
-        return subspace.solved(b, factor.solve(b))  # type: ignore[arg-type]
+        b = b if (null := self.operator.null) is None else null._apply(b)
+        x: Any = factor.solve(b)
+        return subspace.solved(b, x) if subspace.lost.size else x
 
     def solve(
         self, b: Any, tolerance: Tolerance, x0: Any = None, devices: Devices = None
@@ -93,18 +107,27 @@ class OnHost(Route):
 
     @property
     def noise_size(self) -> int:
-        return self.operator.shape[0] + self._factor[1].regained.shape[1]
+        return len(self._factor[1].directions) + self._factor[1].regained.shape[1]
 
     def _draw(self, noise: Any, tolerance: Tolerance, rtol: float | None) -> Draws:
         (factor, subspace, _), size = self._factor, self.operator.shape[0]
-        draws: Any = factor.colour(noise[:size])
-        return exact_draws(subspace.drawn(draws, noise[size:]), self.setup_status())
+        own, for_rows, for_pins = np.split(noise, [size, len(subspace.directions)])
+        draws: Any = factor.colour(own)
+        draws += subspace.regained @ for_pins - subspace.lost @ (
+            subspace.directions.T @ np.vstack([draws, for_rows])
+        )
+        if self.operator.local is not None:
+            draws = self.operator.local.projection @ draws
+        return exact_draws(draws, self.setup_status())
 
     @functools.cached_property
     def log_determinant(self) -> float:
         """NaN unless the matrix is positive definite."""
         factor, subspace, _ = self._factor
-        return np.nan if self._status else float(np.log(factor.pivots).sum() + subspace.logdet)
+        value = np.log(factor.pivots).sum() + subspace.logdet
+        if self._spare is not None:
+            value += np.log((self._spare**2).sum(axis=0)).sum()
+        return np.nan if self._status else float(value)
 
     @functools.cached_property
     def _inverted(self) -> np.ndarray:
@@ -115,13 +138,20 @@ class OnHost(Route):
         if not np.iscomplexobj(moved.values):
             return 0.0
         if (found := self._inverse_entries.get(structure := moved.structure)) is None:
-            own, (_, lost, regained, _) = structure is self.operator.structure, self._factor[1]
+            own, (_, lost, regained, _) = structure is self._matrix.structure, self._factor[1]
             found = self._inverted[self._places if own else _places_in(self._plan, structure)]
             for sign, columns in ((-1, lost), (1, regained)):
                 for column in np.ascontiguousarray(columns.T):
                     found += sign * column[structure.rows] * column[structure.columns]
+            if self._spare is not None:
+                found -= (self._spare @ self._spare.T)[structure.rows, structure.columns]
             self._inverse_entries[structure] = found
-        return found @ moved.values.imag
+        if (rows := moved.low_rank) is None:
+            return found @ moved.values.imag
+        return (
+            found @ moved.values.imag
+            + 2 * (rows.imag * self._solved(rows.real.T.toarray()).T).sum()
+        )
 
     def variances(self, design: Any) -> Estimate:
         (_, lost, regained, _), size = self._factor[1], self.operator.shape[0]
@@ -132,11 +162,34 @@ class OnHost(Route):
             value = np.bincount(owners, design.products * self._inverted[places], design.shape[0])
             lost, regained = design._apply(lost), design._apply(regained)
         value = value + np.sum(regained**2, axis=1) - np.sum(lost**2, axis=1)
+        if (spare := self._spare) is not None:
+            value -= ((spare if design is None else design.matrix @ spare) ** 2).sum(axis=1)
         for start in range(0, len(apart), step := max(_CHUNK // size, 1)):
             rows = design.matrix[chosen := apart[start : start + step]].T.toarray()
             value[chosen] = np.sum(rows * self._solved(rows), axis=0)
         # A node that constraints hold still can come out just below zero.
         return exact_variances(np.abs(value), self.setup_status(), self.name)
+
+
+def _subspace(
+    factor: HostFactor, null: NullSpace | None, pinned: np.ndarray, rows: Any
+) -> Subspace:
+    """To add RᵀR is to impose Rx + ε = 0, for white noise ε on nodes of its own.
+
+    Only the `directions` keep their rows for those nodes.
+    """
+    if rows is None:
+        return Subspace.of(factor.solve, null, pinned)
+    count, size = rows.shape
+    held = [] if null is None else [null.fixed._dense(), null.flat]
+    basis: Any = np.pad(np.hstack([*held, rows.T.toarray()]), ((0, count), (0, 0)))
+    basis[size:, -count:] = np.eye(count)
+    found = Subspace.of(
+        lambda b: np.vstack([factor.solve(b[:size]), b[size:]]),
+        NullSpace(Dense(basis), basis[:0, 0], basis[:, :0], None),
+        np.pad(pinned, ((0, count), (0, 0))),
+    )
+    return found._replace(lost=found.lost[:size], regained=found.regained[:size])
 
 
 def _layout(structure: Structure, cover: Pattern | None) -> tuple[HostPlan, np.ndarray, np.ndarray]:
