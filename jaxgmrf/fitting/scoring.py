@@ -43,6 +43,7 @@ def gain(score: np.ndarray, metric: np.ndarray, step: np.ndarray) -> float:
 
 class _State(NamedTuple):
     radius: float = 1.0
+    #: Where the last step began; None if the score there cannot be compared with the next.
     theta: np.ndarray | None = None
     score: np.ndarray | None = None
     #: Recent short steps, and how the score fell over each.
@@ -68,7 +69,7 @@ def scoring() -> optax.GradientTransformationExtraArgs:
         **_: Any,
     ) -> tuple[np.ndarray, _State]:
         score, radius = -gradient, state.radius
-        secants: tuple[tuple[np.ndarray, np.ndarray], ...] = ()
+        secants = state.secants if state.theta is None else ()
         metric, linear = step_metric(curvature), np.isinf(curvature.limits)
         if state.theta is not None:
             last = params - state.theta

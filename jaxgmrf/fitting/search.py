@@ -38,6 +38,8 @@ _PLATEAU = 3
 _MAX_DISTANCE = 7.0
 #: Changes of a gauge: over which slowly changing terms are kept; and that suggest the end is near.
 _NEAR, _SLOWING = 0.1, 0.5
+#: A slope of so many times the probes' error may be compared with one from other probes.
+_CLEAR_SLOPE = 4.0
 _MAX_HALVINGS, _MAX_FAILURES_PER_STEP = 40, 4
 
 
@@ -135,8 +137,9 @@ class Search:
                 )
                 return
             change, state = self._propose(state, remaining)
-            if probes != self.probes and not self._custom:
-                state = self._optimizer.init(self.point.theta)  # new probes, new objective
+            if probes != self.probes and not self._custom and self._is_within_noise(change):
+                # New probes shift the score, but leave the curvature that earlier steps have shown.
+                state = state._replace(theta=None)  # type: ignore[union-attr]
             self.probes = probes
             if not self._advance(change, remaining):
                 return
@@ -164,6 +167,11 @@ class Search:
         if point.sound and np.isfinite(few).all():
             self._full = _Full(theta, self.probes, point.score - few, point.noise)
         return point
+
+    def _is_within_noise(self, change: np.ndarray) -> bool:
+        """Whether other probes could undo the slope along this step."""
+        slope, variance = change @ self.point.score, change @ self.point.noise @ change
+        return not slope**2 > _CLEAR_SLOPE**2 * variance
 
     def _is_thrown_back(self, remaining: float) -> bool:
         """Near the optimum that suggests noise from the solves, which weak directions magnify."""
