@@ -109,7 +109,9 @@ def fit(
         return jnp.sum(jnp.asarray(log_prior(own.constrain(theta[:count])), theta.dtype))
 
     prior = None if log_prior is None else log_density
-    objective = Objective(model_at, first, y, parameters, key, prior, as_devices(devices))
+    objective = Objective(
+        model_at, first, y, parameters, key, prior, as_devices(devices), levels=True
+    )
     if not objective.on_host:
         models.check_start()
     if not np.isfinite(objective.prior(np.asarray(parameters.start))[0]):
@@ -179,9 +181,9 @@ def _conclude(
         message += f" The optimizer held {parameters.listed(held)} fixed."
     path = [parameters.constrain(step.theta) for step in steps]
     # An intrinsic field's flat directions follow the user's covariates.
-    own, estimates = count_coefficients(model) * (not maximised), to_host(point.estimates)
-    coefficients = estimates.coefficients[:own].T.reshape(*y.shape[:-1], own)
-    errors = np.broadcast_to(estimates.stderr[:own], coefficients.shape)
+    own, (means, sds) = count_coefficients(model) * (not maximised), to_host(point.coefficients)
+    coefficients = means[:own].T.reshape(*y.shape[:-1], own)
+    errors = np.broadcast_to(sds[:own], coefficients.shape)
     return Fit(
         params=path[-1],
         stderr=parameters.stderr(point.theta, uncertainty.covariance, uncertainty.unknown),

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse as sp
 from jax import Array
 
 from jaxgmrf._checks import as_finite, as_positive
@@ -23,6 +24,8 @@ from jaxgmrf.operators.base import Operator
 
 #: Unit columns are collinear if a unit combination of them is within so many rounding errors of 0.
 COLLINEAR = 100
+#: So many indicators are worth treating as sparse, if they have at most so many ones in a mean row.
+_MANY_LEVELS, _MOST_FACTORS = 32, 4
 
 
 def as_covariates(values: Any, count: int, field: GMRF) -> Array:
@@ -149,22 +152,21 @@ class Trend:
         if header is not None and covariates is not None:
             labels = [f"{k} ({name!r})" for k, name in zip(labels, header.names, strict=True)]
         eps = max(float(np.finfo(part.dtype).eps) for part in parts)
-        return cls(np.hstack([np.asarray(p, float) for p in parts]), labels, COLLINEAR * eps)
+        arrays = [np.asarray(part, float) for part in parts]
+        return cls(np.hstack(arrays) if len(arrays) > 1 else arrays[0], labels, COLLINEAR * eps)
 
     def require_identified(self, seen: np.ndarray | None = None) -> None:
         """Refuse columns that the rows which are `seen` cannot tell apart."""
         matrix = self.matrix if seen is None else self.matrix[seen]
         if matrix.shape[1] >= len(matrix):
             raise ValueError(_TOO_FEW)
-        triangle = np.asarray(np.linalg.qr(unit_columns(matrix), mode="r"))
 
-        # The triangle's diagonal would miss a small column that is a difference of large ones.
         def is_collinear(width: int) -> bool:
-            return np.linalg.svd(triangle[:width, :width], compute_uv=False)[-1] <= self.rounding
+            return independence(matrix[:, :width]) <= self.rounding
 
-        if not is_collinear(len(triangle)):
+        if not is_collinear(count := matrix.shape[1]):
             return
-        column = bisect.bisect(range(1, len(triangle) + 1), False, key=is_collinear)
+        column = bisect.bisect(range(1, count + 1), False, key=is_collinear)
         if column >= len(self.labels):
             raise ValueError(
                 "The data cannot decide the intrinsic field's null space: A does not see all of "
@@ -184,6 +186,50 @@ class Trend:
 
 
 _TOO_FEW = "There must be more observations than covariates and flat directions."
+
+
+def indicator_columns(matrix: np.ndarray) -> tuple[np.ndarray, sp.csc_array] | None:
+    """The indices and the entries of the columns that hold a few ones, if there are many such."""
+    if matrix.shape[1] < _MANY_LEVELS:
+        return None
+    ones = matrix == 1
+    counts = ones.sum(axis=0)
+    is_level = (counts == (matrix != 0).sum(axis=0)) & (counts > 0) & (counts < len(matrix) / 4)
+    if is_level.sum() < _MANY_LEVELS or counts[is_level].sum() > _MOST_FACTORS * len(matrix):
+        return None
+    places = np.divmod(np.flatnonzero(ones & is_level), matrix.shape[1])
+    entries = sp.csc_array((np.ones(len(places[0])), places), matrix.shape)
+    return np.flatnonzero(is_level), entries[:, is_level]
+
+
+def independence(matrix: np.ndarray) -> float:
+    """The length of the shortest unit combination of the `unit_columns`, for a tall matrix."""
+    if (found := indicator_columns(matrix)) is None:
+        triangle = np.asarray(np.linalg.qr(unit_columns(matrix), mode="r"))
+    else:
+        # One factor's levels are orthogonal, so only the other columns need dense algebra.
+        columns, levels = (x[..., _largest_factor(found[1])] for x in found)
+        if len(columns) == matrix.shape[1]:
+            return 1.0
+        levels = levels @ sp.diags_array(levels.sum(axis=0) ** -0.5)
+        rest = unit_columns(np.delete(matrix, columns, axis=1))
+        rest -= levels @ (shares := levels.T @ rest)
+        rest -= levels @ (levels.T @ rest)  # this removes the rounding of long sums
+        above, below = (np.linalg.qr(x, mode="r") for x in (shares, rest))
+        triangle = np.block(
+            [[np.eye(len(above)), above], [np.zeros((len(below), len(above))), below]]
+        )
+    # The triangle's diagonal would miss a small column that is a difference of large ones.
+    return float(np.linalg.svd(triangle, compute_uv=False)[-1])
+
+
+def _largest_factor(indicators: sp.csc_array) -> slice:
+    """The longest run of columns in which no two share a row."""
+    owners, best, start = np.full(indicators.shape[0], -1), slice(0, 0), 0
+    for column, rows in enumerate(np.split(indicators.indices, indicators.indptr[1:-1])):
+        start, owners[rows] = max(start, owners[rows].max() + 1), column
+        best = slice(start, column + 1) if column + 1 - start > best.stop - best.start else best
+    return best
 
 
 def unit_columns(matrix: np.ndarray) -> np.ndarray:

@@ -105,7 +105,8 @@ class NoisyModel(abc.ABC):
             ConvergenceError: if a solve fails, the mode is not found, or `atol` is not reached.
         """
         options = Options.for_density(self.method, key, atol, probes, max_probes, strict, devices)
-        solver = solver_for(self, data_of(self, y, self._most_axes), options.request)
+        request = options.request.but(levels=True)
+        solver = solver_for(self, data_of(self, y, self._most_axes), request)
         return solver.log_likelihood(key, options)[0]
 
     def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:

@@ -107,7 +107,8 @@ class LatentGaussian(NoisyModel):
         return model.predict(pseudo, A_new, key, **options)
 
     def _gaussian(self, y: Any, start: Array | None = None) -> tuple[LinearGaussian, Array]:
-        return self._matching(*solver_for(self, data_of(self, y), ONE_SOLVE, start).pseudo_data())
+        solver = solver_for(self, data_of(self, y), ONE_SOLVE.but(levels=True), start)
+        return self._matching(*solver.pseudo_data())
 
     def _matching(self, sd: Array, pseudo: Array) -> tuple[LinearGaussian, Array]:
         """The Gaussian model and its data, from pseudo-data for each row of the bound problem."""

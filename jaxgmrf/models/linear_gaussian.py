@@ -165,6 +165,7 @@ class LinearGaussian(NoisyModel):
         shift = as_offset(per_row(self.field, count, offset, "offset"), count)
         trend = join_columns(trend, flat_effects(self.field.precision, design))
         request = variance_request(self.method, design, key, probes, devices)
+        request = request.but(levels=True, covariates=trend)
         solver = solver_for(self, data_of(self, y, 2), request, None, trend, sd)
         found = solver.predict(trend, sd, key, _draws or probes, as_devices(devices))
         if shift is None:

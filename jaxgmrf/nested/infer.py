@@ -97,8 +97,9 @@ def infer(
         )
     models = ModelMap(build, parameters.constrain, parameters.start)
     first, y, many = models.first, checked_data(models.first, y), _Vectorised(prior)
+    levels = not isinstance(first, LatentGaussian)  # the correction needs every coefficient apart
     objective = Objective(
-        models.inline, first, y, parameters, key, prior.log_density, as_devices(devices)
+        models.inline, first, y, parameters, key, prior.log_density, as_devices(devices), levels
     )
     if not objective.on_host:
         models.check_start()
@@ -201,6 +202,9 @@ class _Evaluator:
         self._report()
         slope = found.score - prior + self._offset
         value = self._objective.value() if self.is_precise else np.nan
+        if self._objective.solver.problem.levels:
+            means, sds = found.coefficients
+            latent = latent._replace(coefficients=means, coefficient_sd=sds)
         return Point(found.theta, value, slope, prior, float(latent.gain), latent)
 
 

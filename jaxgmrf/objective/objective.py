@@ -16,6 +16,7 @@ from jax import Array
 
 from jaxgmrf._devices import Devices
 from jaxgmrf._host import host_work
+from jaxgmrf._pytree import is_traced
 from jaxgmrf.inputs.covariates import count_coefficients
 from jaxgmrf.inputs.data import count_replicates
 from jaxgmrf.krylov.columns import BATCH
@@ -29,8 +30,9 @@ from jaxgmrf.objective.program import Program
 from jaxgmrf.problem.binding import bind
 from jaxgmrf.problem.gauges import gauge_distance, local_gauges
 from jaxgmrf.problem.host import choose_host
+from jaxgmrf.problem.levels import Levels
+from jaxgmrf.problem.merging import MergedRows, may_merge
 from jaxgmrf.problem.problem import Problem
-from jaxgmrf.problem.regression import Estimates
 from jaxgmrf.problem.solver import Solver
 from jaxgmrf.routes.request import Request, Work
 
@@ -67,7 +69,7 @@ class Evaluation:
     #: What the solver found, the error that it was allowed, and the model's type.
     mode: Any
     noise_sd: Any
-    estimates: Estimates
+    coefficients: tuple[Array, Array]
     gauges: list[Array]
     error: float
     dtype: Any
@@ -98,6 +100,16 @@ def _expanded(function: Callable[[Array], Array], theta: Array) -> tuple[Array, 
     return value, gradient, jax.vmap(bend)(np.eye(len(theta), dtype=theta.dtype))[1]
 
 
+def _are_fixed(build: Callable[[Array], Any], parameters: Parameters, *names: str) -> bool:
+    """Whether these attributes of the model do not depend on the parameters."""
+
+    def witness(theta: Array) -> Array | None:
+        model = build(theta)
+        return theta if is_traced([getattr(model, name) for name in names]) else None
+
+    return jax.eval_shape(witness, parameters.start) is None
+
+
 class Objective:
     """Keeps the probes fixed, and hands each evaluation the solver of the one before.
 
@@ -109,6 +121,7 @@ class Objective:
         key: for the probes.
         log_prior: that of the unconstrained parameters.
         devices: those that share the probes.
+        levels: whether a factor's levels may become nodes, as in a `Request`.
     """
 
     def __init__(
@@ -120,6 +133,7 @@ class Objective:
         key: Array | None,
         log_prior: Callable[[Array], Array] | None,
         devices: Devices,
+        levels: bool = False,
     ) -> None:
         count, self._replicates = len(parameters.start), count_replicates(y)
         columns = self._replicates + count_coefficients(first) + min(count, _FEW_PARAMETERS)
@@ -127,12 +141,25 @@ class Objective:
         request = Request(work=work, sparse=devices is None, exact=key is None)
         either = request.but(host=count <= _MOST_ON_HOST)
         problem = bind(first, y, either)
+        choice, nodes, merged = choose_host(problem, either), None, None
+        if levels and choice and (found := Levels.of(problem, either)):
+            nodes = found if _are_fixed(build, parameters, "covariates") else None
+        if nodes:
+            choice = nodes.choice
+        elif may_merge(first) and _are_fixed(build, parameters, "A", "covariates", "offset"):
+            merged = MergedRows.of(first, y)
+        if merged:
+            choice = choose_host(problem := merged.bind(first, either), either)
+        self._is_merged = merged is not None
 
         def bound(theta: Array) -> Problem:
-            return dataclasses.replace(bind(build(theta), y, either, check=False), y=problem.y)
+            if merged:
+                return merged.bind(build(theta), either)
+            whole = dataclasses.replace(bind(build(theta), y, either, check=False), y=problem.y)
+            return nodes.as_nodes(whole) if nodes else whole
 
         self._derivatives: HostDerivatives | DeviceDerivatives
-        if choice := choose_host(problem, either):
+        if choice:
             self._derivatives = HostDerivatives(bound, parameters, choice)
         else:
             self._derivatives = DeviceDerivatives(bound, parameters, key, devices)
@@ -195,14 +222,16 @@ class Objective:
             solver, theta, probes * (not self.exact), wanted
         )
         data, workspace, *_, estimates = solver.solved
-        size = data.marginal.rank - int(solver.problem.missing) - len(estimates.stderr)
+        coefficients, noise_sd = solver.coefficients(), data.marginal.noise_sd()
+        noise_sd = np.ravel(noise_sd)[-1] if self._is_merged else noise_sd
+        size = data.marginal.rank - int(solver.problem.missing) - len(coefficients[1])
         size *= self._replicates
         # Pseudo-data are far from Gaussian, so their energy says nothing about the fit.
         energy = np.sum(np.asarray(estimates.energy)) if solver.mode is None else size
         point = Evaluation(
             *(theta, (score + self.prior(theta)[1]) * wanted, noise, float(energy), size),
             *(int(workspace.status), int(workspace.iterations)),
-            *(solver.mode, data.marginal.noise_sd(), estimates, local_gauges(data.marginal)),
+            *(solver.mode, noise_sd, coefficients, local_gauges(data.marginal)),
             *(error, self.dtype),
         )
         self._failed = not point.sound

@@ -148,7 +148,7 @@ def _data_gradient(model: Expansion, regression: Regression, state: State) -> tu
     def data_terms(moving: list[Array]) -> Array:
         problem, eta = model.at(moving)
         estimates = problem.observed(eta).estimate(problem.gaussian_y, regression, state)
-        correction = 0.0 if eta is None else problem.correction(eta)
+        correction = count_replicates(problem.y) * problem.correction(eta)
         return correction - 0.5 * jnp.sum(estimates.energy + estimates.volume)
 
     value, gradients = jax.value_and_grad(data_terms)(model.moving)

@@ -168,6 +168,7 @@ class _Scalar:
 
     def __call__(self, moved: Any) -> float:
         total: Any = 0.5j * self._replicates * self._solver.prior_determinant.change(moved)
+        total += self._replicates * moved.filler
         if moved.design is None:
             residuals = _columns(moved) - moved.mean[:, None]
             return np.imag(total - np.sum(residuals * moved.precision._apply(residuals)) / 2)

@@ -7,7 +7,7 @@ import functools
 import hashlib
 from collections.abc import Hashable
 from operator import itemgetter
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -49,9 +49,7 @@ class Structure:
         return _structure(_Example((tree, indices.digest()), operator))
 
     def filled(self, values: np.ndarray) -> sp.csr_array:
-        matrix = sp.csr_array.__new__(sp.csr_array)  # SciPy's checks take longer than a product
-        vars(matrix).update(vars(self._blank), data=values)
-        return matrix
+        return _filled(self._blank, values)
 
     @functools.cached_property
     def pattern(self) -> Pattern:
@@ -71,11 +69,34 @@ class Structure:
         return (lengths > longest) | (lengths > max(8, self.shape[1] / 4)) | self.apart
 
     @functools.cached_property
-    def pairs(self) -> tuple[np.ndarray, np.ndarray]:
-        """The indices of every two entries that share a row, unless it is `wide`."""
-        listed = np.flatnonzero(~self.wide[self.rows])
-        first, second = matches(self.rows[listed], self.rows[listed])
-        return listed[first], listed[second]
+    def pairs(self) -> Pairs:
+        """Every two entries that share a row, unless it is `wide`."""
+        listed, width = np.flatnonzero(~self.wide[self.rows]), self.shape[1]
+        first, second = (listed[x] for x in matches(self.rows[listed], self.rows[listed]))
+        codes = self.columns[first].astype(np.int64) * width + self.columns[second]
+        distinct = np.sort(codes)
+        distinct = distinct[np.diff(distinct, prepend=-1) > 0]
+        starts = np.append(0, np.cumsum((np.diff(self._blank.indptr) * ~self.wide) ** 2))
+        entries = np.ones(len(codes), bool), np.searchsorted(distinct, codes), starts
+        shares = sp.csr_array(entries, (self.shape[0], len(distinct)))
+        return Pairs(first, second, *np.divmod(distinct, width), shares)
+
+
+class Pairs(NamedTuple):
+    """The indices of each pair's two entries, and the places of AᵀA that the pairs add to."""
+
+    first: np.ndarray
+    second: np.ndarray
+    rows: np.ndarray
+    columns: np.ndarray
+    #: An entry for each pair, in the design's row and in the column of its place.
+    shares: sp.csr_array
+
+
+def _filled(blank: sp.csr_array, values: np.ndarray) -> sp.csr_array:
+    matrix = sp.csr_array.__new__(sp.csr_array)  # SciPy's checks take longer than a product
+    vars(matrix).update(vars(blank), data=values)
+    return matrix
 
 
 @dataclasses.dataclass(frozen=True)
@@ -151,10 +172,14 @@ class HostMatrix(Operator):
         return _Transposed(self.matrix.T)
 
     @functools.cached_property
-    def products(self) -> np.ndarray:
-        """Those of the structure's `pairs`."""
-        first, second = self.structure.pairs
-        return self.values.take(first) * self.values.take(second)
+    def products(self) -> sp.csr_array:
+        """What each row adds to each place of AᵀA, for the structure's `pairs`."""
+        pairs = self.structure.pairs
+        return _filled(pairs.shares, self.values.take(pairs.first) * self.values.take(pairs.second))
+
+    @functools.cached_property
+    def _by_place(self) -> sp.csc_array:
+        return self.products.T
 
     def times(self, other: HostMatrix) -> HostMatrix:
         """The matrix product."""
@@ -191,8 +216,7 @@ def _product_of(left: Structure, right: Structure) -> Structure:
 
 @functools.lru_cache(maxsize=8)
 def _sum_with_gram(precision: Structure, design: Structure) -> Structure:
-    first, second = design.pairs
-    owners, long = design.rows[first], np.flatnonzero((design.wide & ~design.apart)[design.rows])
+    pairs, long = design.pairs, np.flatnonzero((design.wide & ~design.apart)[design.rows])
     i, j = design.rows[long], design.columns[long]
     of_wide = product(
         Terms(j, i, lambda given: given[1].values[long]),
@@ -201,8 +225,8 @@ def _sum_with_gram(precision: Structure, design: Structure) -> Structure:
 
     def values(given: tuple[HostMatrix, HostMatrix, np.ndarray]) -> np.ndarray:
         Q, A, weights = given
-        return np.concatenate([Q.values, A.products * weights.take(owners), of_wide.values(given)])
+        return np.concatenate([Q.values, A._by_place @ weights, of_wide.values(given)])
 
-    rows = np.concatenate([precision.rows, design.columns[first], of_wide.rows])
-    columns = np.concatenate([precision.columns, design.columns[second], of_wide.columns])
+    rows = np.concatenate([precision.rows, pairs.rows, of_wide.rows])
+    columns = np.concatenate([precision.columns, pairs.columns, of_wide.columns])
     return Structure(Terms(rows, columns, values), precision.shape, precision.symmetric)

@@ -173,7 +173,7 @@ def pattern_of(matrix: sp.sparray, fields: tuple[int, ...] = ()) -> DiagonalPatt
 
 
 def wide_rows(design: sp.csr_array) -> np.ndarray:
-    """Marks the rows that take less room as dense columns than as the squares that they fill in AᵀA."""
+    """Marks the rows that take less room as dense columns than as their squares in AᵀA."""
     lengths, size = np.diff(design.indptr).astype(float), design.shape[1]
     wide = lengths**2 > size
     touched = np.count_nonzero(np.bincount(design[wide].indices))

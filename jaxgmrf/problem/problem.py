@@ -45,15 +45,18 @@ class Problem:
     likelihood: Any = None
     #: If hidden nodes were added, the map from all the nodes to the model's own.
     lift: Operator | None = None
-    #: The number of rows that stand in for missing data, and minus their log density.
+    #: The number of rows that stand in for missing data; negative if rows were merged instead.
     missing: int = 0
-    filler: float = 0.0
+    #: What each replicate's log-likelihood has beyond that of this problem.
+    filler: Any = 0.0
     #: On the host, the pieces of the precision's log-determinant.
     determinant: Any = None
     method: str = static(default="auto")
     #: Whether the field was given by its covariance, and whether the log-likelihood is concave.
     by_covariance: bool = static(default=False)
     concave: bool = static(default=True)
+    #: The columns of the model's covariates whose coefficients have become the last nodes.
+    levels: tuple[int, ...] = static(default=())
 
     @property
     def on_host(self) -> bool:
@@ -127,4 +130,4 @@ class Problem:
             return self.filler
         slope, curvature = self.slopes(eta)
         gaussian = 0.5 * (xp.log(curvature) - slope**2 / curvature - LOG_TWO_PI)
-        return xp.sum(self.likelihood.log_prob(self.y, eta) - gaussian)
+        return xp.sum(self.likelihood.log_prob(self.y, eta) - gaussian) + self.filler

@@ -10,12 +10,14 @@ import scipy.optimize
 from jax import Array
 
 from jaxgmrf._status import ConvergenceError
-from jaxgmrf.inputs.covariates import Trend, unit_columns
+from jaxgmrf.inputs.covariates import Trend, independence, indicator_columns, unit_columns
 from jaxgmrf.likelihoods.base import Likelihood
 from jaxgmrf.likelihoods.host import evaluated
 
 #: Moves of η below this share of the largest are rounding, or the linear program's tolerance.
 _NEGLIGIBLE = 1e-6
+#: Columns that are this independent in the rows which hold η in place cannot separate the others.
+_CLEAR = 1e-6
 #: The rows that join the linear program at a time. Most are never needed.
 _ROWS = 500
 
@@ -30,14 +32,10 @@ def require_finite_mode(trend: Trend, likelihood: Likelihood, y: Array) -> None:
     informative = ~(may_fall & may_rise)
     if not informative.all():
         trend.require_identified(informative)
-    matrix = _balanced(trend.matrix[informative])
+    matrix = trend.matrix if informative.all() else trend.matrix[informative]
     signs = may_rise[informative].astype(int) - may_fall[informative]
-    basis, triangle = np.linalg.qr(matrix)
-    # Rounding tilts the basis by more, the nearer the columns are to collinear.
-    tilt = min(max(trend.rounding * np.linalg.cond(triangle) / 100, 1e-10), 1e-3)
-    if (direction := _separating_direction(basis, signs, tilt)) is None:
+    if (weights := _separating_weights(matrix, signs, trend.rounding)) is None:
         return
-    weights = np.abs(scipy.linalg.solve_triangular(triangle, direction))
     named = [trend.labels[k] for k in range(len(trend.labels)) if weights[k] > 1e-3 * weights.max()]
     subject = "An intrinsic field's flat direction"
     if named:
@@ -48,6 +46,25 @@ def require_finite_mode(trend: Trend, likelihood: Likelihood, y: Array) -> None:
         "all succeeded. With such separation the posterior has no mode, and a coefficient is "
         "infinite. Drop that column or merge its level, or give the model a coefficient_prior."
     )
+
+
+def _separating_weights(
+    matrix: np.ndarray, signs: np.ndarray, rounding: float
+) -> np.ndarray | None:
+    """Each column's part in a combination that separates the data, if there is one."""
+    if (found := indicator_columns(matrix)) is not None:  # the usual cases need no dense algebra
+        columns, levels = found
+        if (is_pure := np.abs(levels.T @ signs) == levels.sum(axis=0)).any():
+            return 1.0 * (np.arange(matrix.shape[1]) == columns[is_pure.argmax()])
+        held = matrix[signs == 0] if signs.any() else matrix
+        if len(held) > matrix.shape[1] and independence(held) > max(_CLEAR, rounding):
+            return None
+    basis, triangle = np.linalg.qr(_balanced(matrix))
+    # Rounding tilts the basis by more, the nearer the columns are to collinear.
+    tilt = min(max(rounding * np.linalg.cond(triangle) / 100, 1e-10), 1e-3)
+    if (direction := _separating_direction(basis, signs, tilt)) is None:
+        return None
+    return np.abs(scipy.linalg.solve_triangular(triangle, direction))
 
 
 def _balanced(matrix: np.ndarray) -> np.ndarray:

@@ -35,6 +35,7 @@ from jaxgmrf.problem.binding import bind
 from jaxgmrf.problem.density import Observed, log_density
 from jaxgmrf.problem.host import PriorDeterminant, choose_host, on_host
 from jaxgmrf.problem.joint import Joint
+from jaxgmrf.problem.levels import Levels
 from jaxgmrf.problem.marginal import State
 from jaxgmrf.problem.mode import Accuracy, cold_start, find_mode, mode_of
 from jaxgmrf.problem.problem import Problem
@@ -79,10 +80,13 @@ def solver_for(model: Any, y: Array, request: Request, start: Any = None, *other
     floats = filter(is_floating, jax.tree.leaves((problem.y, request.design, others)))
     dtype = jnp.result_type(problem.dtype, *floats)
     start = start if np.shape(start) == problem.y.shape else None
-    if choice is not None:
+    forms = [] if choice is None else [(problem, request, choice)]
+    if forms and request.levels and (levels := Levels.of(problem, request)):
+        forms.insert(0, (levels.as_nodes(problem), levels.request, levels.choice))
+    for form, asked, chosen in forms:
         with host_work():
-            own = on_host(problem, choice, request.work.determinant)
-            solver = Solver(own, request, dtype, start=to_host(start))
+            own = on_host(form, chosen, request.work.determinant)
+            solver = Solver(own, asked, dtype, start=to_host(start))
             if solver._suits_host():
                 return solver
     return Solver(problem, request, dtype, start=start)
@@ -300,6 +304,19 @@ class Solver:
         return Means(field, latent[:, field.shape[1] :], regression.basis, estimates)
 
     @_guarded
+    def coefficients(self) -> tuple[Array, Array]:
+        """Their means, with a column for each replicate, and their sds. Levels are included."""
+        estimates, levels = self.solved.estimates, list(self.problem.levels)
+        if not levels:
+            return estimates.coefficients, estimates.stderr
+        (field, _), (trend, _), system = self.joint
+        own = slice(-len(levels), None)
+        sds = np.sqrt(system.variances(None).value[own] + np.sum(trend[own] ** 2, axis=1))
+        places = levels - np.arange(len(levels))
+        means: Any = np.insert(estimates.coefficients, places, field[own], axis=0)
+        return means, np.insert(estimates.stderr, places, sds)  # type: ignore[return-value]
+
+    @_guarded
     def predict(
         self, covariates: Any, noise_sd: Any, key: Array | None, probes: int, devices: Devices
     ) -> Prediction:
@@ -310,6 +327,8 @@ class Solver:
         variance = enforce(found.value, found.status, "The predictive variance")
         if self.problem.on_host:
             covariates, noise_sd = to_host((covariates, noise_sd))
+        if self.problem.levels:
+            covariates = np.delete(covariates, self.problem.levels, axis=1)
         parts = design, covariates, means, variance, found.stderr, noise_sd
         return self.out(_prediction(*parts, self.problem.y.shape[:-1]))
 

@@ -60,9 +60,9 @@ class OnHost(Route):
         """Whether the weakest mode magnifies the entries' rounding more than so many times."""
         factor, subspace, entries = self._factor
         # A wide row's variance is a difference, which cancels as the row outweighs the prior.
-        if (rows := self._matrix.low_rank) is not None:
-            if np.max(np.sum((rows @ subspace.lost) ** 2, axis=1)) > limit:
-                return True
+        rows = self._matrix.low_rank
+        if rows is not None and np.max(np.sum((rows @ subspace.lost) ** 2, axis=1)) > limit:
+            return True
         # A weak mode that is spread over n nodes leaves a pivot of n times its eigenvalue.
         if _DOUBT * len(entries) * np.max(entries / factor.pivots) < limit:
             return False
@@ -158,8 +158,8 @@ class OnHost(Route):
         if design is None:
             value, apart = self._inverted[self._plan.diagonal], np.zeros(0, int)
         else:
-            places, owners, apart = _pair_places(self._plan, design.structure)
-            value = np.bincount(owners, design.products * self._inverted[places], design.shape[0])
+            places, apart = _pair_places(self._plan, design.structure)
+            value = design.products @ self._inverted[places]
             lost, regained = design._apply(lost), design._apply(regained)
         value = value + np.sum(regained**2, axis=1) - np.sum(lost**2, axis=1)
         if (spare := self._spare) is not None:
@@ -217,8 +217,7 @@ def _is_symmetric(matrix: HostMatrix, scales: np.ndarray) -> bool:
 
 
 @functools.lru_cache(maxsize=4)
-def _pair_places(plan: HostPlan, design: Structure) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The places and the rows of a design's `pairs`; and the rows that need a solve instead."""
-    first, second = design.pairs
-    places, owners = plan.locate(design.columns[first], design.columns[second]), design.rows[first]
-    return places, owners, np.union1d(np.flatnonzero(design.wide), owners[places < 0])
+def _pair_places(plan: HostPlan, design: Structure) -> tuple[np.ndarray, np.ndarray]:
+    """Where a design's `pairs` are in the panels; and the rows that need a solve instead."""
+    places = plan.locate(design.pairs.rows, design.pairs.columns)
+    return places, np.flatnonzero(design.wide | (design.pairs.shares @ (places < 0)))
