@@ -7,7 +7,7 @@ import functools
 import hashlib
 from collections.abc import Hashable
 from operator import itemgetter
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -17,7 +17,7 @@ from jaxgmrf._host import to_host
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.blocks import BlockDiagonal
 from jaxgmrf.operators.entries import Terms, entries_of, matches, product, spelled_out
-from jaxgmrf.operators.patterns import MatrixPattern, Pattern
+from jaxgmrf.operators.patterns import MatrixPattern, Pattern, wide_rows
 from jaxgmrf.operators.subspace import NullSpace
 
 #: The pairs of entries within a row are listed for rows up to this long, and for longer ones until
@@ -49,9 +49,7 @@ class Structure:
         return _structure(_Example((tree, indices.digest()), operator))
 
     def filled(self, values: np.ndarray) -> sp.csr_array:
-        matrix = sp.csr_array.__new__(sp.csr_array)  # SciPy's checks take longer than a product
-        vars(matrix).update(vars(self._blank), data=values)
-        return matrix
+        return _filled(self._blank, values)
 
     @functools.cached_property
     def pattern(self) -> Pattern:
@@ -59,18 +57,46 @@ class Structure:
         return MatrixPattern(self._blank + self._blank.T + sp.eye_array(self.shape[0]))
 
     @functools.cached_property
+    def apart(self) -> np.ndarray:
+        """Which rows stay out of AᵀA's entries, and join a factor as a change of low rank."""
+        return wide_rows(self._blank) & (self.shape[0] != self.shape[1])
+
+    @functools.cached_property
     def wide(self) -> np.ndarray:
         """Which rows are too long for `pairs`, or so full that dense algebra is quicker."""
         ranked = np.sort(lengths := np.diff(self._blank.indptr).astype(np.int64))
         longest = ranked[np.cumsum(ranked**2) <= _MOST_PAIRS].max(initial=_LONGEST_LISTED)
-        return (lengths > longest) | (lengths > max(8, self.shape[1] / 4))
+        return (lengths > longest) | (lengths > max(8, self.shape[1] / 4)) | self.apart
 
     @functools.cached_property
-    def pairs(self) -> tuple[np.ndarray, np.ndarray]:
-        """The indices of every two entries that share a row, unless it is `wide`."""
-        listed = np.flatnonzero(~self.wide[self.rows])
-        first, second = matches(self.rows[listed], self.rows[listed])
-        return listed[first], listed[second]
+    def pairs(self) -> Pairs:
+        """Every two entries that share a row, unless it is `wide`."""
+        listed, width = np.flatnonzero(~self.wide[self.rows]), self.shape[1]
+        first, second = (listed[x] for x in matches(self.rows[listed], self.rows[listed]))
+        codes = self.columns[first].astype(np.int64) * width + self.columns[second]
+        distinct = np.sort(codes)
+        distinct = distinct[np.diff(distinct, prepend=-1) > 0]
+        starts = np.append(0, np.cumsum((np.diff(self._blank.indptr) * ~self.wide) ** 2))
+        entries = np.ones(len(codes), bool), np.searchsorted(distinct, codes), starts
+        shares = sp.csr_array(entries, (self.shape[0], len(distinct)))
+        return Pairs(first, second, *np.divmod(distinct, width), shares)
+
+
+class Pairs(NamedTuple):
+    """The indices of each pair's two entries, and the places of AᵀA that the pairs add to."""
+
+    first: np.ndarray
+    second: np.ndarray
+    rows: np.ndarray
+    columns: np.ndarray
+    #: An entry for each pair, in the design's row and in the column of its place.
+    shares: sp.csr_array
+
+
+def _filled(blank: sp.csr_array, values: np.ndarray) -> sp.csr_array:
+    matrix = sp.csr_array.__new__(sp.csr_array)  # SciPy's checks take longer than a product
+    vars(matrix).update(vars(blank), data=values)
+    return matrix
 
 
 @dataclasses.dataclass(frozen=True)
@@ -99,6 +125,16 @@ class HostMatrix(Operator):
     null: NullSpace | None = None
     #: The pattern to plan a factor for, if that was chosen beforehand. Sums inherit it.
     cover: Pattern | None = None
+    #: The `LocalConstraints` among those of `null`, if it has any.
+    local: Any = None
+    #: Rows R that add RᵀR to the matrix, outside its structure.
+    low_rank: sp.csr_array | None = None
+
+    @classmethod
+    def from_scipy(cls, matrix: sp.sparray) -> HostMatrix:
+        entries = matrix.tocoo()
+        structure = Structure(Terms(entries.row, entries.col, np.asarray), matrix.shape, False)
+        return cls(structure, structure.values(entries.data))
 
     @classmethod
     def of(cls, operator: Operator) -> HostMatrix:
@@ -120,9 +156,11 @@ class HostMatrix(Operator):
         return self.values.dtype
 
     def _apply(self, columns: Any) -> Any:
-        if self.null is None:
-            return self.matrix @ columns
-        return self.null._apply(self.matrix @ self.null._apply(columns))
+        columns = columns if self.null is None else self.null._apply(columns)
+        image = self.matrix @ columns
+        if self.low_rank is not None:
+            image = image + self.low_rank.T @ (self.low_rank @ columns)
+        return image if self.null is None else self.null._apply(image)
 
     __matmul__ = _apply
 
@@ -134,10 +172,14 @@ class HostMatrix(Operator):
         return _Transposed(self.matrix.T)
 
     @functools.cached_property
-    def products(self) -> np.ndarray:
-        """Those of the structure's `pairs`."""
-        first, second = self.structure.pairs
-        return self.values.take(first) * self.values.take(second)
+    def products(self) -> sp.csr_array:
+        """What each row adds to each place of AᵀA, for the structure's `pairs`."""
+        pairs = self.structure.pairs
+        return _filled(pairs.shares, self.values.take(pairs.first) * self.values.take(pairs.second))
+
+    @functools.cached_property
+    def _by_place(self) -> sp.csc_array:
+        return self.products.T
 
     def times(self, other: HostMatrix) -> HostMatrix:
         """The matrix product."""
@@ -147,8 +189,11 @@ class HostMatrix(Operator):
     def plus_gram(self, design: Any, weights: Any) -> HostMatrix:
         """Q + Aᵀ diag(weights) A, for one weight or one for each row."""
         total = _sum_with_gram(self.structure, design.structure)
-        values = total.values((self, design, weights * np.ones(design.shape[0])))
-        return HostMatrix(total, values, self.null, self.cover)
+        weights, rows = weights * np.ones(design.shape[0]), None
+        if (apart := design.structure.apart).any():
+            rows = sp.diags_array(np.sqrt(weights[apart])) @ design.matrix[apart]
+        values = total.values((self, design, weights))
+        return dataclasses.replace(self, structure=total, values=values, low_rank=rows)
 
 
 class _Transposed(Operator):
@@ -163,16 +208,15 @@ class _Transposed(Operator):
         return self._matrix @ columns
 
 
-@functools.lru_cache(maxsize=4)
+@functools.lru_cache(maxsize=8)
 def _product_of(left: Structure, right: Structure) -> Structure:
     terms = (Terms(x.rows, x.columns, itemgetter(k)) for k, x in enumerate((left, right)))
     return Structure(product(*terms), (left.shape[0], right.shape[1]), False)
 
 
-@functools.lru_cache(maxsize=4)
+@functools.lru_cache(maxsize=8)
 def _sum_with_gram(precision: Structure, design: Structure) -> Structure:
-    first, second = design.pairs
-    owners, long = design.rows[first], np.flatnonzero(design.wide[design.rows])
+    pairs, long = design.pairs, np.flatnonzero((design.wide & ~design.apart)[design.rows])
     i, j = design.rows[long], design.columns[long]
     of_wide = product(
         Terms(j, i, lambda given: given[1].values[long]),
@@ -181,8 +225,8 @@ def _sum_with_gram(precision: Structure, design: Structure) -> Structure:
 
     def values(given: tuple[HostMatrix, HostMatrix, np.ndarray]) -> np.ndarray:
         Q, A, weights = given
-        return np.concatenate([Q.values, A.products * weights.take(owners), of_wide.values(given)])
+        return np.concatenate([Q.values, A._by_place @ weights, of_wide.values(given)])
 
-    rows = np.concatenate([precision.rows, design.columns[first], of_wide.rows])
-    columns = np.concatenate([precision.columns, design.columns[second], of_wide.columns])
+    rows = np.concatenate([precision.rows, pairs.rows, of_wide.rows])
+    columns = np.concatenate([precision.columns, pairs.columns, of_wide.columns])
     return Structure(Terms(rows, columns, values), precision.shape, precision.symmetric)
