@@ -38,7 +38,7 @@ from jaxgmrf.results.advice import advice_on
 from jaxgmrf.results.export import tabulated
 from jaxgmrf.results.mixture import Component, Mixture
 from jaxgmrf.results.posterior import Marginals, Posterior, summarised
-from jaxgmrf.results.skew import mended_share
+from jaxgmrf.results.skew import faults_of_shape
 from jaxgmrf.summaries.skew import Skewed, rising_functions
 
 _MAX_PARAMETERS, _MAX_STEPS = 30, 100
@@ -49,8 +49,6 @@ _EXACT_ERROR, _ITERATIVE_ERROR = 0.003, 0.03
 _SLOPE_ERRORS = {True: 0.003, False: 0.05}
 #: A correction that moves a mean by more sds than this may itself be well off.
 _MAX_TILT = 1.5
-#: So may Gaussian marginals, if a larger share of the information is far from them.
-_MAX_MISFIT = 0.25
 
 
 def infer(
@@ -259,17 +257,6 @@ def _skewed(latent: Corrected, means: np.ndarray, sds: np.ndarray) -> Skewed | N
     return Skewed.of(means, sds, [latent.loadings[: len(means)]], tables, Link())
 
 
-def _misfit(integral: Integral, mixture: Mixture | None) -> float:
-    """The share of the information that is far from Gaussian, and that no kept shape mends."""
-    misfit = integral.weights @ [point.latent.misfit for point in integral.points]
-    if misfit <= _MAX_MISFIT or mixture is None:
-        return misfit
-    for weight, part in zip(*mixture, strict=True):
-        if part.skew is not None and misfit > _MAX_MISFIT:
-            misfit -= weight * mended_share(part.skew, part.solver())
-    return misfit
-
-
 def _notes(
     integral: Integral, search: Search, probe_error: float, found: Posterior
 ) -> tuple[list[str], str]:
@@ -283,8 +270,9 @@ def _notes(
         faults.append(
             f"the correction to Laplace's approximation moved a mean by {integral.tilt:.1f} sd"
         )
-    if _misfit(integral, found._mixture) > _MAX_MISFIT:
-        faults.append("the field's posterior is far from Gaussian at many of the observations")
+    if found._mixture is not None:
+        misfit = integral.weights @ [point.latent.misfit for point in integral.points]
+        faults += faults_of_shape(found._mixture, misfit)
     if not faults:
         return remarks, ""
     sampler = "use jaxgmrf.numpyro.DeterminantFree"

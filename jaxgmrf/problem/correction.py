@@ -62,6 +62,8 @@ class Skew(NamedTuple):
     chances: np.ndarray
     #: Each group's share of all the information, if it is far from its Gaussian.
     misfits: np.ndarray
+    #: The largest width that a factor leaves to one of its rows. Predictions take that as normal.
+    leftover: float
 
 
 class Corrected(NamedTuple):
@@ -116,8 +118,6 @@ def corrected(solver: Solver, key: Array | None, groups: Groups | None) -> Corre
 
 def skew_at_mode(solver: Solver) -> Skew | None:
     """For Laplace's own Gaussian, if coefficients leave rows as wide as a level of zeros does."""
-    if solver.mode is None or not solver.solved.data.covariates.shape[1]:
-        return None
     leverage, covariance = to_host((solver.leverage, solver.solved.estimates.covariance))
     if _rows_at_mode(solver, np.vecdot(leverage @ covariance, leverage)).width.max() < _WIDE:
         return None
@@ -203,7 +203,9 @@ def _skew(
     # A shape that the grid cuts off does not mend its group.
     is_whole = tilted.chances[kept][:, [0, -1]].sum(axis=1) < 1e-3
     shapes = tilted.nodes[kept], tilted.chances[kept], misfits[kept] * is_whole
-    return Skew(sp.csr_array(combinations), combinations @ rows.mean, *shapes), misfits.sum()
+    leftover = float(groups.largest(rows.width * np.sqrt(1 - groups.correlations**2))[kept].max())
+    found = Skew(sp.csr_array(combinations), combinations @ rows.mean, *shapes, leftover)
+    return found, misfits.sum()
 
 
 def _coefficient_loadings(solver: Solver, skew: Skew) -> np.ndarray:

@@ -99,7 +99,8 @@ class Fit(Predictive, Tabulated):
 
     def _latent(self, for_response: bool = False) -> Mixture:
         model, skew = require_noisy(self.model), None
-        if for_response and isinstance(model, LatentGaussian):
+        # Under a flat prior, `fit` has refused a level with only zeros.
+        if for_response and isinstance(model, LatentGaussian) and model.coefficient_prior:
             solver = solver_for(model, self.y, ONE_SOLVE, self._mode)
             gaussian, skew = model._matching(*solver.pseudo_data()), skew_at_mode(solver)
         else:

@@ -103,7 +103,8 @@ class Mixture(NamedTuple):
             skews.append(part.skewed(normal, new["A_new"], new["covariates"], link))
         if links == [Link()] and not any(skews):
             return normals[0]
-        return MixedPrediction.of(self.weights, normals, links, skews)
+        (found := MixedPrediction.of(self.weights, normals, links, skews))._question_mean()
+        return found
 
     def sample(self, key: Array, owners: np.ndarray, params: Any, central: Any) -> JointDraws:
         """A draw from each of these components, to go with each of the parameters."""

@@ -23,6 +23,9 @@ from jaxgmrf.summaries.skew import SCORES, looked_up, rising_functions
 _CHUNK = 4_000_000
 #: A group is mended if the other groups' shapes would move it by less than this many sds.
 _ISOLATED = 0.15
+#: The limits on the share of the information that is far from Gaussian and is not mended, and on
+#: the factor by which a mean response may be too high.
+_MAX_MISFIT, _MAX_OVERSHOOT = 0.25, 10.0
 
 
 def predictors(field: Any, coefficients: Any, design: Any, covariates: Any) -> np.ndarray:
@@ -72,7 +75,26 @@ def reshaped(
     return field, coefficients
 
 
-def mended_share(skew: Skew, solver: Solver) -> float:
+def faults_of_shape(mixture: Any, misfit: float) -> list[str]:
+    """Reasons to doubt a mixture, which has this share of its information far from Gaussian."""
+    faults, overshoot = [], 0.0
+    for weight, part in zip(*mixture, strict=True):
+        if part.skew is None:
+            continue
+        if misfit > _MAX_MISFIT:
+            misfit -= weight * _mended_share(part.skew, part.solver())
+        # A factor's shape allows for about two sds of what it leaves to its rows, and exp for all.
+        overshoot += weight * np.exp(np.clip(part.skew.leftover - 2, 0, 20) ** 2 / 2)
+    if misfit > _MAX_MISFIT:
+        faults.append("the field's posterior is far from Gaussian at many of the observations")
+    if overshoot > _MAX_OVERSHOOT and part.model._likelihood._response != "sigmoid":
+        faults.append(
+            "the field may vary so much within a level of zeros that its mean response is too high"
+        )
+    return faults
+
+
+def _mended_share(skew: Skew, solver: Solver) -> float:
     """The share of the information in groups that are far from Gaussian, but stand alone."""
     means = np.vecdot(skew.chances, skew.nodes)
     changes = np.maximum(abs(means), abs(np.vecdot(skew.chances, skew.nodes**2) - means**2 - 1))

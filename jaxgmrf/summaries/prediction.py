@@ -94,7 +94,7 @@ class MixedPrediction(Prediction):
         normals: list[Prediction],
         links: list[Link],
         skews: Sequence[Skewed | None] = (),
-    ) -> Prediction:
+    ) -> MixedPrediction:
         """A part's skew, if it has one, takes the place of its normal's mean and sd."""
         dtype, normals, moments, errors = normals[0].mean.dtype, list(normals), [], []
         for index, (normal, link, skew) in enumerate(itertools.zip_longest(normals, links, skews)):
@@ -115,12 +115,13 @@ class MixedPrediction(Prediction):
         sd, error = np.where(np.isinf(mean), np.inf, sd), np.where(np.isnan(error), 0, error)
         a, b, c, d = (constant(x.astype(dtype)) for x in (mean, sd, error, weights))
         quantiles = tuple(skew and skew.quantiles for skew in skews) if any(skews) else ()
-        found = cls(a, b, c, d, tuple(normals), tuple(links), quantiles)
-        if links[0].function == "exp":
-            found._question_mean(mean)
-        return found
+        return cls(a, b, c, d, tuple(normals), tuple(links), quantiles)
 
-    def _question_mean(self, mean: np.ndarray) -> None:
+    def _question_mean(self) -> None:
+        """Warn of means that lie far out in their own tails."""
+        if self._links[0].function != "exp":
+            return
+        mean = np.asarray(self.mean)
         if count := np.count_nonzero(
             (self._above(mean) < _FAR_TAIL) & (np.asarray(self.sd) > mean)
         ):

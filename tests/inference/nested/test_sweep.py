@@ -177,7 +177,13 @@ def errors_of(name, size, rich, zeros, prior_sd, unit, seed):
 
 #: The priors and the units take turns through the sizes, the richness and the zeros.
 CASES = [
-    (size, rich, zeros, (31.6, 2.0)[(index + index // 2 + index // 4) % 2], (1e-3, 1.0, 1e3)[index % 3])
+    (
+        size,
+        rich,
+        zeros,
+        (31.6, 2.0)[(index + index // 2 + index // 4) % 2],
+        (1e-3, 1.0, 1e3)[index % 3],
+    )
     for index, (size, rich, zeros) in enumerate(itertools.product((1, 5, 20), *[(False, True)] * 2))
 ]
 
