@@ -38,7 +38,7 @@ from jaxgmrf.results.advice import advice_on
 from jaxgmrf.results.export import tabulated
 from jaxgmrf.results.mixture import Component, Mixture
 from jaxgmrf.results.posterior import Marginals, Posterior, summarised
-from jaxgmrf.results.skew import faults_of_shape
+from jaxgmrf.results.skew import is_far_from_gaussian
 from jaxgmrf.summaries.skew import Skewed, rising_functions
 
 _MAX_PARAMETERS, _MAX_STEPS = 30, 100
@@ -270,9 +270,9 @@ def _notes(
         faults.append(
             f"the correction to Laplace's approximation moved a mean by {integral.tilt:.1f} sd"
         )
-    if found._mixture is not None:
-        misfit = integral.weights @ [point.latent.misfit for point in integral.points]
-        faults += faults_of_shape(found._mixture, misfit)
+    misfit = integral.weights @ [point.latent.misfit for point in integral.points]
+    if found._mixture is not None and is_far_from_gaussian(found._mixture, misfit):
+        faults.append("the field's posterior is far from Gaussian at many of the observations")
     if not faults:
         return remarks, ""
     sampler = "use jaxgmrf.numpyro.DeterminantFree"

@@ -62,8 +62,8 @@ class Skew(NamedTuple):
     chances: np.ndarray
     #: Each group's share of all the information, if it is far from its Gaussian.
     misfits: np.ndarray
-    #: The largest width that a factor leaves to one of its rows. Predictions take that as normal.
-    leftover: float
+    #: The largest sd that each factor leaves to one of its rows.
+    leftovers: np.ndarray
 
 
 class Corrected(NamedTuple):
@@ -203,8 +203,8 @@ def _skew(
     # A shape that the grid cuts off does not mend its group.
     is_whole = tilted.chances[kept][:, [0, -1]].sum(axis=1) < 1e-3
     shapes = tilted.nodes[kept], tilted.chances[kept], misfits[kept] * is_whole
-    leftover = float(groups.largest(rows.width * np.sqrt(1 - groups.correlations**2))[kept].max())
-    found = Skew(sp.csr_array(combinations), combinations @ rows.mean, *shapes, leftover)
+    leftovers = groups.largest(rows.sd * np.sqrt(1 - groups.correlations**2))[kept]
+    found = Skew(sp.csr_array(combinations), combinations @ rows.mean, *shapes, leftovers)
     return found, misfits.sum()
 
 

@@ -69,7 +69,7 @@ class Component(NamedTuple):
         found = loadings(self.skew, self.solver(), *self.gaussian._new_rows(A_new, covariates))
         tables = rising_functions(self.skew.nodes, self.skew.chances)
         with host_work():
-            return Skewed.of(normal.mean, normal.sd, found, tables, link)
+            return Skewed.of(normal.mean, normal.sd, found, tables, link, self.skew.leftovers)
 
     def link(self, scale: Any) -> Link:
         if isinstance(scale, Likelihood):

@@ -23,9 +23,8 @@ from jaxgmrf.summaries.skew import SCORES, looked_up, rising_functions
 _CHUNK = 4_000_000
 #: A group is mended if the other groups' shapes would move it by less than this many sds.
 _ISOLATED = 0.15
-#: The limits on the share of the information that is far from Gaussian and is not mended, and on
-#: the factor by which a mean response may be too high.
-_MAX_MISFIT, _MAX_OVERSHOOT = 0.25, 10.0
+#: The limit on the share of the information that is far from Gaussian, and is not mended.
+_MAX_MISFIT = 0.25
 
 
 def predictors(field: Any, coefficients: Any, design: Any, covariates: Any) -> np.ndarray:
@@ -75,23 +74,12 @@ def reshaped(
     return field, coefficients
 
 
-def faults_of_shape(mixture: Any, misfit: float) -> list[str]:
-    """Reasons to doubt a mixture, which has this share of its information far from Gaussian."""
-    faults, overshoot = [], 0.0
+def is_far_from_gaussian(mixture: Any, misfit: float) -> bool:
+    """For a mixture with this share of its information in such groups, some of which are mended."""
     for weight, part in zip(*mixture, strict=True):
-        if part.skew is None:
-            continue
-        if misfit > _MAX_MISFIT:
+        if part.skew is not None and misfit > _MAX_MISFIT:
             misfit -= weight * _mended_share(part.skew, part.solver())
-        # A factor's shape allows for about two sds of what it leaves to its rows, and exp for all.
-        overshoot += weight * np.exp(np.clip(part.skew.leftover - 2, 0, 20) ** 2 / 2)
-    if misfit > _MAX_MISFIT:
-        faults.append("the field's posterior is far from Gaussian at many of the observations")
-    if overshoot > _MAX_OVERSHOOT and part.model._likelihood._response != "sigmoid":
-        faults.append(
-            "the field may vary so much within a level of zeros that its mean response is too high"
-        )
-    return faults
+    return misfit > _MAX_MISFIT
 
 
 def _mended_share(skew: Skew, solver: Solver) -> float:

@@ -22,6 +22,8 @@ _KNOTS = np.linspace(-3, 3, 25)
 _LEADING = 3
 #: A row stays normal unless those factors have this share of its variance.
 _LEAST_SHARE = 0.1
+#: A factor's shape allows for its rows' own parts up to about so many sds.
+_WALL = 1.5
 #: Evenly spread points for those factors and the normal remainder, from a rank-1 lattice.
 _POINTS = special.ndtri((np.outer([1, 275, 167, 71], np.arange(1024)) % 1024 + 0.5) / 1024)
 
@@ -71,9 +73,18 @@ class Skewed(NamedTuple):
 
     @classmethod
     def of(
-        cls, mean: Any, sd: Any, loadings: Iterable[np.ndarray], tables: np.ndarray, link: Link
+        cls,
+        mean: Any,
+        sd: Any,
+        loadings: Iterable[np.ndarray],
+        tables: np.ndarray,
+        link: Link,
+        leftovers: Any = None,
     ) -> Skewed:
-        """From the Gaussian's moments, and its covariances with a few factors at a time."""
+        """From the Gaussian's moments, and its covariances with a few factors at a time.
+
+        An exponential link needs the sd that each factor leaves to the rows of its own group.
+        """
         means = tables @ _CHANCES
         tables, start = tables - means[:, None], 0
         variances = tables**2 @ _CHANCES
@@ -101,7 +112,9 @@ class Skewed(NamedTuple):
             eta = np.sort(eta, axis=1) + mean[some, None]
             moments = (response := link(eta)).mean(axis=1), response.std(axis=1)
             if link.function == "exp":  # its moments may lie too far out for the points
-                centre, spread = _exp_moments(link, mean[some], rest[some], *parts, tables)
+                is_like_group = leading[some, 0] ** 2 > rest[some] / 2
+                walled = np.clip(rest[some], 0, is_like_group * leftovers[picks[some, 0]] ** 2)
+                centre, spread = _exp_moments(link, mean[some], rest[some], walled, *parts, tables)
                 moments = centre, np.maximum(spread, moments[1])
             elif link.function == "identity":
                 moments = link.moments(mean[some], np.sqrt(variance[some]))
@@ -112,13 +125,21 @@ class Skewed(NamedTuple):
 
 
 def _exp_moments(
-    link: Link, mean: Any, rest: Any, leading: Any, picks: Any, tables: np.ndarray
+    link: Link, mean: Any, rest: Any, walled: Any, leading: Any, picks: Any, tables: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """By the product of each part's moment-generating function."""
+    """By the product of each part's moment-generating function.
+
+    Of the variance `rest`, the part `walled` is shared with data whose likelihood cuts it off.
+    """
 
     def log_moment(slope: float) -> np.ndarray:
         logs = slope * leading[..., None] * tables[picks] + np.log(_CHANCES)
-        return slope * mean + slope**2 * rest / 2 + special.logsumexp(logs, axis=-1).sum(axis=1)
+        beyond = np.maximum(abs(slope) * np.sqrt(walled) - _WALL, 0)
+        return (
+            slope * mean
+            + (slope**2 * rest - beyond**2) / 2
+            + special.logsumexp(logs, axis=-1).sum(axis=1)
+        )
 
     first, second = log_moment(link.slope), log_moment(2 * link.slope)
     centre = link.factor * np.exp(first)

@@ -4,6 +4,7 @@ Two levels each have a coefficient and groups of rows, with a random effect for 
 """
 
 import itertools
+import warnings
 from typing import NamedTuple
 
 import jax
@@ -166,13 +167,18 @@ def errors_of(name, size, rich, zeros, prior_sd, unit, seed):
     totals = draws.predict(A, covariates=X, offset=shift, scale="response").reshape(
         -1, 2, ROWS // 2
     )
+    # Zeros that may all be inflated leave a response with no mean, which counts as a flag.
+    with warnings.catch_warnings(record=True) as doubts:
+        warnings.simplefilter("always")
+        responses = np.asarray(found.fitted(scale="response").mean)
     ours = np.r_[
         found.params / stretch,
         np.asarray(found.coefficients) / (unit * stretch),
-        np.asarray(found.fitted(scale="response").mean)[::size] / scale,
+        responses[::size] / scale,
         totals.sum(axis=2).mean(axis=0) / (size * scale),
     ]
-    return [part.max() for part in np.split(abs(ours - mean) / sd, [1, 3, -2])], found.reliable
+    errors = [part.max() for part in np.split(abs(ours - mean) / sd, [1, 3, -2])]
+    return errors, found.reliable and not (doubts and name == "zero inflated")
 
 
 #: The priors and the units take turns through the sizes, the richness and the zeros.
@@ -189,7 +195,7 @@ CASES = [
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:The approximation may be poor", "ignore:.*no mean to speak of")
+@pytest.mark.filterwarnings("ignore:The approximation may be poor")
 @pytest.mark.parametrize("name", families(True)[1])
 def test_every_answer_is_right_or_flagged(name):
     found = {case: errors_of(name, *case, seed) for seed, case in enumerate(CASES)}
