@@ -110,9 +110,10 @@ class Search:
         #: Whether it was stopped on its way, so that where it stands says nothing of the data.
         self.cut_short = False
 
-    def run(self, max_steps: int, report: Callable[[Step], None]) -> None:
+    def run(self, max_steps: int, report: Callable[[Step], None], start: Any = None) -> None:
         """Leave the last `point` and its `curvature`; `trouble` says why if it did not converge."""
-        self.point = self._evaluate(np.asarray(self._parameters.start, float), math.inf)
+        start = self._parameters.start if start is None else start
+        self.point = self._evaluate(np.asarray(start, float), math.inf)
         raise_on_failure(self.point.status, "The solve at init")
         if not self.point.sound:
             raise ValueError("The gradient at init is NaN or infinite. Check build and log_prior.")

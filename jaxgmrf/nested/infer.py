@@ -20,22 +20,26 @@ from jaxgmrf._pytree import constant, is_staging, is_traced
 from jaxgmrf._status import ConvergenceError, raise_on_failure
 from jaxgmrf.fields.gmrf import GMRF
 from jaxgmrf.fitting.fit import checked_data
-from jaxgmrf.fitting.scoring import step_metric
 from jaxgmrf.fitting.search import Search
 from jaxgmrf.inputs.covariates import count_coefficients
 from jaxgmrf.models.latent_gaussian import LatentGaussian, Model
+from jaxgmrf.nested.basins import joined, log_shares, share_error
 from jaxgmrf.nested.correction import Corrected, corrected
 from jaxgmrf.nested.exploration import DRAWS, Explorer, Integral, Point
+from jaxgmrf.nested.modes import ModeFinder
 from jaxgmrf.nested.priors import Priors
 from jaxgmrf.objective.model_map import ModelMap
 from jaxgmrf.objective.objective import Evaluation, Objective
 from jaxgmrf.objective.program import Program
 from jaxgmrf.probing.probes import DEFAULT_PROBES
 from jaxgmrf.results.advice import advice_on
+from jaxgmrf.results.evidence import Scored
 from jaxgmrf.results.mixture import Component, Mixture
 from jaxgmrf.results.posterior import Marginals, Posterior, summarised
 
-_MAX_PARAMETERS, _MAX_STEPS = 30, 100
+_MAX_PARAMETERS = 30
+#: The modes count as weighed if no share has a larger standard error than this.
+_SHARE_ERROR = 0.03
 #: Probes are added at the mode until they move no mean by more than this, in sds; up to so many.
 _PROBE_ERROR, _MAX_PROBES = 0.05, 512
 #: The errors of the solves, in sds: where they are exact but for the mode, and where they iterate.
@@ -60,7 +64,8 @@ def infer(
     """The posterior of the parameters, the coefficients and the field, by nested approximations.
 
     For Gaussian data only the integral over the parameters is approximate. It warns, and names an
-    exact sampler, if it finds its result doubtful. It explores one mode, and cannot see another.
+    exact sampler, if it finds its result doubtful. It looks for further modes wherever a field or
+    the noise can vanish, and integrates over all that it finds.
 
     Args:
         build: a JAX function from parameters to a model, as for `fit`.
@@ -102,19 +107,33 @@ def infer(
     )
     if not objective.on_host:
         models.check_start()
+
+    def estimate(theta: np.ndarray) -> tuple[float, float]:
+        return Scored.of(models.at(parameters.cast(theta)), y, key, DEFAULT_PROBES, 0.0)[:2]
+
+    def integrate(index: int) -> tuple[Integral, float]:
+        def log_prior(thetas: np.ndarray) -> np.ndarray:
+            return many.log_prior(thetas) + log_shares(modes, thetas)[index]
+
+        evaluator, mode = _Evaluator(objective, key, bar.update), modes[index]
+        centre = evaluator.start(mode.theta, mode.covariance)
+        explorer = Explorer(evaluator, log_prior, _SLOPE_ERRORS[evaluator.is_precise])
+        return explorer.run(centre, mode.covariance), evaluator.probe_error
+
     with progress_bar("infer", progress, unit=" points") as bar, objective.working():
         bar.set_postfix_str("finding the mode", refresh=False)
-        search = Search(objective, parameters, None, DEFAULT_PROBES, adapt=False)
-        search.run(_MAX_STEPS, lambda _: bar.update())
-        if search.trouble is None:
-            search.polish(lambda _: bar.update())
+        finder = ModeFinder(objective, parameters, many.log_prior, estimate, bar.update)
+        modes = finder.run()
         bar.set_postfix_str("integrating", refresh=False)
-        evaluator = _Evaluator(objective, key, bar.update)
-        centre = evaluator.start(search.point.theta, covariance := _covariance(search))
-        explorer = Explorer(evaluator, many.log_prior, _SLOPE_ERRORS[evaluator.is_precise])
-        integral = explorer.run(centre, covariance)
+        parts, probe_errors = zip(*map(integrate, range(len(modes))), strict=True)
+        values, errors = finder.likelihoods(modes)
+    (integral, shares), search = joined(parts, values), modes[0].search
     found = _posterior(integral, many, models, y, key, objective.dtype)
-    notes = _notes(integral, search, evaluator.probe_error, first)
+    if len(modes) > 1:
+        basins = log_shares(modes, found._marginals.thetas).argmax(axis=0)
+        found = dataclasses.replace(found, _marginals=found._marginals._replace(basins=basins))
+    unsearched = parameters.listed(finder.unsearched)
+    notes = _notes(integral, search, max(probe_errors), first, (shares, errors, unsearched))
     found = found._with_message(f"{len(integral.points)} evaluations.", *notes)
     noise_sd = search.point.noise_sd
     found = dataclasses.replace(found, advice=advice_on(found.model, y, noise_sd))
@@ -124,7 +143,7 @@ def infer(
 
 
 class _Vectorised:
-    """The prior and the constraints, for up to DRAWS rows of unconstrained parameters."""
+    """The prior and the constraints, for rows of unconstrained parameters."""
 
     def __init__(self, prior: Priors) -> None:
         self.parameters = parameters = prior.parameters
@@ -137,23 +156,15 @@ class _Vectorised:
     def _whole(self, thetas: np.ndarray) -> Array:
         return self.parameters.cast(np.resize(thetas, (DRAWS, thetas.shape[1])))
 
+    def _output(self, index: int, thetas: np.ndarray) -> np.ndarray:
+        batches = (self._whole(thetas[k:][:DRAWS]) for k in range(0, len(thetas), DRAWS))
+        return np.concatenate([np.asarray(self._program(x)[index]) for x in batches])[: len(thetas)]
+
     def log_prior(self, thetas: np.ndarray) -> np.ndarray:
-        return np.asarray(self._program(self._whole(thetas))[0], float)[: len(thetas)]
+        return self._output(0, thetas).astype(float)
 
     def constrained(self, thetas: np.ndarray) -> np.ndarray:
-        return np.asarray(self._program(self._whole(thetas))[1])[: len(thetas)]
-
-
-def _covariance(search: Search) -> np.ndarray:
-    """From the curvature at the mode, with no sd beyond one step of the search."""
-    curvature = search.curvature
-    precision = curvature.information + curvature.prior
-    if not np.all(np.diagonal(precision) > 0) or search.trouble or search.caveat:
-        precision = step_metric(curvature)
-    precision = precision + np.diag(1 / np.minimum(curvature.limits, 1e100) ** 2) / 10
-    return np.linalg.inv(
-        precision if np.linalg.eigvalsh(precision)[0] > 0 else step_metric(curvature)
-    )
+        return self._output(1, thetas)
 
 
 class _Evaluator:
@@ -239,10 +250,24 @@ def _component(model: Any, latent: Corrected, y: Array, dtype: Any) -> Component
 
 
 def _notes(
-    integral: Integral, search: Search, probe_error: float, model: Model
+    integral: Integral,
+    search: Search,
+    probe_error: float,
+    model: Model,
+    modes: tuple[np.ndarray, np.ndarray, str],
 ) -> tuple[list[str], str]:
-    """Remarks, and a sentence on any doubt."""
-    faults, remarks = list(integral.faults), []
+    """Remarks, and a sentence on any doubt.
+
+    `modes` has their shares, their log-likelihoods' errors, and the parameters left unsearched.
+    """
+    faults, remarks, (shares, errors, unsearched) = list(integral.faults), [], modes
+    if len(shares) > 1:
+        listed = ", ".join(f"{100 * share:.3g}%" for share in shares)
+        remarks.append(f"The posterior has {len(shares)} modes, which hold {listed} of its mass.")
+    if share_error(shares, errors) > _SHARE_ERROR:
+        faults.append("the probes are too noisy to weigh the modes against each other")
+    if unsearched:
+        faults.append(f"the search for another mode along {unsearched} failed")
     if faults and search.trouble:
         faults.append(f"the search for the mode ended early, since {search.trouble.split('. ')[0]}")
     if probe_error:

@@ -16,6 +16,7 @@ from jax import Array
 
 from jaxgmrf._devices import Devices
 from jaxgmrf._host import host_work
+from jaxgmrf._status import raise_on_failure
 from jaxgmrf.inputs.covariates import count_coefficients
 from jaxgmrf.inputs.data import count_replicates
 from jaxgmrf.krylov.columns import BATCH
@@ -212,6 +213,12 @@ class Objective:
         """The last evaluation's log-likelihood less a constant; NaN unless it is `exact`."""
         assert self._value is not None
         return float(self._value())
+
+    def value_at(self, theta: np.ndarray, error: float) -> float:
+        """The same at theta, where it evaluates unless it last did. A failed solve raises."""
+        if self._value is None or not np.array_equal(theta, self._theta):
+            raise_on_failure(self.evaluate(theta, BATCH, error).status, "A solve")
+        return self.value()
 
     def sound_score(
         self, theta: np.ndarray, probes: int, error: float, only: int | None = None

@@ -43,6 +43,8 @@ class Marginals(NamedTuple):
     thetas: np.ndarray
     nodes: np.ndarray
     template: Any
+    #: The mode that each draw belongs to, if there are several.
+    basins: np.ndarray | None = None
 
     def shaped(self, flat: np.ndarray) -> Any:
         """Like the priors, after any leading axes."""
@@ -73,8 +75,13 @@ class Marginals(NamedTuple):
         rows = random.choice(len(self.weights), count, p=self.weights / self.weights.sum())
         if shares is None:
             return self.shaped(self.values[rows]), 0 * rows
-        metric = np.linalg.pinv(np.atleast_2d(np.cov(self.thetas.T, aweights=self.weights)))
-        nearness = -(cdist(self.thetas, self.nodes, "mahalanobis", VI=metric) ** 2)
+        nearness = np.empty((len(self.thetas), len(self.nodes)))
+        basins = np.zeros(len(nearness)) if self.basins is None else self.basins
+        # In the sds of the whole posterior, the components of another mode would seem near.
+        for own in basins == np.unique(basins)[:, None]:
+            spread = np.cov(self.thetas[own].T, aweights=self.weights[own], ddof=0)
+            metric = np.linalg.pinv(np.atleast_2d(spread))
+            nearness[own] = -(cdist(self.thetas[own], self.nodes, "mahalanobis", VI=metric) ** 2)
         chances = special.softmax(nearness, axis=1) + 1e-30
         for _ in range(200):  # Sinkhorn's scaling
             chances *= shares / (self.weights @ chances)
