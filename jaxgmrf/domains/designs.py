@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from jaxgmrf._checks import as_count, has_masked, is_absent
-from jaxgmrf._pytree import is_traced
+from jaxgmrf._pytree import assign, is_traced
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.convert import as_operator
 from jaxgmrf.operators.entries import to_scipy
@@ -64,7 +64,8 @@ def indicators(labels: Any, levels: Any = None) -> Operator:
             f"The label in row {row}, {labels[row]}, is not among the {len(levels):,} levels. Add "
             "it to them. Numbers count from 0."
         )
-    return picking(columns, len(levels))
+    # A model reads this note, to warn of a series that takes uneven levels as equal steps.
+    return assign(picking(columns, len(levels)), _levels=levels)
 
 
 def row_kron(A_time: Any, A_space: Any) -> Operator:
@@ -94,7 +95,7 @@ def row_kron(A_time: Any, A_space: Any) -> Operator:
     shape = (first.shape[0], first.shape[1] * second.shape[1])
     values = entries.data[copies.row] * copies.data
     matrix = sp.csr_array((values, (entries.row[copies.row], columns)), shape)
-    return with_precision_of(factors, matrix)
+    return assign(with_precision_of(factors, matrix), _levels=getattr(factors[0], "_levels", ()))
 
 
 def _warn_of_other_order(levels: np.ndarray, labels: Any) -> None:

@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array
 
 from jaxgmrf._checks import (
-    as_count,
     as_finite,
     as_positive_scalar,
     float_type,
@@ -25,6 +24,7 @@ from jaxgmrf.fields.discretisation import Helmholtz, cell_size, discretise, powe
 from jaxgmrf.fields.gmrf import GMRF
 from jaxgmrf.fields.matern import anisotropy_on, require_domain, unit_sd, warn_if_unresolved
 from jaxgmrf.fields.placement import Placement, placed
+from jaxgmrf.fields.times import gaps_between
 from jaxgmrf.operators.base import DENSE_LIMIT
 from jaxgmrf.operators.diffusion import Diffusion, Modes
 from jaxgmrf.operators.elementary import Dense
@@ -103,27 +103,13 @@ def diffusion(
 
 
 def _steps_between(times: Any) -> np.ndarray:
-    if is_traced(times):
-        raise TypeError("times must be fixed, but are traced. Pass a NumPy array.")
-    if not np.ndim(times):
-        return np.ones(as_count(times, "times", 2) - 1)
-    given = np.asarray(times)
-    if given.dtype.kind not in "iuf" or has_masked(times):
+    is_listed = np.ndim(times) and not is_traced(times)
+    if is_listed and (np.asarray(times).dtype.kind not in "iuf" or has_masked(times)):
         raise TypeError(
             "times must be plain numbers, in the units of time_range. Convert dates as in "
             '(dates - dates[0]) / np.timedelta64(1, "D").'
         )
-    if given.ndim != 1 or len(given) < 2:
-        raise ValueError(f"times has shape {given.shape}, but must be a vector of two or more.")
-    # Whole numbers are subtracted first, since a float would round a count of nanoseconds.
-    steps = np.diff(given if given.dtype.kind != "f" else given.astype(float)).astype(float)
-    if not (rising := (given[1:] > given[:-1]) & np.isfinite(steps)).all():
-        row = int(rising.argmin())
-        raise ValueError(
-            f"times must be finite and increase, but {given[row]} is followed by {given[row + 1]}. "
-            "Give each time once, as np.unique(times) does, and the data's own to jg.indicators."
-        )
-    return steps
+    return gaps_between(times, "times", 2)
 
 
 def _warn_of_long_steps(time_range: Array, steps: np.ndarray) -> None:

@@ -13,6 +13,7 @@ import numpy as np
 from jaxgmrf.fields.combinations import joined, require_field
 from jaxgmrf.fields.gmrf import GMRF
 from jaxgmrf.fields.placement import placed
+from jaxgmrf.fields.series import warn_if_gaps_are_closed
 from jaxgmrf.operators.algebra import SideBySide
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.convert import as_operator, is_sparse
@@ -79,6 +80,7 @@ def latent_part(
         raise ValueError("field is empty. Give at least one.")
     if not isinstance(field, Mapping):
         require_field(field, "field")
+        warn_if_gaps_are_closed(field, A)
         if known is None or sum(known.sizes) != field.size:
             return field, as_design(A, field.size, "A"), None
         joint = known.design(A, "A", complete=True) if isinstance(A, Mapping) else A
@@ -93,7 +95,10 @@ def latent_part(
         for own in part._placements
     )
     whole = placed(joined(list(field.values())), *placements)
-    return whole, components.design(A, "A", complete=True), components
+    design = components.design(A, "A", complete=True)
+    for part, own in zip(field.values(), getattr(design, "blocks", ()), strict=False):
+        warn_if_gaps_are_closed(part, own)
+    return whole, design, components
 
 
 def as_design(matrix: Any, size: int, name: str) -> Operator:
