@@ -18,7 +18,7 @@ from jaxgmrf.krylov.cg import Tolerance
 from jaxgmrf.krylov.tolerances import statistical_tolerance
 from jaxgmrf.numpyro.moves import choose
 from jaxgmrf.numpyro.sites import Site
-from jaxgmrf.problem.anchor import Anchor, Pilots
+from jaxgmrf.problem.anchor import Anchor, Pilots, design_of_sum
 from jaxgmrf.problem.gauges import gauges
 from jaxgmrf.problem.workspace import Workspace
 from jaxgmrf.routes.iterative import Iterative
@@ -28,6 +28,9 @@ from jaxgmrf.routes.request import Question, Request, Work
 _ERROR = 0.02
 #: The share of iterations that repeat their pilot runs, since gauges can miss a falling eigenvalue.
 _RECHECK = 0.125
+#: A sum's design has gone a distance of one when it has changed by this share. A change of a
+#: tenth costs no iterations, and one of the design's own size costs several times as many.
+_DESIGN_CHANGE = 0.05
 
 
 class Auxiliary(NamedTuple):
@@ -57,7 +60,8 @@ def _anchor(site: Site, solutions: Array, last: Anchor | None = None) -> Anchor:
         workspace.route(name, Question.SOLVE)
     kept, here = workspace.reusable(), gauges(marginal)
     precision = jax.tree.leaves(marginal.precision) if "precision" in kept else []
-    return Anchor(here, kept, precision, solutions, Pilots(here, unmeasured))
+    design = design_of_sum(marginal) if kept else None
+    return Anchor(here, kept, precision, solutions, Pilots(here, unmeasured), design)
 
 
 def blank_anchor(site: Site) -> Anchor:
@@ -78,6 +82,7 @@ def renew_anchor(anchor: Anchor, site: Site, solutions: Array, distance: Array) 
     def move(_: Any) -> tuple[Anchor, Array]:
         fresh = _anchor(site, solutions, anchor)
         fresh = fresh if anchor.pilots is not None else fresh._replace(pilots=None)
+        fresh = fresh if anchor.design is not None else fresh._replace(design=None)
         if _layout(fresh) != _layout(anchor):
             # A chain stored by an earlier release keeps its preconditioners, which stay valid.
             fresh = anchor._replace(solutions=solutions)
@@ -85,6 +90,9 @@ def renew_anchor(anchor: Anchor, site: Site, solutions: Array, distance: Array) 
         return fresh, jnp.array(False)
 
     stale = anchor.is_beyond(gauges(site.observed.marginal), distance)
+    if anchor.design is not None:
+        design = design_of_sum(site.observed.marginal)
+        stale |= anchor.has_other_design(design, _DESIGN_CHANGE * distance)
     # A loop, since under `vmap` a branch would pay for the set-up at every step.
     return lax.while_loop(lambda state: state[1], move, (anchor, stale))[0]
 

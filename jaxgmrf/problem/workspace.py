@@ -14,20 +14,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpy.linalg import norm
 
-from jaxgmrf._compile import jit, jit_with, portable
+from jaxgmrf._compile import jit_with, portable
 from jaxgmrf._devices import Devices
-from jaxgmrf._host import in_jax
+from jaxgmrf._host import in_jax, to_host
 from jaxgmrf._pytree import is_traced
 from jaxgmrf._status import worst
 from jaxgmrf.krylov.cg import Tolerance
-from jaxgmrf.krylov.columns import fixed_noise, pad_columns
+from jaxgmrf.krylov.columns import pad_columns
 from jaxgmrf.krylov.sampling import Draws
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.probing.probes import Probes
-from jaxgmrf.problem.anchor import Anchor, Pilots
-from jaxgmrf.problem.gauges import field_sizes, local_gauges
+from jaxgmrf.problem.anchor import Anchor, Pilots, design_of_sum
+from jaxgmrf.problem.gauges import local_gauges
 from jaxgmrf.problem.marginal import Marginal, State
 from jaxgmrf.routes.base import Route
 from jaxgmrf.routes.prepare import choose, prepare
@@ -79,9 +78,8 @@ class Workspace:
             self._routes["system"][Question.SOLVE] = solver
         self.status: Any = _NONE
         self.iterations: Any = _NONE
-        #: Where the preconditioners were made, and a sum's design times a rough vector there.
+        #: Where the preconditioners were made.
         self._anchor: Anchor | None = None
-        self._anchored_design: np.ndarray | None = None
         #: The gauges here, if the pilot runs are being made anew.
         self._measuring_at: list[Array] | None = None
 
@@ -103,13 +101,10 @@ class Workspace:
                 other._routes = self._routes
         else:
             here, anchor = local_gauges(marginal), self._updated_anchor()
-            design = _design_of_sum(marginal)
-            if anchor and anchor.preconditioners and not (renew and self._is_stale(here, design)):
-                design = self._anchored_design
-            else:
-                anchor = Anchor(here, {}, [], None)
-            other._anchor, other._anchored_design = anchor, design
-            other._nearby = anchor.preconditioners
+            design = to_host(design_of_sum(marginal))
+            if not (anchor and anchor.preconditioners) or (renew and self._is_stale(here, design)):
+                anchor = Anchor(here, {}, [], None, design=design)
+            other._anchor, other._nearby = anchor, anchor.preconditioners
             other.amplifications = anchor.amplifications(here, not recheck)
             other._measuring_at = None if any(other.amplifications.values()) else here
         return other
@@ -126,12 +121,8 @@ class Workspace:
 
     def _is_stale(self, here: list[Array], design: Any) -> bool:
         assert self._anchor is not None
-        # The directions in which fields offset each other move with the design.
-        if (old := self._anchored_design) is not None and norm(
-            design - old
-        ) > _DESIGN_CHANGE * norm(old):
-            return True
-        return bool(self._anchor.is_beyond(here, _STALE_PRECONDITIONER))
+        is_far = self._anchor.is_beyond(here, _STALE_PRECONDITIONER)
+        return bool(is_far or self._anchor.has_other_design(design, _DESIGN_CHANGE))
 
     def afresh(self) -> Workspace:
         """The same with no warm starts and no set-up, for after a failure."""
@@ -307,17 +298,6 @@ class Workspace:
 
 def _is_same(first: Any, second: Any) -> bool:
     return np.array_equal(first, second) if isinstance(first, np.ndarray) else first is second
-
-
-def _design_of_sum(marginal: Marginal) -> Any:
-    """For a sum of fields, what the design makes of one rough vector; otherwise None."""
-    is_sum = len(field_sizes(marginal.field_operator())) > 1
-    return np.asarray(_observed_noise(marginal)) if is_sum else None
-
-
-@jit
-def _observed_noise(marginal: Marginal) -> Array:
-    return marginal.observe(fixed_noise(marginal.field_operator().shape[0], 1, marginal.dtype))
 
 
 def _batches(probes: Probes, starts: range, dtype: jnp.dtype) -> Array:

@@ -9,6 +9,12 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 import jaxgmrf as jg
+from jaxgmrf.numpyro import auxiliary
+from jaxgmrf.numpyro.sites import Site
+from jaxgmrf.problem.binding import unbound
+from jaxgmrf.problem.gauges import gauge_distance, gauges
+from jaxgmrf.problem.workspace import Workspace
+from jaxgmrf.routes.request import Question, Request
 from tests import reference as ref
 
 KEY = jax.random.key(0)
@@ -177,3 +183,36 @@ def test_a_model_is_a_dataclass_that_can_be_replaced():
     assert changed.noise_sd == 0.5 and list(changed.split(np.zeros(106))) == ["field", "groups"]
     counts = jg.LatentGaussian(jg.iid(6), None, jg.poisson())
     assert dataclasses.replace(counts, A=A["groups"]).size == 100
+
+
+def loaded(loading):
+    """A sum whose gauges hardly see the sign of the loading."""
+    designs = [None, jg.diagonal(jnp.where(np.arange(100) % 2, loading, 1.0)) @ A["groups"]]
+    model = jg.LinearGaussian([jg.iid(100), jg.iid(6)], designs, 0.3, method="iterative")
+    return unbound(model).observed()
+
+
+def in_a_fit(loadings):
+    workspace = Workspace(loaded(1.0).marginal, Request())
+    for loading in loadings:
+        workspace = workspace.successor(loaded(loading).marginal)
+        yield workspace.route("system", Question.SOLVE).reusable()
+
+
+def in_a_chain(loadings):
+    @jax.jit
+    def renewed(anchor, loading):
+        return auxiliary.renew_anchor(anchor, Site(loaded(loading), Y[None]), anchor.solutions, 2.0)
+
+    anchor = auxiliary.blank_anchor(Site(loaded(1.0), Y[None]))
+    for loading in loadings:
+        yield (anchor := renewed(anchor, loading)).preconditioners["system"]
+
+
+@pytest.mark.parametrize("preconditioners", [in_a_fit, in_a_chain])
+def test_the_preconditioner_of_a_sum_follows_its_design(preconditioners):
+    assert gauge_distance(*(gauges(loaded(x).marginal) for x in (1.0, -1.0))) < 0.5
+    first, kept, rebuilt = preconditioners([1.0, 1.0001, -1.0])
+    assert all(map(np.array_equal, jax.tree.leaves(first), jax.tree.leaves(kept)))
+    signs = np.where(np.arange(100) % 2, -1, 1)[:, None]
+    assert_allclose(ref.dense(rebuilt.other_factors), signs * np.eye(6)[GROUPS] / 0.3)
