@@ -15,20 +15,24 @@ from tests import reference as ref
 KEY = jax.random.key(0)
 
 
-def definite(random, size, depth):
-    """A random positive definite expression, and its dense matrix."""
+def definite(random, size, depth, kinds):
+    """A random positive definite expression, and its dense matrix. `kinds` gains its parts'."""
     kind = random.choice(
         ["sum", "scale", "gram", "kron"]
         if depth
         else ["diag", "sparse", "matern", "ar1", "function"]
     )
+    kinds.append(kind)
     if kind == "kron" and size % 2 == 0 and size > 6:
-        (P, p), (Q, q) = definite(random, 2, 0), definite(random, size // 2, depth - 1)
+        (P, p), (Q, q) = (
+            definite(random, 2, 0, kinds),
+            definite(random, size // 2, depth - 1, kinds),
+        )
         return jg.kron(P, Q), np.kron(p, q)
     if depth:
         (P, p), (Q, q), c = (
-            definite(random, size, depth - 1),
-            definite(random, size, 0),
+            definite(random, size, depth - 1, kinds),
+            definite(random, size, 0, kinds),
             random.uniform(0.5, 2),
         )
         if kind == "gram":
@@ -55,8 +59,8 @@ def definite(random, size, depth):
     "seed", [pytest.param(s, marks=[pytest.mark.slow] * (s > 3)) for s in range(16)]
 )
 def test_random_expressions_match_dense_algebra(seed):
-    random = np.random.default_rng(seed)
-    Q, matrix = definite(random, 24, 2)
+    random, kinds = np.random.default_rng(seed), []
+    Q, matrix = definite(random, 24, 2, kinds)
     b = random.normal(size=24)
 
     @jax.jit
@@ -80,8 +84,16 @@ def test_random_expressions_match_dense_algebra(seed):
         "solve": inverse @ b,
         "variances": inverse.diagonal(),
     }
+    # Only a function hides its diagonal. It and a bare matrix have no root, unless squared.
+    may_lack = {
+        "diagonal": "function" in kinds,
+        "root": kinds[0] != "gram" and not {"function", "sparse"}.isdisjoint(kinds),
+    }
     for name, found in facts(Q).items():
-        assert found is None or ref.relative_error(found, expected[name]) < 1e-6, name
+        if found is None:
+            assert may_lack.get(name), name
+        else:
+            assert ref.relative_error(found, expected[name]) < 1e-6, name
 
 
 K = ref.shifted(ref.laplacian((40, 26)), 0.3)

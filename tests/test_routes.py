@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_less
 
 import jaxgmrf as jg
+from jaxgmrf.routes import prepare
 from tests import reference as ref
 
 KEY = jax.random.key(0)
@@ -22,6 +23,8 @@ TS = np.array([0.8, 0.801])
 #: Composites are split only above 1,000 rows.
 SMALL, LARGE = 72, 1008
 L = ref.laplacian((9, 8))
+TINY = ref.laplacian((3, 2))
+GRAPH = jg.Graph(sp.csr_array(TINY < 0))
 
 
 def slope(size):
@@ -64,6 +67,12 @@ def intrinsic(t):
     return field.constrain(np.arange(SMALL) - (SMALL - 1) / 2).precision
 
 
+def dense_bym2(t):
+    spatial = np.linalg.pinv(TINY.toarray(), hermitian=True)
+    spatial /= np.exp(np.log(spatial.diagonal()).mean())
+    return jnp.linalg.inv(t**2 * (t / 2 * spatial + (1 - t / 2) * np.eye(GRAPH.size)))
+
+
 class Route(NamedTuple):
     """An operator that leads to the route, and its dense matrix, for a parameter t."""
 
@@ -97,6 +106,7 @@ ROUTES = {
         lambda t: jg.ar1(SMALL, t / 2, t).precision,
         lambda t: jnp.linalg.inv(t**2 * (t / 2) ** scipy.linalg.toeplitz(np.arange(SMALL))),
     ),
+    "hidden field": Route(lambda t: jg.bym2(GRAPH, t / 2, t).precision, dense_bym2, "cholesky"),
     "iterative": Route(sparse, dense, "iterative", exact=()),
     "scaled product": composite(
         lambda t: t * jg.gram(spectral(2 * t, LARGE).precision @ jg.diagonal(D)),
@@ -115,6 +125,22 @@ ROUTES = {
         without=WAVE[:, None],
     ),
 }
+#: The kind of route that each matrix must take: one for all the verbs, or one for each.
+TAKEN = {
+    "spectral": "Diagonalised",
+    "dense": "Small",
+    "cholesky": "Cholesky",
+    "cholesky in float32": "Cholesky",
+    "cholesky on a subspace": "Cholesky",
+    "covariance": "Inverted Inverted Reciprocal Inverted",
+    "known root": "Rooted Rooted Composite Rooted",
+    "hidden field": "Marginalised",
+    "iterative": "Iterative RootFree Iterative RootFree",
+    "scaled product": "Iterative Iterative Composite Iterative",
+    "kronecker": "Iterative Iterative Composite Iterative",
+    "blocks": "Rooted Rooted Composite Rooted",
+    "subspace": "Iterative Iterative Constrained Iterative",
+}
 #: The rest are slow.
 QUICK = {
     "spectral": ("solve", "draw", "inverse_diagonal"),
@@ -130,6 +156,19 @@ QUICK = {
 
 def forward(function):
     return lambda t: jax.jvp(function, (t,), (jnp.ones_like(t),))
+
+
+def routes_chosen(monkeypatch):
+    """A list that gains the matrix and the kind of each route that is chosen from now on."""
+    chosen, choose = [], prepare.choose
+
+    def noting(operator, *rest):
+        route = choose(operator, *rest)
+        chosen.append((operator, type(route).__name__))
+        return route
+
+    monkeypatch.setattr(prepare, "choose", noting)
+    return chosen
 
 
 @functools.cache
@@ -166,10 +205,11 @@ def dense_algebra(name):
         pytest.param(name, verb, marks=[pytest.mark.slow] * (verb not in QUICK.get(name, ())))
         for name in ROUTES
         for verb in VERBS
+        if name != "hidden field" or verb in ("draw", "logdet")  # Each is slow to compile.
     ],
 )
 @pytest.mark.slow
-def test_every_route_verb_and_transformation(name, verb, request):
+def test_every_route_verb_and_transformation(name, verb, request, monkeypatch):
     route, (C, summaries) = ROUTES[name], dense_algebra(name)
     if len(C) == LARGE:
         request.getfixturevalue("matrix_free")  # or a factor of the whole could hide the parts
@@ -182,13 +222,19 @@ def test_every_route_verb_and_transformation(name, verb, request):
         "inverse_diagonal": functools.partial(jg.inverse_diagonal, key=key),
     }[verb]
 
+    chosen = routes_chosen(monkeypatch)
+
     def summarise(value):
         if verb == "logdet":
             return value
         return b @ (jnp.mean(value**2, axis=1) if verb == "draw" else value)
 
     def summary(t):
-        return summarise(call(route.operator(t), method=route.method).value)
+        chosen.clear()
+        found = call(whole := route.operator(t), method=route.method)
+        taken = {kind for operator, kind in chosen if operator is whole}
+        assert taken == {(4 * TAKEN[name].split())[VERBS.index(verb)]}
+        return summarise(found.value)
 
     @jax.jit
     @jax.vmap
@@ -217,9 +263,14 @@ def test_every_route_verb_and_transformation(name, verb, request):
     else:
         ref.assert_has_covariance(eager.value.T, C)
         error = np.sqrt(2 * b @ C**2 @ b / count)
-        # Any root will do, so dense algebra gives only a mean. A draw's own derivative is exact.
-        for lower, higher in ((value, gradient), (gradient, second)):
-            assert_allclose(np.diff(lower) / np.diff(TS), higher.mean(), max(1e-4, 10 * rtol))
+
+    # Dense algebra gives only the mean of what is random, but for fixed draws and probes each
+    # derivative is exactly that of the one before. A quadrature's value has probes of its own.
+    pairs = [(value, gradient), (gradient, second)][verb == "logdet" and not exact :]
+    # Probes are solved loosely, and the draws behind variances more loosely still.
+    slack = (2e-3 if verb == "logdet" else 0.03) if stderr.any() else max(1e-4, 10 * rtol)
+    for lower, higher in pairs:
+        assert_allclose(np.diff(lower) / np.diff(TS), higher.mean(), slack)
 
     expected = summaries[verb]
     share = float(error / abs(expected[0, 0]))

@@ -84,7 +84,7 @@ def test_the_notebook(run):
     code = [cell for cell in cells if cell["cell_type"] == "code"]
     assert all(cell["outputs"] for cell in code[1:]), "Store the notebook with its outputs."
     names = run("".join(cell["source"]) for cell in code)
-    assert names["fit"].converged and names["scores"].coverage > 0.8
+    assert names["fit"].converged and 0.8 < names["scores"].coverage < 0.999
 
 
 @pytest.mark.parametrize("name", ["README.md", "CONTRIBUTING.md"])

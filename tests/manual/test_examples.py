@@ -35,7 +35,7 @@ def number_after(label, text):
 
 def test_quickstart(tmp_path):
     printed = run(tmp_path, ROOT / "examples" / "quickstart.py", "--step", 13)
-    assert number_after("coverage", printed) > 0.8
+    assert 0.8 < number_after("coverage", printed) < 0.97
     assert (tmp_path / "quickstart.png").exists()
 
 
@@ -61,7 +61,7 @@ def test_whitening(tmp_path):
     printed = run(
         tmp_path, ROOT / "examples" / "whitening.py", "--side", 40, "--samples", 100, optimised=True
     )
-    assert number_after("intervals cover", printed) > 80
+    assert 80 < number_after("intervals cover", printed) < 99.5
 
 
 def test_crime(tmp_path):
@@ -84,7 +84,7 @@ def test_co2(tmp_path):
     co2 = 375 + 2 * np.sin(lon * np.pi / 45) * np.cos(lat / 15) + 2 * random.normal(size=2000)
     save(tmp_path / "data.csv", "lon,lat,co2avgret,co2std", lon, lat, co2, np.ones(2000))
     printed = run(tmp_path, ROOT / "examples" / "co2.py", "data.csv", "--divisions", 6)
-    assert 90 < number_after("intervals cover", printed) <= 100
+    assert 90 < number_after("intervals cover", printed) < 99.5
     assert (tmp_path / "co2.png").exists()
 
 
