@@ -71,7 +71,7 @@ def _steps_of(time: GMRF) -> np.ndarray | None:
     """The distances between a series' nodes, or None if it is not known to have any."""
     parts = jax.tree.leaves(time.precision, lambda part: isinstance(part, Stationary))
     on_grid = any(isinstance(p.domain, Grid) and p.domain.ndim == 1 for p in time._placements)
-    is_even = on_grid or any(isinstance(part, Stationary) for part in parts)
+    is_even = on_grid or any(isinstance(x, Stationary) and not x.rho.ndim for x in parts)
     return np.ones(time.size - 1) if is_even else None
 
 
