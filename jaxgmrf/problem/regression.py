@@ -54,8 +54,9 @@ class Regression(NamedTuple):
         """Generalised least squares, from RᵀS⁻¹R for R = `columns(...)`."""
         first = self.offset.shape[1]
         information, cross = gram[first:, first:], gram[first:, :first]
-        covariance = xp.linalg.inv(information)
-        scaled = matmul(covariance, cross)
+        # A product with the inverse would lose the energy to rounding, where the noise is tiny.
+        targets = xp.hstack([cross, np.eye(len(cross), dtype=gram.dtype)])
+        scaled, covariance = xp.split(xp.linalg.solve(information, targets), [first], axis=1)
         energy = xp.diagonal(gram)[:first] - xp.sum(cross * scaled, axis=0)
         volume = (
             xp.linalg.slogdet(information)[1] - 2 * xp.log(xp.abs(xp.diagonal(self.basis))).sum()
