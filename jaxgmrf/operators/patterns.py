@@ -20,7 +20,7 @@ MAX_REACH = 4
 #: A product whose pattern would take more work than this is treated as having none.
 _MAX_PRODUCT_WORK = 300_000_000
 #: Wide rows are treated like any others while they add no more entries than this to AᵀA.
-_FEW_ENTRIES = 1_000_000
+_FEW_ENTRIES = 100_000
 
 
 @dataclasses.dataclass(frozen=True)

@@ -21,7 +21,7 @@ from jaxgmrf.operators.algebra import SideBySide
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.blocks import BlockDiagonal, joint_null_space
 from jaxgmrf.operators.elementary import Diagonal
-from jaxgmrf.operators.patterns import without_wide_rows
+from jaxgmrf.operators.host import HostMatrix
 from jaxgmrf.operators.sparse import Sparse
 from jaxgmrf.operators.subspace import Intrinsic
 from jaxgmrf.problem.host import HostChoice, choose_host
@@ -62,10 +62,10 @@ class Levels:
         others = constant(np.delete(matrix, columns, axis=1))
         levels = cls(tuple(columns.tolist()), _sparse(entries, dtype), others, request)
         joint = levels.as_nodes(problem)
-        # A level that only wide rows see would leave the matrix that is factorised singular.
-        if without_wide_rows(joint.design._pattern())[1]:
-            return None
         if (choice := choose_host(joint, request)) is None:
+            return None
+        # A level that only wide rows see would leave the matrix that is factorised singular.
+        if HostMatrix.of(joint.design).structure.apart.any():
             return None
         levels.choice = choice
         return levels

@@ -22,6 +22,8 @@ from jaxgmrf.operators.patterns import Pattern
 from jaxgmrf.operators.subspace import NullSpace
 from jaxgmrf.routes.base import Route, exact_draws, exact_variances
 
+#: The digits of a float64 that a solve gets right.
+_DIGITS = 15
 #: A guess at the condition from the pivots is trusted only if it is this far below a limit.
 _DOUBT = 100
 #: The most numbers that solves for the rows of a design hold at a time: 32 MB.
@@ -56,12 +58,17 @@ class OnHost(Route):
         subspace = _subspace(factor, null, pinned, self._matrix.low_rank)
         return factor, subspace, panels[plan.diagonal]
 
+    @functools.cached_property
+    def _cancellation(self) -> float:
+        """A wide row's variance is a difference, which cancels as the row outweighs the prior."""
+        if (rows := self._matrix.low_rank) is None:
+            return 0.0
+        return np.max(np.sum((rows @ self._factor[1].lost) ** 2, axis=1))
+
     def condition_exceeds(self, limit: float) -> bool:
         """Whether the weakest mode magnifies the entries' rounding more than so many times."""
-        factor, subspace, entries = self._factor
-        # A wide row's variance is a difference, which cancels as the row outweighs the prior.
-        rows = self._matrix.low_rank
-        if rows is not None and np.max(np.sum((rows @ subspace.lost) ** 2, axis=1)) > limit:
+        factor, _, entries = self._factor
+        if self._cancellation > limit:
             return True
         # A weak mode that is spread over n nodes leaves a pivot of n times its eigenvalue.
         if _DOUBT * len(entries) * np.max(entries / factor.pivots) < limit:
@@ -90,7 +97,11 @@ class OnHost(Route):
         x = self._solved_once(b)
         if self.operator.low_rank is None:
             return x
-        return x + self._solved_once(b - self.operator._apply(x))  # this wins back what cancelled
+        # Each refinement wins back as many digits as the cancellation leaves.
+        digits = np.fmax(_DIGITS - np.log10(1 + self._cancellation), 1)
+        for _ in range(int(_DIGITS / digits)):
+            x = x + self._solved_once(b - self.operator._apply(x))
+        return x
 
     def _solved_once(self, b: Any) -> Any:
         factor, subspace, _ = self._factor

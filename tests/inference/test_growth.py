@@ -122,6 +122,29 @@ def test_wide_rows_are_exact_without_their_squares(intrinsic, work):
     assert work["entries"] < 20 * size
 
 
+@pytest.mark.parametrize(
+    ("form", "levels", "noise"), [(sp.csr_array, 2, 1e-6), (np.asarray, 32, 0.3)]
+)
+def test_wide_rows_beside_tiny_noise_or_many_levels(form, levels, noise, work):
+    random, size, count = np.random.default_rng(0), 400, 5 * levels + 10
+    A, X = random.random((count, size)) / 20, np.eye(levels)[np.arange(count) % levels]
+    y, design = A @ random.normal(size=size) + noise * random.normal(size=count), form(A)
+    fit = fitted(lambda t: jg.LinearGaussian(jg.iid(size, jnp.exp(t[0])), design, noise, X), y, 1)
+    white = noise**2 * np.eye(count)
+    assert_is_optimum(fit, lambda t: restricted_density(np.exp(2 * t[0]) * A @ A.T + white, y, X))
+    assert form is np.asarray or work["entries"] < size**2
+
+
+def test_the_likelihood_with_tiny_noise_and_covariates_that_the_field_mimics():
+    random, noise = np.random.default_rng(0), 1e-5
+    A, X = np.eye(20)[random.integers(20, size=200)], np.eye(5)[random.integers(5, size=200)]
+    y = A @ random.normal(size=20) + X @ random.normal(size=5) + noise * random.normal(size=200)
+    lengths = abs(np.linalg.qr(np.r_[np.c_[A, X, y] / noise, np.eye(20, 26)], "r").diagonal())
+    expected = -(lengths[-1] ** 2 + 195 * np.log(2 * np.pi)) / 2 - np.log(lengths[:-1]).sum()
+    found = jg.LinearGaussian(jg.iid(20), sp.csr_array(A), noise, X).log_likelihood(y).value
+    assert found == pytest.approx(expected - 200 * np.log(noise), abs=0.01)
+
+
 def test_the_device_writes_out_wide_rows_only_for_an_exact_answer():
     A = averages(1100, 2)
     system = jg.ar1(1100, 0.5).precision + weighted_gram(
