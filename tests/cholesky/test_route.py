@@ -74,7 +74,7 @@ def test_a_large_sum_of_fields_with_constraints_and_covariates_needs_no_key():
     for given, rows, covariates in (
         (new, np.hstack([*map(ref.dense, new.values())]), X),
         (
-            {"field": np.full((1, 1080), 1 / 1080)},
+            {"field": np.full((1, 1080), 1 / 1080), "walk": 0},
             np.pad([[1 / 1080] * 1080], [(0, 0), (0, 5)]),
             X[:1],
         ),

@@ -234,10 +234,33 @@ def test_outliers_among_precise_data_that_are_far_from_the_prior_mean():
         return jg.LatentGaussian(field, None, jg.student_t(3.0, jnp.exp(p[1])), np.ones(N))
 
     priors = numpyro.distributions.Normal(np.array([1.0, -1.0]), 1.0)
-    with pytest.warns(RuntimeWarning, match="far from Gaussian"):  # it has t's heavy tails
-        posterior = jg.infer(build, y, priors, progress=False)
-    assert abs(posterior.predict(None, covariates=np.ones(N)).mean - signal).max() < 0.3
+    posterior = jg.infer(build, y, priors, progress=False)
+    found = posterior.predict(None, covariates=np.ones(N))
+    assert abs(found.mean - signal).max() < 0.3
     assert np.all(posterior.loo(KEY).pit[wild] > 0.99)
+
+    # The reference is Gibbs's sampler, with Student's t as a mixture of normals.
+    random, Q, draws = np.random.default_rng(0), ref.matern_precision((N,), 30.0, 1.0), []
+    Q = Q - np.outer(Q.sum(axis=0), Q.sum(axis=0)) / Q.sum()  # the level is flat
+    eta, scale, logs = signal, 0.1, np.linspace(-5, 5, 1001)
+
+    def log_sd(squares, count, centre):
+        density = -count * logs - squares * np.exp(-2 * logs) / 2 - (logs - centre) ** 2 / 2
+        return logs[np.argmax(density + random.gumbel(size=len(logs)))]
+
+    for _ in range(4000):
+        weights = random.gamma(2, 2 / (3 + ((y - eta) / scale) ** 2))
+        p = (
+            log_sd((eta - 1000) @ Q @ (eta - 1000), N - 1, 1),
+            log_sd(weights @ (y - eta) ** 2, N, -1),
+        )
+        scale = np.exp(p[1])
+        root = np.linalg.cholesky(Q * np.exp(-2 * p[0]) + np.diag(weights / scale**2))
+        half = np.linalg.solve(root, weights * (y - 1000) / scale**2) + random.normal(size=N)
+        draws.append([*p, *(eta := 1000 + np.linalg.solve(root.T, half))])
+    mean, sd = np.mean(draws[200:], axis=0), np.std(draws[200:], axis=0)
+    assert np.all(abs(np.r_[posterior.params, found.mean] - mean) < 0.15 * sd)
+    assert_allclose(np.r_[posterior.sd, found.sd], sd, 0.12)
 
 
 def test_counts_with_next_to_no_exposure_do_not_drown_the_likelihood_in_rounding():
