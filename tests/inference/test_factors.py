@@ -113,7 +113,8 @@ def factor(request, monkeypatch):
     def counted(name, function):
         return lambda *arguments: made.update([name]) or function(*arguments)
 
-    monkeypatch.setattr(HostFactor, "__init__", counted("host", HostFactor.__init__))
+    # A graph's scaling takes a factor on the host once, whichever route then solves the model.
+    monkeypatch.setattr("jaxgmrf.routes.host.HostFactor", counted("host", HostFactor))
     monkeypatch.setattr(SparseFactor, "of", counted("device", SparseFactor.of))
     if request.param == "device":
         monkeypatch.setattr("jaxgmrf.problem.host._may_use_host", lambda *_: False)
