@@ -194,7 +194,7 @@ class _Evaluator:
             variances = np.diagonal(covariance @ found.noise @ covariance) / np.diagonal(covariance)
             return float(np.sqrt(variances.max()))
 
-        found, self._groups = self._objective.evaluate(theta, DEFAULT_PROBES, self._error), None
+        found = self._objective.evaluate(theta, DEFAULT_PROBES, self._error)
         raise_on_failure(found.status, "A solve at the mode of the parameters")
         point, self.probe_error = self._point(found), effect(found)
         if not self._objective.exact and self.probe_error > _PROBE_ERROR:
@@ -219,10 +219,7 @@ class _Evaluator:
         self._report()
         slope = found.score - prior + self._offset
         value = self._objective.value() if self.is_precise else np.nan
-        if self._objective.solver.problem.levels:
-            means, sds = found.coefficients
-            latent = latent._replace(coefficients=means, coefficient_sd=sds)
-        return Point(found.theta, value, slope, prior, float(latent.gain), latent)
+        return Point(found.theta, value, slope, prior, latent.gain, latent)
 
 
 def _posterior(

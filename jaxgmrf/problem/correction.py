@@ -85,9 +85,9 @@ class Corrected(NamedTuple):
 
 def corrected(solver: Solver, key: Array | None, groups: Groups | None) -> Corrected:
     """For Gaussian data there is nothing to correct. Without `groups`, they are found here."""
-    problem, mode, (data, workspace, *_, estimates) = solver.problem, solver.mode, solver.solved
+    problem, mode, (data, workspace, *_) = solver.problem, solver.mode, solver.solved
     if mode is None:
-        return Corrected(estimates.coefficients, estimates.stderr)
+        return Corrected(*solver.coefficients())
     at_mode = _rows_at_mode(solver, solver.row_variances(key, _DRAWS)[0])
     sd: Any = at_mode.sd / np.maximum(at_mode.width / _WIDEST, 1)
     sd = sd if problem.on_host else to_jax(sd, mode.dtype)
@@ -104,10 +104,8 @@ def corrected(solver: Solver, key: Array | None, groups: Groups | None) -> Corre
     estimates, pseudo_data, mean = _moved(problem, mode, (data, change, regression, state))
     shift = to_host(mean) - at_mode.mode
     pull = at_mode.pull + at_mode.curvature * (to_host(change) - shift)
-    rows, groups = (
-        at_mode._replace(mean=to_host(mean), pull=pull),
-        groups or _groups(solver, at_mode),
-    )
+    rows = at_mode._replace(mean=to_host(mean), pull=pull)
+    groups = groups or _groups(solver, at_mode)
     gain, skew, misfit = _tilted(solver, rows, groups, 0.0)
     # The prior's energy changes by this, since its gradient balances the slopes at both ends.
     gain -= (pull + at_mode.pull) @ shift / 2
