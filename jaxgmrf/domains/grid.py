@@ -334,8 +334,10 @@ class Grid:
                 raise ValueError(self._describe_outside(coordinates, inside))
             self._warn_of_many_turns(coordinates, position)
         cell = xp.floor(position)
-        cell = xp.where(periodic, cell, xp.clip(cell, 0, np.maximum(last - 1, 0)))
-        corners = np.array(list(itertools.product((0, 1), repeat=self.ndim)))[:, None]
+        # Points on nodes need one corner along that axis, which for voxels saves 7/8 of the memory.
+        between = np.full(self.ndim, True) if traced else (cell != position).any(axis=0)
+        cell = xp.where(periodic, cell, xp.clip(cell, 0, np.maximum(last - between, 0)))
+        corners = np.array(list(itertools.product(*(range(1 + two) for two in between))))[:, None]
         weights = xp.where(corners, position - cell, 1 - (position - cell)).prod(axis=-1)
         strides = np.array([math.prod(self.shape[axis + 1 :]) for axis in range(self.ndim)])
         first = (cell % np.array(self.shape)).astype(int)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxgmrf._compile import jit_with
 from jaxgmrf._host import xp
 from jaxgmrf._pytree import is_staging
 
@@ -70,22 +71,34 @@ def map_batches(function: Callable[..., Any], *arrays: Array) -> Any:
     return scan_batches(lambda _, *batch: (None, function(*batch)), None, *arrays)[1]
 
 
-def scan_batches(function: Callable[..., tuple], carry: Any, *arrays: Array) -> tuple[Any, Any]:
+def scan_batches(
+    function: Callable[..., tuple], carry: Any, *arrays: Array, width: int = BATCH
+) -> tuple[Any, Any]:
     """As `map_batches`, for a `function(carry, *batch)` that returns the next carry too."""
     count = arrays[0].shape[-1]
-    if count <= BATCH:
+    if count <= width:
         return function(carry, *arrays)
-    padded = [pad_columns(array) for array in arrays]
+    padded = [pad_columns(array, width) for array in arrays]
     if not is_staging():
         results = []
-        for batch in zip(*(jnp.split(a, a.shape[-1] // BATCH, -1) for a in padded), strict=True):
-            carry, result = function(carry, *batch)
+        for start in range(0, count, width):
+            carry, result = function(carry, *_batch_at(padded, start, width))
             results.append(result)
-        return carry, jax.tree.map(lambda *x: jnp.concatenate(x, -1)[..., :count], *results)
-    stacks = [jnp.moveaxis(a.reshape(*a.shape[:-1], -1, BATCH), -2, 0) for a in padded]
+        return carry, _joined(results, count)
+    stacks = [jnp.moveaxis(a.reshape(*a.shape[:-1], -1, width), -2, 0) for a in padded]
     stacked: Any
     carry, stacked = lax.scan(lambda carry, batch: function(carry, *batch), carry, stacks)
     return carry, jax.tree.map(
         lambda stack: jnp.moveaxis(stack, 0, -2).reshape(*stack.shape[1:-1], -1)[..., :count],
         stacked,
     )
+
+
+@jit_with("width")
+def _batch_at(arrays: list[Array], start: int, width: int) -> list[Array]:
+    return [lax.dynamic_slice_in_dim(array, start, width, -1) for array in arrays]
+
+
+@jit_with("count")
+def _joined(batches: list, count: int) -> Any:
+    return jax.tree.map(lambda *x: jnp.concatenate(x, -1)[..., :count], *batches)

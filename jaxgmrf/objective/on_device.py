@@ -113,8 +113,8 @@ class DeviceDerivatives:
         for start in range(0, probes, width := BATCH * count_of(self._devices)):
             key = require_key(self._key, "The likelihood of a large model")
             batches = range(start, min(start + width, probes), BATCH)
-            left, right = workspace.probe(key, probes, batches, tolerance)
-            shares = replicates * pull_back(_probe_gradients(model, left, right), (probes, start))
+            rows = _probe_gradients(model, *workspace.probe(key, probes, batches, tolerance))
+            shares = replicates * pull_back(rows, (probes, start))
             differences = pair_differences(shares.T)
             score, noise = score + shares.sum(axis=0), noise + differences @ differences.T
         return score, noise, lambda: float(value) + replicates * float(determinant)

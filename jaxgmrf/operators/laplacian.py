@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import dataclasses
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,7 +12,7 @@ from jaxgmrf._pytree import pytree, static
 from jaxgmrf.operators.base import Symmetric
 from jaxgmrf.operators.patterns import Lattice, Offset, StencilPattern
 from jaxgmrf.operators.spectral import Spectral
-from jaxgmrf.operators.stencil import apply_stencil
+from jaxgmrf.operators.stencil import apply_stencil, shifted_sum
 
 BASIS_OF_BOUNDARY = {"reflecting": "dct", "periodic": "fft", "dirichlet": "dst"}
 
@@ -57,12 +59,25 @@ class ShiftedLaplacian(Symmetric):
                 np.subtract.at(degree, [0, -1], 1)
         return found
 
-    def _apply(self, columns: Array) -> Array:
-        def weights() -> list[Array | float]:
-            neighbours = [-coupling for coupling in self._couplings() for _ in (-1, 1)]
-            return [self._add_along_axes(self.degrees())[..., None], *neighbours]
+    def _weights(self) -> list[Array | float]:
+        neighbours = [-coupling for coupling in self._couplings() for _ in (-1, 1)]
+        return [self._add_along_axes(self.degrees()), *neighbours]
 
-        return apply_stencil(weights, self._offsets(), self.lattice, columns)
+    def _apply(self, columns: Array) -> Array:
+        return apply_stencil(self._weights, self._offsets(), self.lattice, columns)
+
+    def on_lattice(self, values: Array) -> Array:
+        """The product with one vector in the lattice's shape, free to merge with its consumer."""
+        return shifted_sum(self._weights(), self._offsets(), self.lattice.periodic, values)
+
+    def times(self, number: Array) -> ShiftedLaplacian:
+        weights = jnp.ones(len(self.boundary), self.dtype) if self.weights is None else self.weights
+        return dataclasses.replace(self, shift=number * self.shift, weights=number * weights)
+
+    def largest_eigenvalue(self) -> Array:
+        """In magnitude; exact unless the shift is negative."""
+        parts = zip(self.lattice.shape, self.boundary, self._couplings(), strict=True)
+        return abs(self.shift) + sum(float(_eigenvalues(n, b).max()) * x for n, b, x in parts)
 
     def _pattern(self) -> StencilPattern:
         return StencilPattern.of(self.lattice, self._offsets())

@@ -75,50 +75,62 @@ def stencil(
 def apply_stencil(
     make_weights: Weights, offsets: Sequence[Offset], lattice: Lattice, columns: Array
 ) -> Array:
-    """Σ weight * shifted columns; a weight is a scalar or broadcasts to (*shape, 1)."""
-    values, halo = columns.reshape(*lattice.shape, -1), max(abs(offset[0]) for offset in offsets)
+    """Σ weight * shifted columns; a weight is a scalar, or broadcasts to the lattice's shape."""
+    halo, width = max(abs(offset[0]) for offset in offsets), columns.shape[1]
+    # A last axis of length one would keep the CPU from using its vectors.
+    values = columns.reshape(lattice.shape + (width,) * (width != 1))
     if not are_present(lattice.devices) or halo * count_of(lattice.devices) > lattice.shape[0]:
-        result = _combine(make_weights, offsets, lattice.periodic, values, True)
+        if (width == 1 and len(offsets) <= _NARROW) or _streams(len(offsets), values):
+            result = isolated(
+                lambda: shifted_sum(make_weights(), offsets, lattice.periodic, values)
+            )
+        else:
+            result = _padded_sum(make_weights(), offsets, lattice.periodic, values, True)
         return result.reshape(columns.shape)
     weights = make_weights()
-    varies = [np.ndim(w) == values.ndim and np.shape(w)[0] > 1 for w in weights]
+    varies = [np.ndim(w) == len(lattice.shape) and np.shape(w)[0] > 1 for w in weights]
     slabs, shared = ([w for w, v in zip(weights, varies, strict=True) if v == k] for k in (1, 0))
 
     def local(rows: Array, _: Array, slabs: list, shared: list) -> Array:
         sources = iter(shared), iter(slabs)
         own = [next(sources[v]) for v in varies]
-        return _combine(lambda: own, offsets, lattice.periodic, rows, False)
+        return _padded_sum(own, offsets, lattice.periodic, rows, False)
 
     result = by_slabs(lattice.devices, local, values, halo, lattice.periodic[0], slabs, shared)
     return result.reshape(columns.shape)
 
 
-def _combine(
-    make_weights: Weights,
+def shifted_sum(
+    weights: Sequence[Any], offsets: Sequence[Offset], periodic: tuple[bool, ...], values: Array
+) -> Array:
+    """The stencil's product with values in the lattice's shape, by tests at the edges."""
+    if any(periodic):
+        return _padded_sum(weights, offsets, periodic, values, True)
+    return _weighted_sum(weights, [_shifted(values, offset) for offset in offsets], len(periodic))
+
+
+def _padded_sum(
+    weights: Sequence[Any],
     offsets: Sequence[Offset],
     periodic: tuple[bool, ...],
     values: Array,
     pad_first: bool,
 ) -> Array:
-    if pad_first and not any(periodic) and _streams(len(offsets), values):
-
-        def streamed() -> Array:
-            pairs = zip(make_weights(), offsets, strict=True)
-            return functools.reduce(jnp.add, (w * _shifted(values, o) for w, o in pairs))
-
-        return isolated(streamed)
-    reach = np.abs(offsets).max(axis=0)
+    reach, axes = np.abs(offsets).max(axis=0), len(periodic)
     for wraps, mode in ((True, "wrap"), (False, "constant")):
         widths = [int(r) * (p == wraps) for r, p in zip(reach, periodic, strict=True)]
         widths[0] *= pad_first
         if any(widths):
-            values = jnp.pad(values, [(w, w) for w in (*widths, 0)], mode)
-    ends = values.shape[:-1] - reach
-    terms = (
-        weight * values[tuple(map(slice, reach + offset, ends + offset))]
-        for weight, offset in zip(make_weights(), offsets, strict=True)
-    )
-    return functools.reduce(jnp.add, terms)
+            values = jnp.pad(values, [(w, w) for w in (*widths, 0)[: values.ndim]], mode)
+    ends = values.shape[:axes] - reach
+    parts = [values[tuple(map(slice, reach + offset, ends + offset))] for offset in offsets]
+    return _weighted_sum(weights, parts, axes)
+
+
+def _weighted_sum(weights: Sequence[Any], parts: list[Array], axes: int) -> Array:
+    if parts[0].ndim > axes:
+        weights = [weight[..., None] if np.ndim(weight) else weight for weight in weights]
+    return functools.reduce(jnp.add, (w * part for w, part in zip(weights, parts, strict=True)))
 
 
 def _repeating(steps: np.ndarray, planes: int) -> np.ndarray | None:
@@ -149,7 +161,7 @@ def _streams(count: int, values: Array) -> bool:
 
 
 def _shifted(values: Array, offset: Offset) -> Array:
-    widths = [(-step, step, 0) for step in (*offset, 0)]
+    widths = [(-step, step, 0) for step in (*offset, 0)[: values.ndim]]
     return lax.pad(values, np.zeros((), values.dtype), widths)
 
 
@@ -190,7 +202,7 @@ class Stencil(Operator):
             if mirrors and step < 0 and offsets.count((step,)) == offsets.count((-step,)) == 1:
                 # Reading each entry for its mirror image too nearly halves the traffic.
                 return _shifted(weight(offsets.index((-step,))), (step,))
-            return self.coefficients[index].reshape(*lattice.shape, 1)
+            return self.coefficients[index].reshape(lattice.shape)
 
         indices = range(len(offsets))
         return apply_stencil(lambda: list(map(weight, indices)), offsets, lattice, columns)

@@ -35,6 +35,7 @@ from jaxgmrf.preconditioners.separable import (
     line_smoother,
     separable_multigrid,
 )
+from jaxgmrf.preconditioners.stationary import is_stationary, stationary_cycle
 from jaxgmrf.probing.recovery import (
     assemble_stencil,
     completed,
@@ -104,14 +105,19 @@ def _multigrid_for(outline: Operator, dtype: np.dtype, thorough: bool) -> str | 
     return None
 
 
-def build(operator: Operator, name: str) -> Operator:
-    """The named approximate inverse. It steers the iteration only, and has no derivative."""
+def build(operator: Operator, name: str, thorough: bool = False) -> Operator:
+    """The named approximate inverse. It steers the iteration only, and has no derivative.
+
+    With `thorough`, each use must be accurate, so a hierarchy is Galerkin's.
+    """
     operator = uncompleted(operator)
     if name in ("cholesky", "none"):
         return _trivial(operator, name)
     if name == "block":
         priors, factors = _blocks(operator)
         inverse = block_inverse(priors, factors, _thorough)
+    elif name == "multigrid" and not thorough and is_stationary(_outline(operator)):
+        inverse = _stationary(operator)
     elif name == "multigrid":
         inverse = geometric_multigrid(_fine_stencil(operator))
     elif name == "separable":
@@ -132,7 +138,7 @@ def _required(fact: Fact | None, name: str) -> Fact:
 
 
 def _thorough(operator: Operator) -> Operator:
-    return build(operator, choose(operator, not _is_diagonal(operator), thorough=True))
+    return build(operator, choose(operator, not _is_diagonal(operator), thorough=True), True)
 
 
 def _coarsenings(operator: Operator) -> tuple[Coarsening, ...]:
@@ -239,6 +245,11 @@ def _graph_levels(
     assert plan is not None
     terms = zip(terms_of(operator), plan.kept, strict=True)
     return graph_levels(add(*(t if kept else lumped(t) for t, kept in terms)), coarsenings, others)
+
+
+@jit
+def _stationary(operator: Operator) -> Operator:
+    return stationary_cycle(_definite(jax.lax.stop_gradient(operator)))
 
 
 @jit

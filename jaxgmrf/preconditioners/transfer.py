@@ -16,10 +16,9 @@ from jax import Array, lax
 from jaxgmrf._devices import are_present, by_slabs, count_of, split_along
 from jaxgmrf.operators.fusion import isolated
 from jaxgmrf.operators.patterns import Lattice, StencilPattern
+from jaxgmrf.preconditioners.resampling import ANISOTROPY
 
 _SHORTEST_AXIS = 5
-#: Axes spaced wider than this multiple of the finest couple weakly, and wait their turn.
-_ANISOTROPY = 1.5
 
 
 def can_coarsen(lattice: Lattice) -> bool:
@@ -35,7 +34,7 @@ def coarser_pattern(pattern: StencilPattern) -> StencilPattern:
     finest = min(lattice.spacing[axis] for axis in axes)
     shape, spacing, reach = list(lattice.shape), list(lattice.spacing), list(pattern.reach)
     for axis in axes:
-        if spacing[axis] <= _ANISOTROPY * finest:
+        if spacing[axis] <= ANISOTROPY * finest:
             periodic, odd = lattice.periodic[axis], shape[axis] % 2
             reach[axis] = (reach[axis] + 3 + periodic * odd) // 2
             shape[axis] = (shape[axis] + 1) // 2 + (not periodic)

@@ -39,6 +39,9 @@ _MULTIGRID_PATIENCE = 3000
 _NONE = np.int32(0)
 #: The warm starts of more probes than this would outweigh all else in memory.
 _MOST_WARM = 64
+#: A large fit mostly uses all its probes just once, so warm starts of more numbers than this are
+#: kept only from their second use.
+_SMALL_WARM = 8_000_000
 #: A preconditioner serves until a gauge has changed by this much, or a sum's design by this share.
 _STALE_PRECONDITIONER, _DESIGN_CHANGE = 1.0, 1e-3
 
@@ -197,7 +200,8 @@ class Workspace:
         outcome = route.solve(columns, self._informed(name, tolerance), guess, self._devices)
         self.note(outcome.status, outcome.iterations)
         self._learn(name, outcome.amplification)
-        if self._keeps_guesses and tag is not None:
+        # A closed form needs no warm start, but callers read the system's solutions from here.
+        if self._keeps_guesses and tag is not None and (name == "system" or route.checks_residual):
             self.guesses[name, tag] = outcome.x
         return outcome.x if columns is b else _first_columns(outcome.x, b.shape[1])
 
@@ -279,14 +283,19 @@ class Workspace:
         """
         marginal, tag = self.marginal, ("probes", count, starts) if count <= _MOST_WARM else None
         size, precision = marginal.size, marginal.precision
+        is_large = count > starts.step and count * marginal.field_operator().shape[0] > _SMALL_WARM
+        if tag and is_large and tag not in self.guesses:
+            self.guesses[tag], tag = None, None
         dtype, noisy = marginal.dtype, marginal.noise_sd() is not None
         if precision is not None and self._can_simulate:
             noise_size = self.route("precision", Question.DRAW).noise_size
             pattern = precision._pattern() if noise_size == precision.shape[0] else None
             field = Probes.of(jax.random.fold_in(key, 1), pattern, noise_size, count)
             data = Probes.of(key, None, size * noisy, count)
-            field_noise, data_noise = (_batches(p, starts, dtype) for p in (field, data))
-            state = self.weigh(self.simulate(field_noise, data_noise, tolerance), tolerance, tag)
+            simulated = self.simulate(
+                _batches(field, starts, dtype), _batches(data, starts, dtype), tolerance
+            )
+            state = self.weigh(simulated, tolerance, tag)
             return state, state
         # A latent field's pattern says nothing about the rows of the data.
         pattern = None if noisy and precision is not None else marginal.field_operator()._pattern()

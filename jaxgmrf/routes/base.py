@@ -54,8 +54,11 @@ class Route(abc.ABC):
     checks_residual: ClassVar[bool] = True
     #: Whether a draw costs no more than a solve.
     draws_cheaply: ClassVar[bool] = True
-    #: Narrow solves that are widened to this many columns share one costly compilation.
-    batch: ClassVar[int] = 1
+
+    @property
+    def batch(self) -> int:
+        """Narrow solves that are widened to this many columns share one costly compilation."""
+        return 1
 
     @property
     @abc.abstractmethod

@@ -47,7 +47,8 @@ class Implicit(Route):
         # One type for a number that is given and one that is measured, or they would compile twice.
         known = tolerance.amplification
         known = (jnp if isinstance(known, Array) else np).asarray(known, b.dtype)
-        known, parts = scan_batches(solve_batch, known, b, x0)
+        width = self.batch if self.iterates else BATCH
+        known, parts = scan_batches(solve_batch, known, b, x0, width=width)
         return Outcome._make((*parts, known))
 
     def _solve_batch(self, b: Array, x0: Array, tolerance: Tolerance) -> Outcome:

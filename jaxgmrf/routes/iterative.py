@@ -20,6 +20,7 @@ from jaxgmrf.operators.elementary import Diagonal
 from jaxgmrf.operators.facts import inverse_of, is_given_by_covariance, root_of
 from jaxgmrf.operators.subspace import Completed, unrestricted
 from jaxgmrf.preconditioners import choice
+from jaxgmrf.preconditioners.stationary import StationaryCycle
 from jaxgmrf.probing.checks import symmetry_status
 from jaxgmrf.probing.recovery import completed
 from jaxgmrf.routes.base import Part, Route
@@ -43,7 +44,12 @@ class Iterative(Implicit):
     kind: str = static(default="auto")
     iterates = True
     needs_probes = True
-    batch = BATCH
+
+    @property
+    def batch(self) -> int:
+        """A cycle with no coefficients to read is quickest on one column, which stays in cache."""
+        alone = isinstance(self.preconditioner, StationaryCycle) and jax.default_backend() == "cpu"
+        return 1 if alone else BATCH
 
     @staticmethod
     def can_draw(operator: Operator) -> bool:

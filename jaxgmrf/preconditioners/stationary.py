@@ -1,0 +1,159 @@
+"""A multigrid cycle that stores no stencil, for a stationary Matérn field that is seen at nodes.
+
+The matrix is K² + diag(d), for a shifted Laplacian K. Each level applies the same K at its own
+spacing, with d averaged down. So there is next to nothing to set up, store or compile. The cycle is
+positive definite however poorly a level matches the one above, since each smooths its own matrix.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxgmrf._compile import jit
+from jaxgmrf._pytree import pytree, static
+from jaxgmrf.operators.algebra import Gram, scale_of, terms_of, unscaled
+from jaxgmrf.operators.arrays import matmul
+from jaxgmrf.operators.base import Operator
+from jaxgmrf.operators.laplacian import ShiftedLaplacian
+from jaxgmrf.operators.patterns import DiagonalPattern
+from jaxgmrf.preconditioners.resampling import coarser, resampled
+
+_COARSEST_SIZE = 650
+#: The sweeps on each side of a coarse correction, on the finest level and on the others.
+_SWEEPS = 3, 5
+#: Smoothing aims at the eigenvalues above this share of the largest.
+_ROUGH = 0.04
+#: Data hold a node with at most this share of the prior's own weight on it. Beyond that the field
+#: bends round the node, which a coarse level cannot see.
+_GRIP = 0.3
+
+
+def is_stationary(operator: Operator) -> bool:
+    """Whether it is a multiple of K², on one device, plus diagonal terms."""
+    priors = [x for x in terms_of(operator) if not isinstance(x._pattern(), DiagonalPattern)]
+    if len(priors) != 1 or not isinstance(prior := unscaled(priors[0]), Gram):
+        return False
+    return isinstance(prior.factor, ShiftedLaplacian) and prior.factor.lattice.devices is None
+
+
+@pytree
+class _Level:
+    factor: ShiftedLaplacian
+    #: The diagonal d, in the lattice's shape.
+    data: Array
+
+    def _largest(self) -> Array:
+        """The largest eigenvalue of K²."""
+        return self.factor.largest_eigenvalue() ** 2
+
+    def smoother(self) -> Array:
+        """A diagonal that puts the scaled spectrum in (0, 1]."""
+        return 1 / (self._largest() + self.data)
+
+    def freedom(self) -> Array:
+        """How far each node follows a coarse correction."""
+        grip = _GRIP * self._largest() / 4
+        return grip / (grip + self.data)
+
+
+@pytree
+class StationaryCycle(Operator):
+    """One symmetric V-cycle in float32, for the matrix divided by `scale`."""
+
+    levels: tuple[_Level, ...]
+    #: The lattice below the levels, and the inverse of its matrix.
+    coarsest: ShiftedLaplacian
+    coarsest_inverse: Array
+    scale: Array
+    size: int = static()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.size, self.size
+
+    def _factor(self, depth: int) -> ShiftedLaplacian:
+        return self.levels[depth].factor if depth < len(self.levels) else self.coarsest
+
+    def _apply(self, columns: Array) -> Array:
+        def cycle(column: Array) -> Array:
+            b = column.astype(jnp.float32) if self.levels else column
+            return self._cycle(0, b.reshape(self._factor(0).lattice.shape)).ravel()
+
+        # With the lattice's own axis last, the loops fill the CPU's vectors.
+        images = cycle(columns[:, 0])[None] if columns.shape[1] == 1 else jax.vmap(cycle)(columns.T)
+        return images.T.astype(columns.dtype) / self.scale
+
+    def _cycle(self, depth: int, b: Array) -> Array:
+        if depth == len(self.levels):
+            return matmul(self.coarsest_inverse, b.ravel()).astype(b.dtype).reshape(b.shape)
+        level, below = self.levels[depth], self._factor(depth + 1)
+        factor, half = level.factor, _step_lengths(_SWEEPS[depth > 0])
+        steps = np.array([*half, 0, *reversed(half)], b.dtype)
+
+        def residual(x: Array, bent: Array) -> Array:
+            return b - factor.on_lattice(bent) - level.data * x
+
+        def smooth(step: Array, x: Array, bent: Array) -> Array:
+            return x + step * level.smoother() * residual(x, bent)
+
+        def correct(_: Array, x: Array, bent: Array) -> Array:
+            coarse = resampled(lambda: level.freedom() * residual(x, bent), factor, below)
+            return x + level.freedom() * resampled(
+                lambda: self._cycle(depth + 1, coarse), below, factor
+            )
+
+        def sweep(x: Array, step: Array) -> tuple[Array, None]:
+            return lax.cond(step == 0, correct, smooth, step, x, factor.on_lattice(x)), None
+
+        x = steps[0] * level.smoother() * b
+        if jax.default_backend() == "cpu":  # one loop compiles each stencil once
+            return lax.scan(sweep, x, steps[1:])[0]
+        for step in steps[1:]:  # elsewhere a branch would wait for the host
+            x = (smooth if step else correct)(step, x, factor.on_lattice(x))
+        return x
+
+
+def _step_lengths(degree: int) -> list[float]:
+    """Reciprocal roots of Chebyshev's polynomial on the rough part of the spectrum."""
+    cosines = (math.cos(math.pi * (j + 0.5) / degree) for j in range(degree))
+    return [2 / (1 + _ROUGH + (1 - _ROUGH) * cosine) for cosine in cosines]
+
+
+def stationary_cycle(operator: Operator) -> StationaryCycle:
+    """For an operator that `is_stationary`."""
+    data = jnp.zeros(operator.shape[0], operator.dtype)
+    for term in terms_of(operator):
+        if isinstance(term._pattern(), DiagonalPattern):
+            data += term._apply(jnp.ones_like(data)[:, None])[:, 0]
+        else:
+            weight, factor = jnp.abs(scale_of(term)), unscaled(term).factor  # type: ignore[attr-defined]
+    return _levels(weight, factor, jnp.maximum(data, 0))
+
+
+@jit
+def _levels(weight: Array, factor: ShiftedLaplacian, data: Array) -> StationaryCycle:
+    # The geometric mid-range keeps the whole diagonal inside the range of float32.
+    weight = jnp.maximum(weight, 1e-20 * data.min() / factor.largest_eigenvalue() ** 2)
+    prior = weight * factor.largest_eigenvalue() ** 2
+    scale, size = jnp.sqrt(prior + data.min()) * jnp.sqrt(prior + data.max()), len(data)
+    factor, levels = factor.times(jnp.sqrt(weight / scale)), []
+    data = (data / scale).reshape(factor.lattice.shape)
+    while factor.shape[0] > _COARSEST_SIZE:
+        level = jax.tree.map(lambda x: x.astype(jnp.float32), _Level(factor, data))
+        below = coarser(factor)
+        held = functools.partial(jnp.multiply, level.freedom(), level.data)
+        factor, data = below, jnp.maximum(resampled(held, factor, below), 0)
+        levels.append(level)
+    units = jnp.eye(factor.shape[0], dtype=scale.dtype)
+    matrix = jax.vmap(factor.on_lattice)(units.reshape(-1, *data.shape)).reshape(units.shape)
+    matrix = matmul(matrix, matrix) + units * data.ravel()
+    # Rounding could make the matrix of a very long range indefinite.
+    lower = jnp.linalg.cholesky(matrix * (1 + 8 * jnp.finfo(units.dtype).eps * units))
+    inverse = jax.scipy.linalg.cho_solve((lower, True), units)
+    return StationaryCycle(tuple(levels), factor, inverse, scale, size)
