@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 
 SYNTHETIC = ("matvecs", "small", "determinants", "gradients", "volume", "scaling", "nested")
-SYNTHETIC += ("growth",)
+SYNTHETIC += ("growth", "accelerator")
 ON_DATA = ("modis", "cholesky", "routes", "cold_start", "competition", "large_posteriors")
 ON_DATA += ("tmb", "first_answers")
 

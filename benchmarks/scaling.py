@@ -1,58 +1,65 @@
-"""Time and memory for each node of a fit with gaps, from 1e5 to 4e6 nodes. It writes scaling.png.
+"""Time and memory of a fit with gaps and a hole, from 1e5 to 1.7e7 nodes.
 
-Each size runs once, matrix-free, in a process of its own; its compilation is timed apart.
+Each size runs once, matrix-free, in a process of its own. The largest needs about 8 GB.
 """
 
 import argparse
 import json
+import sys
+from pathlib import Path
 
-import matplotlib.pyplot as plt
+import numpy as np
 
-from benchmarks.matern_fits import our_fit
 from benchmarks.timing import compile_seconds, in_new_process, resident_bytes, timed, verdict
-from benchmarks.volume import START, simulate
 
-SIDES = {2: (320, 1000, 2000), 3: (48, 100, 160)}
+SIDES = {2: (320, 1000, 2000), 3: (48, 100, 256)}
 
 
 def one_size(side: int, axes: int) -> dict:
-    seen, y = simulate(side, axes)
+    """The imports wait until here, so that they can be those of another checkout."""
+    from benchmarks.matern_fits import our_fit
+    from benchmarks.volume import START, TRUTH, simulate
+
+    seen, y = simulate(side, axes, hole=side // 4)
+    Path("/proc/self/clear_refs").write_text("5")  # forgets the peak so far
     before, compiled = resident_bytes("VmRSS"), compile_seconds()
     fit, seconds = timed(lambda: our_fit(seen, y, START, 0, method="iterative"))
-    compiled, peak = compile_seconds() - compiled, resident_bytes() - before
     assert fit.converged
-    if seen.size < 500_000:  # where tracing would be much of the time
-        seconds = compiled + timed(lambda: our_fit(seen, y, START, 0, method="iterative"))[1]
-    return {"nodes": seen.size, "compile": compiled, "run": seconds - compiled, "peak": peak}
+    return {
+        "nodes": seen.size,
+        "seconds": seconds,
+        "compile": compile_seconds() - compiled,
+        "added": (resident_bytes() - before) / 1e9,
+        "peak": resident_bytes() / 1e9,
+        "miss": float(np.max(np.abs(fit.params - TRUTH) / fit.stderr)),
+    }
+
+
+def run_apart(side: int, axes: int, *options: str) -> dict:
+    run = json.loads(in_new_process("-m", "benchmarks.scaling", "--one", side, axes, *options)[0])
+    line = "{nodes:11,} nodes: {seconds:5.1f} s, {compile:4.1f} s compiling; {added:.2f} GB added, "
+    print((line + "{peak:.2f} GB in all; {miss:.1f} SEs from the truth").format(**run), flush=True)
+    return run
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--one", nargs=2, type=int, metavar=("SIDE", "AXES"))
-    if one := parser.parse_args().one:
-        return print(json.dumps(one_size(*one)))
-    figure, (time, memory) = plt.subplots(1, 2, figsize=(8, 2.8), layout="constrained")
+    parser.add_argument("--beside", metavar="CHECKOUT", help="fit 100³ with that version too")
+    options = parser.parse_args()
+    if options.one:
+        sys.path[:0] = [options.beside] if options.beside else []
+        return print(json.dumps(one_size(*options.one)))
     for axes, sides in SIDES.items():
-        runs = []
-        for side in sides:
-            runs.append(
-                json.loads(in_new_process("-m", "benchmarks.scaling", "--one", side, axes)[0])
-            )
-            line = (
-                "  {nodes:9,} nodes: compile {compile:4.1f} s, run {run:5.1f} s, peak {peak:.3g} B"
-            )
-            print(line.format(**runs[-1]), flush=True)
-        nodes = [run["nodes"] for run in runs]
-        each = [run["run"] / run["nodes"] for run in runs]
-        verdict(f"{axes}-D: growth of the time per node", max(each) / each[0], 2, at_most=True)
-        verdict(f"{axes}-D: kB per node", runs[-1]["peak"] / nodes[-1] / 1e3, 1.5, at_most=True)
-        verdict(f"{axes}-D: longest compilation", max(r["compile"] for r in runs), 15, at_most=True)
-        time.loglog(nodes, [run["run"] for run in runs], "o-", label=f"{axes}-D")
-        memory.loglog(nodes, [run["peak"] / 1e9 for run in runs], "o-")
-    time.set(xlabel="nodes", ylabel="seconds to fit")
-    memory.set(xlabel="nodes", ylabel="peak GB")
-    time.legend()
-    figure.savefig("scaling.png", dpi=90)
+        print(f"{axes}-D")
+        _, million, largest = (run_apart(side, axes) for side in sides)
+        each = [(run["seconds"] - run["compile"]) / run["nodes"] for run in (million, largest)]
+        verdict("Run time for each node, over a million's", each[1] / each[0], 1.3, at_most=True)
+        verdict("GB", largest["peak"], 16, at_most=True)
+    if options.beside:
+        other = run_apart(100, 3, "--beside", options.beside)
+        for name in ("seconds", "added", "peak"):
+            verdict(f"Over that version's: {name}", million[name] / other[name], 0.5, at_most=True)
 
 
 if __name__ == "__main__":

@@ -15,11 +15,12 @@ TRUTH = np.log([8.0, 1.0, 0.3])
 START = np.log([16.0, 2.0, 1.0])
 
 
-def simulate(side: int, axes: int = 3) -> tuple[np.ndarray, np.ndarray]:
+def simulate(side: int, axes: int = 3, hole: int = 0) -> tuple[np.ndarray, np.ndarray]:
     random, grid = np.random.default_rng(0), jg.Grid((side,) * axes)
     range_, sigma, noise_sd = np.exp(TRUTH)
     field = grid.crop(np.asarray(jg.matern(grid, range_, sigma).sample(jax.random.key(100))))
     seen = random.random(grid.shape) < 0.5
+    seen[(slice(side // 3, side // 3 + hole),) * axes] = False
     return seen, field[seen] + noise_sd * random.normal(size=seen.sum())
 
 
