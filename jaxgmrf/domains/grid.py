@@ -149,14 +149,15 @@ class Grid:
     ) -> Grid:
         """The grid with a node for each cell of an xarray raster, in the raster's own order.
 
-        Its axes are the dimensions that are longer than one, and they may descend.
+        Its axes are the dimensions that are longer than one, and they may descend. Dates are
+        counted in days since 1970.
 
         Returns:
             A grid whose `points` and `projector` use the raster's coordinates.
 
         Raises:
             ValueError: if an axis is not evenly spaced.
-            TypeError: if it is not a DataArray, or an axis holds dates or text.
+            TypeError: if it is not a DataArray, or an axis holds text, or dates beside a map.
 
         Examples:
             >>> import xarray
@@ -167,7 +168,7 @@ class Grid:
         """
         axes = rasters.axes_of(data_array)
         steps = [axis.spacing() for axis in axes]
-        ticks = [np.asarray(axis.ticks) for axis in axes]
+        ticks = [in_days(axis.ticks) for axis in axes]
         shape, origin = [len(own) for own in ticks], [own[0] for own in ticks]
         grid = cls(shape, list(map(abs, steps)), origin=origin, padding=padding, boundary=boundary)
         signs = tuple(-1 if step < 0 else 1 for step in steps)

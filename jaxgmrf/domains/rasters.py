@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from jaxgmrf._extras import require
-from jaxgmrf.domains.dates import comparable
+from jaxgmrf.domains.dates import as_dates, comparable, in_days
 from jaxgmrf.domains.points import as_points, geometries_of
 
 #: Coordinates may stray by this share of a step, as those written with few decimals do.
@@ -58,6 +58,7 @@ class Axis:
         """Whether it is labelled as longitude, and its `ticks` can be degrees of one globe."""
         names = {str(self.name).lower(), self._attribute("standard_name")}
         in_degrees = self.direction() == "X" and self._attribute("units").startswith("degree")
+        ticks = in_days(ticks)
         plausible = np.abs(ticks).max() <= 720 and np.ptp(ticks) < 370  # an end may be repeated
         return plausible and (in_degrees or not names.isdisjoint(_LONGITUDE))
 
@@ -67,7 +68,7 @@ class Axis:
     def spacing(self) -> float:
         """Negative if it descends."""
         assert self.ticks is not None
-        ticks = self.ticks.astype(float)
+        ticks = in_days(self.ticks).astype(float)
         step, misses = (ticks[-1] - ticks[0]) / (len(ticks) - 1), np.diff(ticks)
         strays = np.abs(ticks - ticks[0] - step * np.arange(len(ticks)))
         if not (strays.max() <= _slack(self.ticks, step) and (misses * step > 0).all()):
@@ -89,7 +90,9 @@ def _system_of(name: Hashable) -> int | None:
 
 def _slack(ticks: np.ndarray, step: float) -> float:
     """Rounding counts for nothing, unless it could hide a missing row."""
-    rounding = 2 * np.finfo(np.float32).eps * np.abs(ticks).max() * (ticks.dtype == np.float32)
+    rounding = (
+        2 * np.finfo(np.float32).eps * np.abs(ticks).max() if ticks.dtype == np.float32 else 0
+    )
     return min(_UNEVEN * abs(step) + rounding, 0.3 * abs(step))
 
 
@@ -116,7 +119,9 @@ def axes_of(raster: Any) -> tuple[Axis, ...]:
     axes, projection = [], _projection_of(raster)
     for name in (name for name in raster.dims if raster.sizes[name] != 1):
         ticks = np.array(raster[name])
-        if ticks.dtype.kind not in "iuf":
+        # Beside a map's two axes, dates are a field's times, and would pass for a third of space.
+        may_be_dates = np.count_nonzero(np.array(raster.shape) != 1) < 3
+        if ticks.dtype.kind not in "iuf" and not (may_be_dates and as_dates(ticks) is not None):
             raise TypeError(
                 f"The axis {name!r} holds {ticks.dtype}, and not numbers. Make the grid from one "
                 f"slice, as raster.isel({name}=0); a field in space and time takes the whole as y."

@@ -13,11 +13,10 @@ from jaxgmrf._checks import (
     as_finite,
     as_positive_scalar,
     float_type,
-    has_masked,
     require_memory,
     when_known,
 )
-from jaxgmrf._pytree import constant, is_traced, knows
+from jaxgmrf._pytree import constant, knows
 from jaxgmrf.domains.grid import Grid
 from jaxgmrf.domains.mesh import Mesh
 from jaxgmrf.fields.discretisation import Helmholtz, cell_size, discretise, power
@@ -48,7 +47,8 @@ def diffusion(
     data at one place inform its surroundings later on.
 
     Args:
-        times: increasing numbers, evenly spaced or not; or their count, for 0, 1, 2, ….
+        times: increasing numbers or dates, evenly spaced or not; or their count, for 0, 1, 2, ….
+            Dates count in days, and `time_range` is then in days too.
         domain: a `Grid` or a `Mesh`, of up to three dimensions.
         range: the distance at which the correlation is about 0.13.
         time_range: the lag at which that of the broadest patterns is. At a single place the
@@ -70,7 +70,7 @@ def diffusion(
     require_domain(domain)
     if (axes := domain.ndim) > 3:
         raise ValueError(f"A diffusion in {axes} dimensions has no finite variance. Use at most 3.")
-    steps, cell = _steps_between(times), cell_size(domain)
+    steps, cell = gaps_between(times, "times", 2), cell_size(domain)
     shape, mean = (len(steps) + 1, domain.size), as_finite(mean, "mean")
     if mean.shape not in ((), shape, (shape[0] * shape[1],)):
         raise ValueError(f"mean has shape {mean.shape}, but must be a number or have {shape}.")
@@ -100,16 +100,6 @@ def diffusion(
     )
     field = GMRF(precision, mean.ravel() if mean.ndim else mean)
     return placed(field, Placement(domain, decay, 2, sigma, H, copies=shape[0], steps=steps))
-
-
-def _steps_between(times: Any) -> np.ndarray:
-    is_listed = np.ndim(times) and not is_traced(times)
-    if is_listed and (np.asarray(times).dtype.kind not in "iuf" or has_masked(times)):
-        raise TypeError(
-            "times must be plain numbers, in the units of time_range. Convert dates as in "
-            '(dates - dates[0]) / np.timedelta64(1, "D").'
-        )
-    return gaps_between(times, "times", 2)
 
 
 def _warn_of_long_steps(time_range: Array, steps: np.ndarray) -> None:

@@ -5,6 +5,7 @@ import datetime
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose
 
 import jaxgmrf as jg
@@ -56,3 +57,33 @@ def test_a_category_of_dates_is_matched_across_kinds():
     model, y = jg.LinearGaussian(jg.iid(8), None, 1.0, table), np.repeat([1.0, 2, 3, 4], 2)
     new = pd.DataFrame({"day": DAYS.repeat(2).date[::-1]})
     assert_allclose(model.predict(y, None, covariates=new).mean, y[::-1])
+
+
+@pytest.mark.parametrize("kind", ["index", "dates", "periods", "ns"])
+def test_dates_as_the_times_of_a_diffusion(kind):
+    fields = (jg.diffusion(x, jg.Grid(5), 3.0, 20.0, 1.0) for x in (KINDS[kind], STEPS))
+    assert_allclose(*(dense(field.precision) for field in fields))
+
+
+@pytest.mark.parametrize("way", [1, -1])
+def test_dates_as_an_axis_of_a_raster(way, tmp_path):
+    days, depths = pd.date_range(DAYS[0], periods=6, freq="12h")[::way], [0.0, 1.0, 2.0]
+    values = np.random.default_rng(0).normal(size=(6, 3))
+    raster = xr.DataArray(values, {"day": days, "depth": depths})
+    plain = raster.assign_coords(day=FIRST + np.arange(6)[::way] / 2)
+    jg.save(tmp_path / "grid", jg.Grid.like(raster))
+    grid = jg.load(tmp_path / "grid")
+    assert_allclose(grid.points, jg.Grid.like(plain).points)
+    rows = pd.DataFrame({"depth": [2.0, 1.0], "day": days[[1, 4]]})
+    assert_allclose(grid.projector(rows) @ values.ravel(), values[[1, 4], [2, 1]])
+    xr.testing.assert_equal(grid.label(values.ravel()), raster)
+    models = [
+        jg.LinearGaussian(jg.matern(x, 2.0, 1.0), None, 1.0) for x in (grid, jg.Grid.like(plain))
+    ]
+    assert_allclose(models[0].log_prob(raster[::-1].T), models[1].log_prob(plain))
+
+
+def test_months_are_no_even_axis():
+    raster = xr.DataArray(np.zeros(5), {"month": pd.date_range("2021", periods=5, freq="MS")})
+    with pytest.raises(ValueError, match="steps run from 28 to 31"):
+        jg.Grid.like(raster)
