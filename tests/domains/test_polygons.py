@@ -3,6 +3,7 @@ import re
 import sys
 from types import SimpleNamespace
 
+import geopandas
 import jax
 import numpy as np
 import pandas as pd
@@ -165,6 +166,12 @@ def test_a_buffer_fills_the_rest_and_keeps_the_border(layout):
     assert angles(mesh).min() > 20
     far = shapely.distance(triangles(mesh), expected) > 1.5
     assert 3 < np.median(abs(sides(mesh))[far]) / 0.3 < 5
+
+
+def test_a_hole_where_two_rows_of_a_table_overlap_is_left_out():
+    parts, lake = geopandas.GeoSeries([box(0, 0, 6, 4), box(2, 0, 8, 4)]), box(3, 1, 5, 3)
+    assert_allclose(Grid.tiling((0, 0), (8, 4), (16, 8)).weights(parts, [lake]).sum(), 28)
+    assert_allclose(Mesh.from_polygon(parts, 0.5, [lake]).mass.sum(), 28)
 
 
 def test_a_zero_buffer_is_none_and_a_mesh_survives_pickling():
