@@ -17,25 +17,64 @@ from jaxgmrf._checks import as_finite, as_positive
 from jaxgmrf._host import in_jax, precomputed, xp
 from jaxgmrf._pytree import assign, constant, is_traced, pytree
 from jaxgmrf.fields.gmrf import GMRF
-from jaxgmrf.inputs.frames import ColumnNames
+from jaxgmrf.inputs.columns import (
+    Matrix,
+    SparseColumns,
+    as_matrix,
+    dense,
+    independence,
+    is_large,
+    is_mostly_zeros,
+    normal_equations,
+    side_by_side,
+    unit_columns,
+)
+from jaxgmrf.inputs.frames import ColumnNames, entries_of_table
 from jaxgmrf.inputs.images import with_padding
 from jaxgmrf.operators.arrays import matmul
 from jaxgmrf.operators.base import Operator
 
 #: Unit columns are collinear if a unit combination of them is within so many rounding errors of 0.
 COLLINEAR = 100
-#: So many indicators are worth treating as sparse, if they have at most so many ones in a mean row.
-_MANY_LEVELS, _MOST_FACTORS = 32, 4
+
+Covariates = Array | SparseColumns
 
 
-def as_covariates(values: Any, count: int, field: GMRF) -> Array:
-    """A finite matrix with so many rows."""
-    matrix = with_padding(field, count, as_finite(values, "covariates"))
-    if matrix.ndim not in (1, 2) or len(matrix) != count:
+def as_covariates(values: Any, count: int, field: GMRF) -> Covariates:
+    """A finite matrix with so many rows. A large one that is mostly zeros keeps only the rest."""
+    entries = _few_entries(values := entries_of_table(values))
+    matrix = as_finite(dense(values), "covariates") if entries is None else entries
+    matrix = with_padding(field, count, matrix)
+    if matrix.ndim not in (1, 2) or matrix.shape[0] != count:
         raise ValueError(f"covariates has shape {matrix.shape}, but needs ({count}, k).")
+    if entries is not None:
+        return SparseColumns.of(matrix)
     if matrix.ndim == 2:
         return matrix
     return matrix[:, None] if is_traced(matrix) else constant(np.asarray(matrix)[:, None])
+
+
+def _few_entries(values: Any) -> sp.csr_array | None:
+    """None unless it is a large matrix that is mostly zeros, and whose values are at hand."""
+    if isinstance(values, Array):
+        is_plain = not is_traced(values) and len(values.devices()) == 1
+    else:
+        is_plain = sp.issparse(values) or isinstance(values, np.ndarray)
+    if not is_plain or np.ma.isMaskedArray(values) or not is_large(values.shape):
+        return None
+    values = values if sp.issparse(values) else np.asarray(values)
+    if values.dtype.char not in "?bBhHiIlLqQfd" or not values.dtype.isnative:
+        return None
+    if not is_mostly_zeros(values):
+        return None
+    entries = sp.coo_array(values)
+    if not (finite := np.isfinite(entries.data)).all():
+        row, column = (places[finite.argmin()] for places in entries.coords)
+        raise ValueError(
+            f"covariates must be finite, but covariates[{row}, {column}] is NaN or infinite. "
+            "Remove or replace it."
+        )
+    return entries.tocsr()
 
 
 @pytree
@@ -46,7 +85,7 @@ class CoefficientPrior:
     scale: Array
 
     @classmethod
-    def of(cls, given: Any, covariates: Array | None) -> CoefficientPrior | None:
+    def of(cls, given: Any, covariates: Covariates | None) -> CoefficientPrior | None:
         if given is None:
             return None
         from numpyro import distributions
@@ -68,7 +107,7 @@ class CoefficientPrior:
                 f"coefficient_prior has the shapes {loc.shape} and {scale.shape}, but needs one "
                 f"number or one for each of the {count} covariates."
             )
-        dtype = jnp.result_type(loc, scale, covariates)
+        dtype = jnp.result_type(loc, scale, covariates.dtype)
         return cls(
             *precomputed(
                 lambda *x: xp.broadcast_arrays(*x, np.ones(count, dtype))[:2],
@@ -84,9 +123,9 @@ class CoefficientPrior:
         )
 
 
-def flat_covariates(model: Any) -> Array | None:
+def flat_covariates(model: Any) -> Covariates | None:
     """Those whose coefficients only the data decide."""
-    return model.covariates if model.coefficient_prior is None else None
+    return model._covariates if model.coefficient_prior is None else None
 
 
 def own_rows(model: Any) -> slice:
@@ -97,7 +136,7 @@ def own_rows(model: Any) -> slice:
 
 def count_coefficients(model: Any) -> int:
     """Those of the user's own covariates. A bare field has none."""
-    return 0 if getattr(model, "covariates", None) is None else model.covariates.shape[1]
+    return 0 if getattr(model, "_covariates", None) is None else model._covariates.shape[1]
 
 
 def flat_effects(precision: Operator, design: Operator | None) -> Any:
@@ -113,23 +152,25 @@ def flat_effects(precision: Operator, design: Operator | None) -> Any:
 
 def at_coefficients(model: Any, coefficients: Array) -> Any:
     """The model with these coefficients known."""
-    given = model.covariates, coefficients, 0.0 if model.offset is None else model.offset
+    given = dense(model._covariates), coefficients, 0.0 if model.offset is None else model.offset
     offset = precomputed(lambda X, beta, known: known + matmul(X, beta), *given)
-    return assign(copy.copy(model), covariates=None, offset=offset, _header=None)
+    return assign(copy.copy(model), _covariates=None, offset=offset, _header=None)
 
 
-def join_columns(first: Array | None, second: Array | None) -> Array | None:
+def join_columns(first: Any, second: Array | None) -> Any:
     """Both arrays side by side, or whichever exists."""
     if first is None or second is None:
         return second if first is None else first
-    return xp.hstack([first, second])
+    if isinstance(first, SparseColumns) and not is_traced(first, second):
+        return SparseColumns.of(side_by_side([as_matrix(first), as_matrix(second)]))
+    return xp.hstack([dense(first), second])
 
 
 @dataclasses.dataclass(frozen=True)
 class Trend:
     """On the host, the columns that have a flat prior: covariates, then a field's flat effects."""
 
-    matrix: np.ndarray
+    matrix: Matrix
     #: What messages call each covariate.
     labels: list[str]
     #: Unit columns whose combination is this short are collinear, to working precision.
@@ -137,7 +178,7 @@ class Trend:
 
     @classmethod
     def of(
-        cls, field: GMRF, A: Operator, covariates: Array | None, header: ColumnNames | None
+        cls, field: GMRF, A: Operator, covariates: Covariates | None, header: ColumnNames | None
     ) -> Trend | None:
         """None if there are no such columns, or they are traced."""
         parts = [
@@ -152,14 +193,15 @@ class Trend:
         if header is not None and covariates is not None and not header.are_numbered:
             labels = [f"{k} ({name!r})" for k, name in zip(labels, header.names, strict=True)]
         eps = max(float(np.finfo(part.dtype).eps) for part in parts)
-        arrays = [np.asarray(part, float) for part in parts]
-        return cls(np.hstack(arrays) if len(arrays) > 1 else arrays[0], labels, COLLINEAR * eps)
+        return cls(side_by_side([as_matrix(x, float) for x in parts]), labels, COLLINEAR * eps)
 
     def require_identified(self, seen: np.ndarray | None = None) -> None:
         """Refuse columns that the rows which are `seen` cannot tell apart."""
         matrix = self.matrix if seen is None else self.matrix[seen]
-        if matrix.shape[1] >= len(matrix):
+        if matrix.shape[1] >= matrix.shape[0]:
             raise ValueError(_TOO_FEW)
+        if sp.issparse(matrix) and normal_equations(unit_columns(matrix), self.rounding):
+            return
 
         def is_collinear(width: int) -> bool:
             return independence(matrix[:, :width]) <= self.rounding
@@ -174,7 +216,7 @@ class Trend:
                 "that direction, as with field.constrain(np.ones(field.size))."
             )
         subject = f"Column {self.labels[column]} of covariates"
-        if not matrix[:, column].any():
+        if not dense(matrix[:, [column]]).any():
             raise ValueError(
                 f"{subject} has no data: it is zero in every row but those that are missing, or "
                 "have no exposure or trials, and so is collinear with any other. Drop it."
@@ -186,53 +228,3 @@ class Trend:
 
 
 _TOO_FEW = "There must be more observations than covariates and flat directions."
-
-
-def indicator_columns(matrix: np.ndarray) -> tuple[np.ndarray, sp.csc_array] | None:
-    """The indices and the entries of the columns that hold a few ones, if there are many such."""
-    if matrix.shape[1] < _MANY_LEVELS:
-        return None
-    ones = matrix == 1
-    counts = ones.sum(axis=0)
-    is_level = (counts == (matrix != 0).sum(axis=0)) & (counts > 0) & (counts < len(matrix) / 4)
-    if is_level.sum() < _MANY_LEVELS or counts[is_level].sum() > _MOST_FACTORS * len(matrix):
-        return None
-    places = np.divmod(np.flatnonzero(ones & is_level), matrix.shape[1])
-    entries = sp.csc_array((np.ones(len(places[0])), places), matrix.shape)
-    return np.flatnonzero(is_level), entries[:, is_level]
-
-
-def independence(matrix: np.ndarray) -> float:
-    """The length of the shortest unit combination of the `unit_columns`, for a tall matrix."""
-    if (found := indicator_columns(matrix)) is None:
-        triangle = np.asarray(np.linalg.qr(unit_columns(matrix), mode="r"))
-    else:
-        # One factor's levels are orthogonal, so only the other columns need dense algebra.
-        columns, levels = (x[..., _largest_factor(found[1])] for x in found)
-        if len(columns) == matrix.shape[1]:
-            return 1.0
-        levels = levels @ sp.diags_array(levels.sum(axis=0) ** -0.5)
-        rest = unit_columns(np.delete(matrix, columns, axis=1))
-        rest -= levels @ (shares := levels.T @ rest)
-        rest -= levels @ (levels.T @ rest)  # this removes the rounding of long sums
-        above, below = (np.linalg.qr(x, mode="r") for x in (shares, rest))
-        triangle = np.block(
-            [[np.eye(len(above)), above], [np.zeros((len(below), len(above))), below]]
-        )
-    # The triangle's diagonal would miss a small column that is a difference of large ones.
-    return float(np.linalg.svd(triangle, compute_uv=False)[-1])
-
-
-def _largest_factor(indicators: sp.csc_array) -> slice:
-    """The longest run of columns in which no two share a row."""
-    owners, best, start = np.full(indicators.shape[0], -1), slice(0, 0), 0
-    for column, rows in enumerate(np.split(indicators.indices, indicators.indptr[1:-1])):
-        start, owners[rows] = max(start, owners[rows].max() + 1), column
-        best = slice(start, column + 1) if column + 1 - start > best.stop - best.start else best
-    return best
-
-
-def unit_columns(matrix: np.ndarray) -> np.ndarray:
-    """Each column over its length, so that no unit matters. Zero columns stay zero."""
-    matrix = matrix / np.maximum(np.abs(matrix).max(axis=0), np.finfo(float).tiny)
-    return matrix / np.maximum(np.linalg.norm(matrix, axis=0), 1)

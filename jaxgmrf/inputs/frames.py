@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import collections
 import dataclasses
 import re
 import warnings
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +16,7 @@ import scipy.sparse as sp
 from jaxgmrf._checks import as_numbers, is_absent
 from jaxgmrf._pytree import is_traced
 from jaxgmrf.domains.dates import as_dates, comparable
+from jaxgmrf.inputs.columns import is_large
 
 _NUMBER_OR_DATE = re.compile(r"[-+]?[\d\s.,']*\d\.?([eE][-+]?\d+)?\s?%?|\d+[-/.]\d+[-/.]\d+.*")
 
@@ -32,7 +34,7 @@ class Source(NamedTuple):
             return [self.name]
         return [f"{self.name}[{level}]" for level in self.levels[self.contrasts :]]
 
-    def columns(self, values: Any) -> np.ndarray:
+    def columns(self, values: Any) -> Any:
         if self.levels is None:
             return _numbers(self.name, values)[:, None]
         labels, places = _labels(self.name, values), {x: k for k, x in enumerate(self.levels)}
@@ -46,7 +48,8 @@ class Source(NamedTuple):
                 f"in row {codes.argmin()}, which the model's data lack: they have {known}. Map it "
                 "to one of those. To predict new groups, use a field: jg.iid and jg.indicators."
             )
-        return codes[:, None] == np.arange(self.contrasts, len(self.levels))
+        entries = np.ones(len(codes), bool), (np.arange(len(codes)), codes)
+        return sp.csc_array(entries, (len(codes), len(self.levels)))[:, int(self.contrasts) :]
 
 
 @jax.tree_util.register_static
@@ -77,7 +80,7 @@ class ColumnNames:
                         f"{[source.name for source in self.sources]}."
                     )
                 given = {lacking[0]: next(iter(given.values()))}
-            return _joined([source.columns(given[source.name]) for source in self.sources])
+            return _joined(source.columns(given[source.name]) for source in self.sources)
         ours, table = self.names, _values_of(table)
         for name in filter(given.__contains__, ours):
             _numbers(name, given[name])
@@ -108,17 +111,32 @@ def read_table(table: Any) -> tuple[ColumnNames | None, Any]:
     """
     names, given = _names_of(table), _columns_of(table)
     sources = [Source(name, _levels(name, values)) for name, values in given.items()]
-    numeric = [source.columns(given[source.name]) for source in sources if source.levels is None]
+    numeric = [source for source in sources if source.levels is None]
+    for source in numeric:
+        _numbers(source.name, given[source.name])
     if len(numeric) == len(sources):
         return None if names is None else ColumnNames(names), _values_of(table)
     if names is not None and len(names) != len(given):
         raise ValueError(f"covariates has a name twice among {list(names)}. Rename one.")
-    constant = bool(numeric) and _spans_a_constant(np.hstack(numeric))
+    columns = [source.columns(given[source.name]) for source in numeric]
+    constant = bool(numeric) and _spans_a_constant(np.hstack(columns))
     for place, source in enumerate(sources):
         if source.levels is not None:
             sources[place], constant = source._replace(contrasts=constant), True
     header = ColumnNames(tuple(name for s in sources for name in s.names()), tuple(sources))
-    return header, _joined([source.columns(given[source.name]) for source in sources])
+    return header, _joined(source.columns(given[source.name]) for source in sources)
+
+
+def entries_of_table(table: Any) -> Any:
+    """A large table of numbers as a sparse matrix, read a column at a time. All else stays."""
+    if not hasattr(table, "columns") or not is_large(np.shape(table)):
+        return table
+    if len(given := _columns_of(table)) < table.shape[1]:
+        return table
+    matrix = _joined(_numbers(name, values)[:, None] for name, values in given.items())
+    # As in a small table, bools beside other types make it float64.
+    has_bools = any(np.asarray(values).dtype == bool for values in given.values())
+    return matrix.astype(float) if has_bools else matrix
 
 
 def _names_of(table: Any) -> tuple | None:
@@ -149,14 +167,14 @@ def _by_date(labels: list, levels: tuple, codes: np.ndarray) -> np.ndarray:
 
 def _values_of(table: Any) -> Any:
     bare = getattr(table, "__wrapped__", table)
-    return bare.toarray() if sp.issparse(bare) else bare
+    return sp.csr_array(bare) if sp.issparse(bare) else bare
 
 
 def _columns_of(table: Any) -> dict:
     """Those with names of their own; for a plain matrix, none."""
     if hasattr(table, "columns"):
-        names = list(table.columns)
-        return {name: table[name] for name in names if names.count(name) == 1}
+        counts = collections.Counter(table.columns)
+        return {name: table[name] for name, count in counts.items() if count == 1}
     if is_traced(table) or isinstance(table, jax.Array) or np.ndim(table) != 1:
         return {}
     name = getattr(table, "name", None)
@@ -226,9 +244,11 @@ def _numbers(name: Hashable, values: Any) -> np.ndarray:
     return array
 
 
-def _joined(columns: list[np.ndarray]) -> np.ndarray:
-    matrix = np.hstack(columns)
-    return matrix if matrix.dtype.kind == "f" else matrix.astype(float)
+def _joined(columns: Iterable[Any]) -> sp.csc_array:
+    # SciPy takes only this machine's order of bytes, which a file's may not be.
+    native = (x.astype(x.dtype.newbyteorder("="), copy=False) for x in columns)
+    matrix = sp.hstack([sp.csc_array(x) for x in native], format="csc")
+    return matrix if matrix.dtype.kind in "fc" else matrix.astype(float)
 
 
 def _spans_a_constant(matrix: np.ndarray) -> bool:

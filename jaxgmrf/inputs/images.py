@@ -109,12 +109,12 @@ def _table_of(dataset: Any, grid: Grid | None, copies: int, header: ColumnNames 
     return require("pandas", "pandas").DataFrame(dict(zip(names, columns, strict=True)))
 
 
-def with_padding(field: GMRF, count: int, matrix: Array) -> Array:
+def with_padding(field: GMRF, count: int, matrix: Any) -> Any:
     """The same for a matrix with a row for each pixel."""
     grid, copies = _grid_of(field, count)
-    if grid is None or not matrix.ndim or len(matrix) == count:
+    if grid is None or not matrix.ndim or matrix.shape[0] == count:
         return matrix
-    if len(matrix) != copies * math.prod(grid._inner):
+    if matrix.shape[0] != copies * math.prod(grid._inner):
         return matrix
     with jax.ensure_compile_time_eval():
         return matrix[grid._nearest_pixels(copies)]

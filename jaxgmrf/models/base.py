@@ -12,11 +12,13 @@ import numpy as np
 from jax import Array
 
 from jaxgmrf._checks import warn
-from jaxgmrf._pytree import is_traced
+from jaxgmrf._precision import marked_state, restore_state
+from jaxgmrf._pytree import assign, is_traced
 from jaxgmrf._records import Estimate
 from jaxgmrf.fields.gmrf import GMRF, as_sample_shape
+from jaxgmrf.inputs.columns import dense
 from jaxgmrf.inputs.components import Components, is_zero, split
-from jaxgmrf.inputs.covariates import CoefficientPrior, flat_covariates
+from jaxgmrf.inputs.covariates import CoefficientPrior, Covariates, flat_covariates
 from jaxgmrf.inputs.images import data_of
 from jaxgmrf.likelihoods.base import Likelihood
 from jaxgmrf.linalg.logdet import MAX_PROBES, Options
@@ -32,7 +34,7 @@ class NoisyModel(abc.ABC):
 
     field: GMRF
     A: Operator
-    covariates: Any
+    _covariates: Covariates | None
     _components: Components | None
     method: str
     offset: Array | None
@@ -48,6 +50,23 @@ class NoisyModel(abc.ABC):
     @abc.abstractmethod
     def _gaussian(self, y: Any, start: Array | None = None) -> tuple[Any, Array]:
         """The `LinearGaussian` and its data that match the posterior at its mode."""
+
+    @property
+    def covariates(self) -> Array | None:
+        """X as an array. A large one that is mostly zeros is written out only when this is read."""
+        if (found := vars(self).get("covariates")) is None:
+            found = dense(self._covariates)
+            if found is not self._covariates and not is_traced(found):
+                assign(self, covariates=found)
+        return found
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: part for name, part in marked_state(self).items() if name != "covariates"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        restore_state(self, state)
+        if "covariates" in state:  # as an earlier release stored them
+            assign(self, _covariates=vars(self).pop("covariates"))
 
     @property
     def size(self) -> int:
@@ -136,7 +155,8 @@ class NoisyModel(abc.ABC):
         count = math.prod(shape)
         eta = (self.A @ self.field.sample(field_key, count).T).T
         if (prior := self.coefficient_prior) is not None:
-            eta += matmul(prior.sample(jax.random.fold_in(field_key, 1), count), self.covariates.T)
+            coefficients = prior.sample(jax.random.fold_in(field_key, 1), count)
+            eta += matmul(coefficients, dense(self._covariates).T)
         eta = eta if self.offset is None else eta + self.offset
         return self._likelihood.sample(data_key, eta).reshape(*shape, self.size)
 
@@ -175,7 +195,7 @@ class NoisyModel(abc.ABC):
         if fields and is_bare and len(A_new) == 1 and next(iter(A_new.values())) is None:
             return  # this is how one asks for a field alone
         omitted = {f"the field {name!r}": f"{name!r}: 0 in A_new" for name in fields}
-        if covariates is None and self.covariates is not None:
+        if covariates is None and self._covariates is not None:
             omitted["the covariates"] = "covariates=0"
         own = self.offset
         if offset is None and own is not None and (is_traced(own) or np.asarray(own).any()):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ from jaxgmrf._host import precomputed
 from jaxgmrf._pytree import assign, constant, is_traced, pytree
 from jaxgmrf.fields.gmrf import GMRF
 from jaxgmrf.inputs.components import Components
-from jaxgmrf.inputs.covariates import CoefficientPrior, own_rows
+from jaxgmrf.inputs.covariates import CoefficientPrior, Covariates, own_rows
 from jaxgmrf.inputs.frames import ColumnNames
 from jaxgmrf.inputs.images import data_of, per_row, with_times
 from jaxgmrf.likelihoods.base import Likelihood, require_likelihood
@@ -48,7 +49,9 @@ class LatentGaussian(NoisyModel):
     field: GMRF
     A: Operator
     likelihood: Likelihood
-    covariates: Array | None
+    _covariates: Covariates | None = dataclasses.field(init=False)
+    #: `dataclasses.replace` passes the public array in place of the store.
+    covariates: dataclasses.InitVar[Any] = NoisyModel.covariates
     _components: Components | None = None
     _header: ColumnNames | None = None
     method: str = AUTO

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
+import scipy.sparse as sp
 from jax import Array
 
 from jaxgmrf._checks import as_finite, as_positive, require_choice, require_rows
@@ -14,9 +15,11 @@ from jaxgmrf._devices import as_devices
 from jaxgmrf._host import precomputed, xp
 from jaxgmrf._pytree import assign, pytree
 from jaxgmrf.fields.gmrf import GMRF
+from jaxgmrf.inputs.columns import SparseColumns
 from jaxgmrf.inputs.components import Components, as_design, is_zero, latent_part
 from jaxgmrf.inputs.covariates import (
     CoefficientPrior,
+    Covariates,
     Trend,
     as_covariates,
     flat_effects,
@@ -59,6 +62,7 @@ class LinearGaussian(NoisyModel):
         noise_sd: the noise's standard deviation; one number, or one for each observation.
         covariates: X, with a row per observation. No intercept is added. A DataFrame keeps its
             names, by which `predict` finds its columns, and its text and categories are expanded.
+            It may be a SciPy sparse matrix.
         method: "cholesky" is exact at any size whose factor fits in memory, and needs no key.
             "iterative" never factorises, and estimates likelihoods and sds. "auto" takes the
             cheaper for each question, and with no key the exact one if that is affordable. With
@@ -70,7 +74,9 @@ class LinearGaussian(NoisyModel):
     field: GMRF
     A: Operator
     noise_sd: Array
-    covariates: Array | None
+    _covariates: Covariates | None = dataclasses.field(init=False)
+    #: `dataclasses.replace` passes the public array in place of the store.
+    covariates: dataclasses.InitVar[Any] = NoisyModel.covariates
     _components: Components | None = None
     _header: ColumnNames | None = None
     method: str = AUTO
@@ -108,7 +114,7 @@ class LinearGaussian(NoisyModel):
             trend.require_identified()
         noise_sd = _as_noise(per_row(field, count, noise_sd, "noise_sd"), count, "noise_sd")
         offset = per_row(field, count, offset, "offset")
-        assign(self, field=field, A=design, noise_sd=noise_sd, covariates=covariates)
+        assign(self, field=field, A=design, noise_sd=noise_sd, _covariates=covariates)
         assign(self, _components=components, _header=header, method=Method(method))
         assign(self, offset=as_offset(offset, count), coefficient_prior=prior)
 
@@ -182,7 +188,7 @@ class LinearGaussian(NoisyModel):
 
     def _new_rows(
         self, A_new: Any, covariates: Any, may_be_part: bool = True
-    ) -> tuple[Operator | None, Array | None]:
+    ) -> tuple[Operator | None, Covariates | None]:
         """The checked design and covariates of predictions."""
         if self._components is not None:
             design: Operator | None = self._components.design(A_new, "A_new", complete=False)
@@ -190,14 +196,15 @@ class LinearGaussian(NoisyModel):
             design = None if A_new is None else as_design(A_new, self.field.size, "A_new")
         count = self.field.size if design is None else design.shape[0]
         is_part = may_be_part and self._components is not None and self._components.left_out(A_new)
-        if self.covariates is not None and (
-            is_zero(covariates) or (is_part and covariates is None)
-        ):
-            covariates = np.zeros((count, self.covariates.shape[1]), self.covariates.dtype)
+        own = self._covariates
+        if own is not None and (is_zero(covariates) or (is_part and covariates is None)):
+            covariates = sp.csr_array((count, own.shape[1]), dtype=own.dtype)
         return design, self._new_covariates(covariates, count)
 
-    def _new_covariates(self, covariates: Any, count: int) -> Array | None:
-        if self.covariates is None:
+    def _new_covariates(self, covariates: Any, count: int) -> Covariates | None:
+        if isinstance(covariates, SparseColumns):  # the model's own, from `fitted`
+            return covariates
+        if self._covariates is None:
             if covariates is not None:
                 raise ValueError("covariates were given, but the model has none.")
             return None
@@ -216,10 +223,10 @@ class LinearGaussian(NoisyModel):
         if self._header is not None:
             covariates = self._header.select(covariates)
         covariates = as_covariates(covariates, count, self.field)
-        if covariates.shape[1] != self.covariates.shape[1]:
+        if covariates.shape[1] != self._covariates.shape[1]:
             raise ValueError(
                 f"covariates has {covariates.shape[1]} columns, but the model has "
-                f"{self.covariates.shape[1]}."
+                f"{self._covariates.shape[1]}."
             )
         return covariates
 

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxgmrf._checks import deferred_checks
+from jaxgmrf._pytree import assign
 from jaxgmrf.fields.gmrf import GMRF
 from jaxgmrf.fields.placement import placed
 from jaxgmrf.inputs.covariates import Trend, flat_covariates
@@ -65,7 +66,9 @@ class ModelMap:
 
     def inline(self, theta: Array) -> Any:
         """The model, for use under a JAX transformation."""
-        return self._map.inline(theta)[0]
+        model = self._map.inline(theta)[0]
+        # The objective reads `covariates` only to see if they move, which must not write them out.
+        return model if isinstance(model, GMRF) else assign(model, covariates=model._covariates)
 
     def at(self, theta: Array) -> Any:
         model, notes, _ = self._map.at(theta).join()

@@ -14,6 +14,7 @@ from jax import Array
 from jaxgmrf._host import precomputed, xp
 from jaxgmrf._pytree import constant, is_traced, knows
 from jaxgmrf.fields.gmrf import GMRF, LOG_TWO_PI, as_observations
+from jaxgmrf.inputs.columns import below_identity, masked
 from jaxgmrf.inputs.covariates import CoefficientPrior, Trend, flat_covariates
 from jaxgmrf.inputs.data import seen_in, typical_size
 from jaxgmrf.likelihoods.base import Masked
@@ -65,13 +66,14 @@ def bind(model: Any, y: Array, request: Request | None = None, check: bool = Tru
 def unbound(model: Any) -> Problem:
     """The model as it was written, with no data."""
     field = model if isinstance(model, GMRF) else model.field
-    names = "covariates", "offset", "noise_sd", "likelihood"
+    names = "offset", "noise_sd", "likelihood"
     parts: dict[str, Any] = {name: getattr(model, name, None) for name in names}
     return Problem(
         field.precision,
         field.mean,
         y=None,
         design=getattr(model, "A", None),
+        covariates=getattr(model, "_covariates", None),
         **parts,
         method=str(getattr(model, "method", "auto")),
         by_covariance=is_given_by_covariance(field.precision),
@@ -109,23 +111,22 @@ def _with_noise_in_gaps(problem: Problem, seen: np.ndarray) -> Problem:
     design, dtype, size = problem.design, problem.dtype, typical_size(problem.y)
     is_diagonal, missing = isinstance(design, Diagonal), int((~seen).sum())
 
-    def masked(entries: Array, covariates: Any, offset: Any, sd: Array) -> tuple:
+    def with_gaps(entries: Array, offset: Any, sd: Array) -> tuple:
         return (
             seen * entries,
-            None if covariates is None else seen[:, None] * covariates,
             None if offset is None else seen * offset,
             # As a number, the filler would be compiled in, and new data would compile again.
             xp.where(seen, sd, np.full(len(seen), size, dtype)),
         )
 
-    given = design.entries if is_diagonal else 1.0, problem.covariates, problem.offset
-    entries, covariates, offset, sd = precomputed(masked, *given, problem.noise_sd, dtype=dtype)
+    given = design.entries if is_diagonal else 1.0, problem.offset
+    entries, offset, sd = precomputed(with_gaps, *given, problem.noise_sd, dtype=dtype)
     mask = Diagonal(entries, len(seen))
     return dataclasses.replace(
         problem,
         y=constant(np.nan_to_num(np.asarray(problem.y))),
         design=mask if is_diagonal else mask @ design,
-        covariates=covariates,
+        covariates=None if problem.covariates is None else masked(problem.covariates, seen, dtype),
         offset=offset,
         noise_sd=sd,
         missing=missing,
@@ -154,9 +155,7 @@ def _with_prior_rows(problem: Problem, prior: CoefficientPrior) -> Problem:
     margins = [(0, 0)] * (problem.y.ndim - 1) + [(count, 0)]
     changes = {
         "design": Lowered.of(problem.design, count),
-        "covariates": precomputed(
-            lambda x: xp.vstack([np.eye(count, dtype=x.dtype), x]), problem.covariates
-        ),
+        "covariates": below_identity(problem.covariates),
         "offset": precomputed(lambda loc, rows: ahead(-loc, rows), prior.loc, offset),
         "y": precomputed(lambda y: xp.pad(y, margins), problem.y),
     }

@@ -110,14 +110,18 @@ def corrected(solver: Solver, key: Array | None, groups: Groups | None) -> Corre
     # The prior's energy changes by this, since its gradient balances the slopes at both ends.
     gain -= (pull + at_mode.pull) @ shift / 2
     loadings = skew and _coefficient_loadings(solver, skew)
-    found = estimates.coefficients, estimates.stderr, pseudo_data, float(gain), misfit
-    return Corrected(*found, skew, loadings, groups)
+    means, sds = solver.coefficients((state, estimates))
+    return Corrected(means, sds, pseudo_data, float(gain), misfit, skew, loadings, groups)
 
 
 def skew_at_mode(solver: Solver) -> Skew | None:
     """For Laplace's own Gaussian, if coefficients leave rows as wide as a level of zeros does."""
     leverage, covariance = to_host((solver.leverage, solver.solved.estimates.covariance))
-    if _rows_at_mode(solver, np.vecdot(leverage @ covariance, leverage)).width.max() < _WIDE:
+    variances = np.vecdot(leverage @ covariance, leverage)
+    if levels := list(solver.problem.levels):
+        entries = solver.problem.design.matrix[:, -len(levels) :]
+        variances += entries**2 @ solver.coefficients()[1][levels] ** 2
+    if _rows_at_mode(solver, variances).width.max() < _WIDE:
         return None
     rows = _rows_at_mode(solver, solver.row_variances(jax.random.key(0), _DRAWS)[0])
     return _tilted(solver, rows, _groups(solver, rows), _WIDE)[1]
@@ -207,7 +211,11 @@ def _skew(
 
 
 def _coefficient_loadings(solver: Solver, skew: Skew) -> np.ndarray:
-    solved = solver.solved
+    solved, problem = solver.solved, solver.problem
+    if problem.levels:
+        on_field = (skew.combinations @ problem.design.matrix).T.toarray()
+        on_coefficients = (skew.combinations @ solved.data.covariates).T
+        return solver.with_levels(*solver.joint.covariance_times(on_field, on_coefficients))[1]
     leverage, basis, covariance = to_host(
         (solver.leverage, solved.regression.basis, solved.estimates.covariance)
     )

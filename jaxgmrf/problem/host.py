@@ -20,6 +20,7 @@ from jaxgmrf._host import to_host, xp
 from jaxgmrf._pytree import is_staging, is_traced, knows, outline, pytree
 from jaxgmrf._status import Status
 from jaxgmrf.cholesky.factor import bare
+from jaxgmrf.inputs.columns import dense
 from jaxgmrf.krylov.cg import ROUNDING_LIMIT
 from jaxgmrf.likelihoods.base import Likelihood
 from jaxgmrf.likelihoods.host import for_host, suits_host
@@ -167,6 +168,7 @@ def spelled(problem: Problem, determinant: bool) -> Problem:
     """The problem with operators that the host can read. This much can be traced."""
     operators = {name: getattr(problem, name) for name in ("precision", "design", "lift")}
     changes: Any = {name: x and Spelled.of(x) for name, x in operators.items()}
+    changes["covariates"] = dense(problem.covariates)
     pieces = Determinant.of(problem.precision) if determinant else None
     return dataclasses.replace(problem, **changes, determinant=pieces)
 

@@ -16,7 +16,14 @@ import scipy.sparse as sp
 from jaxgmrf._host import precomputed, xp
 from jaxgmrf._pytree import constant
 from jaxgmrf.fields.gmrf import LOG_TWO_PI
-from jaxgmrf.inputs.covariates import indicator_columns
+from jaxgmrf.inputs.columns import (
+    Matrix,
+    as_matrix,
+    level_columns,
+    normal_equations,
+    unit_columns,
+    without,
+)
 from jaxgmrf.operators.algebra import SideBySide
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.blocks import BlockDiagonal, joint_null_space
@@ -31,6 +38,8 @@ from jaxgmrf.routes.request import Request
 
 #: The levels' prior precision, by the bytes of a float. No data's own comes near it.
 _FLAT = {4: 1e-36, 8: 1e-150}
+#: Columns with other entries than ones become nodes if they are this independent, and this large.
+_LEAST_INDEPENDENCE, _LEAST_ENTRY = 1e-4, 1e-6
 
 
 @dataclasses.dataclass
@@ -49,17 +58,17 @@ class Levels:
         """For a problem that the host would take as it is. None unless it has many levels."""
         if problem.covariates is None:
             return None
-        matrix, dtype = np.asarray(problem.covariates), problem.dtype
-        if (found := indicator_columns(matrix)) is None:
+        matrix, dtype = as_matrix(problem.covariates), problem.dtype
+        if (found := _fit_for_nodes(matrix)) is None:
             return None
         columns, entries = found
         work = request.work._replace(columns=max(request.work.columns - len(columns), 0))
         request = request.but(work=work, exact=True, host=True)
         if request.covariates is not None:
             nodes = len(problem.mean) if problem.lift is None else problem.lift.shape[0]
-            new = _sparse(sp.csr_array(np.asarray(request.covariates))[:, columns], dtype)
+            new = _sparse(as_matrix(request.covariates)[:, columns], dtype)
             request = request.but(design=SideBySide((request.design or _unit(nodes, dtype), new)))
-        others = constant(np.delete(matrix, columns, axis=1))
+        others = constant(without(matrix, columns))
         levels = cls(tuple(columns.tolist()), _sparse(entries, dtype), others, request)
         joint = levels.as_nodes(problem)
         if (choice := choose_host(joint, request)) is None:
@@ -91,7 +100,17 @@ class Levels:
         )
 
 
-def _sparse(matrix: sp.sparray, dtype: Any) -> Operator:
+def _fit_for_nodes(matrix: Matrix) -> tuple[np.ndarray, Matrix] | None:
+    """A slope for each level may be nearly collinear with it, which a factor would square."""
+    if (found := level_columns(matrix)) is None or (found[1].data == 1).all():
+        return found
+    is_large = abs(found[1]).max(axis=0).min() > _LEAST_ENTRY
+    if is_large and normal_equations(unit_columns(found[1]), _LEAST_INDEPENDENCE):
+        return found
+    return level_columns(matrix, only_ones=True)
+
+
+def _sparse(matrix: Matrix, dtype: Any) -> Operator:
     matrix = sp.csr_array(matrix)
     matrix.sort_indices()
     return Sparse.of(matrix, matrix.data.astype(dtype), symmetric=False)

@@ -20,6 +20,7 @@ from jax import Array
 from jaxgmrf._host import host_work, precomputed, xp
 from jaxgmrf._pytree import assign, constant
 from jaxgmrf.fields.gmrf import LOG_TWO_PI
+from jaxgmrf.inputs.columns import dense
 from jaxgmrf.inputs.covariates import count_coefficients
 from jaxgmrf.inputs.data import count_replicates, seen_in
 from jaxgmrf.operators.algebra import SideBySide
@@ -63,8 +64,8 @@ class MergedRows:
         seen, count = seen_in(y), count_coefficients(model)
         data = np.asarray(y, float) - np.asarray(0 if model.offset is None else model.offset)
         nodes, entries = padded_rows(matrix)
-        parts = [entries, *[np.asarray(model.covariates)][:count], data.reshape(-1, model.size).T]
-        table = np.hstack(parts)
+        columns = [np.asarray(dense(model._covariates))] if count else []
+        table = np.hstack([entries, *columns, data.reshape(-1, model.size).T])
         nodes, table = (nodes, table) if seen is None else (nodes[seen], table[seen])
         group, supports = _groups(nodes)
         if _LEAST_GAIN * (supports.size + count + count_replicates(y)) > len(table):
@@ -86,7 +87,7 @@ class MergedRows:
 
     def bind(self, model: Any, request: Request) -> Problem:
         """For any model with the rows that were merged."""
-        rows = {"A": self.design, "covariates": self.covariates, "offset": None}
+        rows = {"A": self.design, "_covariates": self.covariates, "offset": None}
         problem = bind(assign(copy.copy(model), **rows), self.y, request, check=False)
         filler = precomputed(lambda sd: -self.zeros * (xp.log(sd) + LOG_TWO_PI / 2), model.noise_sd)
         return dataclasses.replace(problem, missing=-self.zeros, filler=filler)

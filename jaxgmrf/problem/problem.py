@@ -17,6 +17,7 @@ from jaxgmrf._compile import portable
 from jaxgmrf._host import stop_gradient, xp
 from jaxgmrf._pytree import pytree, static
 from jaxgmrf.fields.gmrf import LOG_TWO_PI
+from jaxgmrf.inputs.columns import dense
 from jaxgmrf.inputs.covariates import flat_effects, join_columns
 from jaxgmrf.operators.arrays import at_least
 from jaxgmrf.operators.base import Operator, is_floating
@@ -79,7 +80,7 @@ class Problem:
         """The columns that have a flat prior: the covariates, then the field's flat directions."""
         if self.design is None:
             return None
-        return join_columns(self.covariates, flat_effects(self.precision, self.design))
+        return join_columns(dense(self.covariates), flat_effects(self.precision, self.design))
 
     def observed(self, eta: Array | None = None) -> Observed:
         """The distribution of `gaussian_y`. Other data than Gaussian ones are expanded about η."""

@@ -4,20 +4,24 @@ They have none if some combination of their columns moves η only where the like
 down where a count is zero, and up where every trial succeeded (Albert and Anderson 1984).
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 import scipy.linalg
 import scipy.optimize
+import scipy.sparse as sp
 from jax import Array
 
 from jaxgmrf._status import ConvergenceError
-from jaxgmrf.inputs.covariates import Trend, independence, indicator_columns, unit_columns
+from jaxgmrf.inputs.columns import Matrix, dense, level_columns, normal_equations, unit_columns
+from jaxgmrf.inputs.covariates import Trend
 from jaxgmrf.likelihoods.base import Likelihood
 from jaxgmrf.likelihoods.host import evaluated
 
 #: Moves of η below this share of the largest are rounding, or the linear program's tolerance.
 _NEGLIGIBLE = 1e-6
-#: Columns that are this independent in the rows which hold η in place cannot separate the others.
-_CLEAR = 1e-6
+#: The most steps of Newton's towards a finite mode, and the most numbers that a block may hold.
+_STEPS, _CHUNK = 20, 2_000_000
 #: The rows that join the linear program at a time. Most are never needed.
 _ROWS = 500
 
@@ -55,30 +59,68 @@ def indispensable_rows(trend: Trend, may_fall: np.ndarray, may_rise: np.ndarray)
     rows to move both ways is not sought, since that takes a linear program for each row.
     """
     rows, found = np.flatnonzero(~(may_fall & may_rise)), np.zeros(len(may_fall), bool)
-    basis = np.linalg.qr(_balanced(trend.matrix[rows]))[0]
+    matrix = _balanced(trend.matrix[rows])
     sides = [holds for holds in (~may_fall[rows], ~may_rise[rows]) if holds.any() != holds.all()]
     for holds in (np.ones(len(rows), bool), *sides):
-        left, values, right = np.linalg.svd(basis[holds], full_matrices=False)
-        kept = values > _NEGLIGIBLE * values[0]
-        alone = np.flatnonzero(np.sum(left[:, kept] ** 2, axis=1) > 1 - 1e-10)
         # Each direction moves one row that holds by 1. It is free if no other row moves against it.
-        moves = basis[~holds] @ (right[kept].T / values[kept] @ left[alone][:, kept].T)
-        found[rows[holds][alone]] |= (moves > -_NEGLIGIBLE).all(axis=0)
+        for alone, moves in _lone_rows(matrix, holds):
+            found[rows[holds][alone]] |= (moves > -_NEGLIGIBLE).all(axis=0)
     return found
 
 
-def _separating_weights(
-    matrix: np.ndarray, signs: np.ndarray, rounding: float
-) -> np.ndarray | None:
+def _lone_rows(matrix: Matrix, holds: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Rows that hold, and can move while the rest of those stay; and how the others then move."""
+    if sp.issparse(matrix):
+        held = unit_columns(matrix[holds]).tocsr()
+        if solve := normal_equations(held):
+            others = matrix[~holds] / np.sqrt((matrix[holds] ** 2).sum(axis=0))
+            step, units = max(_CHUNK // len(holds), 1), sp.eye_array(held.shape[1], format="csc")
+            blocks = (slice(start, start + step) for start in range(0, held.shape[1], step))
+            leverage = sum(
+                (held[:, x] * (held @ solve(units[:, x].toarray()))).sum(axis=1) for x in blocks
+            )
+            near = np.flatnonzero(leverage > 0.99)
+            for some in np.split(near, range(step, len(near), step)):
+                moves = held @ (directions := solve(held[some].T.toarray()))
+                moves[some, np.arange(len(some))] = 0
+                is_alone = np.sum(moves**2, axis=0) < 1e-10
+                yield some[is_alone], others @ directions[:, is_alone]
+            return
+    basis = np.linalg.qr(dense(matrix))[0]
+    left, values, right = np.linalg.svd(basis[holds], full_matrices=False)
+    kept = values > _NEGLIGIBLE * values[0]
+    alone = np.flatnonzero(np.sum(left[:, kept] ** 2, axis=1) > 1 - 1e-10)
+    yield alone, basis[~holds] @ (right[kept].T / values[kept] @ left[alone][:, kept].T)
+
+
+def _has_finite_mode(matrix: sp.csc_array, signs: np.ndarray, rounding: float) -> bool:
+    """True proves that nothing separates the data (Stiemke's lemma); False proves nothing.
+
+    The proof is a positive weight for each signed row, under which all rows add up to zero. Any
+    step of Newton's on Σ exp(-sign η) gives such weights, if it moves no η by 1 with its sign.
+    """
+    eta = np.zeros(len(signs))
+    for _ in range(_STEPS):
+        roots = np.exp(-signs * eta / 2)
+        units = unit_columns(sp.csc_array(roots[:, None] * matrix))
+        if not roots.all() or (solve := normal_equations(units, rounding)) is None:
+            return False
+        step = units @ solve(units.T @ (roots * signs)) / roots
+        if (signs * step).max() < 0.5:
+            return True
+        eta += step / max((-signs * step).max(), 1)
+    return False
+
+
+def _separating_weights(matrix: Matrix, signs: np.ndarray, rounding: float) -> np.ndarray | None:
     """Each column's part in a combination that separates the data, if there is one."""
-    if (found := indicator_columns(matrix)) is not None:  # the usual cases need no dense algebra
-        columns, levels = found
-        if (is_pure := np.abs(levels.T @ signs) == levels.sum(axis=0)).any():
+    if (found := level_columns(matrix)) is not None:  # the usual cases need no dense algebra
+        columns, levels = found[0], found[1].sign()
+        if (is_pure := np.abs(levels.T @ signs) == abs(levels).sum(axis=0)).any():
             return 1.0 * (np.arange(matrix.shape[1]) == columns[is_pure.argmax()])
-        held = matrix[signs == 0] if signs.any() else matrix
-        if len(held) > matrix.shape[1] and independence(held) > max(_CLEAR, rounding):
+        if _has_finite_mode(sp.csc_array(matrix), signs, rounding):
             return None
-    basis, triangle = np.linalg.qr(_balanced(matrix))
+    basis, triangle = np.linalg.qr(_balanced(dense(matrix)))
     # Rounding tilts the basis by more, the nearer the columns are to collinear.
     tilt = min(max(rounding * np.linalg.cond(triangle) / 100, 1e-10), 1e-3)
     if (direction := _separating_direction(basis, signs, tilt)) is None:
@@ -86,9 +128,10 @@ def _separating_weights(
     return np.abs(scipy.linalg.solve_triangular(triangle, direction))
 
 
-def _balanced(matrix: np.ndarray) -> np.ndarray:
+def _balanced(matrix: Matrix) -> Matrix:
     """With rows of equal length, which keeps every sign, so that no outlier dwarfs the others."""
-    typical = [np.median(np.abs(column[column != 0])) for column in matrix.T]
+    columns = np.split(matrix.data, matrix.indptr[1:-1]) if sp.issparse(matrix) else matrix.T
+    typical = np.array([np.median(np.abs(column[column != 0])) for column in columns])
     return unit_columns(unit_columns((matrix / typical).T).T)
 
 

@@ -21,6 +21,7 @@ from jaxgmrf._progress import counted
 from jaxgmrf._pytree import is_staging, is_traced
 from jaxgmrf._records import Estimate
 from jaxgmrf._status import Status, enforce, raise_on_failure
+from jaxgmrf.inputs.columns import as_matrix, dense, without
 from jaxgmrf.inputs.data import count_replicates
 from jaxgmrf.krylov.cg import Tolerance
 from jaxgmrf.krylov.columns import divide
@@ -315,17 +316,25 @@ class Solver:
         return Means(field, latent[:, field.shape[1] :], regression.basis, estimates)
 
     @_guarded
-    def coefficients(self) -> tuple[Array, Array]:
-        """Their means, with a column for each replicate, and their sds. Levels are included."""
-        estimates, levels = self.solved.estimates, list(self.problem.levels)
-        if not levels:
+    def coefficients(self, other: tuple[State, Estimates] | None = None) -> tuple[Array, Array]:
+        """Their means, with a column for each replicate, and their sds. Levels are included.
+
+        `other` gives the means for other data, from the solves for those.
+        """
+        state, estimates = other or (self.solved.state, self.solved.estimates)
+        if not self.problem.levels:
             return estimates.coefficients, estimates.stderr
-        (field, _), (trend, _), system = self.joint
-        own = slice(-len(levels), None)
-        sds = np.sqrt(system.variances(None).value[own] + np.sum(trend[own] ** 2, axis=1))
-        places = levels - np.arange(len(levels))
-        means: Any = np.insert(estimates.coefficients, places, field[own], axis=0)
-        return means, np.insert(estimates.stderr, places, sds)  # type: ignore[return-value]
+        _, (trend, _), system = self.joint
+        sds = np.sqrt(system.variances(None).value + np.sum(trend**2, axis=1))
+        means = self.with_levels(state.latent @ estimates.combination, estimates.coefficients)[1]
+        return means, self.with_levels(sds, estimates.stderr)[1]
+
+    def with_levels(self, on_nodes: Any, on_coefficients: Any) -> tuple[Any, Any]:
+        """Rows for the nodes and for the coefficients, with the levels' moved back among those."""
+        if not (count := len(self.problem.levels)):
+            return on_nodes, on_coefficients
+        places = self.problem.levels - np.arange(count)
+        return on_nodes[:-count], np.insert(on_coefficients, places, on_nodes[-count:], axis=0)
 
     @_guarded
     def predict(
@@ -339,8 +348,8 @@ class Solver:
         if self.problem.on_host:
             covariates, noise_sd = to_host((covariates, noise_sd))
         if self.problem.levels:
-            covariates = np.delete(covariates, self.problem.levels, axis=1)
-        parts = design, covariates, means, variance, found.stderr, noise_sd
+            covariates = without(as_matrix(covariates), self.problem.levels)
+        parts = design, dense(covariates), means, variance, found.stderr, noise_sd
         return self.out(_prediction(*parts, self.problem.y.shape[:-1]))
 
     @_guarded
@@ -369,7 +378,8 @@ class Solver:
     def _joined(self, deviations: Array, change: Array, about_mean: bool) -> tuple[Array, Array]:
         null = self.problem.precision._null_space()
         flat = self.means.field[:, :0] if null is None else null.flat
-        return _joint(deviations, change, self.means, flat, self.problem.lift, about_mean)
+        found = _joint(deviations, change, self.means, flat, self.problem.lift, about_mean)
+        return self.with_levels(*found)
 
     @_guarded
     def draws(self, key: Array, count: int) -> tuple[np.ndarray, np.ndarray]:

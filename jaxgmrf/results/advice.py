@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 from scipy import special
+from scipy.sparse.linalg import lsmr
 from scipy.spatial import KDTree
 
 from jaxgmrf.domains.grid import Grid
@@ -20,7 +21,8 @@ from jaxgmrf.domains.mesh import Mesh
 from jaxgmrf.fields.discretisation import cell_size
 from jaxgmrf.fields.gmrf import GMRF
 from jaxgmrf.fields.placement import Placement
-from jaxgmrf.inputs.covariates import flat_effects, own_rows, unit_columns
+from jaxgmrf.inputs.columns import as_matrix, side_by_side, unit_columns
+from jaxgmrf.inputs.covariates import flat_effects, own_rows
 from jaxgmrf.operators.algebra import SideBySide
 from jaxgmrf.operators.elementary import Dense, Diagonal
 from jaxgmrf.operators.entries import to_scipy
@@ -255,14 +257,17 @@ def _on_level(
 
 def _is_mimicked(model: Any, level: np.ndarray, seen: np.ndarray, variance: float) -> bool:
     """Whether coefficients can move the rows as the field's level does, and about as far."""
-    parts = model.covariates, flat_effects(model.field.precision, model.A)
-    if not (columns := [np.asarray(part, float)[seen] for part in parts if part is not None]):
+    parts = model._covariates, flat_effects(model.field.precision, model.A)
+    if not (columns := [as_matrix(part, float)[seen] for part in parts if part is not None]):
         return False
-    matrix = np.hstack(columns)
-    weights = np.linalg.lstsq(units := unit_columns(matrix), level)[0]
+    units = unit_columns(matrix := side_by_side(columns))
+    if sp.issparse(units):  # a prior may let the columns be collinear, so it takes the least norm
+        weights = lsmr(units, level, atol=1e-8, btol=1e-8)[0]
+    else:
+        weights = np.linalg.lstsq(units, level)[0]
     if np.linalg.norm(units @ weights - level) > 1e-3 * np.linalg.norm(level):
         return False
     if (prior := model.coefficient_prior) is None:
         return True
-    shifts = np.nan_to_num(weights / np.linalg.norm(matrix, axis=0))[: len(prior.scale)]
+    shifts = np.nan_to_num(weights / np.sqrt((matrix * matrix).sum(axis=0)))[: len(prior.scale)]
     return not np.sum((shifts / np.asarray(prior.scale)) ** 2) * variance > 1 / _TIGHT

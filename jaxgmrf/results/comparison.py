@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxgmrf._progress import counted
 from jaxgmrf.fields.gmrf import GMRF
+from jaxgmrf.inputs.columns import Matrix, as_matrix, dense, side_by_side
 from jaxgmrf.inputs.covariates import flat_covariates, flat_effects
 from jaxgmrf.operators.subspace import rank_of
 from jaxgmrf.probing.probes import DEFAULT_PROBES
@@ -151,7 +152,7 @@ def _masses(result: Fit | Posterior) -> np.ndarray:
     return np.where(np.isnan(y), np.nan, own)
 
 
-def _flat_columns(result: Fit | Posterior) -> np.ndarray:
+def _flat_columns(result: Fit | Posterior) -> Matrix:
     """All that was integrated out under a flat prior, in the rows that have data."""
     model, seen = _model_of(result), ~np.isnan(result.y).reshape(-1, result.y.shape[-1])[0]
     parts: list[Any]
@@ -160,14 +161,14 @@ def _flat_columns(result: Fit | Posterior) -> np.ndarray:
         parts = [] if not lost or null is None else [null.flat, null.fixed._dense()]
     else:
         parts = [flat_covariates(model), flat_effects(model.field.precision, model.A)]
-    columns = [np.asarray(part, float)[seen] for part in parts if part is not None]
-    return np.hstack([np.empty((seen.sum(), 0)), *columns])
+    columns = [as_matrix(part, float)[seen] for part in parts if part is not None]
+    return side_by_side([np.empty((seen.sum(), 0)), *columns])
 
 
-def _same_columns(first: np.ndarray, second: np.ndarray) -> bool:
+def _same_columns(first: Matrix, second: Matrix) -> bool:
     """Whether they span one space with one volume, as they do if reordered or centred."""
-    if first.shape != second.shape or not first.size:
+    if first.shape != second.shape or not abs(first - second).sum():
         return first.shape == second.shape
-    (ours, upper), (theirs, other) = np.linalg.qr(first), np.linalg.qr(second)
+    (ours, upper), (theirs, other) = np.linalg.qr(dense(first)), np.linalg.qr(dense(second))
     tilt = np.abs(theirs - ours @ (ours.T @ theirs)).max()
     return tilt < 1e-6 and abs(np.linalg.slogdet(upper)[1] - np.linalg.slogdet(other)[1]) < 1e-4

@@ -36,7 +36,7 @@ class Scored(NamedTuple):
         work = Work(quadratures=as_probe_count(probes), determinant=True)
         request = Request(getattr(model, "method", "auto"), work, exact=True)
         options = Options(request, Probing(work.quadratures))
-        solver = solver_for(model, y, request)
+        solver = solver_for(model, y, request.but(levels=True))
         found, determinant = solver.log_likelihood(key, options)
         marginal = solver.problem.observed(solver.mode).marginal
         value, stderr = (float(np.sum(np.asarray(x, float))) for x in (found.value, found.stderr))

@@ -153,7 +153,7 @@ def _log_likelihoods(posterior: Posterior, draws: JointDraws, rows: np.ndarray) 
     for index, part in enumerate(draws._mixture.components):
         model, own = part.model, np.flatnonzero(draws._owners == index)
         # The field was drawn for this design and offset, and would not fit the data with others.
-        eta = draws._predictors(slice(None), model.A, model.covariates, model.offset)
+        eta = draws._predictors(slice(None), model.A, model._covariates, model.offset)
         likelihood, filled = model._likelihood, model._likelihood._filled(y)
         if table is None:
             found[own] = evaluated("log_prob", likelihood, filled, eta)[own]

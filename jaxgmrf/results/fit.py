@@ -101,7 +101,7 @@ class Fit(Predictive, Tabulated):
         model, skew = require_noisy(self.model), None
         # Under a flat prior, `fit` has refused a level with only zeros.
         if for_response and isinstance(model, LatentGaussian) and model.coefficient_prior:
-            solver = solver_for(model, self.y, ONE_SOLVE, self._mode)
+            solver = solver_for(model, self.y, ONE_SOLVE.but(levels=True), self._mode)
             gaussian, skew = model._matching(*solver.pseudo_data()), skew_at_mode(solver)
         else:
             gaussian = model._gaussian(self.y, self._mode)

@@ -81,7 +81,7 @@ def leave_one_out(mixture: Mixture, y: np.ndarray, key: Array, probes: int) -> L
     found, seen = [], ~np.isnan(y)
     improper = _improper(mixture.components[0].model, y.reshape(-1, y.shape[-1])[0])
     for weight, part, own in mixture.each(key, "leave-one-out"):
-        request = Request(work=Work(probes=probes), exact=True)
+        request = Request(work=Work(probes=probes), exact=True, levels=True)
         mean, variance = _without_each(solver_for(part.gaussian, part.data, request), own, probes)
         rows = own_rows(part.model)
         mean, variance = (

@@ -47,7 +47,7 @@ class Component(NamedTuple):
     def solver(self, probes: int = 0) -> Solver:
         """That of the Gaussian model, for so many draws or solves."""
         probes += 0 if self.skew is None else len(self.skew.centres)
-        return solver_for(self.gaussian, self.data, Request(work=Work(probes=probes)))
+        return solver_for(self.gaussian, self.data, Request(work=Work(probes=probes), levels=True))
 
     def design(self, A_new: Any, central: Any) -> Any:
         """The design of new rows at these parameters. The `central` model's own follows them."""
@@ -196,7 +196,7 @@ class Predictive(abc.ABC):
         """
 
         def own(part: Component) -> dict:
-            given = {name: getattr(part.model, name) for name in ("covariates", "offset")}
+            given = {"covariates": part.model._covariates, "offset": part.model.offset}
             return {"A_new": part.model.A, **given, "devices": devices}
 
         return self._latent(scale != "link").predict(own, key, scale, probes)

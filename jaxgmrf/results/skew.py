@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxgmrf.inputs.columns import as_matrix
 from jaxgmrf.inputs.covariates import own_rows
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.entries import NoEntries
@@ -30,7 +31,7 @@ _MAX_MISFIT = 0.25
 def predictors(field: Any, coefficients: Any, design: Any, covariates: Any) -> np.ndarray:
     """A x + X β, for columns x and β. No design stands for the identity."""
     eta = field if design is None else _times(design, field)
-    return eta if covariates is None else eta + np.asarray(covariates) @ coefficients
+    return eta if covariates is None else eta + as_matrix(covariates) @ coefficients
 
 
 def _times(design: Operator, columns: np.ndarray) -> np.ndarray:
@@ -63,7 +64,7 @@ def reshaped(
     skew: Skew, solver: Solver, model: Any, field: np.ndarray, coefficients: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Gaussian draws, as rows, moved so that each factor has its true distribution."""
-    eta = predictors(field.T, coefficients.T, model.A, model.covariates)
+    eta = predictors(field.T, coefficients.T, model.A, model._covariates)
     eta = eta if model.offset is None else eta + np.asarray(model.offset).reshape(-1, 1)
     factors = skew.combinations[:, own_rows(model)] @ eta - skew.centres[:, None]
     tables = rising_functions(skew.nodes, skew.chances)

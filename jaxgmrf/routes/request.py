@@ -56,8 +56,8 @@ class Request:
     host: bool = False
     #: The rows whose variances are wanted, or None for the nodes.
     design: Operator | None = None
-    #: Whether a factor's many levels may become nodes. The solver then serves only the likelihood,
-    #: the mode, `coefficients`, and predictions, for which the rows' `covariates` must be given.
+    #: Whether a factor's many levels may become nodes. The solver's `means` and `solved` then lack
+    #: their coefficients, and for predictions the rows' `covariates` must be given.
     levels: bool = False
     covariates: Any = None
 

@@ -16,6 +16,7 @@ from jaxgmrf.fields.icar import GraphLaplacian
 from jaxgmrf.fields.placement import Placement
 from jaxgmrf.fields.stationary import Toeplitz, Window
 from jaxgmrf.inputs import frames
+from jaxgmrf.inputs.columns import SparseColumns
 from jaxgmrf.inputs.components import Components
 from jaxgmrf.inputs.covariates import CoefficientPrior
 from jaxgmrf.likelihoods import base, composed, continuous
@@ -79,6 +80,7 @@ KINDS: dict[str, type] = {
     "parts of a sum": Components,
     "column names": frames.ColumnNames,
     "table column": frames.Source,
+    "sparse columns": SparseColumns,
     "normal coefficients": CoefficientPrior,
     # Likelihoods
     "poisson": base.Poisson,

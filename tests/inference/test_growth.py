@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 import jaxgmrf as jg
 from jaxgmrf.cholesky.host import HostFactor
 from jaxgmrf.fitting.search import Search
-from jaxgmrf.inputs.covariates import independence, unit_columns
+from jaxgmrf.inputs.columns import independence, unit_columns
 from jaxgmrf.objective.objective import Curvature, Evaluation
 from jaxgmrf.operators.algebra import weighted_gram
 from jaxgmrf.operators.patterns import MatrixPattern
