@@ -43,7 +43,8 @@ _MESSAGES = {
     ),
     Status.STAGNATED: (
         "did not converge: it stagnated at the level of rounding errors. Use float64 "
-        '(jax.config.update("jax_enable_x64", True)), or a larger rtol'
+        '(jax.config.update("jax_enable_x64", True)), or a larger rtol. In a model, the noise may '
+        "be too small beside the field: raise noise_sd"
     ),
     Status.ITERATION_LIMIT: (
         "did not converge within the iteration limit. Avoid extreme parameters, give the operator "

@@ -26,6 +26,8 @@ from jaxgmrf.routes.base import Route, exact_draws, exact_variances
 _DIGITS = 15
 #: A guess at the condition from the pivots is trusted only if it is this far below a limit.
 _DOUBT = 100
+#: The steps of the power method that finds the heaviest combination of wide rows.
+_POWER_STEPS = 5
 #: The most numbers that solves for the rows of a design hold at a time: 32 MB.
 _CHUNK = 4_000_000
 
@@ -60,10 +62,17 @@ class OnHost(Route):
 
     @functools.cached_property
     def _cancellation(self) -> float:
-        """A wide row's variance is a difference, which cancels as the row outweighs the prior."""
+        """Wide rows' variances are differences, which cancel as the rows outweigh the prior.
+
+        Rows that overlap, or that a smooth field joins, do so together, far more than any alone.
+        """
         if (rows := self._matrix.low_rank) is None:
             return 0.0
-        return np.max(np.sum((rows @ self._factor[1].lost) ** 2, axis=1))
+        root = rows @ self._factor[1].lost
+        heaviest = root[np.argmax(np.sum(root**2, axis=1))]
+        for _ in range(_POWER_STEPS):
+            heaviest = root.T @ (root @ (heaviest / (np.linalg.norm(heaviest) or 1)))
+        return float(np.linalg.norm(heaviest))
 
     def condition_exceeds(self, limit: float) -> bool:
         """Whether the weakest mode magnifies the entries' rounding more than so many times."""

@@ -135,6 +135,31 @@ def test_wide_rows_beside_tiny_noise_or_many_levels(form, levels, noise, work):
     assert form is np.asarray or work["entries"] < size**2
 
 
+@pytest.mark.parametrize(
+    ("rho", "noise", "refused"),
+    [pytest.param(0.0, 1e-7, False, marks=pytest.mark.slow), (0.9, 6e-8, True), (0.0, 1e-8, True)],
+)
+def test_overlapping_wide_rows_with_almost_no_noise_are_right_or_refused(rho, noise, refused):
+    """Together they outweigh the prior a hundred times more than any one does."""
+    size, random = 1100, np.random.default_rng(0)
+    A = averages(size, 0, 200, 0)
+    C = rho ** abs(np.subtract.outer(*[np.arange(size)] * 2))
+    y, design = A @ np.linalg.cholesky(C) @ random.normal(size=size), sp.csr_array(A)
+
+    def build(t):
+        return jg.LinearGaussian(jg.ar1(size, rho, jnp.exp(t[0])), design, noise)
+
+    def density(t):
+        S = np.exp(2 * t[0]) * A @ C @ A.T + noise**2 * np.eye(200)
+        return restricted_density(S, y, A[:, :0])
+
+    if refused:
+        with pytest.raises(jg.ConvergenceError, match="raise noise_sd"):
+            fitted(build, y, 1)
+    else:
+        assert_is_optimum(fitted(build, y, 1), density)
+
+
 def test_the_likelihood_with_tiny_noise_and_covariates_that_the_field_mimics():
     random, noise = np.random.default_rng(0), 1e-5
     A, X = np.eye(20)[random.integers(20, size=200)], np.eye(5)[random.integers(5, size=200)]
