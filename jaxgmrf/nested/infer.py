@@ -29,7 +29,7 @@ from jaxgmrf.nested.exploration import DRAWS, Explorer, Integral, Point
 from jaxgmrf.nested.modes import ModeFinder
 from jaxgmrf.nested.priors import Priors
 from jaxgmrf.objective.model_map import ModelMap
-from jaxgmrf.objective.objective import Evaluation, Objective
+from jaxgmrf.objective.objective import GAUGE_STEP, Evaluation, Objective
 from jaxgmrf.objective.parameters import Parameters
 from jaxgmrf.objective.program import Program
 from jaxgmrf.probing.probes import DEFAULT_PROBES
@@ -106,9 +106,15 @@ def infer(
         )
     models = ModelMap(build, parameters.constrain, parameters.start)
     first, y, many = models.first, checked_data(models.first, y), _Vectorised(prior)
-    levels = not isinstance(first, LatentGaussian)  # the correction needs every coefficient apart
     objective = Objective(
-        models.inline, first, y, parameters, key, prior.log_density, as_devices(devices), levels
+        models.inline,
+        first,
+        y,
+        parameters,
+        key,
+        prior.log_density,
+        as_devices(devices),
+        levels=True,
     )
     if not objective.on_host:
         models.check_start()
@@ -123,7 +129,9 @@ def infer(
         evaluator, mode = _Evaluator(objective, key, bar.update), modes[index]
         centre = evaluator.start(mode.theta, mode.covariance)
         explorer = Explorer(evaluator, log_prior, _SLOPE_ERRORS[evaluator.is_precise])
-        return explorer.run(centre, mode.covariance), evaluator.probe_error
+        # Near zero a step is limited to less than its gauge allows, and too short a unit folds ill.
+        units = np.maximum(mode.search.curvature.limits / GAUGE_STEP, 1)
+        return explorer.run(centre, mode.covariance, units), evaluator.probe_error
 
     with progress_bar("infer", progress, unit=" points") as bar, objective.working():
         bar.set_postfix_str("finding the mode", refresh=False)

@@ -162,3 +162,29 @@ def test_a_faint_walk_may_take_the_place_of_the_noise(order, height, seed):
 
     weights = assert_marginals(infer(build, y, "ue", 100.0), "ue", (logs, logs), density)
     assert 0.03 < weights[:, logs > 7].sum() < 0.97
+
+
+VAGUE = stats.gamma(0.001, scale=1000)
+
+
+@pytest.mark.parametrize(
+    ("unit", "ratio", "seed"),
+    [
+        (1e4, 0, 1),
+        (1e4, 0.5, 2),
+        *(pytest.param(*x, marks=pytest.mark.slow) for x in [(100, 0, 1), (1e6, 0.5, 2)]),
+    ],
+)
+def test_a_vague_prior_leaves_a_long_shelf_where_a_field_has_vanished(unit, ratio, seed):
+    random, logs = np.random.default_rng(seed), np.arange(-2, 2, 0.04) - 2 * np.log(unit)
+    y = unit * (ratio * random.normal(size=10)[GROUPS] + random.normal(size=50))
+    means, grid = y.reshape(10, 5).mean(axis=1), np.arange(-40, 13, 0.05)
+    total = (noise := np.exp(-logs)) + 5 * np.exp(-grid)[:, None]
+    energy = np.sum((y - means[GROUPS]) ** 2) / noise + 50 * means.var() / total
+    volume = 40 * np.log(noise) + 9 * np.log(total) + 49 * np.log(2 * np.pi) + np.log(50)
+    first, second = (VAGUE.logpdf(np.exp(x)) + x for x in (grid, logs))
+    density = first[:, None] + second - (energy + volume) / 2
+    priors = dict.fromkeys("ue", dist.Gamma(0.001, 0.001))
+    posterior = jg.infer(one_way, y, priors, progress=False)
+    weights = assert_marginals(posterior, "ue", (grid, logs), density)
+    assert_allclose(posterior.coefficient_sd, np.sum(weights * total / 50) ** 0.5, 0.02)
