@@ -25,7 +25,7 @@ from jaxgmrf.models.linear_gaussian import LinearGaussian, as_offset
 from jaxgmrf.operators.convert import as_operator, is_sparse
 from jaxgmrf.problem.correction import Skew
 from jaxgmrf.problem.solver import Solver, solver_for
-from jaxgmrf.results.skew import loadings, predictors, reshaped
+from jaxgmrf.results.skew import loadings, predictors, reshaped, shares_of
 from jaxgmrf.routes.request import Request, Work
 from jaxgmrf.summaries.prediction import MixedPrediction, Prediction
 from jaxgmrf.summaries.skew import Skewed, rising_functions
@@ -66,10 +66,12 @@ class Component(NamedTuple):
         """The marginals of new rows, from their Gaussian ones."""
         if self.skew is None:
             return None
-        found = loadings(self.skew, self.solver(), *self.gaussian._new_rows(A_new, covariates))
+        solver = self.solver()
+        shares = None if link.function == "identity" else shares_of(self.skew, solver)
+        found = loadings(self.skew, solver, *self.gaussian._new_rows(A_new, covariates))
         tables = rising_functions(self.skew.nodes, self.skew.chances)
         with host_work():
-            return Skewed.of(normal.mean, normal.sd, found, tables, link, self.skew.leftovers)
+            return Skewed.of(normal.mean, normal.sd, found, tables, link, shares)
 
     def link(self, scale: Any) -> Link:
         if isinstance(scale, Likelihood):

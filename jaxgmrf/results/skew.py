@@ -18,7 +18,7 @@ from jaxgmrf.operators.entries import NoEntries
 from jaxgmrf.operators.host import HostMatrix
 from jaxgmrf.problem.correction import Skew
 from jaxgmrf.problem.solver import Solver
-from jaxgmrf.summaries.skew import SCORES, looked_up, rising_functions
+from jaxgmrf.summaries.skew import SCORES, Shares, looked_up, rising_functions
 
 #: The most numbers that lines and their images hold at a time: 32 MB.
 _CHUNK = 4_000_000
@@ -26,6 +26,10 @@ _CHUNK = 4_000_000
 _ISOLATED = 0.15
 #: The limit on the share of the information that is far from Gaussian, and is not mended.
 _MAX_MISFIT = 0.25
+#: Rows that stray from their factor by a smaller sd than this never come near their group's total.
+_LEAST_LEFTOVER = 0.3
+#: So many groups have their independent parts counted. In the others, each row is taken for one.
+_MOST_COUNTED = 16
 
 
 def predictors(field: Any, coefficients: Any, design: Any, covariates: Any) -> np.ndarray:
@@ -58,6 +62,20 @@ def loadings(skew: Skew, solver: Solver, design: Any, covariates: Any) -> Iterat
         skew, solver, 0 if design is None else design.shape[0]
     ):
         yield predictors(field, coefficients, design, covariates)
+
+
+def shares_of(skew: Skew, solver: Solver) -> Shares:
+    """A group's parts are counted by how many of its rows stray along with its heaviest one."""
+    is_wide, size = skew.leftovers > _LEAST_LEFTOVER, skew.combinations.shape[1]
+    parts = np.where(is_wide, np.maximum(np.diff(skew.combinations.indptr), 2), np.inf)
+    for group in np.argsort(-skew.leftovers)[: min(is_wide.sum(), _MOST_COUNTED)]:
+        weights = skew.combinations[[group]].toarray()[0]
+        row = abs(weights).argmax()
+        with_sum, with_row = solver.lines(np.c_[weights, np.arange(size) == row])[2].T
+        strays = with_row - with_sum * with_sum[row] / (weights @ with_sum)
+        if (together := abs(weights) @ strays**2) > 0:
+            parts[group] = 1 + max(strays[row] ** 2 * abs(weights).sum() / together, 1)
+    return Shares(skew.leftovers, parts)
 
 
 def reshaped(

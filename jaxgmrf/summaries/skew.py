@@ -22,10 +22,14 @@ _KNOTS = np.linspace(-3, 3, 25)
 _LEADING = 3
 #: A row stays normal unless those factors have this share of its variance.
 _LEAST_SHARE = 0.1
-#: A factor's shape allows for its rows' own parts up to about so many sds.
+#: A row's own part raises its mean response as a normal's would, up to about this sd.
 _WALL = 1.5
 #: Evenly spread points for those factors and the normal remainder, from a rank-1 lattice.
 _POINTS = special.ndtri((np.outer([1, 275, 167, 71], np.arange(1024)) % 1024 + 0.5) / 1024)
+#: Beside a wall, a few points in the tail would decide a response's moments. So for those, the
+#: first factor's points and the remainder's are spread wider, and have weights.
+_SPREAD = np.array([[1.7], [1], [1], [1.3]]) * _POINTS
+_WEIGHTS = special.softmax(np.sum(_POINTS**2 - _SPREAD**2, axis=0) / 2)
 
 
 def rising_functions(nodes: np.ndarray, chances: np.ndarray) -> np.ndarray:
@@ -63,6 +67,30 @@ class Quantiles(NamedTuple):
         return looked_up(self.knots, _KNOTS, np.full((len(self.rows), 1), score))[:, 0]
 
 
+class Shares(NamedTuple):
+    """How each group's total is shared among its rows.
+
+    The data bound the total, so a row cannot stray from its factor as far as a normal would.
+    """
+
+    #: The sd that the factor leaves to the rows, and the number of independent parts among them.
+    leftovers: np.ndarray
+    parts: np.ndarray
+
+    def variances(self) -> np.ndarray:
+        """That of a lognormal with the first two moments of a share, in each group."""
+        found, chances = self.leftovers**2, _CHANCES[::2] / _CHANCES[::2].sum()
+        for group in np.flatnonzero(np.isfinite(self.parts)):
+            parts = self.parts[group]
+            sd = self.leftovers[group] * np.sqrt(parts / (parts - 1))
+            # E[(x / Σx)²] is the integral of t E[x² exp(-t x)] E[exp(-t x)]^(parts - 1) over t.
+            logs, step = np.linspace(-6 * sd - np.log(parts) - 6, 6 * sd + 3, 120, retstep=True)
+            scaled = np.exp(np.minimum(logs[:, None] + sd * SCORES[::2], 50))
+            others, own = (damped := np.exp(-scaled)) @ chances, (scaled**2 * damped) @ chances
+            found[group] = np.log(parts**2 * step * own @ others ** (parts - 1))
+        return found.clip(0, self.leftovers**2)
+
+
 class Skewed(NamedTuple):
     """A marginal's mean and sd; and those of its response, in the rows that are not normal."""
 
@@ -79,11 +107,11 @@ class Skewed(NamedTuple):
         loadings: Iterable[np.ndarray],
         tables: np.ndarray,
         link: Link,
-        leftovers: Any = None,
+        shares: Shares | None = None,
     ) -> Skewed:
         """From the Gaussian's moments, and its covariances with a few factors at a time.
 
-        An exponential link needs the sd that each factor leaves to the rows of its own group.
+        A link that is not linear needs the `shares`.
         """
         means = tables @ _CHANCES
         tables, start = tables - means[:, None], 0
@@ -102,44 +130,61 @@ class Skewed(NamedTuple):
         variance, explained = np.maximum(variance, least), np.vecdot(leading**2, variances[picks])
         rows = np.flatnonzero(explained > _LEAST_SHARE * variance)
         rest, found = variance - explained, []
-        points = np.stack([looked_up(tables, SCORES, z[None]) for z in _POINTS[:_LEADING]], 1)
-        for some in np.split(rows, range(2048, len(rows), 2048)):
-            parts = leading[some], picks[some]
-            eta = np.sqrt(np.maximum(rest[some, None], 0)) * _POINTS[-1]
+        shrinkage = np.sqrt(variance / np.maximum(explained, variance))
+
+        centre, left = mean, rest
+        if shares is not None:
+            centre, left = _walled(link, mean, rest, leading[:, 0], picks[:, 0], shares)
+
+        def values(some: np.ndarray, points: np.ndarray, mean: Any, rest: Any) -> np.ndarray:
+            eta = np.sqrt(np.maximum(rest[some, None], 0)) * points[-1]
             for k in range(_LEADING):
-                eta += leading[some, k, None] * points[picks[some, k], k]
-            eta *= np.sqrt(variance[some] / np.maximum(explained, variance)[some])[:, None]
-            eta = np.sort(eta, axis=1) + mean[some, None]
-            moments = (response := link(eta)).mean(axis=1), response.std(axis=1)
+                factors = looked_up(tables, SCORES, points[None, k])
+                eta += leading[some, k, None] * factors[picks[some, k]]
+            return shrinkage[some, None] * eta + mean[some, None]
+
+        def response(some: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            first = (each := link(values(some, _SPREAD, centre, left))) @ _WEIGHTS
+            return first, np.sqrt((each - first[:, None]) ** 2 @ _WEIGHTS)
+
+        for some in np.split(rows, range(2048, len(rows), 2048)):
             if link.function == "exp":  # its moments may lie too far out for the points
-                is_like_group = leading[some, 0] ** 2 > rest[some] / 2
-                walled = np.clip(rest[some], 0, is_like_group * leftovers[picks[some, 0]] ** 2)
-                centre, spread = _exp_moments(link, mean[some], rest[some], walled, *parts, tables)
-                moments = centre, np.maximum(spread, moments[1])
+                parts = centre[some], left[some], leading[some], picks[some]
+                moments, short = _exp_moments(link, *parts, tables), rest[some] < 0
+                # Correlated factors leave a negative rest, which could cancel the whole variance.
+                moments[1][short] = np.maximum(moments[1][short], response(some[short])[1])
             elif link.function == "identity":
                 moments = link.moments(mean[some], np.sqrt(variance[some]))
+            else:
+                moments = response(some)
+            eta = np.sort(values(some, _POINTS, mean, rest), axis=1)
             places = special.ndtr(_KNOTS)[None] * eta.shape[1] - 0.5
             found.append((looked_up(eta, np.arange(eta.shape[1]), places), *moments))
-        knots, centre, spread = map(np.concatenate, zip(*found, strict=True))
-        return cls(mean, np.sqrt(variance), Quantiles(rows, knots), (centre, spread))
+        knots, middle, spread = map(np.concatenate, zip(*found, strict=True))
+        return cls(mean, np.sqrt(variance), Quantiles(rows, knots), (middle, spread))
+
+
+def _walled(
+    link: Link, mean: Any, rest: Any, loadings: Any, groups: Any, shares: Shares
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and the rest of a normal whose response is like that of a share of a total."""
+    whole, is_like_group = shares.leftovers[groups] ** 2, loadings**2 > rest / 2
+    walled = np.clip(rest, 0, is_like_group * whole)
+    lost = walled * (1 - shares.variances()[groups] / np.maximum(whole, 1e-300))
+    # A bounded response is exponential in each of its tails.
+    slope = link.slope * (1 if link.function == "exp" else -np.tanh(link.slope * mean / 2))
+    beyond = np.maximum(np.sqrt(walled) - _WALL / abs(link.slope), 0)
+    return mean + slope * (lost - beyond**2) / 2, rest - lost
 
 
 def _exp_moments(
-    link: Link, mean: Any, rest: Any, walled: Any, leading: Any, picks: Any, tables: np.ndarray
+    link: Link, mean: Any, rest: Any, leading: Any, picks: Any, tables: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """By the product of each part's moment-generating function.
-
-    Of the variance `rest`, the part `walled` is shared with data whose likelihood cuts it off.
-    """
+    """By the product of each part's moment-generating function."""
 
     def log_moment(slope: float) -> np.ndarray:
         logs = slope * leading[..., None] * tables[picks] + np.log(_CHANCES)
-        beyond = np.maximum(abs(slope) * np.sqrt(walled) - _WALL, 0)
-        return (
-            slope * mean
-            + (slope**2 * rest - beyond**2) / 2
-            + special.logsumexp(logs, axis=-1).sum(axis=1)
-        )
+        return slope * mean + slope**2 * rest / 2 + special.logsumexp(logs, axis=-1).sum(axis=1)
 
     first, second = log_moment(link.slope), log_moment(2 * link.slope)
     centre = link.factor * np.exp(first)

@@ -109,7 +109,7 @@ def families(rich):
     }
 
 
-def by_quadrature(family, y, group, prior_sd):
+def by_quadrature(family, y, group, prior_sd, sigmas=SIGMAS):
     """The means and sds of sigma, the coefficients, each group's response, each level's total."""
     logs = np.zeros((group.max() + 1, len(ETA)))
     np.add.at(logs, group, family.density(y[:, None], ETA))
@@ -120,7 +120,7 @@ def by_quadrature(family, y, group, prior_sd):
     weighted = np.array([F, F * response, F * response**2])
     beta, widths = np.r_[FAR, ETA], np.r_[np.ones(len(FAR)), np.full(len(ETA), STEP)]
     evidence, firsts, seconds = [], [], []
-    for sigma in SIGMAS:
+    for sigma in sigmas:
         kernel = np.exp(-((STEP * np.arange(len(ETA)) / sigma) ** 2) / 2)
         kernel = scipy.linalg.toeplitz(kernel * (kernel > 1e-100))
         smooth = weighted @ kernel / kernel.sum(axis=0)
@@ -139,7 +139,7 @@ def by_quadrature(family, y, group, prior_sd):
             found.append(
                 [sigma**power, *chances @ beta**power, *of_groups, *np.vecdot(whole, chances)]
             )
-    weights = special.softmax(evidence + np.log(SIGMAS) + np.log(0.05) / 3 * SIGMAS)
+    weights = special.softmax(evidence + np.log(sigmas) + np.log(0.05) / 3 * sigmas)
     mean = weights @ firsts
     return mean, np.sqrt(weights @ seconds - mean**2)
 
@@ -201,3 +201,26 @@ def test_every_answer_is_right_or_flagged(name):
     found = {case: errors_of(name, *case, seed) for seed, case in enumerate(CASES)}
     assert not {case: x for case, (x, sure) in found.items() if sure and not np.max(x) <= 0.25}
     assert np.mean([not sure for _, sure in found.values()]) <= 0.1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("size", [1, 5, 20])
+@pytest.mark.parametrize("name", ["poisson", "binomial"])
+def test_the_sd_of_a_response_in_a_level_of_zeros(name, size):
+    """Its groups' effects vary much, but the data bound their total."""
+    random, family, group = (
+        np.random.default_rng(0),
+        families(True)[1][name],
+        np.arange(ROWS) // size,
+    )
+    y = family.simulate(random, random.normal(1.5, 1.3, ROWS // size)[group]) * (1.0 - LEVEL)
+    mean, sd = by_quadrature(family, y, group, 31.6, np.array([1.3]))
+    parts = jg.indicators(group), family.make(1.0), np.eye(2)[LEVEL]
+
+    def build(sigma):
+        prior = dist.Normal(0, 31.6)
+        return jg.LatentGaussian(jg.iid(ROWS // size, sigma), *parts, coefficient_prior=prior)
+
+    found = jg.infer(build, y, dist.LogNormal(np.log(1.3), 0.003), progress=False)
+    found = found.fitted(scale="response")
+    np.testing.assert_allclose([found.mean[-1], found.sd[-1]], [mean[-3], sd[-3]], 0.1)
