@@ -1,12 +1,14 @@
 """`jax.jit`, with compiler settings that suit a CPU, and a bound on the programs kept alive."""
 
 import collections
+import contextlib
+import contextvars
 import functools
 import gc
 import inspect
 import threading
 import time
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -17,13 +19,17 @@ from jaxgmrf._pytree import is_staging, is_traced
 
 Result = TypeVar("Result")
 
-_CPU_OPTIONS = {
-    # Hundreds of small loops compile in 60% of the time with these, and run as fast.
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_llvm_disable_expensive_passes": True,
-    # XLA's own inner products of tall arrays are faster than its library's.
-    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+#: XLA's own inner products of tall arrays are faster than its library's.
+_OWN_SUMS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
+#: Hundreds of small loops compile in 60% of the time with these, and run as fast.
+_OLD_LOOPS = {"xla_cpu_use_fusion_emitters": False, "xla_llvm_disable_expensive_passes": True}
+#: By the version of JAX on which they were measured, since XLA refuses a name that it has dropped.
+_CPU_OPTIONS: dict[tuple, dict[str, Any]] = {
+    (0, 10): _OWN_SUMS | _OLD_LOOPS,
+    (0, 11): _OWN_SUMS,
+    (0, 12): _OWN_SUMS,
 }
+_is_unoptimised = contextvars.ContextVar("is_unoptimised", default=False)
 #: Shares of the system's limit on memory maps: above the first our oldest programs go, and if the
 #: second is exceeded even then, everything that JAX has compiled.
 _CROWDED, _FULL = 0.5, 0.8
@@ -32,9 +38,21 @@ _SECONDS_BETWEEN_COUNTS = 1.0
 
 
 def cpu_options() -> dict[str, Any]:
-    """The settings, for the versions of JAX on which they were measured."""
-    suitable = jax.__version__.startswith("0.10.") and jax.default_backend() == "cpu"
-    return _CPU_OPTIONS if suitable else {}
+    """The compiler's settings for an outermost program."""
+    options = _CPU_OPTIONS.get(jax.__version_info__[:2])
+    if options is None or jax.default_backend() != "cpu":
+        return {}
+    return options | ({"xla_backend_optimization_level": 0} if _is_unoptimised.get() else {})
+
+
+@contextlib.contextmanager
+def unoptimised() -> Iterator[None]:
+    """For programs that run once on small arrays, and so spend all their time in compiling."""
+    token = _is_unoptimised.set(True)
+    try:
+        yield
+    finally:
+        _is_unoptimised.reset(token)
 
 
 def share_of_maps() -> float:
