@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
@@ -77,6 +78,22 @@ _seal.def_abstract_eval(lambda *_, body: body.out_avals)
 mlir.register_lowering(_seal, mlir.lower_fun(_evaluate, multiple_results=True))
 ad.primitive_jvps[_seal] = _differentiate
 batching.primitive_batchers[_seal] = _vectorise
+
+
+def along(function: Callable[[Any], Any], primal: Any, tangent: Any) -> Any:
+    """The change of a function, for a rule with `symbolic_zeros`.
+
+    Zeros that were written out would be multiplied through every product with a fixed matrix.
+    """
+    structure: Any
+    leaves, structure = jax.tree.flatten(primal)
+    changes = enumerate(structure.flatten_up_to(tangent))
+    moving = {i: change for i, change in changes if not isinstance(change, SymbolicZero)}
+
+    def of_moving(given: dict[int, Array]) -> Any:
+        return function(structure.unflatten(given.get(i, x) for i, x in enumerate(leaves)))
+
+    return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))[1]
 
 
 def zero_tangents(tree: Any) -> Any:

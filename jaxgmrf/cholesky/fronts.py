@@ -61,11 +61,11 @@ def _eliminate(
             for rows in (own, border)
         )
         inverse = _inverse_factors(square)
-        return Panel(inverse, _product("bik,bkj", rest, inverse))
+        return Panel(inverse, product("bik,bkj", rest, inverse))
 
     def complement(batch: Batch, below: Array) -> Array:
         border = slice(batch.pivots, None)
-        return added(-_product("bik,bjk", below, below), batch, border, border)
+        return added(-product("bik,bjk", below, below), batch, border, border)
 
     panels = tuple(map(panel, level))
     pairs = list(zip(level, panels, strict=True))
@@ -95,7 +95,7 @@ def _by_rows(squares: Array) -> Array:
                 matrices, line, k, axis, allow_negative_indices=False
             )
 
-        row = jnp.where(j < k, 0, column(squares)) - _product("bik,bkj", column(done), done)
+        row = jnp.where(j < k, 0, column(squares)) - product("bik,bkj", column(done), done)
         row = jnp.where(j == k, 1, row) * lax.rsqrt(column(row))
         # The zeros depend on the row, so that XLA writes them after the product, and in place.
         return put(put(done, row.mT * (j == k)[:, None], 2), row, 1)
@@ -121,8 +121,13 @@ def _inverse_factors_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]
     # The lower triangle with half the diagonal, which with its transpose makes the whole.
     half = jnp.tri(inverse.shape[-1], dtype=inverse.dtype)
     half -= jnp.eye(len(half), dtype=half.dtype) / 2
-    change = _product("bki,bkj", inverse, _product("bik,bkj", half * tangents[0], inverse))
-    return inverse, -_product("bik,bjk", inverse, half * (change + change.mT))
+    change = product("bki,bkj", inverse, product("bik,bkj", half * tangents[0], inverse))
+    return inverse, -product("bik,bjk", inverse, half * (change + change.mT))
+
+
+def inverse_factor(square: Array) -> Array:
+    """L⁻ᵀ for one matrix."""
+    return _inverse_factors(square[None])[0]
 
 
 def pivots(plan: Plan, factor: Factor) -> Array:
@@ -139,8 +144,8 @@ def _forward(plan: Plan, factor: Factor, b: Array) -> list[list[Array]]:
         for batch, (inverse, below) in zip(level, panels, strict=True):
             rows = [child.starts + child.places for child in batch.children]
             front = sum((take(updates, r[:, : batch.pivots]) for r in rows), _own(b, batch))
-            own.append(_product("bki,bkj", front, inverse))
-            change = -_product("bik,bjk", below, own[-1])
+            own.append(product("bki,bkj", front, inverse))
+            change = -product("bik,bjk", below, own[-1])
             passed.append(sum((take(updates, r[:, batch.pivots :]) for r in rows), change))
         updates = _stacked(passed)
         solved.append(own)
@@ -153,8 +158,8 @@ def _backward(plan: Plan, factor: Factor, y: list[list[Array]]) -> Array:
     solved = jnp.zeros_like(y[0][0], shape=(count, y[0][0].shape[1]))
     for level in zip(plan.levels, factor, y, strict=True):
         for batch, (inverse, below), own in zip(*level, strict=True):
-            rest = own - _product("bki,bkj", take(solved, batch.border), below) if start else own
-            found = _stacked([_product("bik,bjk", inverse, rest)])
+            rest = own - product("bki,bkj", take(solved, batch.border), below) if start else own
+            found = _stacked([product("bik,bjk", inverse, rest)])
             solved = lax.dynamic_update_slice_in_dim(solved, found.astype(solved.dtype), start, 0)
             start += len(found)
     return take(solved, plan.node_places)
@@ -163,18 +168,18 @@ def _backward(plan: Plan, factor: Factor, y: list[list[Array]]) -> Array:
 @jit
 def solve(plan: Plan, factor: Factor, b: Array) -> Array:
     """(LLᵀ)⁻¹b."""
-    return _backward(plan, factor, _forward(plan, factor, _widened(b)))[:, : b.shape[1]]
+    return _backward(plan, factor, _forward(plan, factor, widened(b)))[:, : b.shape[1]]
 
 
 @jit
 def colour(plan: Plan, factor: Factor, noise: Array) -> Array:
     """L⁻ᵀ times noise that has a row for each node."""
-    wide = _widened(noise)
+    wide = widened(noise)
     y = [[_own(wide, batch).mT for batch in level] for level in plan.levels]
     return _backward(plan, factor, y)[:, : noise.shape[1]]
 
 
-def _widened(columns: Array) -> Array:
+def widened(columns: Array) -> Array:
     """On a CPU each product with one column is compiled afresh, which triples the time for that."""
     is_alone = columns.shape[1] == 1 and jax.default_backend() == "cpu"
     return jnp.pad(columns, ((0, 0), (0, 1))) if is_alone else columns
@@ -187,9 +192,9 @@ def selected_inverse(plan: Plan, factor: Factor) -> Array:
     for level in zip(plan.levels, factor, strict=True):
         fronts = []
         for batch, (inverse, below) in zip(*level, strict=True):
-            border, gain = _matrices(above, batch.parent), _product("bik,bjk", inverse, below)
-            cross = _product("bik,bkj", gain, border)
-            own = _product("bik,bjk", inverse, inverse) + _product("bik,bjk", gain, cross)
+            border, gain = _matrices(above, batch.parent), product("bik,bjk", inverse, below)
+            cross = product("bik,bkj", gain, border)
+            own = product("bik,bjk", inverse, inverse) + product("bik,bjk", gain, cross)
             rows = jnp.concatenate([own, -cross], 2)
             front, row, column = _entries(batch)
             entries.append(take(rows, (front, column, row)))
@@ -198,11 +203,12 @@ def selected_inverse(plan: Plan, factor: Factor) -> Array:
     return take(jnp.concatenate(entries), plan.entry_places)
 
 
-def _product(indices: str, left: Array, right: Array) -> Array:
-    """For a batch of matrices, summed over k. `einsum` would be slower to trace."""
+def product(indices: str, left: Array, right: Array) -> Array:
+    """Summed over k, for each matrix of any batch b. `einsum` would be slower to trace."""
     summed = tuple((side.index("k"),) for side in indices.split(","))
     dtype = jnp.result_type(left, right)
-    dimensions = (summed[0], summed[1]), ((0,), (0,))
+    batch = (0,) * indices.startswith("b")
+    dimensions = (summed[0], summed[1]), (batch, batch)
     return lax.dot_general(left.astype(dtype), right.astype(dtype), dimensions, "highest")
 
 

@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-import functools
 import itertools
 
 import numpy as np
 from jax import Array
 
 from jaxgmrf._pytree import constant, pytree
-from jaxgmrf.cholesky.symbolic import REMEDY, Fronts, analyse, turned_entries
-from jaxgmrf.cholesky.table import WIDTH, Layout, colours_for
-from jaxgmrf.operators.patterns import Pattern
+from jaxgmrf.cholesky.symbolic import REMEDY, Fronts, turned_entries
+from jaxgmrf.cholesky.table import WIDTH, Layout
 
 
 @pytree
@@ -62,17 +60,8 @@ class Plan:
     sources: Array
 
 
-@functools.lru_cache(maxsize=4)
-def plan_for(pattern: Pattern, dtype: np.dtype) -> Plan:
-    """The plan for a symmetric pattern with its diagonal."""
-    links, hubs, fronts, _ = analyse(pattern, dtype)
-    analyse.cache_clear()  # it is large, and was kept only for this
-    colours, (rows, columns) = colours_for(pattern, links, hubs), links.tocoo().coords
-    read = colours[rows] <= colours[columns]
-    return _assembled(fronts, colours, rows[read], columns[read])
-
-
-def _assembled(fronts: Fronts, colours: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> Plan:
+def assembled(fronts: Fronts, colours: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> Plan:
+    """The plan for these fronts, and the entries that the table holds."""
     tree, size, (factor, depth) = fronts.tree, fronts.size, fronts.numbers_needed()
     if max(depth, size * (int(colours.max()) + WIDTH)) >= 2**31:
         raise MemoryError(

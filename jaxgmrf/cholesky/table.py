@@ -25,6 +25,8 @@ from jaxgmrf.probing.recovery import separating_colours
 
 #: The coloured vectors that are multiplied at a time.
 WIDTH = 8
+#: If no product makes more numbers than this, a table is read with no loop to compile.
+_AT_ONCE = 2**19
 
 
 def find_hubs(links: sp.csr_array) -> np.ndarray:
@@ -67,8 +69,8 @@ class Layout:
         """The first colour of each."""
         return jnp.arange(0, self.partners.shape[1], WIDTH)
 
-    def indicators(self, first: Array, dtype: np.dtype) -> Array:
-        return isolated(lambda: (self.colours[:, None] == first + jnp.arange(WIDTH)).astype(dtype))
+    def indicators(self, first: Array | int, dtype: np.dtype, width: int = WIDTH) -> Array:
+        return isolated(lambda: (self.colours[:, None] == first + jnp.arange(width)).astype(dtype))
 
     def read(self, operator: Operator) -> Array:
         """The table of a symmetric operator. A change in it counts by its symmetric part."""
@@ -100,6 +102,11 @@ class Layout:
 
 
 def _sums(layout: Layout, operator: Operator) -> Array:
+    size, width = layout.partners.shape
+    # A part, such as a tall design, can have far more rows than the whole.
+    if width * max([size, *map(np.size, jax.tree.leaves(operator))]) <= _AT_ONCE:
+        return operator._apply(layout.indicators(0, operator.dtype, width))
+
     def of_batch(first: Array) -> Array:
         return operator._apply(layout.indicators(first, operator.dtype))
 

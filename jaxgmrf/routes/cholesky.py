@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import numpy as np
+from jax import Array
 
 from jaxgmrf._pytree import is_traced, knows, outline, pytree, static
 from jaxgmrf._records import Estimate
 from jaxgmrf.cholesky.cost import entries_and_colours
-from jaxgmrf.cholesky.factor import SparseFactor, bare
-from jaxgmrf.cholesky.plan import plan_for
+from jaxgmrf.cholesky.factor import SparseFactor, bare, plan_for
 from jaxgmrf.krylov.columns import BATCH
 from jaxgmrf.operators import patterns
 from jaxgmrf.operators.algebra import Gram
@@ -63,7 +63,7 @@ class Cholesky(Factorised):
             return None
         return route
 
-    def _factorise(self, operator: Operator) -> Factor:
+    def _factorise(self, operator: Operator) -> tuple[Factor, Array]:
         return SparseFactor.of(plan_for(self.pattern, operator.dtype), operator, self.pins)
 
     def variances(self, design: Operator | None) -> Estimate:

@@ -11,6 +11,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxgmrf._compile import jit
 from jaxgmrf._pytree import pytree
 from jaxgmrf._status import Status, flag, worst
+from jaxgmrf.operators.algebra import Scaled
 from jaxgmrf.operators.arrays import matmul
 from jaxgmrf.operators.base import DENSE_LIMIT, Operator
 from jaxgmrf.operators.factorisation import cholesky
@@ -18,7 +19,7 @@ from jaxgmrf.operators.subspace import Completed, NullSpace
 from jaxgmrf.powers.resolvent import Eigen
 from jaxgmrf.preconditioners.cholesky import CholeskyInverse
 from jaxgmrf.probing.checks import symmetry_status
-from jaxgmrf.probing.recovery import completed
+from jaxgmrf.probing.recovery import completed, definite_sign
 from jaxgmrf.routes.base import Route
 from jaxgmrf.routes.factorised import Factor, Factorised
 from jaxgmrf.routes.request import Question
@@ -35,7 +36,7 @@ class Small(Factorised):
     def ready(self, question: Question) -> Route:
         return self if question is Question.FUNCTION else super().ready(question)
 
-    def _factorise(self, operator: Operator) -> Factor:
+    def _factorise(self, operator: Operator) -> tuple[Factor, Array]:
         return _factorise(operator)
 
     def eigenbasis(self) -> Eigen:
@@ -84,7 +85,9 @@ class DenseFactor(CholeskyInverse):
 
 
 @jit
-def _factorise(operator: Operator) -> DenseFactor:
+def _factorise(operator: Operator) -> tuple[DenseFactor, Array]:
+    sign = definite_sign(operator)
+    operator = Scaled(sign, operator)
     whole, null = completed(operator), lax.stop_gradient(operator._null_space())
     lower, definite = cholesky(whole)
     sums = lax.stop_gradient(operator)._apply(jnp.ones((len(lower), 1), operator.dtype))
@@ -93,4 +96,5 @@ def _factorise(operator: Operator) -> DenseFactor:
         flag(~jnp.isfinite(sums), Status.NOT_FINITE),
         flag(~definite, Status.NOT_POSITIVE_DEFINITE),
     )
-    return DenseFactor(lower, null, whole.level if isinstance(whole, Completed) else None, status)
+    level = whole.level if isinstance(whole, Completed) else None
+    return DenseFactor(lower, null, level, status), sign

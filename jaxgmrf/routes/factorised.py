@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from jaxgmrf._checks import nan_unless
 from jaxgmrf._compile import jit
-from jaxgmrf._derivatives import custom_jvp
+from jaxgmrf._derivatives import along, custom_jvp
 from jaxgmrf._pytree import pytree
 from jaxgmrf._records import Estimate, LogDeterminant, exact_logdet
 from jaxgmrf._status import Status, flag, worst
@@ -25,7 +25,6 @@ from jaxgmrf.krylov.cg import Tolerance
 from jaxgmrf.krylov.sampling import Draws
 from jaxgmrf.operators.algebra import Scaled
 from jaxgmrf.operators.base import Operator
-from jaxgmrf.probing.recovery import definite_sign
 from jaxgmrf.routes.base import Route, exact_draws, exact_variances
 from jaxgmrf.routes.implicit import Implicit
 from jaxgmrf.routes.request import Question
@@ -63,14 +62,14 @@ class Factorised(Implicit):
     name = "cholesky"
 
     @abc.abstractmethod
-    def _factorise(self, operator: Operator) -> Factor:
-        """Differentiably, and with every check in the factor's status."""
+    def _factorise(self, operator: Operator) -> tuple[Factor, Array]:
+        """The factor, differentiably and with every check in its status; and the `sign`."""
 
     def ready(self, question: Question) -> Route:
         route = self
         if route.factor is None:
-            sign, definite = _made_positive(lax.stop_gradient(self.operator))
-            route = route._with(factor=self._factorise(definite), sign=sign)
+            factor, sign = self._factorise(lax.stop_gradient(self.operator))
+            route = route._with(factor=factor, sign=sign)
         if question in (Question.SLOPE, Question.VARIANCES) and route.inverted is None:
             route = route._with(inverted=route.factor.inverted())
         return route
@@ -108,12 +107,6 @@ class Factorised(Implicit):
 
 
 @jit
-def _made_positive(operator: Operator) -> tuple[Array, Operator]:
-    sign = definite_sign(operator)
-    return sign, Scaled(sign, operator)
-
-
-@jit
 def _checked_draws(route: Factorised, columns: Array) -> Draws:
     return exact_draws(nan_unless(route._faults() == 0, columns), route._faults())
 
@@ -127,7 +120,7 @@ def _differentiated_afresh(answer: Callable[..., Any]) -> Callable[..., Any]:
         route, *others = primals
 
         def afresh(operator: Operator, *others: Array) -> Any:
-            factor = route._factorise(Scaled(route.sign, operator))
+            factor = route._factorise(operator)[0]
             return answer(route._with(factor=factor, inverted=None), *others)
 
         return jax.jvp(afresh, (route.operator, *others), (tangents[0].operator, *tangents[1:]))
@@ -150,9 +143,9 @@ def _logdet(route: Factorised) -> Array:
     return route.factor.logdet()
 
 
-@_logdet.defjvp
+@functools.partial(_logdet.defjvp, symbolic_zeros=True)
 def _logdet_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     (route,), (tangent,) = primals, tangents
     trace = functools.partial(route.factor.trace, _inverted(route))
-    value, change = _logdet(route), jax.jvp(trace, (route.operator,), (tangent.operator,))[1]
+    value, change = _logdet(route), along(trace, route.operator, tangent.operator)
     return value, (route.sign * change).astype(value.dtype)

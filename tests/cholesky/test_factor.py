@@ -9,7 +9,8 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 import jaxgmrf as jg
-from jaxgmrf.cholesky.plan import plan_for
+from jaxgmrf.cholesky.band import Band
+from jaxgmrf.cholesky.factor import plan_for
 from tests import reference as ref
 
 KEY, EXACT = jax.random.key(0), {"method": "cholesky"}
@@ -49,6 +50,7 @@ PATTERNS = {
 
 
 @pytest.mark.parametrize("name", PATTERNS)
+@pytest.mark.usefixtures("either_plan")
 @pytest.mark.slow
 def test_any_pattern(name):
     matrix = weighted(PATTERNS[name]())
@@ -58,6 +60,63 @@ def test_any_pattern(name):
     assert_allclose(jg.inverse_diagonal(Q, **EXACT).value, inverse.diagonal(), 1e-10)
     solved = jg.solve(Q, b, **EXACT)
     assert solved.iterations == 0 and ref.relative_error(solved.value, inverse @ b) < 1e-10
+
+
+@pytest.mark.parametrize(
+    ("links", "is_band"),
+    [
+        (lambda: ref.shuffled(ref.laplacian((1500,))), True),
+        (lambda: ref.laplacian((20, 30)) @ ref.laplacian((20, 30)), True),
+        (lambda: ref.laplacian((80, 80)), False),
+        (lambda: with_groups(sp.identity(400), 1), False),
+    ],
+)
+def test_a_band_is_taken_only_where_it_is_narrow(links, is_band):
+    plan = plan_for(jg.as_operator(weighted(links()))._pattern(), np.dtype(float))
+    assert isinstance(plan, Band) == is_band
+
+
+@pytest.mark.parametrize(
+    ("size", "width", "dtype"),
+    [(23, 1, "float64"), (48, 24, "float64"), (49, 25, "float32"), (101, 60, "float64")],
+)
+@pytest.mark.parametrize("either_plan", ["band"], indirect=True)
+@pytest.mark.slow
+def test_a_band_that_ends_anywhere_in_a_front(size, width, dtype, either_plan):
+    matrix = weighted(sp.csr_array(np.tri(size, k=width))).astype(dtype)
+    b, dense = random.normal(size=(size, 3)).astype(dtype), matrix.toarray().astype(float)
+
+    @jax.jit
+    def answers(Q):
+        verbs = jg.logdet(Q, **EXACT), jg.inverse_diagonal(Q, **EXACT), jg.solve(Q, b, **EXACT)
+        return [x.value for x in (*verbs, jg.draw(Q, KEY, 400, **EXACT))]
+
+    *found, draws = answers(jg.as_operator(matrix))
+    inverse = np.linalg.inv(dense)
+    exact = np.linalg.slogdet(dense)[1], inverse.diagonal(), inverse @ b
+    for ours, theirs in zip(found, exact, strict=True):
+        assert ours.dtype == dtype and ref.relative_error(ours, theirs) < 300 * np.finfo(dtype).eps
+    ref.assert_has_covariance(draws.T, inverse)
+
+
+@pytest.mark.usefixtures("either_plan")
+@pytest.mark.slow
+def test_derivatives_that_pass_through_the_factor():
+    matrix, slope = weighted(ref.shuffled(ref.laplacian((9, 7)))), random.uniform(0.2, 1, 63)
+
+    def ours(t):
+        Q = jg.as_operator(matrix) + jg.diagonal(t * slope)
+        return jg.logdet(Q, **EXACT).value + slope @ jg.inverse_diagonal(Q, **EXACT).value
+
+    def dense(t):
+        Q = matrix.toarray() + jnp.diag(t * slope)
+        return jnp.linalg.slogdet(Q)[1] + slope @ jnp.linalg.inv(Q).diagonal()
+
+    found, exact = (
+        jax.jit(jax.vmap(lambda t, f=f: jax.jvp(jax.value_and_grad(f), (t,), (1.0,))))(slope[:2])
+        for f in (ours, dense)
+    )
+    assert_allclose(found, exact, 1e-9)
 
 
 def test_the_fill_is_that_of_nested_dissection():
@@ -99,11 +158,23 @@ L = ref.laplacian((9, 8))
         ),
     ],
 )
+@pytest.mark.usefixtures("either_plan")
 def test_a_bad_matrix_fails_as_on_other_routes(make, cause):
     Q = jg.as_operator(make())
     for verb in (jg.logdet, jg.inverse_diagonal, lambda Q, **options: jg.draw(Q, KEY, **options)):
         with pytest.raises(ValueError, match=cause):
             verb(Q, **EXACT)
+
+
+@pytest.mark.usefixtures("either_plan")
+def test_two_negative_definite_factors_make_a_positive_product():
+    large, small = ref.shifted(ref.laplacian((40, 30)), 1), np.array([[2.0, 1], [1, 3]])
+
+    def value(scale):
+        return jg.logdet(jg.kron(scale * jg.as_operator(large), -small)).value
+
+    exact = 2 * np.linalg.slogdet(1.5 * large.toarray())[1] + 1200 * np.log(5)
+    assert_allclose(jax.jit(jax.value_and_grad(value))(-1.5), [exact, -2400 / 1.5])
 
 
 def test_under_a_trace_a_failure_spoils_the_value_and_the_gradient():
@@ -114,6 +185,7 @@ def test_under_a_trace_a_failure_spoils_the_value_and_the_gradient():
     assert np.isnan(found).tolist() == [[False, True]] * 2
 
 
+@pytest.mark.usefixtures("either_plan")
 def test_single_precision_does_not_hide_a_mode_that_rounding_has_lost():
     K = ref.shifted(ref.laplacian((40, 30)), 4e-3)
     with pytest.raises(jg.ConvergenceError, match="float64"):

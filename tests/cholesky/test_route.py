@@ -25,6 +25,7 @@ SHAPE, N = (9, 8), 72
 L, SLOPE, B = ref.laplacian(SHAPE), random.uniform(0.2, 1, N), random.normal(size=N)
 
 
+@pytest.mark.usefixtures("either_plan")
 def test_an_intrinsic_field_with_islands():
     graph = jg.Graph.from_edges(np.vstack([ref.map_edges(80), [[80, 81], [81, 82]]]), 85)
     W = graph.adjacency.toarray()
@@ -162,6 +163,7 @@ def test_a_small_model_can_be_made_to_iterate():
         jg.LinearGaussian(field, None, 0.3, method="exact")
 
 
+@pytest.mark.usefixtures("either_plan")
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_it_lowers_for_accelerators(platform):
     def work(t):
