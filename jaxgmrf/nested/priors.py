@@ -65,17 +65,19 @@ def _spread(value: Any, shape: tuple[int, ...]) -> Any:
 
 def _centres(pairs: list[tuple[Any, Any]]) -> list[Array]:
     """`centre_of` each prior with its transform. Run eagerly, that would compile dozens."""
-
-    def from_formulas() -> list[tuple[Array, Array]]:
-        middles = [_middles(*pair) for pair in pairs]
-        known = [jnp.array([jnp.isfinite(x).all() for x in own], bool).any() for own in middles]
-        return [(_likeliest(*p, m), k) for p, m, k in zip(pairs, middles, known, strict=True)]
-
+    found = Program(lambda: [centre_by_formula(*pair) for pair in pairs])()
     # Draws come last, since they are noisy and slow to compile.
     return [
         centre if known else Program(functools.partial(centre_of, *pair, jax.random.key(0)))()
-        for pair, (centre, known) in zip(pairs, Program(from_formulas)(), strict=True)
+        for pair, (centre, known) in zip(pairs, found, strict=True)
     ]
+
+
+def centre_by_formula(prior: Any, transform: Any) -> tuple[Array, Array]:
+    """`centre_of` a prior without its draws, and whether it can do without them."""
+    middles = _middles(prior, transform)
+    known = jnp.array([jnp.isfinite(middle).all() for middle in middles], bool).any()
+    return _likeliest(prior, transform, middles), known
 
 
 def centre_of(prior: Any, transform: Any, key: Array) -> Array:

@@ -7,6 +7,7 @@ it. The energy is then a fixed function of the parameters, and leapfrog steps st
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from typing import Any, NamedTuple
 
@@ -15,11 +16,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxgmrf.krylov.cg import Tolerance
+from jaxgmrf.krylov.columns import fixed_noise
 from jaxgmrf.krylov.tolerances import statistical_tolerance
 from jaxgmrf.numpyro.moves import choose
 from jaxgmrf.numpyro.sites import Site
+from jaxgmrf.numpyro.stations import Stations, has_few_data
+from jaxgmrf.operators.elementary import Dense
 from jaxgmrf.problem.anchor import Anchor, Pilots, design_of_sum
 from jaxgmrf.problem.gauges import gauges
+from jaxgmrf.problem.marginal import Marginal, State
 from jaxgmrf.problem.workspace import Workspace
 from jaxgmrf.routes.iterative import Iterative
 from jaxgmrf.routes.request import Question, Request, Work
@@ -37,8 +42,8 @@ class Auxiliary(NamedTuple):
     """The draw z, a first guess at Q⁻¹Aᵀz, and the pilot runs that hold where it was drawn."""
 
     weights: Array
-    guess: Array | None
-    pilots: Pilots
+    guess: Array | None = None
+    pilots: Pilots | None = None
 
 
 def _tolerance(site: Site) -> Tolerance:
@@ -52,16 +57,35 @@ def _workspace(site: Site, anchor: Anchor | None, **known: Any) -> Workspace:
     return Workspace(site.observed.marginal, request, **known)
 
 
+def as_solved(site: Site, anchor: Anchor | None = None) -> Site:
+    """The site in its cheapest form, or in that for which a stored chain's anchor was made."""
+    marginal: Any = site.observed.marginal
+    if has_few_data(marginal) and (anchor is None or len(anchor.solutions) == marginal.size):
+        marginal = Stations.of(marginal)
+    return site._replace(observed=dataclasses.replace(site.observed, marginal=marginal))
+
+
+def _position(marginal: Marginal | Stations) -> tuple[list[Array], Array | None]:
+    """The gauges, and what the design makes of a rough vector where they miss its changes."""
+    if isinstance(marginal, Stations):
+        rough = fixed_noise(marginal.basis.shape[1], 1, marginal.variances.dtype)
+        return marginal.gauges(), marginal.basis._apply(rough)
+    return gauges(marginal), design_of_sum(marginal)
+
+
 def _anchor(site: Site, solutions: Array, last: Anchor | None = None) -> Anchor:
-    marginal = site.observed.marginal
+    marginal, (here, design) = site.observed.marginal, _position(site.observed.marginal)
+    if isinstance(marginal, Stations):
+        return Anchor(here, {"system": Dense(marginal.inverse())}, [], solutions, None, design)
     workspace = _workspace(site, last)
     unmeasured = dict.fromkeys(workspace.iterating(), jnp.zeros((), solutions.dtype))
     for name in unmeasured:
         workspace.route(name, Question.SOLVE)
-    kept, here = workspace.reusable(), gauges(marginal)
+    kept = workspace.reusable()
     precision = jax.tree.leaves(marginal.precision) if "precision" in kept else []
-    design = design_of_sum(marginal) if kept else None
-    return Anchor(here, kept, precision, solutions, Pilots(here, unmeasured), design)
+    return Anchor(
+        here, kept, precision, solutions, Pilots(here, unmeasured), design if kept else None
+    )
 
 
 def blank_anchor(site: Site) -> Anchor:
@@ -69,6 +93,8 @@ def blank_anchor(site: Site) -> Anchor:
 
     def example(site: Site) -> Anchor:
         marginal, columns = site.observed.marginal, site.observed.columns(site.values)[1]
+        if has_few_data(marginal):
+            return _anchor(as_solved(site), columns)
         solved = columns[:0] if marginal.system() is None else marginal.right_hand_sides(columns)
         return _anchor(site, solved)
 
@@ -89,10 +115,9 @@ def renew_anchor(anchor: Anchor, site: Site, solutions: Array, distance: Array) 
         fresh = jax.tree.map(lambda new, old: new.astype(old.dtype), fresh, anchor)
         return fresh, jnp.array(False)
 
-    stale = anchor.is_beyond(gauges(site.observed.marginal), distance)
-    if anchor.design is not None:
-        design = design_of_sum(site.observed.marginal)
-        stale |= anchor.has_other_design(design, _DESIGN_CHANGE * distance)
+    here, design = _position(site.observed.marginal)
+    stale = anchor.is_beyond(here, distance)
+    stale |= anchor.has_other_design(design, _DESIGN_CHANGE * distance)
     # A loop, since under `vmap` a branch would pay for the set-up at every step.
     return lax.while_loop(lambda state: state[1], move, (anchor, stale))[0]
 
@@ -101,9 +126,18 @@ def _layout(anchor: Anchor) -> tuple:
     return jax.tree.structure(anchor), [leaf.shape for leaf in jax.tree.leaves(anchor)]
 
 
+def _solve_at_stations(site: Site, anchor: Anchor, b: Array) -> tuple[Array, Array]:
+    stations: Any = site.observed.marginal
+    return stations.solve(anchor.preconditioners["system"]._dense(), b, _tolerance(site).energy)
+
+
 def draw_auxiliary(site: Site, anchor: Anchor, key: Array) -> tuple[Auxiliary, Anchor, Array]:
     """Redraw z given the parameters; also give the anchor with any new pilot runs, and a status."""
     marginal, tolerance = site.observed.marginal, _tolerance(site)
+    if isinstance(marginal, Stations):
+        simulated = marginal.simulate(key, len(site.values))
+        weights, status = _solve_at_stations(site, anchor, simulated)
+        return Auxiliary(weights), anchor, status
     here = gauges(marginal)
     known = anchor.amplifications(here, jax.random.uniform(jax.random.fold_in(key, 1)) > _RECHECK)
     workspace = _workspace(site, anchor, nearby=anchor.preconditioners, amplifications=known)
@@ -133,10 +167,18 @@ def site_energy(
     With `is_known`, those are `known` already, from when the chain arrived at this point.
     """
     fixed, tolerance = lax.stop_gradient(site), _tolerance(site)
+    if isinstance(stations := site.observed.marginal, Stations):
+        regression, columns = fixed.observed.columns(fixed.values)
+        solved, status = _solve_at_stations(fixed, anchor, jnp.where(is_known, 0, columns))
+        solved = jnp.where(is_known, known, solved)
+        estimates = site.observed.estimate(site.values, regression, State(solved, solved[:0]))
+        energy = jnp.sum(estimates.energy + estimates.volume)
+        return (energy + jnp.trace(stations.form(auxiliary.weights))) / 2, status, solved
     guesses: dict = {("system", "data"): jnp.where(is_known, known, anchor.solutions)}
     guesses["precision", "auxiliary"] = auxiliary.guess
     marginal = fixed.observed.marginal
-    nearby = auxiliary.pilots.near(gauges(marginal)) if auxiliary.pilots.amplifications else None
+    pilots = auxiliary.pilots
+    nearby = pilots.near(gauges(marginal)) if pilots and pilots.amplifications else None
     workspace = _workspace(
         fixed, anchor, guesses=guesses, nearby=anchor.preconditioners, amplifications=nearby
     )

@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.flatten_util import ravel_pytree
 from numpyro import handlers
 from numpyro.infer.mcmc import MCMCKernel
@@ -20,12 +20,18 @@ from jaxgmrf._checks import nan_unless, require_choice
 from jaxgmrf._pytree import is_staging
 from jaxgmrf._status import worst
 from jaxgmrf.numpyro import moves
-from jaxgmrf.numpyro.auxiliary import blank_anchor, draw_auxiliary, renew_anchor, site_energy
+from jaxgmrf.numpyro.auxiliary import (
+    as_solved,
+    blank_anchor,
+    draw_auxiliary,
+    renew_anchor,
+    site_energy,
+)
 from jaxgmrf.numpyro.reporting import Draw, is_cached, report
 from jaxgmrf.numpyro.secants import Secants
 from jaxgmrf.numpyro.settling import Watch
-from jaxgmrf.numpyro.sites import BoundModel, split_model
-from jaxgmrf.numpyro.start import first_params, scatter
+from jaxgmrf.numpyro.sites import BoundModel, Site, split_model
+from jaxgmrf.numpyro.start import first_params, run_once, scatter
 from jaxgmrf.numpyro.state import State, record
 from jaxgmrf.numpyro.survey import approach_data
 from jaxgmrf.numpyro.tuning import DENSE_METRIC, Tuning
@@ -102,7 +108,8 @@ class DeterminantFree(MCMCKernel):
         def constrain(draw: Draw) -> dict:
             if not (self._returns_state and is_cached()):
                 report(draw)
-            return constrain_fn(self._given(model_args, model_kwargs), (), {}, dict(draw), True)
+            model = self._given(model_args, model_kwargs)
+            return run_once(lambda params: constrain_fn(model, (), {}, params, True), dict(draw))
 
         return constrain
 
@@ -121,17 +128,19 @@ class DeterminantFree(MCMCKernel):
             return self._init(rng_key, num_warmup, init_params, model)
 
     def _init(self, rng_key: Array, num_warmup: int, init_params: Any, model: BoundModel) -> State:
-        single = is_prng_key(rng_key)
-        keys = (
-            jax.random.split(rng_key) if single else jax.vmap(jax.random.split, out_axes=1)(rng_key)
-        )
         is_default = init_params is None and self._init_strategy is None
         if init_params is None:
-            init_params = first_params(model, self._init_strategy, keys[0])
+            init_params = first_params(model, self._init_strategy, rng_key)
         elif isinstance(init_params, ParamInfo):
             init_params = init_params.z
-        first = functools.partial(self._first_state, model, num_warmup, is_default)
-        return (first if single else jax.vmap(first))(dict(init_params), keys[1])
+
+        def set_out(params: dict, key: Array) -> State:
+            return self._first_state(
+                model, num_warmup, is_default, params, jax.random.split(key)[1]
+            )
+
+        single = is_prng_key(rng_key)
+        return run_once(set_out if single else jax.vmap(set_out), dict(init_params), rng_key)
 
     def _first_state(
         self, model: BoundModel, num_warmup: int, is_default: bool, params: dict, key: Array
@@ -145,13 +154,17 @@ class DeterminantFree(MCMCKernel):
                 "The model has no site with a jaxgmrf.numpyro.distribution, so there is no "
                 "determinant to remove. Use NUTS."
             )
+        params = unravel(theta)
+        params = approach_data(model, params) if is_default else params
+        units = measure_units(model, params)
+        params = scatter(params, units, jax.random.fold_in(key, 3)) if is_default else params
         search = self._move_for(theta) == "hmc" and num_warmup > 0
-        tuning = Tuning.start(theta, search)
+        tuning = Tuning.start(ravel_pytree(units)[0], search)
         anchors = {name: blank_anchor(site) for name, site in sites.items()}
         zero, count, no = jnp.zeros((), theta.dtype), jnp.int32(0), jnp.array(False)
         return State(
             i=count,
-            z=Draw(unravel(theta), count, count, count),
+            z=Draw(params, count, count, count),
             z_grad=jnp.full_like(theta, jnp.nan),
             potential_energy=zero + jnp.nan,
             num_steps=count,
@@ -168,7 +181,6 @@ class DeterminantFree(MCMCKernel):
             energy=zero + jnp.nan,
             watch=Watch.start(theta),
             secants=Secants.start(tuning.scale, count),
-            is_default=jnp.array(is_default),
         )
 
     def _move_for(self, theta: Array) -> str:
@@ -180,56 +192,27 @@ class DeterminantFree(MCMCKernel):
         step = functools.partial(self._step, self._given(model_args, model_kwargs))
         return (step if is_prng_key(state.rng_key) else jax.vmap(step))(state)
 
-    def _set_out(self, model: BoundModel, state: State) -> State:
-        """Before the first move, find the parameters' units, and finish a default start.
-
-        It is part of the step, which NumPyro compiles once for all chains and for new data.
-        """
-        theta, unravel = ravel_pytree(dict(state.z))
-
-        def prepare() -> tuple[Array, Array, Array]:
-            params = unravel(theta)
-            if self._init_strategy is None:
-                nearer = approach_data(model, params)
-                params = moves.choose(state.is_default, nearer, params)
-            units = measure_units(model, params)
-            scattered = scatter(params, units, jax.random.fold_in(state.rng_key, 3))
-            params = moves.choose(state.is_default, scattered, params)
-            return jnp.array(False), ravel_pytree(params)[0], ravel_pytree(units)[0]
-
-        # Without the barrier, the compiler copies the model's large constants into each loop.
-        traced = jax.make_jaxpr(prepare)()
-        constants = lax.optimization_barrier(traced.consts)
-        # A loop, since under `vmap` a branch would run at every step.
-        first, tuning = state.i == 0, state.adapt_state
-        _, start, units = lax.while_loop(
-            lambda x: x[0],
-            lambda _: tuple(jax.core.eval_jaxpr(traced.jaxpr, constants)),
-            (first, theta, theta),
-        )
-        return state._replace(
-            z=state.z.moved(unravel(start), state.z.news, state.z.failures),
-            adapt_state=moves.choose(first, tuning.in_units(units), tuning),
-        )
-
     def _step(self, model: BoundModel, state: State) -> State:
-        state = self._set_out(model, state)
         theta, unravel = ravel_pytree(dict(state.z))
         key, draw_key, move_key = jax.random.split(state.rng_key, 3)
+
+        def sites_at(theta: Array) -> tuple[Array, dict[str, Site]]:
+            total, sites = split_model(model, unravel(theta))
+            return total, {n: as_solved(site, state.anchors[n]) for n, site in sites.items()}
 
         last_warmup = state.i == state.num_warmup - 1
         tether = jnp.where(
             last_warmup, -1, jnp.where(state.i < state.num_warmup, _WARMUP_TETHER, _TETHER)
         )
         anchors, auxiliaries, draw_status = {}, {}, jnp.int32(0)
-        for number, (name, site) in enumerate(split_model(model, unravel(theta))[1].items()):
+        for number, (name, site) in enumerate(sites_at(theta)[1].items()):
             anchors[name] = renew_anchor(state.anchors[name], site, state.solutions[name], tether)
             site_key = jax.random.fold_in(draw_key, number)
             auxiliaries[name], anchors[name], status = draw_auxiliary(site, anchors[name], site_key)
             draw_status = worst(draw_status, status)
 
         def energy(theta: Array, is_current: Array) -> tuple[Array, tuple[Array, dict]]:
-            total, sites = split_model(model, unravel(theta))
+            total, sites = sites_at(theta)
             # A point that the priors rule out is an ordinary rejection, whatever the solves do.
             possible, status, solutions = jnp.isfinite(total), draw_status, {}
             for name, site in sites.items():

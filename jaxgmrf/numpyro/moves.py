@@ -65,7 +65,8 @@ def choose(condition: Array, first: Any, second: Any) -> Any:
 
 
 def _blank(evaluate: Evaluate, theta: Array) -> Potential:
-    shapes = jax.eval_shape(evaluate, theta, jnp.array(True))
+    # Through a new function, so that the call in the loop finds this trace.
+    shapes = jax.eval_shape(lambda *point: evaluate(*point), theta, jnp.array(True))
     return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)._replace(theta=theta)
 
 

@@ -86,7 +86,10 @@ def as_news(status: Array, sign: Array) -> Array:
 
 def report(draw: Draw) -> None:
     """Warn if the draw has news."""
-    lax.cond(draw.news != 0, _call_host, _stay_quiet, draw.news, draw.failures)
+    if is_traced(draw.news):
+        lax.cond(draw.news != 0, _call_host, _stay_quiet, draw.news, draw.failures)
+    else:
+        _warn(draw.news, draw.failures)
 
 
 def _call_host(news: Array, failures: Array) -> None:

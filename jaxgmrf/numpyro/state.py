@@ -44,8 +44,6 @@ class _Fields(NamedTuple):
     watch: Watch
     #: The current batch in warm-up, and afterwards every step.
     secants: Secants
-    #: Whether the user chose no start.
-    is_default: Array
 
 
 class State(_Fields):
@@ -58,7 +56,8 @@ class State(_Fields):
     def __new__(cls, *values: Any, **named: Any) -> State:
         if len(values) == cls._fields.index("energy"):
             values, named = (), _completed(dict(zip(cls._fields, values, strict=False)))
-        return super().__new__(cls, *values, **named)
+        # An earlier release stored one more field, which only its first step read.
+        return super().__new__(cls, *values[: len(cls._fields)], **named)
 
 
 def _completed(old: dict[str, Any]) -> dict[str, Any]:
@@ -68,7 +67,6 @@ def _completed(old: dict[str, Any]) -> dict[str, Any]:
         "energy": old["potential_energy"],
         "watch": Watch.start(old["z_grad"]),
         "secants": Secants.start(old["adapt_state"].scale, old["i"]),
-        "is_default": jnp.zeros_like(old["diverging"]),
     }
 
 

@@ -35,15 +35,10 @@ class Tuning(NamedTuple):
     units: Any = None
 
     @classmethod
-    def start(cls, theta: Array, search: bool) -> Tuning:
-        dense = len(theta) <= DENSE_METRIC
-        ones, one = jnp.ones_like(theta), jnp.ones((), theta.dtype)
-        scale = 0.1 * (jnp.diag(ones) if dense else ones)
-        return cls(scale, one, 0 * scale, 0 * one, jnp.int32(3 * (search and dense)), one, ones)
-
-    def in_units(self, units: Array) -> Tuning:
-        """The same start, for parameters with these units."""
-        return self._replace(scale=self.scale * units, units=units)
+    def start(cls, units: Array, search: bool) -> Tuning:
+        dense, one = len(units) <= DENSE_METRIC, jnp.ones((), units.dtype)
+        scale = 0.1 * (jnp.diag(units) if dense else units)
+        return cls(scale, one, 0 * scale, 0 * one, jnp.int32(3 * (search and dense)), one, units)
 
     # The metric by NumPyro's names, for `extra_fields`. There may be an axis of chains.
     @property

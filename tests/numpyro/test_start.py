@@ -14,6 +14,7 @@ from scipy import stats
 
 import jaxgmrf as jg
 from jaxgmrf.numpyro import DeterminantFree, distribution, pc_range
+from jaxgmrf.numpyro.start import first_params
 from tests.numpyro.chains import KEY, assert_follows, moments, runner
 from tests.reference import matern_precision
 
@@ -98,11 +99,31 @@ def test_a_chain_starts_in_the_middle_of_each_prior():
             numpyro.sample(name, prior)
 
     kernel = DeterminantFree(model)
-    start = kernel.postprocess_fn((), {})(kernel.init(KEY, 10).z)
+    state = kernel.init(KEY, 10, first_params(model, None, KEY))  # without the jitter
+    start = kernel.postprocess_fn((), {})(state.z)
     for name, (prior, middle) in middles.items():
         assert_allclose(
             start[name], np.broadcast_to(middle, prior.shape()), 1e-6, 1e-9, err_msg=name
         )
+
+
+def test_a_start_compiles_few_programs(compilations):
+    def model():
+        length, sigma = (numpyro.sample(name, dist.LogNormal(1.0, 1)) for name in "ab")
+        observe(length, sigma, numpyro.sample("mean", FLAT), 1.0)
+
+    kernel = DeterminantFree(model)
+    with compilations() as found:
+        kernel.postprocess_fn((), {})(kernel.init(KEY, 10).z)
+    assert len(found) <= 5
+
+
+def test_a_model_that_is_invalid_at_its_start_says_why():
+    def model():
+        observe(3.0, numpyro.sample("sigma", dist.Normal(-1.0, 1)), 0.0, 1.0)
+
+    with pytest.raises(ValueError, match="sigma must be positive"):
+        DeterminantFree(model).init(KEY, 10)
 
 
 def bounded_by_data():
