@@ -29,6 +29,8 @@ class Quadrature(NamedTuple):
     truncation: Array
     iterations: Array
     status: Array
+    #: A⁻¹v, if it was asked for.
+    solution: Array | None = None
 
 
 class _State(NamedTuple):
@@ -39,6 +41,8 @@ class _State(NamedTuple):
     residuals: Array
     value: Array
     iteration: Array
+    #: CG's iterate, for probes of unit length.
+    solution: Array | None
 
 
 def log_quadrature(
@@ -48,16 +52,19 @@ def log_quadrature(
     max_iterations: ArrayLike,
     share: float = 1.0,
     floor: ArrayLike = 0.0,
+    rtol: ArrayLike | None = None,
 ) -> Quadrature:
     """Iterate until the summed truncation bound is within `allowance(values)`.
 
     The probes' outer products should sum to about the identity, with those of any other batches;
     `share` is this batch's part of all. A positive `floor`, known to be below every eigenvalue,
-    tightens the bound and saves the search for negative ones.
+    tightens the bound and saves the search for negative ones. With `rtol` the run also solves for
+    the probes, until its own account of the relative residual is that small.
     """
     eps = float(jnp.finfo(probes.dtype).eps)
     weights = dot(probes, probes)
-    first = Lanczos.start(probes).step(matvec)
+    origin = Lanczos.start(probes)
+    first = origin.step(matvec)
     reach = -math.log(eps)
     nodes = np.exp(np.arange(-reach - 2, reach / 2 + 12, _LOG_STEP)).astype(probes.dtype)
     shifts = nodes[:, None] * first.pivot
@@ -75,7 +82,10 @@ def log_quadrature(
         lanczos = state.lanczos.step(matvec)
         gaps, residuals, gain = absorb(lanczos, state.gaps, state.residuals)
         floor_gap = lanczos.shifted(lowering, state.floor_gap)[1]
-        return _State(lanczos, gaps, floor_gap, residuals, state.value - gain, state.iteration + 1)
+        value, solution, last = state.value - gain, state.solution, state.lanczos
+        if solution is not None:
+            solution += jnp.sqrt(last.residual) * last.vector_scale / lanczos.pivot * last.p
+        return _State(lanczos, gaps, floor_gap, residuals, value, state.iteration + 1, solution)
 
     def truncation(state: _State) -> Array:
         # With a node fixed at the floor, Radau's extra pivot is a difference of the next gaps.
@@ -84,7 +94,8 @@ def log_quadrature(
     def unfinished(state: _State) -> Array:
         allowed = jnp.maximum(allowance(state.value), 10 * eps * weights.sum())
         hidden = jnp.sum(weights * state.lanczos.unseen_weight * (lowering == 0))
-        return (truncation(state).sum() > allowed) | (hidden > _HIDDEN_EIGENVALUES * share)
+        rough = (truncation(state).sum() > allowed) | (hidden > _HIDDEN_EIGENVALUES * share)
+        return rough if rtol is None else rough | (state.lanczos.residual.max() > rtol**2)
 
     def running(state: _State) -> Array:
         sound = (state.lanczos.status == 0).all()
@@ -93,7 +104,10 @@ def log_quadrature(
     # The first step's integral is the logarithm of its pivot; the later ones decay at both ends.
     gaps, residuals, _ = absorb(first, shifts, jnp.ones_like(shifts))
     floor_gap, value = first.shifted(lowering, lowering)[1], weights * jnp.log(first.pivot)
-    start = _State(first, gaps, floor_gap, residuals, value, jnp.int32(1))
+    solution = None if rtol is None else origin.p / first.pivot
+    start = _State(first, gaps, floor_gap, residuals, value, jnp.int32(1), solution)
     end = lax.while_loop(running, advance, start)
     status = jnp.maximum(end.lanczos.status, flag(unfinished(end), Status.ITERATION_LIMIT))
-    return Quadrature(end.value, truncation(end), jnp.full(status.shape, end.iteration), status)
+    iterations = jnp.full(status.shape, end.iteration)
+    solution = None if end.solution is None else end.solution * jnp.sqrt(weights)
+    return Quadrature(end.value, truncation(end), iterations, status, solution)

@@ -1,7 +1,7 @@
-"""A control variate for the log-determinant of a spectral prior plus data that have gaps.
+"""Control variates: the errors that the same probes make for a stationary matrix like Q.
 
-Nearly all of the probes' error arises in the gaps. There the matrix is the prior, whose logarithm
-is known, so one transform of each probe tells most of that error.
+For a spectral prior plus data, nearly all of the error arises in the gaps. There the matrix is the
+prior, whose logarithm is known, so one transform of each probe tells most of that error.
 """
 
 from __future__ import annotations
@@ -9,6 +9,8 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
+import scipy.fft
 from jax import Array
 
 from jaxgmrf.krylov.columns import divide, dot
@@ -16,6 +18,7 @@ from jaxgmrf.operators.algebra import add, terms_of
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.patterns import StencilPattern
 from jaxgmrf.operators.spectral import Spectral
+from jaxgmrf.operators.stencil import Stencil
 from jaxgmrf.operators.transforms import transform
 
 #: Colours remove the error of all but about this share of the modes, the smoothest.
@@ -23,6 +26,10 @@ _SMOOTH_SHARE = 0.03
 _SAMPLED_MODES = 4001
 #: Modes that are this much weaker again are too long for any gap.
 _LEAST_MODE = 1e-4
+#: With fewer probes, fitting a control's share would hide too much of the error.
+LEAST_FOR_CONTROL = 24
+#: So many empty nodes keep the ends of an axis apart in a transform.
+_PADDING = 16
 
 
 class Control(NamedTuple):
@@ -60,6 +67,33 @@ class Control(NamedTuple):
     def trace(self) -> Array:
         """What the forms of all the probes add up to, on average."""
         return jnp.sum(self.weights[:, 0] ** 2 * self.logarithm._diagonal())
+
+
+def stationary_errors(
+    mean: Stencil, floor: Array, signs: Array, colours: Array, count: int, even: bool, sloped: bool
+) -> Array:
+    """Each row of `signs`' error at each node, in the diagonal of log M, and if `sloped` of M⁻¹.
+
+    M has the `mean` stencil everywhere. The `count` colours must be linear in the coordinates, so
+    that one convolution serves them all. With `even`, only nodes an even distance apart add error.
+    The result is (functions, rows, nodes). Its expectation is zero, whatever M is.
+    """
+    lattice = mean.pattern.lattice
+    box = tuple(scipy.fft.next_fast_len(n + min(n - 1, _PADDING), True) for n in lattice.shape)
+    axes = tuple(range(-len(box), 0))
+    places = tuple(np.transpose(mean.pattern.offsets) % np.array(box)[:, None])
+    filled = jnp.zeros(box, signs.dtype).at[places].add(mean.coefficients.astype(signs.dtype))
+    values = jnp.maximum(jnp.fft.rfftn(filled).real, floor.astype(signs.dtype))
+    kernels = jnp.fft.irfftn(jnp.stack([jnp.log(values), 1 / values][: 1 + sloped]), box, axes)
+    lags = np.ix_(*(((np.arange(n) + n // 2) % n - n // 2).astype(np.int32) for n in box))
+    gradient = colours[np.minimum(lattice.strides, lattice.size - 1)].astype(np.int32)
+    alike = sum(gradient[axis] * lag for axis, lag in enumerate(lags)) % count == 0
+    distance = sum(jnp.abs(lag) for lag in lags)
+    alike &= (distance > 0) & (distance % (1 + even) == 0)
+    filters = jnp.fft.rfftn(jnp.where(alike, kernels, 0), axes=axes).real
+    fields = signs.reshape(-1, *lattice.shape)
+    sums = jnp.fft.irfftn(filters[:, None] * jnp.fft.rfftn(fields, box, axes), box, axes)
+    return (fields * sums[(..., *map(slice, lattice.shape))]).reshape(len(sums), *signs.shape)
 
 
 def best_share(noise: Array, explained: Array) -> Array:

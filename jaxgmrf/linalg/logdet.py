@@ -357,7 +357,11 @@ def _probe(
         probes = dataclasses.replace(probes, devices=options.devices)
         last = rung == len(counts) - 1
         effort = effort._replace(rounds=options.max_probes // probes.count if last else 1)
-        quick = None if options.rational else in_single_precision(terms, probes, effort)
+        quick = None
+        if not options.rational and not options.max_probes:
+            quick = in_single_precision(
+                terms, probes, effort.max_iterations, recolour, options.strict
+            )
         result = quick or probed_logdet(terms, probes, effort, options.rational, options.strict)
         if last or result.status != Status.TOO_NOISY:
             break

@@ -20,7 +20,7 @@ from jaxgmrf._status import Status, flag, worst
 from jaxgmrf.krylov.columns import BATCH, divide, dot, norm
 from jaxgmrf.krylov.quadrature import Quadrature, log_quadrature
 from jaxgmrf.krylov.tolerances import default_rtol
-from jaxgmrf.linalg.control import Control, best_share
+from jaxgmrf.linalg.control import LEAST_FOR_CONTROL, Control, best_share
 from jaxgmrf.linalg.deflation import Deflated
 from jaxgmrf.linalg.probed_trace import probed_trace
 from jaxgmrf.operators.algebra import absolute_row_sums
@@ -39,9 +39,7 @@ TRUNCATION_SHARE = 0.1
 _TRUNCATION_PER_NODE = 1e-5
 #: Beyond this many rows, a batch of probes falls out of a CPU's cache.
 CACHED_SIZE = 50_000
-PILOT_PROBES, _PILOT_STEPS = 8, 16
-#: With fewer probes, fitting a control's share would hide too much of the error.
-_LEAST_FOR_CONTROL = 24
+PILOT_PROBES, PILOT_STEPS = 8, 16
 
 #: From the values of the probes to the truncation that they may have.
 Allowance = Callable[[Array], Array]
@@ -150,7 +148,7 @@ def _estimate(
 
 def _controls(terms: tuple[Term, ...], probes: Probes) -> list[tuple[Control, int]]:
     """Each with its term's power."""
-    if probes.key is None or probes.basis is not None or probes.count < _LEAST_FOR_CONTROL:
+    if probes.key is None or probes.basis is not None or probes.count < LEAST_FOR_CONTROL:
         return []
     found = [(Control.of(term.operator), term.power) for term in terms if term.space is None]
     return [(control, power) for control, power in found if control is not None]
@@ -196,7 +194,7 @@ def _integrate(
         if width > 1 or probes.key is None:
             return allowance
         columns = probes.batch(jnp.int32(0), min(probes.count, PILOT_PROBES), dtype, repeat)
-        pilot = log_quadrature(matrix._apply, columns, allowance, jnp.minimum(limit, _PILOT_STEPS))
+        pilot = log_quadrature(matrix._apply, columns, allowance, jnp.minimum(limit, PILOT_STEPS))
         allowed = allowance(pilot.value)
         return lambda _: allowed
 

@@ -7,6 +7,7 @@ from jax import Array, lax
 from jaxgmrf._checks import nan_unless
 from jaxgmrf._devices import across
 from jaxgmrf._status import worst
+from jaxgmrf.krylov.cg import Tolerance
 from jaxgmrf.krylov.columns import BATCH, dot, fixed_noise
 from jaxgmrf.krylov.tolerances import residual_tolerance
 from jaxgmrf.linalg.control import best_share
@@ -65,15 +66,19 @@ def probed_trace(
     return rest + lax.map(exact, jnp.arange(coarse.space.batches)).sum() + given_back
 
 
+def probe_tolerance(dtype: jnp.dtype, size: int, max_iterations: Array) -> Tolerance:
+    """The probes' own error dwarfs that of a solve this loose."""
+    tolerance = residual_tolerance(dtype, size, None, max_iterations)
+    return tolerance._replace(
+        relative=tolerance.acceptable / 10, acceptable=tolerance.acceptable * 10
+    )
+
+
 def _solve_batches(shared: tuple, starts: Array) -> tuple[Array, ...]:
     """Q⁻¹v; vᵀQ⁻¹v and its coarse part; and the coarse part's pairing with Q. Batches come last."""
     solver, coarse, probes, scaling, max_iterations = shared
     dtype = solver.operator.dtype
-    tolerance = residual_tolerance(dtype, probes.size, None, max_iterations)
-    # The probes' own error dwarfs that of a solve this loose.
-    tolerance = tolerance._replace(
-        relative=tolerance.acceptable / 10, acceptable=tolerance.acceptable * 10
-    )
+    tolerance = probe_tolerance(dtype, probes.size, max_iterations)
 
     def of_batch(start: Array) -> tuple[Array, ...]:
         columns = probes.batch(start, probes.batches(BATCH)[1], dtype)

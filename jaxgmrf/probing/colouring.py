@@ -37,18 +37,25 @@ def spread_colours(pattern: Pattern, count: int) -> np.ndarray:
     return colours.astype(np.min_scalar_type(count))
 
 
+@functools.lru_cache(maxsize=16)
+def chessboard_colours(pattern: StencilPattern, count: int) -> np.ndarray:
+    """As `spread_colours`, where nodes an odd number of steps apart may share a colour freely."""
+    return _lattice_colours(pattern.lattice, count, True).astype(np.min_scalar_type(count))
+
+
 def scrambled(size: int) -> np.ndarray:
     """A fixed random order. A common seed could undo the very shuffle that a user made."""
     return np.random.default_rng(0x6A6178676D7266).permutation(size)
 
 
-def _lattice_colours(lattice: Lattice, count: int) -> np.ndarray:
+def _lattice_colours(lattice: Lattice, count: int, even: bool = False) -> np.ndarray:
     """The colouring (a · node) mod count under which like colours repel each other least."""
     axes = len(lattice.shape)
     long_axes = max(sum(n > 1 for n in lattice.shape), 1)
-    radius = int(np.ceil(1.5 * count ** (1 / long_axes)))
+    radius = int(np.ceil(1.5 * ((1 + even) * count) ** (1 / long_axes)))
     ranges = [range(-min(radius, n - 1), min(radius, n - 1) + 1) for n in lattice.shape]
     steps = np.array([step for step in itertools.product(*ranges) if any(step)]).reshape(-1, axes)
+    steps = steps[steps.sum(axis=1) % 2 == 0] if even else steps
     repulsion = np.sum((steps * lattice.spacing) ** 2, axis=1) ** -3.0
     most = min(_MAX_LATTICE_CANDIDATES, 1 + _CHUNK // max(len(steps), 1))
     if count**axes <= most:

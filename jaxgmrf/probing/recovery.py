@@ -19,6 +19,7 @@ from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.blocks import BlockDiagonal
 from jaxgmrf.operators.congruence import Congruence
 from jaxgmrf.operators.elementary import Diagonal
+from jaxgmrf.operators.facts import is_stored
 from jaxgmrf.operators.fusion import isolated
 from jaxgmrf.operators.patterns import DiagonalPattern, Pattern, StencilPattern
 from jaxgmrf.operators.stencil import Stencil
@@ -71,7 +72,10 @@ def typical_eigenvalue(operator: Operator) -> Array:
 @jit
 def definite_sign(operator: Operator) -> Array:
     """1 for a positive definite operator and -1 for a negative definite one."""
-    return jnp.where(typical_eigenvalue(operator) < 0, -1.0, 1.0)
+    entries = lax.stop_gradient(operator)._diagonal() if is_stored(operator) else None
+    return jnp.where(
+        (typical_eigenvalue(operator) if entries is None else entries.sum()) < 0, -1.0, 1.0
+    )
 
 
 def completed(operator: Operator) -> Operator:
