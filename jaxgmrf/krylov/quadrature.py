@@ -35,6 +35,8 @@ class Quadrature(NamedTuple):
 
 class _State(NamedTuple):
     lanczos: Lanczos
+    #: The first pivot, which is the unit of the shifts.
+    unit: Array
     gaps: Array
     #: The gap for the shift by minus the floor.
     floor_gap: Array
@@ -63,33 +65,32 @@ def log_quadrature(
     """
     eps = float(jnp.finfo(probes.dtype).eps)
     weights = dot(probes, probes)
-    origin = Lanczos.start(probes)
-    first = origin.step(matvec)
     reach = -math.log(eps)
-    nodes = np.exp(np.arange(-reach - 2, reach / 2 + 12, _LOG_STEP)).astype(probes.dtype)
-    shifts = nodes[:, None] * first.pivot
+    nodes = np.exp(np.arange(-reach - 2, reach / 2 + 12, _LOG_STEP)).astype(probes.dtype)[:, None]
     lowering = jnp.where(weights > 0, -jnp.asarray(floor), 0).astype(probes.dtype)
 
-    def integrate(values: Array) -> Array:
-        return _LOG_STEP * weights * jnp.sum(shifts * values, axis=0)
+    def integrate(values: Array, unit: Array) -> Array:
+        return _LOG_STEP * weights * jnp.sum(nodes * unit * values, axis=0)
 
-    def absorb(lanczos: Lanczos, gaps: Array, residuals: Array) -> tuple[Array, Array, Array]:
-        pivots, gaps = lanczos.shifted(shifts, gaps)
-        gain = integrate(residuals / pivots)
-        return gaps, residuals * lanczos.shrinkage * (lanczos.pivot / pivots) ** 2, gain
-
+    # The first step is in the loop too, so that the product is compiled once.
     def advance(state: _State) -> _State:
-        lanczos = state.lanczos.step(matvec)
-        gaps, residuals, gain = absorb(lanczos, state.gaps, state.residuals)
+        last, lanczos, first = state.lanczos, state.lanczos.step(matvec), state.iteration == 0
+        unit = jnp.where(first, lanczos.pivot, state.unit)
+        pivots, gaps = lanczos.shifted(nodes * unit, jnp.where(first, nodes * unit, state.gaps))
+        residuals = state.residuals * lanczos.shrinkage * (lanczos.pivot / pivots) ** 2
         floor_gap = lanczos.shifted(lowering, state.floor_gap)[1]
-        value, solution, last = state.value - gain, state.solution, state.lanczos
-        if solution is not None:
+        # Its integral is the logarithm of its pivot; the later ones decay at both ends.
+        gain = integrate(state.residuals / pivots, unit)
+        value = jnp.where(first, weights * jnp.log(unit), state.value - gain)
+        if (solution := state.solution) is not None:
             solution += jnp.sqrt(last.residual) * last.vector_scale / lanczos.pivot * last.p
-        return _State(lanczos, gaps, floor_gap, residuals, value, state.iteration + 1, solution)
+        iteration = state.iteration + 1
+        return _State(lanczos, unit, gaps, floor_gap, residuals, value, iteration, solution)
 
     def truncation(state: _State) -> Array:
         # With a node fixed at the floor, Radau's extra pivot is a difference of the next gaps.
-        return integrate(divide(state.residuals, state.gaps - jnp.minimum(state.floor_gap, 0)))
+        pivots = state.gaps - jnp.minimum(state.floor_gap, 0)
+        return integrate(divide(state.residuals, pivots), state.unit)
 
     def unfinished(state: _State) -> Array:
         allowed = jnp.maximum(allowance(state.value), 10 * eps * weights.sum())
@@ -99,13 +100,12 @@ def log_quadrature(
 
     def running(state: _State) -> Array:
         sound = (state.lanczos.status == 0).all()
-        return unfinished(state) & sound & (state.iteration < max_iterations)
+        going = unfinished(state) & sound & (state.iteration < max_iterations)
+        return going | (state.iteration == 0)
 
-    # The first step's integral is the logarithm of its pivot; the later ones decay at both ends.
-    gaps, residuals, _ = absorb(first, shifts, jnp.ones_like(shifts))
-    floor_gap, value = first.shifted(lowering, lowering)[1], weights * jnp.log(first.pivot)
-    solution = None if rtol is None else origin.p / first.pivot
-    start = _State(first, gaps, floor_gap, residuals, value, jnp.int32(1), solution)
+    one, blank = jnp.ones_like(nodes * weights), jnp.zeros_like(weights)
+    solution = None if rtol is None else jnp.zeros_like(probes)
+    start = _State(Lanczos.start(probes), blank, one, lowering, one, blank, jnp.int32(0), solution)
     end = lax.while_loop(running, advance, start)
     status = jnp.maximum(end.lanczos.status, flag(unfinished(end), Status.ITERATION_LIMIT))
     iterations = jnp.full(status.shape, end.iteration)
