@@ -13,6 +13,8 @@ _STEPS = 4096
 NODES = np.cos(np.linspace(0, np.pi, _STEPS + 1))
 #: This share of the eigenvalues is spread evenly, so that no fit grows wild where there are none.
 _RIDGE = 1e-4
+#: So many eigenvalues at each end may be isolated. Colours catch those, so they set no standard.
+_OUTLIERS = 4
 #: No fit need be closer than the moments are.
 _EPSILON = float(np.finfo(np.float32).eps)
 
@@ -62,9 +64,11 @@ def shortened(
     """For each row, the least-squares polynomial over eigenvalues with these `counts`.
 
     Its degree is the least number of `strides`, up to `most`, at which the sum of squared errors
-    is a `share` of that at the degree `start`. That number and that sum are returned too.
+    is a `share` of the bulk's at the degree `start`. That number and that sum are returned too.
     """
     weights, values = counts + _RIDGE * counts.mean(), tabulated(series)
+    before = jnp.cumsum(counts)
+    bulk = (before > _OUTLIERS) & (before < before[-1] - _OUTLIERS)
     nodes, least = NODES.astype(values.dtype), _EPSILON**2 * counts.sum()
 
     def project(state: _Fit) -> _Fit:
@@ -76,7 +80,8 @@ def shortened(
         following = (moved - sums[1] / sums[0] * current) / length - length * previous
         rest -= (state.degrees < 0)[:, None] * sums[2:, None] / sums[0] * current
         errors = jnp.sum(weights * rest**2, axis=1)
-        allowed = jnp.where(degree <= start, jnp.maximum(share * errors, least), state.allowed)
+        standard = share * jnp.sum(bulk * counts * rest**2, axis=1)
+        allowed = jnp.where(degree <= start, jnp.maximum(standard, least), state.allowed)
         enough = ~(errors > allowed) & (degree > start) | (degree >= strides * most)
         ends = enough & (lax.rem(degree, strides.astype(np.int32)) == 0) & (state.degrees < 0)
         degrees = jnp.where(ends, degree, state.degrees)

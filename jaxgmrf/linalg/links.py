@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxgmrf._pytree import pytree, static
+from jaxgmrf.krylov.columns import Matvec
 from jaxgmrf.krylov.moments import Product
 from jaxgmrf.operators.algebra import scale_of, terms_of, unscaled
 from jaxgmrf.operators.base import Operator, Symmetric
@@ -31,44 +32,56 @@ Slopes = tuple[Array, ...]
 class Links(Symmetric):
     """I + B, for a symmetric B with a zero diagonal, by the bands above that diagonal."""
 
-    #: Each has as many zeros at both ends as its step, so that it serves its mirror image too.
+    #: Each is shorter than the diagonal by its step.
     bands: tuple[Array, ...]
     steps: tuple[int, ...] = static()
 
     @property
     def shape(self) -> tuple[int, int]:
-        return (len(self.bands[0]) - self.steps[0],) * 2
-
-    @property
-    def entries(self) -> Slopes:
-        """The bands without their zeros."""
-        return tuple(band[s:-s] for band, s in zip(self.bands, self.steps, strict=True))
+        return (len(self.bands[0]) + self.steps[0],) * 2
 
     def map(self, function: Callable[[Array], Array]) -> Links:
         return Links(tuple(map(function, self.bands)), self.steps)
 
     def product(self) -> Product:
-        """Products with B."""
+        """Products with B, in one pass that reads each band for its mirror image too."""
         halo, size = max(self.steps), self.shape[0]
+        padded = list(map(jnp.pad, self.bands, self.steps))
 
         def times(x: Array, wide: Array) -> tuple[Array, Array]:
             # Copying into one padded buffer is twice as fast as padding, with JAX's own settings.
             wide = lax.optimization_barrier(lax.dynamic_update_slice(wide, x, (halo,)))
             terms = (
                 band[s:] * wide[halo + s :][:size] + band[:size] * wide[halo - s :][:size]
-                for band, s in zip(self.bands, self.steps, strict=True)
+                for band, s in zip(padded, self.steps, strict=True)
             )
             return functools.reduce(jnp.add, terms), wide
 
         return Product(times, jnp.zeros(size + 2 * halo, self.bands[0].dtype))
 
-    def slopes(self, left: Array, right: Array) -> Slopes:
-        """The gradient of leftᵀ B right in the `entries`."""
-        return tuple(left[:-s] * right[s:] + left[s:] * right[:-s] for s in self.steps)
+    def added(self, slopes: Slopes, left: Array, right: Array) -> Slopes:
+        """The `slopes`, plus the gradient of leftᵀ B right in the bands."""
+        pairs = zip(slopes, self.steps, strict=True)
+        return tuple(slope + left[:-s] * right[s:] + left[s:] * right[:-s] for slope, s in pairs)
+
+    def no_slopes(self) -> Slopes:
+        return tuple(map(jnp.zeros_like, self.bands))
+
+    def matvec(self) -> Matvec:
+        """Products with I + B, with derivatives. The bands are laid out once, for use in a loop."""
+        halo, size = max(self.steps), self.shape[0]
+        pairs = list(zip(self.bands, self.steps, strict=True))
+        rows = [(jnp.pad(band, (0, s)), halo + s) for band, s in pairs]
+        rows += [(jnp.pad(band, (s, 0)), halo - s) for band, s in pairs]
+
+        def times(x: Array) -> Array:
+            wide = jnp.pad(x, halo)
+            return functools.reduce(jnp.add, (row * wide[at:][:size] for row, at in rows), x)
+
+        return lambda columns: jnp.stack(list(map(times, columns.T)), axis=1)
 
     def _apply(self, columns: Array) -> Array:
-        times, scratch = self.product()
-        return columns + jnp.stack([times(column, scratch)[0] for column in columns.T], axis=1)
+        return self.matvec()(columns)
 
 
 def has_links(operator: Operator) -> bool:
@@ -90,13 +103,14 @@ def links_of(operator: Operator) -> tuple[Links, Array]:
     """The matrix scaled to a unit diagonal, and its own diagonal. Both have derivatives."""
     pattern, diagonal = operator._pattern(), operator._diagonal()
     assert isinstance(pattern, StencilPattern) and diagonal is not None
-    scaling, bands = lax.rsqrt(diagonal), {}
+    scaling = lax.rsqrt(diagonal)
+    bands: dict[int, Array] = {}
     for offset, entries in _stencil_rows(operator, pattern):
         if step := int(np.dot(offset, pattern.lattice.strides)):
             half = (entries[:-step] if step > 0 else entries[-step:]) / 2
             bands[abs(step)] = bands[abs(step)] + half if abs(step) in bands else half
-    padded = (jnp.pad(band * scaling[:-s] * scaling[s:], s) for s, band in bands.items())
-    return Links(tuple(padded), tuple(bands)), diagonal
+    scaled = (band * scaling[:-s] * scaling[s:] for s, band in bands.items())
+    return Links(tuple(scaled), tuple(bands)), diagonal
 
 
 def _stencil_rows(operator: Operator, pattern: StencilPattern) -> Iterator[tuple[Offset, Array]]:
@@ -118,7 +132,8 @@ def mean_stencil(operator: Operator) -> Stencil:
     assert isinstance(pattern, StencilPattern) and diagonal is not None
     shape, random = np.array(pattern.lattice.shape), np.random.default_rng(0)
     margin = np.minimum(pattern.reach, (shape - 1) // 2)
-    nodes = random.integers(margin, shape - margin, (_SAMPLE, len(shape))) @ pattern.lattice.strides
+    places = random.integers(margin, shape - margin, (_SAMPLE, len(shape)))
+    nodes = jnp.asarray(places @ pattern.lattice.strides)
     rows = {pattern.centre: take(diagonal, nodes)}
     for offset, entries in _stencil_rows(operator, pattern):
         if any(offset):

@@ -1,7 +1,8 @@
 """log det(I + B) and its gradient from one pass in float32, for B with a known spectral radius < 1.
 
-The coloured probes take a short polynomial. One pilot, with signs on every node, takes the whole
-series, and so makes up for what the polynomial misses, with no bias.
+A pilot, with signs on every node, shows where the eigenvalues lie, and the coloured probes take a
+short polynomial that fits there. A second such vector takes the rest of the series. Its signs are
+its own, so there is no bias.
 """
 
 from __future__ import annotations
@@ -12,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxgmrf._pytree import pytree, static
 from jaxgmrf.krylov.moments import MAX_ROUNDS, TERMS, UNROLL, recur
@@ -32,8 +34,8 @@ _REST_SHARE = 0.2
 _CONTROLLED_SHARE = 0.1
 #: A pass is kept if the bounds on rounding and truncation are within this share of the error.
 _BIAS_SHARE = 0.25
-#: The two lowest bits of a word sign the pairs of probes, and these bits the pilots.
-_VALUE_BIT, _GRADIENT_BIT = 2, 3
+#: The two lowest bits of a word sign the pairs of probes, and these bits the two whole vectors.
+_PILOT_BIT, _REST_BIT = 2, 3
 
 
 @pytree
@@ -44,14 +46,14 @@ class Signs:
     colours: Array
     count: int = static()
 
-    def everywhere(self, bit: Array | int) -> Array:
+    def everywhere(self, bit: ArrayLike) -> Array:
         return 1 - 2 * ((self.words >> jnp.asarray(bit, self.words.dtype)) & 1).astype(jnp.float32)
 
     def probe(self, index: Array) -> Array:
-        """Past the last probe comes the gradient's pilot."""
-        pilot = index >= self.count
-        signs = self.everywhere(jnp.where(pilot, _GRADIENT_BIT, index & 1))
-        return jnp.where(pilot | (self.colours == index >> 1), signs, 0)
+        """Past the last probe comes the vector for the rest."""
+        rest = index >= self.count
+        signs = self.everywhere(jnp.where(rest, _REST_BIT, index & 1))
+        return jnp.where(rest | (self.colours == index >> 1), signs, 0)
 
 
 @pytree
@@ -80,22 +82,19 @@ class Found(NamedTuple):
 
 
 def series_rounds(radius: Array) -> Array:
-    """How long the pilots run, for the value and for the gradient."""
+    """How long the whole series are, for the value and for the gradient."""
     terms = np.log(_ENDINGS) / jnp.log(decay(radius)) + 2
-    return jnp.minimum(jnp.ceil(terms / _DEGREES / UNROLL), MAX_ROUNDS).astype(jnp.int32)
+    return jnp.minimum(jnp.ceil(terms / (UNROLL * _DEGREES)), MAX_ROUNDS).astype(jnp.int32)
 
 
 def polynomial_pass(links: Links, design: Design, sloped: bool) -> tuple[Found, Slopes]:
-    """The estimate, and if `sloped` its gradient in the links' entries.
+    """The estimate, and if `sloped` its gradient in the links' bands.
 
     The status is 1 where the probes are so good that rounding would spoil them.
     """
-    narrow, (signs, radius) = (
-        links.map(lambda x: x.astype(jnp.float32)),
-        (design.signs, design.radius),
-    )
+    narrow, signs, radius = links.map(lambda x: x.astype(jnp.float32)), design.signs, design.radius
     product, long, count = narrow.product(), series_rounds(radius), signs.count
-    pilot = recur(product, radius, signs.everywhere(_VALUE_BIT), long[0], design.bipartite)[0]
+    pilot = recur(product, radius, signs.everywhere(_PILOT_BIT), long[0], design.bipartite)[0]
     counts = density(pilot, 2 * UNROLL * long[0])
     series = log_and_inverse(radius) * (
         (np.arange(TERMS) % 2 == [[0], [1]]) | (not design.bipartite)
@@ -103,30 +102,32 @@ def polynomial_pass(links: Links, design: Design, sloped: bool) -> tuple[Found, 
     # Colours remove the error of degrees up to their spacing, and thin that of the higher ones.
     share = _REST_SHARE / count / (1 + design.bipartite)
     share *= 1 if design.mean is None else _CONTROLLED_SHARE
-    fits, rounds, misses = shortened(series, counts, design.spacing, share, UNROLL * _DEGREES, long)
+    # A pilot's signs can cancel on a mode that few nodes hold, so assume one at the very end.
+    assumed = counts + (NODES == -1)
+    fits, rounds, misses = shortened(
+        series, assumed, design.spacing, share, UNROLL * _DEGREES, long
+    )
 
     def add_probe(slopes: Slopes, index: Array) -> tuple[Slopes, Array]:
         probe, last = signs.probe(index), index == count
-        wanted = jnp.where(last, series[1] - fits[1], fits[1] / 2) if sloped else None
-        lengths = jnp.where(last, 0, rounds[0]), jnp.where(last, long[1], rounds[1]) * sloped
-        moments, image = recur(
-            product, radius, probe, lengths[0], design.bipartite, wanted, lengths[1]
-        )
+        wanted, lengths = jnp.where(last, series - fits, fits / 2), jnp.where(last, long, rounds)
+        slope = (wanted[1], lengths[1]) if sloped else ()
+        moments, image = recur(product, radius, probe, lengths[0], design.bipartite, *slope)
         if image is not None:
-            slopes = jax.tree.map(jnp.add, slopes, narrow.slopes(image, probe))
-        return slopes, jnp.sum(moments * fits[0]) / 2
+            slopes = narrow.added(slopes, image, probe)
+        return slopes, jnp.sum(moments * wanted[0])
 
-    blank = tuple(map(jnp.zeros_like, narrow.entries)) if sloped else ()
-    slopes, forms = lax.scan(add_probe, blank, jnp.arange(count + sloped, dtype=np.int32))
-    forms = forms[:count]
+    blank = narrow.no_slopes() if sloped else ()
+    slopes, forms = lax.scan(add_probe, blank, jnp.arange(count + 1, dtype=np.int32))
+    forms, rest = forms[:count], forms[count]
     plain = jnp.sqrt(jnp.sum(pair_differences(forms) ** 2) + 2 * misses[0])
     if design.mean is not None:
         forms, slopes = _controlled(narrow, design, forms, slopes)
-    rest = jnp.sum(pilot * (series[0] - fits[0]))
     ratio, terms = decay(radius), 2 * UNROLL * long[0] + 1
     tail = 2 * links.shape[0] * ratio**terms / (terms * (1 - ratio))
     # Rounding changes B by an epsilon of itself, and as much again is allowed for the steps.
-    rounding = 2 * EPSILON * radius * jnp.sum(counts * jnp.abs(1 / (1 + radius * NODES) - 1))
+    inverses = 1 / (1 + radius * NODES.astype(radius.dtype))
+    rounding = 2 * EPSILON * radius * jnp.sum(counts * jnp.abs(inverses - 1))
     # In float32, Lanczos would round as much.
     kept = (tail + rounding <= _BIAS_SHARE * plain) | (links.dtype == np.float32)
     status = (~kept | ~jnp.isfinite(forms.sum() + rest)).astype(jnp.int32)
@@ -147,6 +148,6 @@ def _controlled(links: Links, design: Design, forms: Array, slopes: Slopes) -> t
     if slopes:
         # The inverse is smooth far from its diagonal, so a link has the error of its two ends.
         nodes = share.astype(both.dtype) * (errors[1, 0] + errors[1, 1]) / 2
-        ends = links.slopes(nodes, jnp.ones_like(nodes))
-        slopes = jax.tree.map(lambda x, e, b: x + jnp.sign(b) * e, slopes, ends, links.entries)
+        ends = links.added(links.no_slopes(), nodes, jnp.ones_like(nodes))
+        slopes = jax.tree.map(lambda x, e, b: x + jnp.sign(b) * e, slopes, ends, links.bands)
     return forms - share * explained, slopes
