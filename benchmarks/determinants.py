@@ -2,10 +2,13 @@
 
 The peers' times are scaled from their measured variance to an RMSE of 5. They take 20 Lanczos
 steps, and are not charged for the bias that this leaves. Our error is measured against the truth.
+All our calls are under `jax.jit`. To run some parts alone, name them: compiling, value,
+random_diagonal or gradient.
 """
 
 import functools
 import itertools
+import sys
 
 import imate
 import jax
@@ -20,7 +23,7 @@ from benchmarks import matrices
 from benchmarks.timing import measure, medians, timed, verdict
 
 SHAPE, SHIFT, RMSE = (64, 64, 64), 0.05, 5.0
-OUR_PROBES, PEER_PROBES, STEPS, KEYS = 80, 32, 20, 8
+PEER_PROBES, STEPS, KEYS = 32, 20, 16
 EIGENVALUES = matrices.lattice_eigenvalues(SHAPE) + SHIFT
 MATRIX = matrices.lattice(SHAPE, SHIFT)
 SIZE = MATRIX.shape[0]
@@ -51,12 +54,15 @@ def imate_probes(matrix: sp.csr_array = MATRIX) -> np.ndarray:
     return np.ravel(info["convergence"]["samples"])
 
 
+@jax.jit
+def our_value(Q: jg.Operator, key: jax.Array, added: jax.Array | None = None) -> jax.Array:
+    return jg.logdet(Q if added is None else Q + jg.diagonal(added), key, method="iterative").value
+
+
 def value(Q: jg.Operator) -> None:
     ours, theirs = [], {"imate": [], "matfree": []}
     works = {
-        f"jaxgmrf, {OUR_PROBES} probes": lambda: ours.append(
-            float(jg.logdet(Q, next(keys), probes=OUR_PROBES, method="iterative").value)
-        ),
+        "jaxgmrf": lambda: ours.append(float(our_value(Q, next(keys)))),
         f"imate, {PEER_PROBES} probes": lambda: theirs["imate"].extend(imate_probes()),
         f"matfree, {PEER_PROBES} probes": lambda: theirs["matfree"].extend(
             np.asarray(matfree_probes(Q, next(keys), False, None))
@@ -78,14 +84,11 @@ def value(Q: jg.Operator) -> None:
     verdict(label, exact / seconds, 8)
 
 
-def random_diagonal() -> None:
-    shifts = np.random.default_rng(0).uniform(0.01, 0.1, SIZE)
-    matrix = sp.csr_array(MATRIX + sp.diags_array(shifts - SHIFT))
-    Q, ours, theirs = jg.as_operator(matrix), [], []
+def random_diagonal(Q: jg.Operator) -> None:
+    added = np.random.default_rng(0).uniform(0.01, 0.1, SIZE) - SHIFT
+    matrix, ours, theirs = sp.csr_array(MATRIX + sp.diags_array(added)), [], []
     works = {
-        "jaxgmrf, random diagonal": lambda: ours.append(
-            float(jg.logdet(Q, next(keys), probes=OUR_PROBES, method="iterative").value)
-        ),
+        "jaxgmrf, random diagonal": lambda: ours.append(float(our_value(Q, next(keys), added))),
         "imate, random diagonal": lambda: theirs.extend(imate_probes(matrix)),
     }
     own, peer = measure(works, 3)
@@ -96,7 +99,7 @@ def random_diagonal() -> None:
     needed = peer.warm / PEER_PROBES * np.var(theirs, ddof=1) / RMSE**2
     seconds = own.warm * max(square / RMSE**2, 1)
     label = f"Our RMSE is {square**0.5:.2f}. imate would take {needed:.0f} s: times faster"
-    verdict(label, needed / seconds, 200)
+    verdict(label, needed / seconds, 400)
 
 
 @jax.jit
@@ -105,6 +108,13 @@ def our_gradient(Q: jg.Operator, key: jax.Array) -> tuple[jax.Array, jax.Array]:
         return jg.logdet(shifted(Q, shift), key, method="iterative").value
 
     return jax.value_and_grad(logdet)(0.0)
+
+
+def compiling(Q: jg.Operator) -> None:
+    """It must come first, since a process keeps the memory that its compiler has once used."""
+    first = measure({"jaxgmrf, first gradient": lambda: our_gradient(Q, next(keys))}, 1)[0]
+    verdict("Seconds to compile the gradient", first.compile, 14 / 3, at_most=True)
+    verdict("GB that its first call adds", first.peak / 1e9, 1.4 / 3, at_most=True)
 
 
 def gradient(Q: jg.Operator) -> None:
@@ -116,12 +126,11 @@ def gradient(Q: jg.Operator) -> None:
         ),
     }
     own, peer = measure(works, 2)
-    verdict("Seconds to compile", own.compile, 8.3, at_most=True)
     while len(ours) < KEYS:
         works["jaxgmrf, with gradient"]()
     variance = np.mean((ours - np.sum(1 / EIGENVALUES)) ** 2)
     needed = peer.warm / PEER_PROBES * np.var(theirs, ddof=1) / variance
-    verdict(f"At a gradient error of {variance**0.5:.1f}: times faster", needed / own.warm, 10)
+    verdict(f"At a gradient error of {variance**0.5:.1f}: times faster", needed / own.warm, 150)
 
     def memory(program: jax.stages.Lowered) -> float:
         return program.compile().memory_analysis().temp_size_in_bytes
@@ -135,6 +144,6 @@ def gradient(Q: jg.Operator) -> None:
 if __name__ == "__main__":
     operator, conversion = timed(lambda: jg.as_operator(MATRIX))
     print(f"Converted in {conversion:.2f} s")
-    value(operator)
-    random_diagonal()
-    gradient(operator)
+    for part in (compiling, value, random_diagonal, gradient):
+        if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            part(operator)
