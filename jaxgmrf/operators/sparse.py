@@ -26,7 +26,7 @@ _BUCKET_SLOTS, _BUCKET_SHARE = 15_000, 0.1
 _FEW_ROWS, _SHORT_ROW = 256, 12
 
 
-def take(values: Array, indices: Array | tuple[Array, ...]) -> Array:
+def take(values: Array, indices: Array | tuple) -> Array:
     """Rows of `values` at indices that are known to be valid."""
     return values.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 

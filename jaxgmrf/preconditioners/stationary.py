@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxgmrf._compile import jit
 from jaxgmrf._pytree import pytree, static
@@ -108,7 +109,7 @@ class StationaryCycle(Operator):
                 lambda: self._cycle(depth + 1, coarse), below, factor
             )
 
-        def sweep(x: Array, step: Array) -> tuple[Array, None]:
+        def sweep(x: Array, step: ArrayLike) -> tuple[Array, None]:
             return lax.cond(step == 0, correct, smooth, step, x, factor.on_lattice(x)), None
 
         x = steps[0] * level.smoother() * b
