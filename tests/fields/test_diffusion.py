@@ -109,7 +109,7 @@ def test_multigrid_solves_the_posterior_in_tens_of_iterations(domain):
         ({"times": [0, 1, 1]}, ValueError, "np.unique"),
         ({"times": [0, np.nan]}, ValueError, "finite"),
         ({"times": [1.0]}, ValueError, "two or more"),
-        ({"times": np.arange(3).astype("M8[D]")}, TypeError, "timedelta64"),
+        ({"times": ["spring", "summer"]}, TypeError, "times must"),
         ({"time_range": -1.0}, ValueError, "time_range"),
         ({"time_range": 0.5}, UserWarning, "longest step"),
         ({"domain": jg.Grid((2,) * 4)}, ValueError, "at most 3"),
