@@ -24,6 +24,7 @@ from jax.extend.core import get_opaque_trace_state
 from jaxgmrf._cf import decoded
 from jaxgmrf._host import in_jax
 from jaxgmrf._pytree import constant, is_traced
+from jaxgmrf._slabs import fetched
 
 
 def as_real(value: Any, name: str) -> Array:
@@ -38,6 +39,8 @@ def as_real(value: Any, name: str) -> Array:
             return jax.device_put(float(value))
     if isinstance(value, np.generic):
         return constant(value)
+    if isinstance(value, np.ndarray) and value.dtype.kind == "f":  # it is for a grid in slabs
+        return value  # type: ignore[return-value]
     # Keeps constants concrete inside `jit`, where they can still be checked.
     with jax.ensure_compile_time_eval():
         array = jnp.asarray(value)
@@ -87,7 +90,7 @@ def as_finite(value: Any, name: str, remedy: str = "Remove or replace it.") -> A
     array = as_real(value, name)
     if is_traced(array):
         return array
-    if not array.is_fully_addressable:  # type: ignore[attr-defined]
+    if not getattr(array, "is_fully_addressable", True):
         with jax.ensure_compile_time_eval():  # no host has all of it
             if not jnp.isfinite(array).all():
                 raise ValueError(f"{name} must be finite, but has a NaN or infinity. {remedy}")
@@ -102,7 +105,7 @@ def as_positive(value: Any, name: str) -> Array:
     array = as_finite(value, name)
     if is_traced(array):
         return nan_unless(array > 0, array)
-    host = np.asarray(array)
+    host = fetched(array)
     remedy = "If it is being estimated, constrain it or estimate its logarithm."
     _refuse(host <= 0, host, name, "must be positive", remedy)
     return array

@@ -14,8 +14,9 @@ from typing import Any, TypeVar
 
 import jax
 
-from jaxgmrf._host import in_jax
+from jaxgmrf._host import in_jax, spread
 from jaxgmrf._pytree import is_staging, is_traced
+from jaxgmrf._slabs import current_slabs
 
 Result = TypeVar("Result")
 
@@ -118,7 +119,10 @@ def jit(
 
     def make() -> Callable[..., Callable[..., Result]]:
         # JAX keeps what it compiles as long as the function lives, so each entry has its own.
-        own = functools.wraps(function)(lambda *args, **kwargs: function(*args, **kwargs))
+        @functools.wraps(function)
+        def own(*args: Any, **kwargs: Any) -> Result:
+            return spread(function(*args, **kwargs))
+
         options: Any = {"static_argnames": tuple(static.values())}
         return functools.cache(
             lambda *settings: jax.jit(own, compiler_options=dict(settings) or None, **options)
@@ -129,8 +133,9 @@ def jit(
         leaves, structure = jax.tree.flatten((args, kwargs))
         fixed = [args[i] if i < len(args) else kwargs.get(name) for i, name in static.items()]
         shapes = [getattr(leaf, "shape", ()) for leaf in leaves]
-        with_settings = programs.get((function, structure, *fixed, *shapes), make)
+        with_settings = programs.get((function, structure, current_slabs(), *fixed, *shapes), make)
         nested = is_traced(leaves) or is_staging()
+        args, kwargs = spread((args, kwargs))
         return with_settings(*(() if nested else cpu_options().items()))(*args, **kwargs)
 
     return dispatch

@@ -1,6 +1,7 @@
 """Sharing work among devices, through JAX's own sharding."""
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,14 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import PartitionSpec
 
 from jaxgmrf._checks import as_count
-
-#: Two or more devices by their numbers, which unlike the devices can be pickled; or None for one.
-Devices = tuple[int, ...] | None
-
-_AXIS = "jaxgmrf"
+from jaxgmrf._slabs import AXIS, current_slabs, layout, mesh_of
+from jaxgmrf._slabs import Devices as Devices
 
 
 def as_devices(devices: Any) -> Devices:
@@ -38,19 +36,9 @@ def count_of(devices: Devices) -> int:
     return 1 if devices is None else len(devices)
 
 
-def _mesh(devices: Devices) -> Mesh | None:
-    """None also within one device's share, and for a model stored where there were more."""
-    if _AXIS in jax.sharding.get_abstract_mesh().manual_axes:
-        return None
-    present = {device.id: device for device in jax.devices()}
-    if devices is None or not set(devices) <= set(present):
-        return None
-    return Mesh(np.array([present[number] for number in devices]), (_AXIS,))
-
-
 def are_present(devices: Devices) -> bool:
     """Whether there are several devices to use."""
-    return _mesh(devices) is not None
+    return mesh_of(devices) is not None
 
 
 def by_slabs(
@@ -67,28 +55,77 @@ def by_slabs(
     `rows` is the device's slab of the array's first axis, with `halo` rows from each neighbour, or
     zeros at an end. `place` is its number. The arrays in `slabs` are divided in the same way.
     """
-    mesh = _mesh(devices)
+    mesh = mesh_of(devices)
     assert mesh is not None
     onward = [(i, (i + 1) % mesh.size) for i in range(mesh.size - (not periodic))]
 
     def local(rows: Array, *others: Any) -> Array:
         if halo:
-            before = jax.lax.ppermute(rows[-halo:], _AXIS, onward)
-            after = jax.lax.ppermute(rows[:halo], _AXIS, [pair[::-1] for pair in onward])
+            before = jax.lax.ppermute(rows[-halo:], AXIS, onward)
+            after = jax.lax.ppermute(rows[:halo], AXIS, [pair[::-1] for pair in onward])
             rows = jnp.concatenate([before, rows, after])
-        return function(rows, jax.lax.axis_index(_AXIS), *others)
+        return function(rows, jax.lax.axis_index(AXIS), *others)
 
-    split = PartitionSpec(_AXIS)
+    split = PartitionSpec(AXIS)
     specs = {"in_specs": (split, split, PartitionSpec()), "out_specs": split}
     return jax.shard_map(local, mesh=mesh, check_vma=False, **specs)(array, slabs, shared)  # type: ignore[call-overload]
 
 
 def split_along(array: Array, devices: Devices, axis: int | None = 0) -> Array:
     """The array, with an axis divided among the devices; or with None, whole on each."""
-    if (mesh := _mesh(devices)) is None:
+    if (mesh := mesh_of(devices)) is None:
         return array
-    layout = NamedSharding(mesh, PartitionSpec(*([] if axis is None else [None] * axis + [_AXIS])))
-    return jax.lax.with_sharding_constraint(array, layout)
+    return jax.lax.with_sharding_constraint(array, layout(mesh, axis))
+
+
+def along_axes(step: Callable[[Array, int], Array], values: Array, axes: list[int]) -> Array:
+    """`step(values, axis)` for each axis in turn. A step mixes values along that axis alone.
+
+    For the first axis of a grid in slabs, the devices trade their slabs for bundles of whole lines.
+    """
+    slabs = current_slabs()
+    if slabs is None or slabs.axis_in(values) != 0 or not axes:
+        return functools.reduce(step, axes, values)
+
+    def local(rows: Array, *_: Any) -> Array:
+        rows = functools.reduce(step, [axis for axis in axes if axis], rows)
+        if 0 not in axes:
+            return rows
+        flat = rows.reshape(len(rows), -1)
+        lines = jnp.pad(flat, [(0, 0), (0, -flat.shape[1] % len(slabs.devices))])
+        lines = step(jax.lax.all_to_all(lines, AXIS, 1, 0, tiled=True), 0)
+        lines = jax.lax.all_to_all(lines, AXIS, 0, 1, tiled=True)
+        return lines[:, : flat.shape[1]].reshape(rows.shape)
+
+    return by_slabs(slabs.devices, local, values, 0, False)
+
+
+def split_rows_at(array: Array, lengths: list[int]) -> list[Array]:
+    """Consecutive parts of these lengths. XLA alone would gather an array that is in slabs."""
+    slabs = current_slabs()
+    if slabs is None or not array.size or any(length % slabs.size for length in lengths):
+        return jnp.split(array, list(itertools.accumulate(lengths))[:-1])
+    count, held = len(slabs.devices), len(array) // slabs.size
+
+    def part(first: int, blocks: int, rows: Array, *_: Any) -> Array:
+        """The array is a row of slab-sized blocks, and each device has `held` of them."""
+        own, gained = jnp.split(rows, held), []
+        for place in range(blocks):
+            sources = [divmod(first * count + to * blocks + place, held) for to in range(count)]
+            moves = [
+                (own[slot], [(giver, to) for to, (giver, at) in enumerate(sources) if at == slot])
+                for slot in sorted({at for _, at in sources})
+            ]
+            gained.append(sum(jax.lax.ppermute(block, AXIS, pairs) for block, pairs in moves))
+        return jnp.concatenate(gained)
+
+    counts = [length // slabs.size for length in lengths]
+    return [
+        by_slabs(slabs.devices, functools.partial(part, first, blocks), array, 0, False)
+        if blocks
+        else array[:0]
+        for first, blocks in zip(itertools.accumulate(counts, initial=0), counts, strict=False)
+    ]
 
 
 def across(
@@ -99,7 +136,7 @@ def across(
     Each device iterates on its own. Results have that axis last too, or are single numbers, of
     which the largest is kept. Every device gets all the results.
     """
-    if _mesh(devices) is None or arrays[0].shape[-1] < 2:
+    if mesh_of(devices) is None or arrays[0].shape[-1] < 2:
         return function(shared, *arrays, *fixed)
     return _across(devices, function, fixed, shared, arrays)
 
@@ -108,12 +145,12 @@ def across(
 def _across(
     devices: Devices, function: Callable[..., Any], fixed: tuple, shared: Any, arrays: tuple
 ) -> Any:
-    mesh, count = _mesh(devices), arrays[0].shape[-1]
+    mesh, count = mesh_of(devices), arrays[0].shape[-1]
     assert mesh is not None
     shapes = jax.eval_shape(lambda *inputs: function(*inputs, *fixed), shared, *arrays)
 
     def last_axis(array: Any) -> PartitionSpec:
-        return PartitionSpec(*[None] * (array.ndim - 1), _AXIS)
+        return PartitionSpec(*[None] * (array.ndim - 1), AXIS)
 
     def padded(array: Array) -> Array:
         return jnp.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, -count % mesh.size)], "edge")

@@ -18,7 +18,8 @@ import scipy.linalg
 from jax import Array, lax
 from threadpoolctl import ThreadpoolController
 
-from jaxgmrf._pytree import constant, is_traced
+from jaxgmrf._pytree import constant, is_staging, is_traced
+from jaxgmrf._slabs import current_slabs, fetched, layout, mesh_of
 
 _ON_HOST = np.ndarray, np.generic, float, int
 
@@ -92,7 +93,7 @@ def to_host(tree: Any) -> Any:
     def convert(leaf: Any) -> Any:
         if not isinstance(leaf, Array | np.ndarray) or is_traced(leaf):
             return leaf
-        return np.asarray(leaf, float if _is_float(leaf) else None)
+        return np.asarray(fetched(leaf), float if _is_float(leaf) else None)
 
     return jax.tree.map(convert, tree)
 
@@ -106,6 +107,24 @@ def to_jax(tree: Any, dtype: Any) -> Any:
         return constant(leaf.astype(dtype) if leaf.dtype.kind == "f" else leaf)
 
     return jax.tree.map(convert, tree)
+
+
+def spread(tree: Any) -> Any:
+    """The tree with its long arrays in slabs, if there are any to work in."""
+    if (slabs := current_slabs()) is None or (mesh := mesh_of(slabs.devices)) is None:
+        return tree
+
+    def placed(leaf: Any) -> Any:
+        if (axis := slabs.axis_in(leaf)) is None:
+            return leaf
+        if is_traced(leaf) or is_staging():  # a trace cannot close over another host's arrays
+            return lax.with_sharding_constraint(leaf, layout(mesh, axis))
+        if isinstance(leaf, Array) and len(leaf.devices()) > 1:
+            return jax.device_put(leaf, layout(mesh, axis))
+        whole = np.asarray(leaf, jax.dtypes.canonicalize_dtype(leaf.dtype))
+        return jax.make_array_from_callback(whole.shape, layout(mesh, axis), whole.__getitem__)
+
+    return jax.tree.map(placed, tree)
 
 
 def precomputed(function: Callable[..., Any], *arrays: Any, dtype: Any = None) -> Any:

@@ -10,6 +10,7 @@ import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
 from jaxgmrf._precision import marked_state, restore_state
+from jaxgmrf._slabs import is_long
 
 T = TypeVar("T")
 
@@ -76,8 +77,10 @@ def constant(values: np.ndarray | np.generic) -> jax.Array:
     """Copy a host array to the device now, even inside `jit` or a derivative rule.
 
     `jnp.asarray` would compile a program for each shape. In a rule `ensure_compile_time_eval` would
-    give a tracer, which a cache would then keep.
+    give a tracer, which a cache would then keep. A vector of a grid in slabs stays on the host.
     """
+    if is_long(values):
+        return np.array(values, jax.dtypes.canonicalize_dtype(values.dtype), order="C")  # type: ignore[return-value]
     with jax.core.eval_context():
         return jax.device_put(np.array(values, order="C"))
 

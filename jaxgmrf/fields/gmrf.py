@@ -15,6 +15,7 @@ from jaxgmrf._devices import as_devices
 from jaxgmrf._host import precomputed, xp
 from jaxgmrf._pytree import assign, pytree
 from jaxgmrf._records import Estimate
+from jaxgmrf._slabs import slabwise
 from jaxgmrf._status import Status, enforce, flag
 from jaxgmrf.fields.constraints import constrain, declare_null_space
 from jaxgmrf.krylov.columns import dot, norm
@@ -52,6 +53,7 @@ class GMRF:
     #: See `placement.py`. An instance may have its own.
     _placements: ClassVar[tuple] = ()
 
+    @slabwise
     def __init__(self, precision: Any, mean: Any = 0.0, *, null_space: Any = None) -> None:
         operator, mean = as_operator(precision), as_finite(mean, "mean")
         require_square(operator, "precision")
@@ -107,6 +109,7 @@ class GMRF:
             GMRF(*constrain(self.precision, self.mean, C, e)), _placements=self._placements
         )
 
+    @slabwise
     def sample(
         self,
         key: Array,
@@ -156,6 +159,7 @@ class GMRF:
         """
         return self.log_likelihood(x, key, probes=probes, method=method, devices=devices).value
 
+    @slabwise
     def log_likelihood(
         self,
         x: Any,
@@ -191,6 +195,7 @@ class GMRF:
         failed = flag(jnp.isnan(energy).any() & determinant.converged, Status.STAGNATED)
         return density_record(density, determinant, failed, strict)
 
+    @slabwise
     def variances(
         self,
         key: Array | None = None,

@@ -16,6 +16,7 @@ from jaxgmrf._devices import as_devices
 from jaxgmrf._host import to_host, to_jax
 from jaxgmrf._progress import progress_bar
 from jaxgmrf._pytree import is_staging, is_traced
+from jaxgmrf._slabs import slabwise
 from jaxgmrf.fitting.maximised import starting_point
 from jaxgmrf.fitting.search import Search, Step
 from jaxgmrf.fitting.uncertainty import Uncertainty
@@ -163,6 +164,7 @@ def _doubt(weak: np.ndarray, parameters: Parameters, y: Array, cut_short: bool) 
     return f" The data do not identify {listed}: {cause}. Fix such a value, or add a prior."
 
 
+@slabwise
 def _conclude(
     search: Search, parameters: Parameters, model: Model, y: Array, exact: bool, maximised: bool
 ) -> Fit:

@@ -9,11 +9,14 @@ from jax import Array
 from jaxgmrf._cf import decoded
 from jaxgmrf._checks import as_real, with_masks
 from jaxgmrf._pytree import is_traced
+from jaxgmrf._slabs import fetched, is_long
 from jaxgmrf.fields.gmrf import as_observations
 
 
 def as_data(y: Any, size: int, most_axes: int | None = 1, name: str = "y") -> Array:
     """Check data of shape (..., size). What is missing or masked becomes NaN."""
+    if isinstance(y, Array) and is_long(y) and not is_traced(y):
+        y = fetched(y)  # the host finds the gaps
     if np.ma.isMaskedArray(y := with_masks(decoded(y, name, np.nan))):
         y = np.ma.filled(y.astype(y.dtype if y.dtype.kind == "f" else float), np.nan)
     y = as_real(y, name)

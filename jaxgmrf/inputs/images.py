@@ -14,6 +14,7 @@ from jaxgmrf._cf import decoded
 from jaxgmrf._checks import as_numbers, with_masks
 from jaxgmrf._extras import require
 from jaxgmrf._pytree import is_traced
+from jaxgmrf._slabs import slabs_of, working_in
 from jaxgmrf.domains.dates import as_dates, in_days
 from jaxgmrf.domains.grid import Grid
 from jaxgmrf.domains.rasters import are_same, describe, is_projection, is_raster, names_any
@@ -29,7 +30,8 @@ _UNEVEN = 1.2
 def data_of(model: Any, y: Any, most_axes: int | None = 1) -> Array:
     """Check a model's data, which may be an image. Nodes in the padding have none."""
     field = model if isinstance(model, GMRF) else model.field
-    return as_data(_flattened(field, model.size, y, "y"), model.size, most_axes)
+    with working_in(slabs_of(field)):
+        return as_data(_flattened(field, model.size, y, "y"), model.size, most_axes)
 
 
 def per_row(field: GMRF, count: int, values: Any, name: str) -> Any:

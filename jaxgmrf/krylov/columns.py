@@ -11,8 +11,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxgmrf._compile import jit_with
-from jaxgmrf._host import xp
+from jaxgmrf._host import spread, xp
 from jaxgmrf._pytree import is_staging
+from jaxgmrf._slabs import current_slabs
 
 Matvec = Callable[[Array], Array]
 
@@ -26,7 +27,9 @@ def dot(left: Array, right: Array) -> Array:
     if products.ndim != 2 or not 1 < products.shape[1] <= 2 * BATCH or len(products) < 10_000:
         return jnp.sum(products, axis=0)
     # Summing several short rows at a time fills the CPU's vectors, and is twice as fast.
-    fold, width = math.gcd(len(products), 16), products.shape[1]
+    slabs = current_slabs()  # a fold must not span two of them
+    rows = len(products) // len(slabs.devices) if slabs else len(products)
+    fold, width = math.gcd(len(products), rows, 16), products.shape[1]
     return products.reshape(-1, fold * width).sum(axis=0).reshape(fold, width).sum(axis=0)
 
 
@@ -42,10 +45,16 @@ def divide(numerator: Array | float, denominator: Array) -> Array:
     return numerator * xp.where(zero, 0, 1 / xp.where(zero, 1, denominator))
 
 
+@jit_with("shape", "dtype")
+def white_noise(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+    """`jax.random.normal`, in slabs if the grid is."""
+    return jax.random.normal(key, shape, dtype)
+
+
 def fixed_noise(size: int, count: int, dtype: Any) -> Array:
     """Columns with no relation to any matrix, the same on every call."""
     # An integer hash compiles in a fraction of the time that a PRNG does.
-    bits = lax.iota(jnp.uint32, size * count) + jnp.uint32(1)
+    bits = spread(lax.iota(jnp.uint32, size * count)) + jnp.uint32(1)
     for shift, multiplier in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
         bits = (bits ^ (bits >> shift)) * jnp.uint32(multiplier)
     return ((bits ^ (bits >> 16)).astype(dtype) / 2.0**31 - 1).reshape(size, count)

@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -11,7 +10,9 @@ from jaxgmrf._checks import as_count, as_positive_scalar, require_choice, requir
 from jaxgmrf._devices import Devices, as_devices
 from jaxgmrf._pytree import is_traced
 from jaxgmrf._records import Sample
+from jaxgmrf._slabs import slabwise
 from jaxgmrf._status import enforce
+from jaxgmrf.krylov.columns import white_noise
 from jaxgmrf.krylov.tolerances import iteration_limit, precise_tolerance
 from jaxgmrf.linalg.solve import as_square
 from jaxgmrf.operators.base import Operator
@@ -21,6 +22,7 @@ from jaxgmrf.routes.prepare import prepare
 from jaxgmrf.routes.request import METHODS, Question, Request, Work, is_named, require_one_choice
 
 
+@slabwise
 def draw(
     Q: Any,
     key: Array,
@@ -104,7 +106,7 @@ def draws_of(
     require_memory(2 * shape[0] * shape[1], dtype, "These draws", "Make fewer at a time.")
     limit = iteration_limit(max_iterations, size)
     tolerance = precise_tolerance(dtype, size)._replace(energy=atol, max_iterations=limit)
-    found = route.draw(jax.random.normal(key, shape, dtype), tolerance, None, devices)
+    found = route.draw(white_noise(key, shape, dtype), tolerance, None, devices)
     value = enforce(found.x, found.status, "The draw") if strict else found.x
     error = jnp.asarray(found.error, value.dtype)
     return Sample(value, found.status, found.iterations, route.name, error)

@@ -17,6 +17,7 @@ from jaxgmrf._devices import Devices, as_devices
 from jaxgmrf._progress import counted
 from jaxgmrf._pytree import is_staging, is_traced
 from jaxgmrf._records import Estimate, LogDeterminant
+from jaxgmrf._slabs import slabwise
 from jaxgmrf._status import Status, flag, raise_on_failure, worst
 from jaxgmrf.krylov.tolerances import iteration_limit
 from jaxgmrf.linalg.deflation import deflation_space
@@ -45,6 +46,7 @@ _GROWTH = 4
 MAX_PROBES = 4096
 
 
+@slabwise
 def logdet(
     Q: Any,
     key: Array | None = None,

@@ -9,6 +9,7 @@ from jaxgmrf._checks import as_finite, require_choice
 from jaxgmrf._compile import jit
 from jaxgmrf._pytree import is_traced
 from jaxgmrf._records import Solution
+from jaxgmrf._slabs import slabwise
 from jaxgmrf._status import enforce, worst
 from jaxgmrf.krylov.columns import divide, norm
 from jaxgmrf.krylov.tolerances import residual_tolerance
@@ -23,6 +24,7 @@ from jaxgmrf.routes.prepare import prepare
 from jaxgmrf.routes.request import Question, Request, Work, is_named, require_one_choice
 
 
+@slabwise
 def solve(
     Q: Any,
     b: Any,

@@ -12,6 +12,7 @@ from jaxgmrf._compile import jit, jit_with
 from jaxgmrf._devices import Devices, as_devices, count_of
 from jaxgmrf._progress import repeat
 from jaxgmrf._records import Estimate
+from jaxgmrf._slabs import slabwise
 from jaxgmrf._status import enforce, worst
 from jaxgmrf.krylov.cg import Tolerance
 from jaxgmrf.krylov.columns import BATCH, divide, fixed_noise, norm
@@ -42,6 +43,7 @@ _MAX_ROW = 27
 _FEW_MODES = 4 * BATCH
 
 
+@slabwise
 def inverse_diagonal(
     Q: Any,
     key: Array | None = None,

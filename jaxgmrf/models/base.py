@@ -12,9 +12,11 @@ import numpy as np
 from jax import Array
 
 from jaxgmrf._checks import warn
+from jaxgmrf._compile import jit
 from jaxgmrf._precision import marked_state, restore_state
 from jaxgmrf._pytree import assign, is_traced
 from jaxgmrf._records import Estimate
+from jaxgmrf._slabs import is_long, slabwise
 from jaxgmrf.fields.gmrf import GMRF, as_sample_shape
 from jaxgmrf.inputs.columns import dense
 from jaxgmrf.inputs.components import Components, is_zero, split
@@ -91,6 +93,7 @@ class NoisyModel(abc.ABC):
         """
         return self.log_likelihood(y, key, probes=probes, devices=devices).value
 
+    @slabwise
     def log_likelihood(
         self,
         y: Any,
@@ -131,6 +134,7 @@ class NoisyModel(abc.ABC):
         solver = solver_for(self, data_of(self, y, self._most_axes), request)
         return solver.log_likelihood(key, options)[0]
 
+    @slabwise
     def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
         """Simulated data of shape (*shape, size), with field and coefficients from their priors.
 
@@ -158,8 +162,11 @@ class NoisyModel(abc.ABC):
             coefficients = prior.sample(jax.random.fold_in(field_key, 1), count)
             eta += matmul(coefficients, dense(self._covariates).T)
         eta = eta if self.offset is None else eta + self.offset
-        return self._likelihood.sample(data_key, eta).reshape(*shape, self.size)
+        # Only a program can make its random numbers in slabs.
+        simulate = _simulated_in_slabs if is_long(eta) else _simulated
+        return simulate(self._likelihood, data_key, eta).reshape(*shape, self.size)
 
+    @slabwise
     def condition(self, y: Any) -> GMRF:
         """The posterior of the field given y, with any coefficients integrated out.
 
@@ -205,3 +212,10 @@ class NoisyModel(abc.ABC):
                 f"This prediction leaves out {' and '.join(omitted)}. Give each for the new rows, "
                 f"or if that is meant, say so with {' and '.join(omitted.values())}."
             )
+
+
+def _simulated(likelihood: Likelihood, key: Array, eta: Array) -> Array:
+    return likelihood.sample(key, eta)
+
+
+_simulated_in_slabs = jit(_simulated)

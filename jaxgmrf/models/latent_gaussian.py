@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxgmrf._host import precomputed
 from jaxgmrf._pytree import assign, constant, is_traced, pytree
+from jaxgmrf._slabs import slabwise
 from jaxgmrf.fields.gmrf import GMRF
 from jaxgmrf.inputs.components import Components
 from jaxgmrf.inputs.covariates import CoefficientPrior, Covariates, own_rows
@@ -59,6 +60,7 @@ class LatentGaussian(NoisyModel):
     coefficient_prior: CoefficientPrior | None = None
     _most_axes = 1
 
+    @slabwise
     def __init__(
         self,
         field: Any,
@@ -92,6 +94,7 @@ class LatentGaussian(NoisyModel):
     def _likelihood(self) -> Likelihood:
         return self.likelihood
 
+    @slabwise
     def predict(
         self,
         y: Any,

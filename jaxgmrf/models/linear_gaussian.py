@@ -14,6 +14,7 @@ from jaxgmrf._checks import as_finite, as_positive, require_choice, require_rows
 from jaxgmrf._devices import as_devices
 from jaxgmrf._host import precomputed, xp
 from jaxgmrf._pytree import assign, pytree
+from jaxgmrf._slabs import slabwise
 from jaxgmrf.fields.gmrf import GMRF
 from jaxgmrf.inputs.columns import SparseColumns
 from jaxgmrf.inputs.components import Components, as_design, is_zero, latent_part
@@ -84,6 +85,7 @@ class LinearGaussian(NoisyModel):
     coefficient_prior: CoefficientPrior | None = None
     _most_axes = None
 
+    @slabwise
     def __init__(
         self,
         field: Any,
@@ -133,6 +135,7 @@ class LinearGaussian(NoisyModel):
     def _gaussian(self, y: Any, start: Array | None = None) -> tuple[LinearGaussian, Array]:
         return self, y
 
+    @slabwise
     def predict(
         self,
         y: Any,

@@ -17,7 +17,9 @@ from numpyro.infer.util import ParamInfo, constrain_fn
 from numpyro.util import is_prng_key
 
 from jaxgmrf._checks import nan_unless, require_choice
+from jaxgmrf._host import spread
 from jaxgmrf._pytree import is_staging
+from jaxgmrf._slabs import current_slabs, slabs_of, working_in
 from jaxgmrf._status import worst
 from jaxgmrf.numpyro import moves
 from jaxgmrf.numpyro.auxiliary import (
@@ -36,6 +38,7 @@ from jaxgmrf.numpyro.state import State, record
 from jaxgmrf.numpyro.survey import approach_data
 from jaxgmrf.numpyro.tuning import DENSE_METRIC, Tuning
 from jaxgmrf.numpyro.units import measure_units
+from jaxgmrf.objective.program import Program
 
 _MOVES = {"hmc": moves.hmc, "nuts": moves.nuts, "random_walk": moves.random_walk}
 #: How far the chain may get from its anchors, in warm-up and afterwards.
@@ -155,12 +158,13 @@ class DeterminantFree(MCMCKernel):
                 "determinant to remove. Use NUTS."
             )
         params = unravel(theta)
-        params = approach_data(model, params) if is_default else params
-        units = measure_units(model, params)
+        with working_in(slabs_of(sites)):
+            params = approach_data(model, params) if is_default else params
+            units = measure_units(model, params)
+            anchors = {name: blank_anchor(site) for name, site in sites.items()}
         params = scatter(params, units, jax.random.fold_in(key, 3)) if is_default else params
         search = self._move_for(theta) == "hmc" and num_warmup > 0
         tuning = Tuning.start(ravel_pytree(units)[0], search)
-        anchors = {name: blank_anchor(site) for name, site in sites.items()}
         zero, count, no = jnp.zeros((), theta.dtype), jnp.int32(0), jnp.array(False)
         return State(
             i=count,
@@ -189,8 +193,12 @@ class DeterminantFree(MCMCKernel):
         return "hmc" if len(theta) <= DENSE_METRIC else "nuts"
 
     def sample(self, state: State, model_args: tuple, model_kwargs: dict | None) -> State:
-        step = functools.partial(self._step, self._given(model_args, model_kwargs))
-        return (step if is_prng_key(state.rng_key) else jax.vmap(step))(state)
+        step: Callable = functools.partial(self._step, self._given(model_args, model_kwargs))
+        step = step if is_prng_key(state.rng_key) else jax.vmap(step)
+        if (slabs := slabs_of(state.anchors)) is None:
+            return step(state)
+        with working_in(slabs):
+            return spread(Program(step, state).inline_by_reference(spread(state)))
 
     def _step(self, model: BoundModel, state: State) -> State:
         theta, unravel = ravel_pytree(dict(state.z))
@@ -228,5 +236,7 @@ class DeterminantFree(MCMCKernel):
             return moves.Potential(theta, value, gradient, *extras)
 
         move = _MOVES[self._move_for(theta)]
-        transition = move(jax.jit(evaluate), theta, state.adapt_state, move_key)
+        # A nested program would keep the data as constants of its own, which slabs cannot have.
+        potential = jax.jit(evaluate, inline=current_slabs() is not None)
+        transition = move(potential, theta, state.adapt_state, move_key)
         return record(state._replace(rng_key=key, anchors=anchors), transition, unravel)

@@ -14,6 +14,7 @@ from jax import Array
 from numpyro.infer.util import potential_energy
 from numpyro.primitives import Messenger
 
+from jaxgmrf._slabs import slabs_of, working_in
 from jaxgmrf.fields.gmrf import GMRF, as_observations
 from jaxgmrf.inputs.data import as_data
 from jaxgmrf.models.latent_gaussian import LatentGaussian, Model
@@ -161,7 +162,8 @@ class without_gaussians(Messenger):
             model, size, values = base.model, base.model.size, message["value"]
             if isinstance(model, GMRF):
                 values = as_observations(values, size, message["name"])
-            problem = bind(model, as_data(values, size, None, message["name"]))
+            with working_in(slabs_of(model)):
+                problem = bind(model, as_data(values, size, None, message["name"]))
             values, size = problem.y, problem.y.shape[-1]
             rows = jnp.broadcast_shapes(values.shape[:-1], outer.shape()[:-1])
             values = jnp.broadcast_to(values, (*rows, size)).reshape(-1, size)

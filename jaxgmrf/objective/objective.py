@@ -17,6 +17,7 @@ from jax import Array
 from jaxgmrf._devices import Devices
 from jaxgmrf._host import host_work
 from jaxgmrf._pytree import is_traced
+from jaxgmrf._slabs import slabs_of, working_in
 from jaxgmrf._status import raise_on_failure
 from jaxgmrf.inputs.covariates import count_coefficients
 from jaxgmrf.inputs.data import count_replicates
@@ -166,6 +167,7 @@ class Objective:
             self._derivatives = DeviceDerivatives(bound, parameters, key, devices)
         if self._derivatives.is_constant:
             raise ValueError("The model that build returns does not depend on the parameters.")
+        self._slabs = None if devices else slabs_of(first)
         self._parameters, self._theta = parameters, np.asarray(parameters.start, float)
         self.on_host, self.dtype = choice is not None, jnp.result_type(problem.dtype, problem.y)
         with self.working():
@@ -182,7 +184,7 @@ class Objective:
 
     def working(self) -> contextlib.AbstractContextManager:
         """The context in which to use it."""
-        return host_work() if self.on_host else contextlib.nullcontext()
+        return host_work() if self.on_host else working_in(self._slabs)
 
     def prior(self, theta: np.ndarray) -> tuple[np.ndarray, ...]:
         """The log prior, its gradient and its Hessian."""

@@ -17,7 +17,9 @@ from jax import Array, lax
 from jaxgmrf._checks import require_key
 from jaxgmrf._compile import jit
 from jaxgmrf._devices import Devices, count_of
+from jaxgmrf._host import spread
 from jaxgmrf._pytree import pytree
+from jaxgmrf._slabs import working_in
 from jaxgmrf.inputs.data import count_replicates
 from jaxgmrf.krylov.cg import Tolerance
 from jaxgmrf.krylov.columns import BATCH
@@ -50,6 +52,8 @@ class DeviceDerivatives:
     ) -> None:
         self._map, self._cast = TreeMap(bound, parameters.start), parameters.cast
         self._key, self._devices, self._last = key, devices, dict[bytes, Split]()
+        with working_in(self._map.slabs):
+            self._map.fixed = spread(self._map.fixed)
         self.is_constant = not any(self._map.moves)
 
     def _split(self, theta: np.ndarray) -> Split:

@@ -11,7 +11,9 @@ import numpy as np
 from jax import Array
 
 from jaxgmrf._compile import cpu_options, programs
+from jaxgmrf._host import spread
 from jaxgmrf._pytree import is_traced, pytree, static
+from jaxgmrf._slabs import is_long, with_slabs_met, working_in
 from jaxgmrf.operators.base import is_floating
 
 
@@ -19,16 +21,17 @@ class Program:
     """`jit` would embed closed-over arrays in the program, and compile again for each closure."""
 
     def __init__(self, function: Callable[..., Any], *examples: Any) -> None:
-        self._traced, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*examples)
+        trace = jax.make_jaxpr(lambda *arguments: function(*arguments), return_shape=True)
+        (self._traced, shapes), self.slabs = with_slabs_met(lambda: trace(*examples))
         self._structure: Any = jax.tree.structure(shapes)
         self._compiled: Any = None
-        self._constants = [
-            x if isinstance(x, Array) else jax.device_put(x) for x in self._traced.consts
-        ]
+        with working_in(self.slabs), jax.core.eval_context():
+            constants = [x if is_traced(x) else spread(x) for x in self._traced.consts]
+        self._constants = [x if isinstance(x, Array) else jax.device_put(x) for x in constants]
 
     def _compile(self, inputs: list[Array]) -> Callable[..., list[Array]]:
         def flat(constants: list[Array], inputs: list[Array]) -> list[Array]:
-            return jax.core.eval_jaxpr(self._traced.jaxpr, constants, *inputs)
+            return spread(jax.core.eval_jaxpr(self._traced.jaxpr, constants, *inputs))
 
         lowered = jax.jit(flat, keep_unused=True).lower(self._constants, inputs)
         text = lowered.as_text()
@@ -37,16 +40,28 @@ class Program:
         return build() if "callback" in text else programs.get(text, build)
 
     def __call__(self, *arguments: Any) -> Any:
-        inputs = jax.tree.leaves(arguments)
-        self._compiled = self._compiled or self._compile(inputs)  # some are only ever inlined
+        with working_in(self.slabs):
+            inputs = spread(jax.tree.leaves(arguments))
+            self._compiled = self._compiled or self._compile(inputs)  # some are only ever inlined
         return self._structure.unflatten(self._compiled(self._constants, inputs))
 
     def inline(self, *arguments: Any) -> Any:
         """The same function, for use under a JAX transformation."""
-        inputs = jax.tree.leaves(arguments)
-        return self._structure.unflatten(
-            jax.core.eval_jaxpr(self._traced.jaxpr, self._constants, *inputs)
-        )
+        return self._inlined(self._constants, arguments)
+
+    def inline_by_reference(self, *arguments: Any) -> Any:
+        """`inline`, for a `jit` that is not ours. It would embed an array in slabs whole in every
+        device's program, but it passes a reference as an argument."""
+        with working_in(self.slabs), jax.core.eval_context():
+            held = [
+                jax.new_ref(x) if is_long(x) and not is_traced(x) else x for x in self._constants
+            ]
+        return self._inlined([x[...] if isinstance(x, jax.Ref) else x for x in held], arguments)
+
+    def _inlined(self, constants: list[Array], arguments: tuple) -> Any:
+        with working_in(self.slabs):
+            found = jax.core.eval_jaxpr(self._traced.jaxpr, constants, *jax.tree.leaves(arguments))
+        return self._structure.unflatten(found)
 
 
 @pytree
@@ -83,6 +98,7 @@ class TreeMap:
             return moving, list(filter(is_traced, others))
 
         self._values, self._start = Program(traced_leaves, start), start
+        self.slabs = self._values.slabs
         self._pull_backs: dict[int, Program] = {}
 
     def split(self, moving: list[Any], computed: list[Any]) -> Split:

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxgmrf._devices import split_rows_at
 from jaxgmrf._host import precomputed
 from jaxgmrf._pytree import pytree, static
 from jaxgmrf.operators import patterns
@@ -102,7 +103,7 @@ def scale_of(operator: Operator) -> Array:
 
 def split_rows(columns: Array, blocks: Iterable[Operator]) -> list[Array]:
     """The rows that each block multiplies."""
-    return jnp.split(columns, list(itertools.accumulate(block.shape[1] for block in blocks))[:-1])
+    return split_rows_at(columns, [block.shape[1] for block in blocks])
 
 
 def terms_of(operator: Operator) -> tuple[Operator, ...]:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxgmrf._host import spread
 from jaxgmrf._pytree import pytree, static
 from jaxgmrf.operators.base import Symmetric
 from jaxgmrf.operators.patterns import Lattice, Offset, StencilPattern
@@ -85,7 +86,7 @@ class ShiftedLaplacian(Symmetric):
     def _spectrum(self) -> Spectral:
         parts = list(map(_eigenvalues, self.lattice.shape, self.boundary))
         bases = tuple(BASIS_OF_BOUNDARY[boundary] for boundary in self.boundary)
-        return Spectral(self._add_along_axes(parts), self.lattice.shape, bases)
+        return Spectral(spread(self._add_along_axes(parts)), self.lattice.shape, bases)
 
 
 def _eigenvalues(length: int, boundary: str) -> np.ndarray:

@@ -12,6 +12,8 @@ import numpy as np
 import scipy.fft
 from jax import Array
 
+from jaxgmrf._devices import along_axes
+from jaxgmrf._slabs import is_long
 from jaxgmrf.operators.arrays import matmul
 
 #: Up to this length a matrix product beats an FFT with its reordering.
@@ -20,26 +22,32 @@ _MATRIX_LENGTH = 256
 
 def transform(values: Array, bases: tuple[str, ...], *, inverse: bool = False) -> Array:
     """Coefficients of `values` in the basis, or with `inverse` the values from coefficients."""
-    for axis, basis in enumerate(bases):
-        if basis not in ("dct", "dst"):
-            continue
+
+    def real_step(values: Array, axis: int) -> Array:
         if values.shape[axis] <= _MATRIX_LENGTH:
-            values = _by_matrix(values, axis, basis, inverse)
-        else:
-            by_fft = _sine if basis == "dst" else _inverse_cosine if inverse else _cosine
-            values = jnp.moveaxis(by_fft(jnp.moveaxis(values, axis, -1)), -1, axis)
-    if fourier_axes := [axis for axis, basis in enumerate(bases) if basis == "fft"]:
-        spectrum = jnp.fft.fftn(values, axes=fourier_axes, norm="ortho")
-        values = spectrum.real - spectrum.imag
-    return values
+            return _by_matrix(values, axis, bases[axis], inverse)
+        by_fft = _sine if bases[axis] == "dst" else _inverse_cosine if inverse else _cosine
+        return jnp.moveaxis(by_fft(jnp.moveaxis(values, axis, -1)), -1, axis)
+
+    values = along_axes(real_step, values, _axes_of(bases, "dct", "dst"))
+    if not (axes := _axes_of(bases, "fft")):
+        return values
+    if is_long(values):
+        spectrum = along_axes(lambda x, axis: jnp.fft.fft(x, axis=axis, norm="ortho"), values, axes)
+    else:
+        spectrum = jnp.fft.fftn(values, axes=axes, norm="ortho")
+    return spectrum.real - spectrum.imag
+
+
+def _axes_of(bases: tuple[str, ...], *names: str) -> list[int]:
+    return [axis for axis, basis in enumerate(bases) if basis in names]
 
 
 def diagonal_from_eigenvalues(eigenvalues: Array, bases: tuple[str, ...]) -> Array:
     """Σ_k λ_k φ_k(i)² at every node i. A squared wave is a constant plus a wave."""
-    for axis, basis in enumerate(bases):
-        if basis == "identity":
-            continue
-        values = jnp.moveaxis(eigenvalues, axis, -1)
+
+    def step(eigenvalues: Array, axis: int) -> Array:
+        values, basis = jnp.moveaxis(eigenvalues, axis, -1), bases[axis]
         length, total = values.shape[-1], values.sum(-1, keepdims=True)
         if basis == "fft":
             values = jnp.broadcast_to(total / length, values.shape)
@@ -49,8 +57,9 @@ def diagonal_from_eigenvalues(eigenvalues: Array, bases: tuple[str, ...]) -> Arr
         else:
             padded = jnp.concatenate([jnp.zeros_like(total), values], -1)
             values = total / (length + 1) - jnp.fft.ifft(padded).real[..., 1:]
-        eigenvalues = jnp.moveaxis(values, -1, axis)
-    return eigenvalues
+        return jnp.moveaxis(values, -1, axis)
+
+    return along_axes(step, eigenvalues, _axes_of(bases, "dct", "dst", "fft"))
 
 
 def _by_matrix(values: Array, axis: int, basis: str, inverse: bool) -> Array:

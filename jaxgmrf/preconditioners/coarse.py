@@ -13,12 +13,13 @@ import scipy.sparse as sp
 from jax import Array, lax
 from pyamg.graph import vertex_coloring
 
+from jaxgmrf._host import spread
 from jaxgmrf._pytree import constant, pytree, static
 from jaxgmrf.operators.algebra import Kronecker
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.elementary import Dense
 from jaxgmrf.operators.fusion import isolated
-from jaxgmrf.operators.patterns import DiagonalPattern, Pattern
+from jaxgmrf.operators.patterns import DiagonalPattern, Pattern, StencilPattern
 from jaxgmrf.operators.sparse import Sparse, take
 from jaxgmrf.preconditioners.choice import choose
 from jaxgmrf.preconditioners.coarse_basis import coarse_basis
@@ -77,7 +78,7 @@ class CoarseSpace:
     def coloured(self, batch: Array, dtype: np.dtype) -> Array:
         """The sums of the functions of each of some colours."""
         indicators = self.colours[:, None] == batch * WIDTH + jnp.arange(WIDTH)
-        return isolated(lambda: self.basis._apply(indicators.astype(dtype)))
+        return isolated(lambda: spread(self.basis._apply(indicators.astype(dtype))))
 
 
 @pytree
@@ -121,7 +122,7 @@ class Coarse(Operator):
 
     def _apply(self, columns: Array) -> Array:
         coefficients = self.solve(self.space.basis.T._apply(columns))
-        return isolated(lambda: self.space.basis._apply(coefficients))
+        return isolated(lambda: spread(self.space.basis._apply(coefficients)))
 
     def _is_symmetric(self) -> bool:
         return True
@@ -141,6 +142,9 @@ def coarse_space(pattern: Pattern | None, dtype: np.dtype) -> CoarseSpace | None
     if (basis := coarse_basis(pattern)) is None:
         return None
     factors = [_as_factor(factor, dtype, len(basis.factors) > 1) for factor in basis.factors]
+    if isinstance(pattern, StencilPattern) and pattern.lattice.devices and len(factors) > 1:
+        # A sparse product along the first axis would gather the slabs.
+        factors[0] = Dense(constant(basis.factors[0].toarray().astype(dtype)))
     return CoarseSpace.of(functools.reduce(Kronecker, factors), basis.structure, basis.blocks)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components, dijkstra
 
+from jaxgmrf._devices import count_of
 from jaxgmrf.operators.patterns import Pattern, StencilPattern
 from jaxgmrf.preconditioners.interpolation import laplacian_of, smoothed
 from jaxgmrf.probing.colouring import scrambled
@@ -36,15 +37,17 @@ class Basis(NamedTuple):
 
 def coarse_basis(pattern: Pattern) -> Basis | None:
     """The finest basis within the budget, if there is one."""
+    size = pattern.size
     if isinstance(pattern, StencilPattern):
         candidates, (work, memory) = _splines(pattern), _LATTICE_BUDGET
+        size //= count_of(pattern.lattice.devices)  # each device holds the coarse problem whole
     else:
         candidates, (work, memory) = _aggregates(pattern), _GRAPH_BUDGET
     for basis in candidates:
         count, width = basis.blocks.max() + 1.0, float(np.bincount(basis.blocks).max())
         spent = max(count * width**3 / work, count * width**2 / memory)
         sparse = basis.structure.nnz <= _MAX_COUPLINGS * len(basis.blocks)
-        if sparse and spent <= max(pattern.size, _SMALL):
+        if sparse and spent <= max(size, _SMALL):
             return basis
     return None
 

@@ -53,9 +53,16 @@ def coarser_pattern(pattern: StencilPattern) -> StencilPattern:
 def prolong(columns: Array, coarse: Lattice, fine: Lattice) -> Array:
     """Interpolate from the coarse lattice to the fine one."""
     values, axes = columns.reshape(*coarse.shape, -1), _coarsened_axes(coarse, fine)
+    if not are_present(fine.devices):
+        return _prolong(values, axes, fine).reshape(fine.size, -1)
+
+    def from_whole(numbers: Array, _: Array, __: tuple, whole: Array) -> Array:
+        sources, shares = _sources(numbers, coarse, 0 in axes, whole)
+        return _prolong((shares * whole[sources]).sum(0), [axis for axis in axes if axis], fine)
+
     if not are_present(coarse.devices):
-        values = _prolong(split_along(values, fine.devices, None), axes, fine)
-        return split_along(split_along(values, fine.devices, None), fine.devices).reshape(
+        numbers = jnp.arange(fine.shape[0])
+        return by_slabs(fine.devices, from_whole, numbers, 0, False, (), values).reshape(
             fine.size, -1
         )
     thick, thin, halo = _slabs(coarse, fine)
@@ -67,6 +74,15 @@ def prolong(columns: Array, coarse: Lattice, fine: Lattice) -> Array:
         return _prolong(rows, [axis for axis in axes if axis], fine)
 
     return by_slabs(fine.devices, local, values, halo, fine.periodic[0]).reshape(fine.size, -1)
+
+
+def _sources(numbers: Array, coarse: Lattice, shrinks: bool, like: Array) -> tuple[Array, Array]:
+    """For these fine rows of the first axis, the two coarse rows of each, and their shares."""
+    first = numbers // 2 if shrinks else numbers
+    share = jnp.where(numbers % 2, 0.25, 0.75) if shrinks else jnp.ones(len(numbers))
+    shares = jnp.stack([share, 1 - share]).astype(like.dtype)
+    sources = jnp.stack([first, first + 1]) % coarse.shape[0]
+    return sources, shares.reshape(*shares.shape, *[1] * (like.ndim - 1))
 
 
 def _prolong(values: Array, axes: list[int], fine: Lattice) -> Array:
@@ -87,9 +103,19 @@ def _interpolate(values: Array, axis: int) -> Array:
 def restrict(columns: Array, coarse: Lattice, fine: Lattice) -> Array:
     """The transpose of `prolong`."""
     values, axes = columns.reshape(*fine.shape, -1), _coarsened_axes(coarse, fine)
+    if not are_present(fine.devices):
+        return _restrict(values, axes, coarse, fine).reshape(coarse.size, -1)
+
+    def to_whole(rows: Array, place: Array, *_: tuple) -> Array:
+        rows = _restrict(rows, [axis for axis in axes if axis], coarse, fine)
+        numbers = place * len(rows) + jnp.arange(len(rows))
+        sources, shares = _sources(numbers, coarse, 0 in axes, rows)
+        whole = jnp.zeros((coarse.shape[0], *rows.shape[1:]), rows.dtype)
+        return whole.at[sources].add(shares * rows)[None]
+
     if not are_present(coarse.devices):
-        values = _restrict(split_along(values, fine.devices, None), axes, coarse, fine)
-        return split_along(values, fine.devices, None).reshape(coarse.size, -1)
+        total = by_slabs(fine.devices, to_whole, values, 0, False).sum(axis=0)
+        return split_along(total, fine.devices, None).reshape(coarse.size, -1)
     thick, thin, halo = _slabs(coarse, fine)
 
     def local(rows: Array, place: Array, *_: tuple) -> Array:

@@ -11,8 +11,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxgmrf._host import precomputed, xp
-from jaxgmrf._pytree import constant, is_traced, knows
+from jaxgmrf._host import precomputed, spread, xp
+from jaxgmrf._pytree import constant, is_staging, is_traced, knows
+from jaxgmrf._slabs import slabwise
 from jaxgmrf.fields.gmrf import GMRF, LOG_TWO_PI, as_observations
 from jaxgmrf.inputs.columns import below_identity, masked
 from jaxgmrf.inputs.covariates import CoefficientPrior, Trend, flat_covariates
@@ -38,6 +39,7 @@ from jaxgmrf.routes.hidden import selection
 from jaxgmrf.routes.request import Request
 
 
+@slabwise
 def bind(model: Any, y: Array, request: Request | None = None, check: bool = True) -> Problem:
     """The same distribution with no gaps in its data, and a flat prior for the coefficients.
 
@@ -60,7 +62,8 @@ def bind(model: Any, y: Array, request: Request | None = None, check: bool = Tru
         _require_decided(model, problem, seen)
     if model.coefficient_prior is not None:
         problem = _with_prior_rows(problem, model.coefficient_prior)
-    return problem if request is None else _with_hidden_nodes(problem, request)
+    problem = problem if request is None else _with_hidden_nodes(problem, request)
+    return problem if is_staging() else spread(problem)  # staged data must stay concrete
 
 
 def unbound(model: Any) -> Problem:

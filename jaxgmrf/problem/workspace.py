@@ -16,12 +16,12 @@ import numpy as np
 from jax import Array
 
 from jaxgmrf._compile import jit_with, portable
-from jaxgmrf._devices import Devices
+from jaxgmrf._devices import Devices, split_rows_at
 from jaxgmrf._host import in_jax, to_host
 from jaxgmrf._pytree import is_traced
 from jaxgmrf._status import worst
 from jaxgmrf.krylov.cg import Tolerance
-from jaxgmrf.krylov.columns import pad_columns
+from jaxgmrf.krylov.columns import pad_columns, white_noise
 from jaxgmrf.krylov.sampling import Draws
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.probing.probes import Probes
@@ -256,15 +256,14 @@ class Workspace:
         marginal = self.marginal
         if marginal.precision is None:
             route = self.route("system", Question.DRAW)
-            noise = jax.random.normal(key, (route.noise_size, count), marginal.dtype)
+            noise = white_noise(key, (route.noise_size, count), marginal.dtype)
             found = route.draw(noise, self._informed("system", tolerance), rtol)
             return self._drawn("system", found)
         rows = self.route("precision", Question.DRAW).noise_size
-        shape = (rows + marginal.size * (marginal.noise_sd() is not None), count)
-        noise = jax.random.normal(key, shape, marginal.dtype)
-        return self.weigh(
-            self.simulate(noise[:rows], noise[rows:], tolerance, rtol), tolerance
-        ).weights
+        lengths = [rows, marginal.size * (marginal.noise_sd() is not None)]
+        noise = white_noise(key, (sum(lengths), count), marginal.dtype)
+        field, data = split_rows_at(noise, lengths)
+        return self.weigh(self.simulate(field, data, tolerance, rtol), tolerance).weights
 
     @functools.cached_property
     def _can_simulate(self) -> bool:

@@ -4,9 +4,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxgmrf._compile import jit
+from jaxgmrf._host import spread
+from jaxgmrf._pytree import constant
 from jaxgmrf.krylov.columns import BATCH, pad_columns
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.elementary import Diagonal
@@ -18,7 +21,7 @@ _CHUNK = 20_000_000
 def zero_per_row(rows: Operator, dtype: Any) -> Array:
     """In the dtype of a product, which weakly typed entries leave alone, unlike `rows.dtype`."""
     reals = [x for x in jax.tree.leaves(rows) if jnp.issubdtype(jnp.result_type(x), jnp.floating)]
-    return jnp.zeros(rows.shape[0], jnp.result_type(dtype, *reals))
+    return spread(constant(np.zeros(rows.shape[0], jnp.result_type(dtype, *reals))))
 
 
 def row_products(design: Operator | None, left: Array, right: Array) -> Array:
