@@ -12,6 +12,7 @@ from jax import Array
 from jax.sharding import PartitionSpec
 
 from jaxgmrf._checks import as_count
+from jaxgmrf._host import in_jax, xp
 from jaxgmrf._slabs import AXIS, current_slabs, layout, mesh_of
 from jaxgmrf._slabs import Devices as Devices
 
@@ -43,7 +44,7 @@ def are_present(devices: Devices) -> bool:
 
 def by_slabs(
     devices: Devices,
-    function: Callable[..., Array],
+    function: Callable[..., Any],
     array: Array,
     halo: int,
     periodic: bool,
@@ -98,6 +99,19 @@ def along_axes(step: Callable[[Array, int], Array], values: Array, axes: list[in
         return lines[:, : flat.shape[1]].reshape(rows.shape)
 
     return by_slabs(slabs.devices, local, values, 0, False)
+
+
+def tall_qr(columns: Any) -> tuple[Any, Any]:
+    """The reduced QR factors. Slabs are factorised apart, and then their triangles together."""
+    if (slabs := current_slabs()) is None or slabs.axis_in(columns) != 0 or not in_jax(columns):
+        return xp.linalg.qr(columns)
+
+    def rotated(rows: Array, _: Array, own: Array, __: tuple) -> Array:
+        return jnp.matmul(rows, own, precision="highest")
+
+    parts = by_slabs(slabs.devices, lambda rows, *_: tuple(jnp.linalg.qr(rows)), columns, 0, False)
+    rotations, triangle = jnp.linalg.qr(parts[1])
+    return by_slabs(slabs.devices, rotated, parts[0], 0, False, rotations), triangle
 
 
 def split_rows_at(array: Array, lengths: list[int]) -> list[Array]:

@@ -140,7 +140,9 @@ def precomputed(function: Callable[..., Any], *arrays: Any, dtype: Any = None) -
             return leaf
         return np.asarray(leaf, dtype if _is_float(leaf) else None)
 
-    with jax.ensure_compile_time_eval():
+    # Evaluated early, a constant beside a traced array would be laid out whole on one device.
+    is_late = current_slabs() is not None and is_traced(arrays)
+    with contextlib.nullcontext() if is_late else jax.ensure_compile_time_eval():
         return to_jax(function(*jax.tree.map(convert, arrays)), dtype)
 
 

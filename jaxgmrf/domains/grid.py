@@ -25,6 +25,7 @@ from jaxgmrf._checks import (
 )
 from jaxgmrf._devices import Devices, as_devices
 from jaxgmrf._pytree import assign, is_traced
+from jaxgmrf._slabs import fetched
 from jaxgmrf.domains import rasters
 from jaxgmrf.domains.dates import in_days
 from jaxgmrf.domains.points import as_points, describe_first, warn_of_fill_values
@@ -278,7 +279,7 @@ class Grid:
         if len(leading) != len(default):
             raise ValueError(f"dims has {len(leading)} names, but needs {len(default)}.")
         images = {
-            name: self.crop(np.reshape(np.asarray(x), (*shape[:-1], *times, self.size)))
+            name: self.crop(np.reshape(fetched(x), (*shape[:-1], *times, self.size)))
             for name, x in arrays.items()
         }
         found = images if is_prediction else images["values"]

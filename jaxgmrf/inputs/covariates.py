@@ -16,6 +16,7 @@ from jax import Array
 from jaxgmrf._checks import as_finite, as_positive
 from jaxgmrf._host import in_jax, precomputed, xp
 from jaxgmrf._pytree import assign, constant, is_traced, pytree
+from jaxgmrf._slabs import fetched, is_long
 from jaxgmrf.fields.gmrf import GMRF
 from jaxgmrf.inputs.columns import (
     Matrix,
@@ -42,6 +43,8 @@ Covariates = Array | SparseColumns
 
 def as_covariates(values: Any, count: int, field: GMRF) -> Covariates:
     """A finite matrix with so many rows. A large one that is mostly zeros keeps only the rest."""
+    if isinstance(values, Array) and is_long(values) and not is_traced(values):
+        values = fetched(values)  # the host checks them
     entries = _few_entries(values := entries_of_table(values))
     matrix = as_finite(dense(values), "covariates") if entries is None else entries
     matrix = with_padding(field, count, matrix)

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxgmrf._checks import as_count, require_choice, require_key
 from jaxgmrf._compile import jit, jit_with
-from jaxgmrf._devices import Devices, as_devices, count_of
+from jaxgmrf._devices import Devices, as_devices, count_of, tall_qr
 from jaxgmrf._progress import repeat
 from jaxgmrf._records import Estimate
 from jaxgmrf._slabs import slabwise
@@ -207,7 +207,7 @@ def _rough_sources(precision: Operator) -> Array:
 
 @jit
 def _orthonormal(precision: Operator, columns: Array) -> Array:
-    return project(precision, jnp.linalg.qr(columns)[0])
+    return project(precision, tall_qr(columns)[0])
 
 
 @jit

@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxgmrf._checks import deferred_checks
 from jaxgmrf._pytree import assign
+from jaxgmrf._slabs import fetched
 from jaxgmrf.fields.gmrf import GMRF
 from jaxgmrf.fields.placement import placed
 from jaxgmrf.inputs.covariates import Trend, flat_covariates
@@ -49,8 +50,7 @@ class ModelMap:
         self._build, self._constrain, self._start = build, constrain, start
         self._map = TreeMap(traced, start)
         self.first = self.at(start)
-        arrays = (x for x in self._map.at(start).moving if x.is_fully_addressable)  # type: ignore[attr-defined]
-        if not all(np.isfinite(np.asarray(array)).all() for array in arrays):
+        if not all(np.isfinite(fetched(x)).all() for x in self._map.at(start).moving):
             self.check_start()
         if isinstance(first := self.first, GMRF):
             return
@@ -81,7 +81,7 @@ class ModelMap:
         if any(map(_differs_if_traced, jax.tree.leaves(self.first, _differs_if_traced))):
             return self._build(self._constrain(theta))
         for check, values in zip(self._checks, self._map.at(theta).join()[2], strict=True):
-            check(np.asarray(values))
+            check(fetched(values))
         return self.at(theta)
 
 

@@ -17,7 +17,7 @@ from jax import Array
 from jaxgmrf._devices import Devices
 from jaxgmrf._host import host_work
 from jaxgmrf._pytree import is_traced
-from jaxgmrf._slabs import slabs_of, working_in
+from jaxgmrf._slabs import fetched, slabs_of, working_in
 from jaxgmrf._status import raise_on_failure
 from jaxgmrf.inputs.covariates import count_coefficients
 from jaxgmrf.inputs.data import count_replicates
@@ -280,7 +280,7 @@ class Objective:
         for index in np.flatnonzero(mean_only & ~self._parameters.linear).tolist():
             # A mean with the same slope a long step away is linear, and its steps need no limit.
             far = self._derivatives.change(solver, theta + own_sizes * np.eye(count)[index], index)
-            if np.allclose(np.asarray(far.mean), np.asarray(changes[index].mean), 1e-4, 0):
+            if np.allclose(fetched(far.mean), fetched(changes[index].mean), 1e-4, 0):
                 limits[index] = np.inf
         parts = np.zeros((2, count, count))
         for part, chosen in enumerate(map(np.flatnonzero, moves.T)):

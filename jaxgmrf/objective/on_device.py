@@ -19,7 +19,7 @@ from jaxgmrf._compile import jit
 from jaxgmrf._devices import Devices, count_of
 from jaxgmrf._host import spread
 from jaxgmrf._pytree import pytree
-from jaxgmrf._slabs import working_in
+from jaxgmrf._slabs import fetched, working_in
 from jaxgmrf.inputs.data import count_replicates
 from jaxgmrf.krylov.cg import Tolerance
 from jaxgmrf.krylov.columns import BATCH
@@ -73,7 +73,7 @@ class DeviceDerivatives:
             self._split(theta).join(list(range(sum(self._map.moves)))).likelihood
         )
         tangent = self._tangent(theta, index)
-        return any(np.asarray(tangent[k]).any() for k in places if isinstance(k, int))
+        return any(fetched(tangent[k]).any() for k in places if isinstance(k, int))
 
     def change(self, solver: Solver, theta: np.ndarray, index: int) -> Change:
         """The effect of one parameter at theta, on the state that the solver has."""

@@ -6,6 +6,8 @@ import jax
 import numpy as np
 from jax import Array, lax
 
+from jaxgmrf._slabs import current_slabs
+
 
 def isolated(function: Callable[[], Array]) -> Array:
     """Evaluate `function` in loops of its own.
@@ -15,6 +17,8 @@ def isolated(function: Callable[[], Array]) -> Array:
     does not prevent that, but a branch that the compiler cannot decide does.
     """
     if jax.default_backend() != "cpu":  # where a branch would wait for the host
+        return function()
+    if current_slabs():  # a branch would hide the slabs; each device's own work has its branches
         return function()
     # It is traced once and replayed, or each level of nesting would double the time to trace.
     traced, result = jax.make_jaxpr(function, return_shape=True)()

@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxgmrf._devices import tall_qr
 from jaxgmrf.fields.gmrf import GMRF
 from jaxgmrf.inputs.columns import dense
 from jaxgmrf.linalg.covariance import Conditioned, Inverse
@@ -43,7 +44,7 @@ def conditioned(model: Any, y: Array) -> GMRF:
     # What the covariates can explain tells nothing about the field.
     whitening: Operator = Diagonal(1 / sd, design.shape[0])
     if problem.covariates is not None:
-        whitening = Deflation(jnp.linalg.qr(whitening @ dense(problem.covariates))[0]) @ whitening
+        whitening = Deflation(tall_qr(whitening @ dense(problem.covariates))[0]) @ whitening
     if null is not None:
         levels = solver.out(means.estimates.coefficients[count - null.flat.shape[1] :, 0])
         mean = mean + matmul(null.flat, levels)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxgmrf._checks import nan_unless
+from jaxgmrf._devices import tall_qr
 from jaxgmrf._host import solve_triangular, stop_gradient, xp
 from jaxgmrf.inputs.covariates import COLLINEAR
 from jaxgmrf.krylov.columns import norm
@@ -35,7 +36,7 @@ class Regression(NamedTuple):
         if sd is not None and sd.ndim:
             weights = _weights(residuals, stop_gradient(sd).astype(residuals.dtype))
             residuals, covariates = weights * residuals, weights * covariates
-        orthogonal, triangle = xp.linalg.qr(covariates)
+        orthogonal, triangle = tall_qr(covariates)
         projections = matmul(orthogonal.T, residuals)
         left_over = residuals - matmul(orthogonal, projections)
         length = xp.linalg.norm(left_over) / residuals.shape[1] ** 0.5

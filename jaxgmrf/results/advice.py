@@ -16,6 +16,7 @@ from scipy import special
 from scipy.sparse.linalg import lsmr
 from scipy.spatial import KDTree
 
+from jaxgmrf._slabs import fetched
 from jaxgmrf.domains.grid import Grid
 from jaxgmrf.domains.mesh import Mesh
 from jaxgmrf.fields.discretisation import cell_size
@@ -87,7 +88,7 @@ def advice_on(model: Any, y: Any, noise_sd: Any) -> tuple[str, ...]:
     if isinstance(model, GMRF):
         return tuple(s for p in model._placements for s in _advise(p, None, None, False))
     seen = ~np.isnan(np.asarray(y)).reshape(-1, model.size)[0]
-    sd = np.asarray(noise_sd, float)
+    sd = fetched(noise_sd).astype(float)
     information = seen / (sd[own_rows(model)] if sd.ndim else sd) ** 2
     placements = model.field._placements
     sentences: list[str] = []
@@ -122,8 +123,8 @@ def _typical(placement: Placement) -> Matern | None:
     domain, alpha = placement.domain, placement.alpha
     if placement.decay is None or not (nu := float(alpha) - domain.ndim / 2) > 0:
         return None
-    sigma = math.nan if placement.sigma is None else float(np.median(np.asarray(placement.sigma)))
-    kappa = np.median(np.asarray(placement.decay, float)) / cell_size(domain)
+    sigma = math.nan if placement.sigma is None else float(np.median(fetched(placement.sigma)))
+    kappa = np.median(fetched(placement.decay).astype(float)) / cell_size(domain)
     return Matern(kappa, nu, domain.ndim, np.square(sigma)) if 0 < kappa < np.inf else None
 
 

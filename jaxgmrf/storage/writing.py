@@ -16,6 +16,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from jaxgmrf._pytree import is_traced
+from jaxgmrf._slabs import fetched
 from jaxgmrf._snapshot import Snapshot
 from jaxgmrf.domains.graph import Graph
 from jaxgmrf.domains.grid import Grid
@@ -115,7 +116,7 @@ class Writer:
                 number = self._number(np.asarray(jax.random.key_data(item)))
                 return {"kind": "key", "array": number, "generator": str(jax.random.key_impl(item))}
             weak = jax.typeof(item).weak_type
-            return {"kind": "device array", "array": self._number(np.asarray(item)), "weak": weak}
+            return {"kind": "device array", "array": self._number(fetched(item)), "weak": weak}
         if np.ma.isMaskedArray(item):
             raise TypeError("A masked array cannot be saved. Fill it, as with filled(np.nan).")
         if item.dtype == object:
