@@ -76,7 +76,7 @@ def _slabs_in(structure: Any) -> Iterator[Slabs]:
     """Those of the lattices and their patterns, which are among a tree's static parts."""
     _, static = structure.node_data() or (None, None)
     for part in static if isinstance(static, tuple) else ():
-        lattice = getattr(part, "lattice", part)
+        lattice: Any = getattr(part, "lattice", part)
         if hasattr(lattice, "periodic") and lattice.devices:
             yield Slabs(lattice.shape, lattice.devices)
     for child in structure.children():
@@ -146,7 +146,7 @@ def fetched(array: Any) -> np.ndarray:
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def _shared_part(array: Array, number: int, sharding: NamedSharding) -> Array:
+def _shared_part(array: Array, number: Any, sharding: NamedSharding) -> Array:
     axes = sharding.mesh.axis_names
 
     def local(part: Array, number: Array) -> Array:

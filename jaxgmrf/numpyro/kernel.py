@@ -194,9 +194,11 @@ class DeterminantFree(MCMCKernel):
 
     def sample(self, state: State, model_args: tuple, model_kwargs: dict | None) -> State:
         step: Callable = functools.partial(self._step, self._given(model_args, model_kwargs))
-        step = step if is_prng_key(state.rng_key) else jax.vmap(step)
+        single = is_prng_key(state.rng_key)
         if (slabs := slabs_of(state.anchors)) is None:
-            return step(state)
+            return (step if single else jax.vmap(step))(state)
+        # In turn: under `vmap` the CPU's devices can wait for each other for ever.
+        step = step if single else functools.partial(jax.lax.map, step)
         with working_in(slabs):
             return spread(Program(step, state).inline_by_reference(spread(state)))
 
