@@ -6,7 +6,10 @@ merged until their arithmetic outweighs Python's overhead. Only lower triangles 
 
 from __future__ import annotations
 
+import contextlib
 import functools
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +24,8 @@ _WHOLE = 128
 _PER_FRONT, _PER_ENTRY = 6e5, 60
 #: Up to this many columns are solved one at a time, since for several BLAS copies each block.
 _NARROW = 2
+#: With more nodes, ordering is mostly NumPy's sorts, during which other threads can run.
+_WORTH_A_THREAD = 30_000
 
 
 class Front(NamedTuple):
@@ -104,6 +109,15 @@ def host_plan(pattern: Pattern) -> HostPlan:
     numbers = (kept.sum() - np.cumsum(kept))[heirs]
     borders = (numbers[of_border] * size + nodes)[kept[of_border]]
     return HostPlan(numbers[tree.owner], borders, numbers[tree.parent.clip(0)][kept][::-1])
+
+
+@contextlib.contextmanager
+def planned_meanwhile(pattern: Pattern | None) -> Iterator[None]:
+    """Make a large pattern's plan in a second thread. Any error comes again when it is used."""
+    with ThreadPoolExecutor(1) as pool:
+        if pattern is not None and pattern.size > _WORTH_A_THREAD:
+            pool.submit(host_plan, pattern)
+        yield
 
 
 def _flops(pivots: int, width: int) -> float:

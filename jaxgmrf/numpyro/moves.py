@@ -77,7 +77,8 @@ def _acceptance(error: Array) -> Array:
 def hmc(evaluate: Evaluate, theta: Array, tuning: Tuning, key: Array) -> Transition:
     """A trajectory of up to half a period; or, while searching, one quasi-Newton step."""
     keys, searching = jax.random.split(key, 4), tuning.searching > 0
-    rounding, jitter, coin = (jax.random.uniform(k, dtype=theta.dtype) for k in keys[1:])
+    # Together, since each call of the generator compiles a loop of its own.
+    rounding, jitter, coin = jax.vmap(lambda k: jax.random.uniform(k, dtype=theta.dtype))(keys[1:])
     steps = jnp.where(searching, 1, jnp.floor(math.pi / tuning.step_size + rounding)).astype(
         "int32"
     )

@@ -20,6 +20,7 @@ from jaxgmrf._host import to_host, xp
 from jaxgmrf._pytree import is_staging, is_traced, knows, outline, pytree
 from jaxgmrf._status import Status
 from jaxgmrf.cholesky.factor import bare
+from jaxgmrf.cholesky.host import planned_meanwhile
 from jaxgmrf.inputs.columns import dense
 from jaxgmrf.krylov.cg import ROUNDING_LIMIT
 from jaxgmrf.likelihoods.base import Likelihood
@@ -190,7 +191,8 @@ class Reader:
         self._trees: list[Any] = list(map(jax.tree.structure, parts))
         edges = itertools.accumulate((tree.num_leaves for tree in self._trees), initial=0)
         self._spans = list(itertools.starmap(slice, itertools.pairwise(edges)))
-        made = [_first_form(x, choice.cover if x is first.precision else None) for x in parts]
+        with planned_meanwhile(choice.cover):
+            made = [_first_form(x, choice.cover if x is first.precision else None) for x in parts]
         self.first = Reading(self._whole.unflatten(made), jax.tree.leaves(first), made)
 
     def read(self, leaves: list, like: Reading) -> Reading:
