@@ -76,7 +76,10 @@ def test_an_analysis_on_two_hosts_puts_no_whole_vector_on_a_device(tmp_path):
             assert np.all(np.abs(np.subtract(host[name], alone[name]) / alone["stderr"]) < 0.05)
         assert_allclose(host["stderr"], alone["stderr"], 0.02)
         assert_allclose(host["energy"], alone["energy"], rtol=1e-3)
+    # The draws behind an sd are solved to 0.03 sd, and `fitted` follows the estimates.
+    tolerances = {"sd": {"rtol": 0.01}, "fitted": {"atol": 1e-3}}
     for name, whole in alone["vectors"].items():
         parts = hosts[0]["vectors"][name] | hosts[1]["vectors"][name]
         joined = [parts[str(start)] for start in range(0, 198 * 23, 33 * 23)]
-        assert_allclose(np.ravel(joined), whole["0"], atol=1e-3, err_msg=name)
+        tolerance = tolerances.get(name, {"atol": 1e-5})
+        assert_allclose(np.ravel(joined), whole["0"], **tolerance, err_msg=name)
