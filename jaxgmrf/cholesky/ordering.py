@@ -199,7 +199,7 @@ def _sweeps(graph: _Graph) -> Iterator[np.ndarray]:
         sources = np.empty(count, links.indices.dtype)
         sources[labels[order]] = order  # the last of each component
         # One more node, linked to every source, lets a single search serve them all.
-        structure = np.append(links.indices, sources), np.append(links.indptr, links.nnz + count)
+        structure = np.append(links.indices, sources), np.append(links.indptr, [links.nnz + count])
         rooted = sp.csr_array((np.ones(links.nnz + count), *structure), (size + 1, size + 1))
         order = breadth_first_order(rooted, size, return_predecessors=False)[1:]
         if sweep:

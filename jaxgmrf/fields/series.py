@@ -85,7 +85,7 @@ def ar1(size: Any, rho: Any, sigma: Any = 1.0, *, mean: Any = 0.0) -> GMRF:
     rho = rho.astype(float_type(rho, scale))
     if not np.ndim(size):
         return GMRF(Scaled(scale, Stationary(rho, as_count(size, "size"))), mean)
-    gaps = np.append(1.0, gaps_between(size, "times", 1))
+    gaps = np.append([1.0], gaps_between(size, "times", 1))
     if not (is_whole := np.all((gaps == gaps.round()) & (gaps < 2**24))):
         problem = "rho is {}, but cannot be negative unless the gaps between the times are whole."
         rho = require_that(lambda value: value >= 0, rho, f"{problem} Constrain it to (0, 1).")
@@ -147,7 +147,7 @@ def random_walk(
         size = as_count(size, "size", order + 1)
         return GMRF(Scaled(scale, _differences(size, order, float_type(scale))), mean)
     gaps = gaps_between(size, "locations", order + 1 if is_open else 3)
-    gaps = np.append(0.0 if is_open else _closing_gap(gaps, cyclic), gaps)
+    gaps = np.append([0.0 if is_open else _closing_gap(gaps, cyclic)], gaps)
     walk = _walk(gaps.tobytes(), order, bool(scaled), float_type(scale))
     return GMRF(Scaled(scale, dataclasses.replace(walk, counted=not np.ndim(size))), mean)
 

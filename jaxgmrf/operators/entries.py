@@ -88,7 +88,7 @@ class Terms(NamedTuple):
             return self
         order = np.argsort(codes, kind="stable")
         starts = np.flatnonzero(np.diff(codes[order], prepend=-1))
-        sums = sp.csr_array((np.ones(len(order)), order, np.append(starts, len(order))))
+        sums = sp.csr_array((np.ones(len(order)), order, np.append(starts, [len(order)])))
         return Terms(
             self.rows[order[starts]], self.columns[order[starts]], lambda x: sums @ self.values(x)
         )

@@ -127,7 +127,7 @@ def _is_resolved(rules: list[Rule], rough: list[Rule], batches: int) -> bool:
 def _from_scalars(scalars: np.ndarray, lengths: np.ndarray) -> list[Rule]:
     rules = []
     for (pivots, shrinkage), length in zip(scalars.T, lengths, strict=True):
-        diagonal = pivots + np.append(0, (shrinkage * pivots)[:-1])
+        diagonal = pivots + np.append([0], (shrinkage * pivots)[:-1])
         beside = (np.sqrt(shrinkage) * pivots)[:-1]
         nodes, vectors = scipy.linalg.eigh_tridiagonal(diagonal, beside)
         rules.append((nodes - _LEAST_SHIFT, length * vectors[0] ** 2))

@@ -63,7 +63,7 @@ def _goes_around(polygon: shapely.Polygon, probes: np.ndarray, name: str) -> np.
     ring = shapely.get_coordinates(polygon) @ [1, 1j]
     rays = (ring - probe for probe in probes @ [1, 1j])
     turns = np.round([np.angle(ray[1:] * ray[:-1].conj()).sum() / (2 * np.pi) for ray in rays])
-    if np.ptp(np.append(turns, 0)) > 1:
+    if np.ptp(np.append(turns, [0])) > 1:
         where = re.findall(r"[-+.\de]+(?=[ \]])", shapely.is_valid_reason(polygon))[-2:]
         raise ValueError(
             f"A ring must not cross itself, but {name} does near {place(np.array(where, float))}. "
