@@ -202,7 +202,7 @@ def test_uneven_series_in_a_saved_model(tmp_path):
 
 def test_dates_count_in_days():
     days = np.array([0, 1, 5, 40])
-    dates = (np.datetime64("2020-01-01") + days).astype("M8[ns]")
+    dates = (np.datetime64("2020-01-01") + days.astype("m8[D]")).astype("M8[ns]")
     for make in (jg.random_walk, lambda times: jg.ar1(times, -0.5)):
         assert all(map(np.array_equal, *(jax.tree.leaves(make(x)) for x in (dates, days))))
 
