@@ -19,7 +19,6 @@ from jaxgmrf._pytree import is_traced
 from jaxgmrf._status import describe, raise_on_failure
 from jaxgmrf.fitting.scoring import box_step, gain, scoring, step_metric
 from jaxgmrf.fitting.uncertainty import Uncertainty, observed_curvature
-from jaxgmrf.krylov.columns import BATCH
 from jaxgmrf.objective.objective import GAUGE_STEP, Evaluation, Objective
 from jaxgmrf.objective.parameters import Parameters
 
@@ -94,7 +93,8 @@ class Search:
         if self._custom:
             objective.held = _frozen(self._optimizer, parameters.unravel(parameters.start))
         self._full_probes, self._adapt = probes, adapt
-        self.probes = probes if self._custom else BATCH
+        #: Zero asks for the objective's few, whose number its first evaluation settles.
+        self.probes = probes if self._custom else 0
         self.steps: list[Step] = []
         self.failures = 0
         self.trouble: str | None = None
@@ -116,6 +116,7 @@ class Search:
         """Leave the last `point` and its `curvature`; `trouble` says why if it did not converge."""
         start = self._parameters.start if start is None else start
         self.point = self._evaluate(np.asarray(start, float), math.inf)
+        self.probes = self.probes or self._objective.few_probes
         raise_on_failure(self.point.status, "The solve at init")
         if not self.point.sound:
             raise ValueError("The gradient at init is NaN or infinite. Check build and log_prior.")
@@ -149,7 +150,7 @@ class Search:
         # Solves need only be good beside the distance to go, or beside a plateau's slope.
         error = 0.03 * remaining if self._on_plateau else max(0.01 * remaining, self._error)
         error, evaluate = float(np.clip(error, 1e-4, 3.0)), self._objective.evaluate
-        if self._custom or self._objective.exact or self.probes == BATCH:
+        if self._custom or not self.probes or self.probes == self._objective.few_probes:
             recheck = self.probes >= self._full_probes
             if recheck and not self._custom and self._rechecked is not None and self.steps:
                 recheck = self._gap(theta, self._rechecked) > _NEAR
@@ -158,12 +159,12 @@ class Search:
         # The probes' error changes slowly, so near a full evaluation a few tell the difference.
         full = self._full
         if full and full.probes == self.probes and (gap := self._gap(theta, full.theta)) <= _NEAR:
-            point = evaluate(theta, BATCH, error)
+            point = evaluate(theta, 0, error)
             noise = full.noise + gap**2 * point.noise
             return dataclasses.replace(point, score=point.score + full.offset, noise=noise)
         if self._gap(theta, self.point.theta) > _SLOWING:
             return evaluate(theta, self.probes, error, recheck=True)
-        few = self._objective.sound_score(theta, BATCH, error)
+        few = self._objective.sound_score(theta, 0, error)
         point = evaluate(theta, self.probes, error, recheck=True)
         if point.sound and np.isfinite(few).all():
             self._full = _Full(theta, self.probes, point.score - few, point.noise)

@@ -216,14 +216,14 @@ class Objective:
     ) -> Evaluation:
         """The score, with solves good to about `error` standard errors.
 
+        No `probes` means the `few_probes`.
         With `recheck` no earlier pilot run is trusted, since gauges can miss a falling eigenvalue.
         With `only`, the index of one parameter, the score's other entries are zero.
         """
         wanted = ~self.held if only is None else np.arange(len(theta)) == only
         solver = self._move(theta, error := error / math.sqrt(self._replicates), recheck)
-        score, noise, self._value = self._derivatives.score(
-            solver, theta, probes * (not self.exact), wanted
-        )
+        count = 0 if self.exact else probes or self.few_probes
+        score, noise, self._value = self._derivatives.score(solver, theta, count, wanted)
         data, workspace, *_, estimates = solver.solved
         coefficients, noise_sd = solver.coefficients(), data.marginal.noise_sd()
         noise_sd = np.ravel(noise_sd)[-1] if self._is_merged else noise_sd
@@ -234,11 +234,16 @@ class Objective:
         point = Evaluation(
             *(theta, (score + self.prior(theta)[1]) * wanted, noise, float(energy), size),
             *(int(workspace.status), int(workspace.iterations)),
-            *(solver.mode, noise_sd, coefficients, local_gauges(data.marginal)),
+            *(solver.mode, noise_sd, coefficients, workspace.gauges),
             *(error, self.dtype),
         )
         self._failed = not point.sound
         return point
+
+    @functools.cached_property
+    def few_probes(self) -> int:
+        """The least that are worth taking together, on the route of the first evaluation."""
+        return BATCH if self.exact else self.solver.solved.workspace.probe_batch
 
     def value(self) -> float:
         """The last evaluation's log-likelihood less a constant; NaN unless it is `exact`."""
@@ -248,7 +253,7 @@ class Objective:
     def value_at(self, theta: np.ndarray, error: float) -> float:
         """The same at theta, where it evaluates unless it last did. A failed solve raises."""
         if self._value is None or not np.array_equal(theta, self._theta):
-            raise_on_failure(self.evaluate(theta, BATCH, error).status, "A solve")
+            raise_on_failure(self.evaluate(theta, 0, error).status, "A solve")
         return self.value()
 
     def sound_score(
@@ -318,7 +323,7 @@ class Objective:
 
     def _rescaled(self, found: Curvature, point: Evaluation, own: list[int]) -> Curvature:
         """Pseudo-data misjudge a likelihood's own parameters, so differences rescale those."""
-        scales, effort = np.ones(len(point.theta)), (BATCH, _DIFFERENCE_ERROR)
+        scales, effort = np.ones(len(point.theta)), (self.few_probes, _DIFFERENCE_ERROR)
         base = point.score if self.exact else self.sound_score(point.theta, *effort)
         for index in own:
             step = _DIFFERENCE * min(found.limits[index], 1) * (np.arange(len(scales)) == index)

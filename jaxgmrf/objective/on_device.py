@@ -114,9 +114,10 @@ class DeviceDerivatives:
             cotangents = _added(cotangents, rows, replicates)
         score, *errors = pull_back(cotangents, "data")
         noise = sum((np.outer(error, error) for error in errors), np.zeros((len(theta),) * 2))
-        for start in range(0, probes, width := BATCH * count_of(self._devices)):
+        batch = workspace.probe_batch if probes else BATCH
+        for start in range(0, probes, width := batch * count_of(self._devices)):
             key = require_key(self._key, "The likelihood of a large model")
-            batches = range(start, min(start + width, probes), BATCH)
+            batches = range(start, min(start + width, probes), batch)
             rows = _probe_gradients(model, *workspace.probe(key, probes, batches, tolerance))
             shares = replicates * pull_back(rows, (probes, start))
             differences = pair_differences(shares.T)

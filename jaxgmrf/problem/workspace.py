@@ -21,7 +21,7 @@ from jaxgmrf._host import in_jax, to_host
 from jaxgmrf._pytree import is_traced
 from jaxgmrf._status import worst
 from jaxgmrf.krylov.cg import Tolerance
-from jaxgmrf.krylov.columns import pad_columns, white_noise
+from jaxgmrf.krylov.columns import BATCH, pad_columns, white_noise
 from jaxgmrf.krylov.sampling import Draws
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.probing.probes import Probes
@@ -103,7 +103,7 @@ class Workspace:
             if all(map(_is_same, *map(jax.tree.leaves, (marginal, self.marginal)))):
                 other._routes = self._routes
         else:
-            here, anchor = local_gauges(marginal), self._updated_anchor()
+            here, anchor = other.gauges, self._updated_anchor()
             design = to_host(design_of_sum(marginal))
             if not (anchor and anchor.preconditioners) or (renew and self._is_stale(here, design)):
                 anchor = Anchor(here, {}, [], None, design=design)
@@ -111,6 +111,10 @@ class Workspace:
             other.amplifications = anchor.amplifications(here, not recheck)
             other._measuring_at = None if any(other.amplifications.values()) else here
         return other
+
+    @functools.cached_property
+    def gauges(self) -> list[Array]:
+        return local_gauges(self.marginal)
 
     def _updated_anchor(self) -> Anchor | None:
         """With the costly set-up that was made here, and its pilot runs if they are new."""
@@ -269,6 +273,15 @@ class Workspace:
     def _can_simulate(self) -> bool:
         request = self._request("precision")
         return choose(self._operators["precision"], Question.DRAW, request).draws_cheaply
+
+    @property
+    def probe_batch(self) -> int:
+        """How many probes go together. Solves of one column at a time gain nothing from more than
+        a pair, whose arrays are smaller, and which is enough far from the optimum."""
+        if self._devices or "system" not in self._operators:
+            return BATCH
+        route = self.route("system", Question.SOLVE)
+        return 2 if route.iterates and route.batch == 1 else BATCH
 
     def probe(
         self, key: Array, count: int, starts: range, tolerance: Tolerance
