@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.fft
@@ -80,20 +81,27 @@ def stationary_errors(
     """
     lattice = mean.pattern.lattice
     box = tuple(scipy.fft.next_fast_len(n + min(n - 1, _PADDING), True) for n in lattice.shape)
-    axes = tuple(range(-len(box), 0))
     places = tuple(np.transpose(mean.pattern.offsets) % np.array(box)[:, None])
     filled = jnp.zeros(box, signs.dtype).at[places].add(mean.coefficients.astype(signs.dtype))
     values = jnp.maximum(jnp.fft.rfftn(filled).real, floor.astype(signs.dtype))
-    kernels = jnp.fft.irfftn(jnp.stack([jnp.log(values), 1 / values][: 1 + sloped]), box, axes)
     lags = np.ix_(*(((np.arange(n) + n // 2) % n - n // 2).astype(np.int32) for n in box))
     gradient = colours[np.minimum(lattice.strides, lattice.size - 1)].astype(np.int32)
     alike = sum(gradient[axis] * lag for axis, lag in enumerate(lags)) % count == 0
     distance = sum(jnp.abs(lag) for lag in lags)
     alike &= (distance > 0) & (distance % (1 + even) == 0)
-    filters = jnp.fft.rfftn(jnp.where(alike, kernels, 0), axes=axes).real
-    fields = signs.reshape(-1, *lattice.shape)
-    sums = jnp.fft.irfftn(filters[:, None] * jnp.fft.rfftn(fields, box, axes), box, axes)
-    return (fields * sums[(..., *map(slice, lattice.shape))]).reshape(len(sums), *signs.shape)
+
+    # One transform at a time, since each is several times the size of a vector.
+    def of_function(inverse: Array) -> Array:
+        kernel = jnp.fft.irfftn(jnp.where(inverse, 1 / values, jnp.log(values)), box)
+        spectrum = jnp.fft.rfftn(jnp.where(alike, kernel, 0)).real
+
+        def of_row(row: Array) -> Array:
+            sums = jnp.fft.irfftn(spectrum * jnp.fft.rfftn(row.reshape(lattice.shape), box), box)
+            return row * sums[tuple(map(slice, lattice.shape))].ravel()
+
+        return jax.lax.map(of_row, signs)
+
+    return jax.lax.map(of_function, np.array([False, True][: 1 + sloped]))
 
 
 def best_share(noise: Array, explained: Array) -> Array:
