@@ -9,7 +9,7 @@ from jaxgmrf.domains.grid import Grid
 from jaxgmrf.domains.mesh import Mesh
 from jaxgmrf.fields.anisotropy import ellipse
 from jaxgmrf.fields.bym2 import bym2
-from jaxgmrf.fields.car import car
+from jaxgmrf.fields.car import car, leroux
 from jaxgmrf.fields.combinations import separable
 from jaxgmrf.fields.diffusion import diffusion
 from jaxgmrf.fields.gmrf import GMRF
@@ -21,7 +21,7 @@ from jaxgmrf.fields.wendland import wendland
 from jaxgmrf.fitting.fit import fit
 from jaxgmrf.likelihoods.base import binomial, likelihood, negative_binomial, poisson
 from jaxgmrf.likelihoods.composed import stack, zero_inflated
-from jaxgmrf.likelihoods.continuous import beta, gamma, normal, student_t, tweedie, weibull
+from jaxgmrf.likelihoods.continuous import beta, gamma, lognormal, normal, student_t, tweedie, weibull
 from jaxgmrf.linalg.draw import draw
 from jaxgmrf.linalg.function_diagonal import function_diagonal
 from jaxgmrf.linalg.functions import matrix_function
@@ -85,9 +85,11 @@ __all__ = [
     "infer",
     "inverse_diagonal",
     "kron",
+    "leroux",
     "likelihood",
     "load",
     "logdet",
+    "lognormal",
     "matern",
     "matrix_function",
     "negative_binomial",

@@ -22,7 +22,7 @@ from jaxgmrf.cholesky.table import Layout, colours_for
 from jaxgmrf.krylov.cg import ROUNDING_LIMIT
 from jaxgmrf.krylov.columns import Matvec, fixed_noise
 from jaxgmrf.operators.base import Operator, Symmetric, with_parts_changed
-from jaxgmrf.operators.blocks import BlockDiagonal
+from jaxgmrf.operators.blocks import BlockDiagonal, Separable
 from jaxgmrf.operators.factorisation import pivots_are_sound
 from jaxgmrf.operators.patterns import Pattern
 from jaxgmrf.operators.subspace import NullSpace, unrestricted
@@ -133,12 +133,16 @@ class SparseFactor(Symmetric):
 
 
 def bare(operator: Operator) -> Operator:
-    """The matrix without its declared null space, which for a sum of fields its blocks repeat."""
+    """The matrix without its declared null space, which a sum's or a product's parts repeat."""
     if operator._null_space() is None:
         return operator
-    return with_parts_changed(
-        unrestricted(operator), BlockDiagonal, lambda x: BlockDiagonal(tuple(map(bare, x.blocks)))
-    )
+    return with_parts_changed(unrestricted(operator), BlockDiagonal | Separable, _with_bare_parts)
+
+
+def _with_bare_parts(whole: BlockDiagonal | Separable) -> Operator:
+    if isinstance(whole, Separable):
+        return Separable(bare(whole.outer), bare(whole.inner))
+    return BlockDiagonal(tuple(map(bare, whole.blocks)))
 
 
 @jit_with("pins")

@@ -16,6 +16,7 @@ from jaxgmrf.fields.series import Stationary
 from jaxgmrf.linalg.covariance import covariance_of
 from jaxgmrf.operators.blocks import BlockDiagonal, Separable, joint_null_space
 from jaxgmrf.operators.facts import is_given_by_covariance
+from jaxgmrf.operators.product_null_space import product_null_space
 from jaxgmrf.operators.subspace import Intrinsic
 
 
@@ -25,24 +26,23 @@ def separable(time: GMRF, space: GMRF, *, mean: Any = 0.0) -> GMRF:
     Its nodes are all of space at the first time, then at the second, and so on. The means of both
     factors are added to `mean`. Leave one factor's `sigma` at 1, since only the product counts.
 
+    A factor's constraints hold at every node of the other. So do its flat directions, which become
+    constraints: with a `random_walk` in time, each place's series sums to zero.
+
     Args:
         time: usually `ar1(steps, rho)`; `iid(count)` gives independent replicates.
-        space: any field that is neither intrinsic nor constrained.
+        space: any field.
         mean: one number, one for each node, or an array of shape (time.size, space.size).
 
     Returns:
         A `GMRF` of time.size × space.size nodes.
 
     Raises:
-        ValueError: if a factor is intrinsic or constrained.
+        ValueError: if one factor is intrinsic or constrained, and the other is given by its
+            covariance.
     """
     for name, part in (("time", time), ("space", space)):
         require_field(part, name)
-        if part.precision._null_space() is not None:
-            raise ValueError(
-                f"{name} is intrinsic or constrained, and a separable field cannot be. Use a "
-                "proper one, such as jg.ar1 for a random walk, or jg.car for jg.icar."
-            )
     shape, mean = (time.size, space.size), as_finite(mean, "mean")
     if mean.shape not in ((), shape, (time.size * space.size,)):
         raise ValueError(f"mean has shape {mean.shape}, but must be a number or have {shape}.")
@@ -54,10 +54,16 @@ def separable(time: GMRF, space: GMRF, *, mean: Any = 0.0) -> GMRF:
         mean,
     )
     precisions = time.precision, space.precision
-    if any(map(is_given_by_covariance, precisions)):
+    null, product = product_null_space(*precisions), Separable(*precisions)
+    if not any(map(is_given_by_covariance, precisions)):
+        field = GMRF(product if null is None else Intrinsic(product, null), mean)
+    elif null is None:
         field = GMRF.from_covariance(Separable(*map(covariance_of, precisions)), mean)
     else:
-        field = GMRF(Separable(*precisions), mean)
+        raise ValueError(
+            "A field that is given by its covariance cannot be crossed with an intrinsic or a "
+            "constrained one. Use a proper one, such as jg.ar1 for a random walk."
+        )
     whole = (p for p in space._placements if p.copies * p.domain.size == space.size)
     steps = _steps_of(time)
     notes = (

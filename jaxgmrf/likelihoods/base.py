@@ -11,10 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.special import log_ndtr
 from scipy import special
 
 from jaxgmrf._cf import decoded
-from jaxgmrf._checks import as_finite, as_positive, require_each, require_rows
+from jaxgmrf._checks import as_finite, as_positive, require_choice, require_each, require_rows
 from jaxgmrf._host import in_jax, xp
 from jaxgmrf._pytree import assign, pytree, static
 from jaxgmrf._snapshot import capture
@@ -52,17 +53,21 @@ def poisson(exposure: Any = 1.0) -> Likelihood:
     return Poisson(_as_exposure(exposure))._given(exposure=exposure)
 
 
-def binomial(trials: Any = 1) -> Likelihood:
+def binomial(trials: Any = 1, *, link: str = "logit") -> Likelihood:
     """Successes out of `trials`, each with log odds η.
+
+    With the `link` "probit" the chance is Φ(η) instead, and with "cloglog" 1 - exp(-exp(η)).
 
     Returns:
         A likelihood for a `LatentGaussian`, which refuses y that are not counts up to `trials`.
 
     Raises:
-        ValueError: if `trials` is negative or not whole.
+        ValueError: if `trials` is negative or not whole, or the link is unknown.
     """
+    require_choice(link, "link", ("logit", "probit", "cloglog"))
     values = _as_counts(as_finite(decoded(trials, "trials", 0), "trials"), "trials")
-    return Binomial(values)._given(trials=trials)
+    kind = {"logit": Binomial, "probit": Probit, "cloglog": Cloglog}[link]
+    return kind(values)._given(trials=trials)
 
 
 def negative_binomial(concentration: Any, exposure: Any = 1.0) -> Likelihood:
@@ -327,6 +332,57 @@ class Binomial(Likelihood):
         failures = np.asarray(self.trials) - y
         below = special.betainc(np.maximum(failures, 1), y + 1, special.expit(-eta))
         return np.where(failures > 0, below, 1)
+
+
+class OtherLink(Binomial):
+    """The binomial whose log odds are a function of η."""
+
+    @abc.abstractmethod
+    def _logs(self, eta: Array) -> tuple[Array, Array]:
+        """The logarithms of the chances of a success and of a failure."""
+
+    def _log_odds(self, eta: Array) -> Array:
+        return jnp.subtract(*self._logs(eta))
+
+    def log_prob(self, y: Array, eta: Array) -> Array:
+        return super().log_prob(y, self._log_odds(eta))
+
+    def sample(self, key: Array, eta: Array) -> Array:
+        return super().sample(key, self._log_odds(eta))
+
+    def _slopes(self, y: Array, eta: Array) -> tuple[Array, Array]:
+        def total(eta: Array) -> Array:
+            success, failure = self._logs(eta)
+            return jnp.sum(y * success + (self.trials - y) * failure)
+
+        slope, bend = jax.jvp(jax.grad(total), (eta,), (jnp.ones_like(eta),))
+        return slope, jnp.maximum(-bend, 0)
+
+    def _free_ends(self, y: Array) -> tuple[Array, Array]:
+        return y == 0, y == self.trials
+
+    def _cdf(self, y: np.ndarray, eta: np.ndarray) -> np.ndarray:
+        return super()._cdf(y, special.logit(self._link()(eta)))
+
+
+@pytree
+class Probit(OtherLink):
+    _response = "probit"
+
+    def _logs(self, eta: Array) -> tuple[Array, Array]:
+        return log_ndtr(eta), log_ndtr(-eta)
+
+
+@pytree
+class Cloglog(OtherLink):
+    _response = "cloglog"
+
+    def _logs(self, eta: Array) -> tuple[Array, Array]:
+        rate = jnp.exp(jnp.minimum(eta, _FAR / 2))
+        # At a small rate the series keeps the digits that the derivatives would lose.
+        small = rate < 0.01
+        series = eta - rate / 2 + rate**2 / 24 - rate**4 / 2880
+        return jnp.where(small, series, jnp.log(-jnp.expm1(-jnp.where(small, 1, rate)))), -rate
 
 
 @pytree

@@ -37,6 +37,18 @@ def normal(sd: Any) -> Likelihood:
     return Normal(as_positive(sd, "sd"))._given(sd=sd)
 
 
+def lognormal(sd: Any) -> Likelihood:
+    """Positive amounts whose logarithm is normal about η, so that their mean is exp(η + sd² / 2).
+
+    Returns:
+        A likelihood for a `LatentGaussian`, which refuses y ≤ 0.
+
+    Raises:
+        ValueError: if `sd` is not positive.
+    """
+    return LogNormal(as_positive(sd, "sd"))._given(sd=sd)
+
+
 def gamma(shape: Any) -> Likelihood:
     """Positive amounts with mean m = exp(η), and variance m² / `shape`.
 
@@ -161,6 +173,36 @@ class Normal(Continuous):
 
 
 @pytree
+class LogNormal(Continuous):
+    sd: Array
+
+    _portable = _portable_density = True
+
+    def log_prob(self, y: Array, eta: Array) -> Array:
+        return Normal(self.sd).log_prob(xp.log(y), eta) - xp.log(y)
+
+    def _slopes(self, y: Array, eta: Array) -> tuple[Array, Array]:
+        return Normal(self.sd)._slopes(xp.log(y), eta)
+
+    def sample(self, key: Array, eta: Array) -> Array:
+        return jnp.exp(Normal(self.sd).sample(key, eta))
+
+    def _checked(self, y: Array) -> Array:
+        return _positive(y)
+
+    def _link(self) -> Link:
+        return Link("exp", 1.0, math.exp(as_single(self.sd, "sd") ** 2 / 2))
+
+    def _cdf(self, y: np.ndarray, eta: np.ndarray) -> np.ndarray:
+        return Normal(self.sd)._cdf(np.log(y), eta)
+
+
+def _positive(y: Array) -> Array:
+    remedy = "For zeros, use jg.tweedie or jg.zero_inflated."
+    return require_each(lambda x: x > 0, y, "y", "must be positive", remedy)
+
+
+@pytree
 class StudentT(NotConcave):
     df: Array
     scale: Array
@@ -210,8 +252,7 @@ class Gamma(Continuous):
         return jnp.exp(eta) * draws.gamma(key, self.shape, eta) / self.shape
 
     def _checked(self, y: Array) -> Array:
-        remedy = "For zeros, use jg.tweedie or jg.zero_inflated."
-        return require_each(lambda x: x > 0, y, "y", "must be positive", remedy)
+        return _positive(y)
 
     def _cdf(self, y: np.ndarray, eta: np.ndarray) -> np.ndarray:
         k = np.asarray(self.shape)

@@ -11,6 +11,11 @@ _FUNCTIONS: dict[str, tuple[Any, Any]] = {
     "identity": (np.positive, np.positive),
     "exp": (np.exp, lambda x: np.log(np.maximum(x, 0))),
     "sigmoid": (special.expit, lambda x: special.logit(np.clip(x, 0, 1))),
+    "probit": (special.ndtr, lambda x: special.ndtri(np.clip(x, 0, 1))),
+    "cloglog": (
+        lambda x: -np.expm1(-np.exp(np.minimum(x, 10))),
+        lambda x: np.log(-np.log1p(-np.clip(x, 0, 1))),
+    ),
 }
 #: The trapezoid rule on these is good for a logistic function of a normal whose sd is up to 20.
 _NODES = np.linspace(-7, 7, 201)
@@ -28,7 +33,8 @@ class Link(NamedTuple):
 
     def inverse(self, response: Any) -> np.ndarray:
         """The η that has this response; infinite beyond the responses that there can be."""
-        return _FUNCTIONS[self.function][1](response / self.factor) / self.slope
+        with np.errstate(divide="ignore"):
+            return _FUNCTIONS[self.function][1](response / self.factor) / self.slope
 
     def moments(self, mean: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The response's mean and sd, for a normal η."""

@@ -15,6 +15,8 @@ from jaxgmrf.fields.bym2 import Mixture
 from jaxgmrf.fields.gmrf import GMRF, meets_constraints
 from jaxgmrf.models.latent_gaussian import Model
 from jaxgmrf.operators.algebra import Scaled
+from jaxgmrf.operators.algebra import Kronecker
+from jaxgmrf.operators.arrays import matmul
 from jaxgmrf.operators.blocks import BlockDiagonal
 from jaxgmrf.operators.elementary import Dense
 from jaxgmrf.operators.subspace import NullSpace
@@ -140,9 +142,17 @@ def _embed(null: NullSpace, columns: Array) -> Array:
     return _reflect(null, spaced)
 
 
+def _is_product(part: Any) -> bool:
+    return isinstance(part, Kronecker)
+
+
 def _reflect(null: NullSpace, columns: Array) -> Array:
     """Householder's reflection that exchanges the pivots' axes and the fixed directions."""
     fixed, pivots = null.fixed, null.pivots
+    if any(map(_is_product, jax.tree.leaves(fixed, _is_product))):
+        # A product's directions are turned among themselves, to be symmetric in those rows.
+        left, _, right = jnp.linalg.svd((basis := fixed._dense())[pivots])
+        fixed = Dense(matmul(basis, matmul(left, right).T))
     overlap = fixed.T._apply(columns) + columns[pivots]
     if isinstance(fixed, Dense | BlockDiagonal):
         units = jnp.eye(len(pivots), dtype=fixed.dtype)

@@ -68,7 +68,7 @@ class BlockDiagonal(Operator):
 
 @pytree
 class Separable(Kronecker):
-    """A Kronecker product of two positive definite matrices."""
+    """A Kronecker product of two matrices that are positive definite outside any null space."""
 
     def _root(self) -> Operator | None:
         roots = all_known([_root(self.outer), _root(self.inner)])

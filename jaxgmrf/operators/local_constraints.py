@@ -1,4 +1,4 @@
-"""The sums over a graph's many small components, imposed on the host at no cost in dense columns.
+"""Many small sums, as over a graph's components or over each place's times, imposed on the host.
 
 For their basis U and Π = I - UUᵀ, the matrix ΠMΠ + UCUᵀ is still sparse. It is M on the subspace,
 and has the eigenvalues C along U, which are taken out of its inverse again.
@@ -13,9 +13,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from jaxgmrf.operators.algebra import Kronecker, SideBySide
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.blocks import BlockDiagonal
-from jaxgmrf.operators.elementary import Dense
+from jaxgmrf.operators.elementary import Dense, Diagonal
 from jaxgmrf.operators.host import HostMatrix
 from jaxgmrf.operators.patterns import MatrixPattern, Pattern
 from jaxgmrf.operators.sparse import Sparse
@@ -33,13 +34,17 @@ def local_columns(fixed: Operator) -> np.ndarray:
     return local & (local.sum() > _FEW)
 
 
-def _supports(fixed: Operator) -> np.ndarray:
-    """Each column's nodes if it is a graph's component, since only those are stored sparsely."""
-    if isinstance(fixed, BlockDiagonal):
-        return np.concatenate(list(map(_supports, fixed.blocks)))
+def _supports(fixed: Operator, is_factor: bool = False) -> np.ndarray:
+    """The number of each column's nodes. A dense column is never local, except as a factor."""
+    if isinstance(fixed, BlockDiagonal | SideBySide):
+        return np.concatenate([_supports(block, is_factor) for block in fixed.blocks])
+    if isinstance(fixed, Kronecker):
+        return np.kron(_supports(fixed.outer, True), _supports(fixed.inner, True))
+    if isinstance(fixed, Diagonal):
+        return np.ones(fixed.shape[1])
     if isinstance(fixed, Sparse):
         return np.bincount(fixed.pattern.matrix().indices, minlength=fixed.shape[1]).astype(float)
-    return np.full(fixed.shape[1], np.inf)
+    return np.full(fixed.shape[1], fixed.shape[0] if is_factor else np.inf, float)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -58,7 +63,8 @@ class LocalConstraints:
         basis = fixed[:, local]
         # Columns that were rounded to float32 would leave Π short of a projection.
         basis = basis @ sp.diags_array((basis**2).sum(axis=0) ** -0.5)
-        pins: Any = np.where(np.diff(basis.indptr), 0, np.asarray(null.pins))
+        pins: Any = np.array(null.pins)
+        pins[np.asarray(null.pivots)[local]] = 0
         rest = dataclasses.replace(null, fixed=Dense(fixed[:, ~local].toarray()), pins=pins)
         projection = sp.eye_array(len(pins)) - basis @ basis.T
         return cls(HostMatrix.from_scipy(basis.T), HostMatrix.from_scipy(projection), rest)

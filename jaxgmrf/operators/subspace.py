@@ -40,9 +40,10 @@ class Deflation(Approximated):
 class NullSpace(Symmetric):
     """Orthonormal directions, which have no derivative. As an operator, the projection Π."""
 
-    #: Directions in which constraints hold the field still: dense, or with disjoint supports.
+    #: Directions in which constraints hold the field still: dense, with disjoint supports, or
+    #: Kronecker products.
     fixed: Operator
-    #: Rows in which `fixed` is symmetric and positive semidefinite.
+    #: A row for each of them. Except in products, `fixed` is symmetric and semidefinite there.
     pivots: Array
     #: Directions in which the density is flat, so that data alone decide them.
     flat: Array

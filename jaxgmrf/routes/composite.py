@@ -11,7 +11,7 @@ from jaxgmrf._pytree import pytree
 from jaxgmrf.krylov.columns import BATCH
 from jaxgmrf.operators.algebra import Gram, Kronecker, Product, Scaled
 from jaxgmrf.operators.base import Operator
-from jaxgmrf.operators.blocks import BlockDiagonal
+from jaxgmrf.operators.blocks import BlockDiagonal, Separable
 from jaxgmrf.operators.congruence import Congruence, Rescaled
 from jaxgmrf.operators.elementary import Diagonal
 from jaxgmrf.operators.facts import inverse_of
@@ -112,7 +112,9 @@ def split_of(operator: Operator) -> _Split | None:
         case Product(factors) if _is_symmetric_product(operator):
             return _Split(list(map(Piece, factors)), lambda *inverses: Product(inverses[::-1]))
         case Kronecker(outer, inner) if operator.has_square_factors:
-            return _Split([Piece(x, size // x.shape[0]) for x in (outer, inner)], Kronecker)
+            return _Split([Piece(outer, rank_of(inner)), Piece(inner, rank_of(outer))], Kronecker)
+        case Intrinsic(Separable() as product):
+            return split_of(product)
     return None
 
 

@@ -10,7 +10,7 @@ from jaxgmrf import _records
 from jaxgmrf.domains.rasters import Axis
 from jaxgmrf.fields import differences, series
 from jaxgmrf.fields.bym2 import Mixture as Bym2
-from jaxgmrf.fields.car import Autoregression
+from jaxgmrf.fields.car import Autoregression, Leroux
 from jaxgmrf.fields.gmrf import GMRF
 from jaxgmrf.fields.icar import GraphLaplacian
 from jaxgmrf.fields.placement import Placement
@@ -86,8 +86,11 @@ KINDS: dict[str, type] = {
     "poisson": base.Poisson,
     "negative binomial": base.NegativeBinomial,
     "binomial": base.Binomial,
+    "binomial, probit": base.Probit,
+    "binomial, cloglog": base.Cloglog,
     "own likelihood": base.Custom,
     "normal": continuous.Normal,
+    "lognormal": continuous.LogNormal,
     "student t": continuous.StudentT,
     "gamma": continuous.Gamma,
     "beta": continuous.Beta,
@@ -126,6 +129,7 @@ KINDS: dict[str, type] = {
     "random walk": series.Differences,
     "running sums": series.RunningSums,
     "car": Autoregression,
+    "leroux": Leroux,
     "icar": GraphLaplacian,
     "bym2": Bym2,
     "toeplitz": Toeplitz,
