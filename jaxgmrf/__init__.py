@@ -19,9 +19,19 @@ from jaxgmrf.fields.series import ar1, iid, random_walk
 from jaxgmrf.fields.stationary import stationary
 from jaxgmrf.fields.wendland import wendland
 from jaxgmrf.fitting.fit import fit
+from jaxgmrf.formulas.reading import formula
+from jaxgmrf.formulas.validation import blocks, cross_validate
 from jaxgmrf.likelihoods.base import binomial, likelihood, negative_binomial, poisson
 from jaxgmrf.likelihoods.composed import stack, zero_inflated
-from jaxgmrf.likelihoods.continuous import beta, gamma, lognormal, normal, student_t, tweedie, weibull
+from jaxgmrf.likelihoods.continuous import (
+    beta,
+    gamma,
+    lognormal,
+    normal,
+    student_t,
+    tweedie,
+    weibull,
+)
 from jaxgmrf.linalg.draw import draw
 from jaxgmrf.linalg.function_diagonal import function_diagonal
 from jaxgmrf.linalg.functions import matrix_function
@@ -66,14 +76,17 @@ __all__ = [
     "as_operator",
     "beta",
     "binomial",
+    "blocks",
     "bym2",
     "car",
     "compare",
+    "cross_validate",
     "diagonal",
     "diffusion",
     "draw",
     "ellipse",
     "fit",
+    "formula",
     "from_function",
     "function_diagonal",
     "gamma",

@@ -174,6 +174,28 @@ def _closing_gap(gaps: np.ndarray, cyclic: Any) -> float:
     return period - gaps.sum()
 
 
+def period_of(gaps: np.ndarray, cyclic: Any) -> float:
+    """That of a cyclic walk with these gaps, for its argument `cyclic`."""
+    return float(gaps.sum() + _closing_gap(gaps, cyclic))
+
+
+def typical_variance(locations: np.ndarray, order: int, period: float = 0.0) -> float:
+    """The geometric mean of a walk's variances, for a sigma of 1 over one unit."""
+    gaps = np.append(period and period - np.ptp(locations), np.diff(locations))
+    return _typical_share(gaps, order) * float(gaps.sum()) ** (2 * order - 1)
+
+
+def _typical_share(gaps: np.ndarray, order: int) -> float:
+    """The same if the gaps added up to 1. The variances grow as length^(2 order - 1)."""
+    return float(np.exp(np.log(_variances(gaps / gaps.sum(), order, _flat(gaps, order))).mean()))
+
+
+def _flat(gaps: np.ndarray, order: int) -> np.ndarray:
+    """The level, and any slope, as columns."""
+    places = np.cumsum(gaps) / gaps.sum()
+    return np.vander(places - places.mean(), 1 if gaps[0] else order, increasing=True)
+
+
 def warn_if_gaps_are_closed(field: GMRF, design: Operator) -> None:
     """Warn if a series that was given only a count is seen at levels that are uneven."""
     part = unscaled(field.precision)
@@ -306,12 +328,9 @@ def _differences(size: int, order: int, dtype: np.dtype) -> Differences:
 def _walk(name: bytes, order: int, scaled: bool, dtype: np.dtype) -> Differences:
     """`name` holds the gap before each node. The first is zero unless the walk is cyclic."""
     gaps = np.frombuffer(name)
-    size, cyclic, places = len(gaps), bool(gaps[0]), np.cumsum(gaps) / gaps.sum()
-    flat = np.vander(places - places.mean(), 1 if cyclic else order, increasing=True)
+    size, cyclic, flat = len(gaps), bool(gaps[0]), _flat(gaps, order)
     if scaled:
-        # The variances grow as this power of the unit of length.
-        typical = np.exp(np.log(_variances(gaps / gaps.sum(), order, flat)).mean())
-        gaps = gaps / gaps.sum() / typical ** (1 / (2 * order - 1))
+        gaps = gaps / gaps.sum() / _typical_share(gaps, order) ** (1 / (2 * order - 1))
     spread = _innovation_variances(gaps, order)
     slope, gain = (np.divide(1, x, np.zeros(size), where=x > 0) for x in (gaps, spread**0.5))
     before = np.roll(slope, 1)

@@ -16,7 +16,7 @@ from jax.flatten_util import ravel_pytree
 from jaxgmrf._devices import as_devices
 from jaxgmrf._host import to_jax
 from jaxgmrf._progress import progress_bar
-from jaxgmrf._pytree import constant, is_staging, is_traced
+from jaxgmrf._pytree import is_staging, is_traced
 from jaxgmrf._status import ConvergenceError, raise_on_failure
 from jaxgmrf.fields.gmrf import GMRF
 from jaxgmrf.fitting.fit import checked_data
@@ -258,11 +258,7 @@ def _component(
     models: ModelMap, parameters: Parameters, point: Point, y: Array, dtype: Any
 ) -> Component:
     model, params = models.at(theta := parameters.cast(point.theta)), parameters.constrain(theta)
-    if point.latent.pseudo_data is None:
-        return Component(model, model, y, None, params)
-    gaussian, pseudo = model._matching(*to_jax(point.latent.pseudo_data, dtype))
-    pseudo = constant(np.where(np.isnan(y), np.nan, pseudo).astype(pseudo.dtype))
-    return Component(model, gaussian, pseudo, point.latent.skew, params)
+    return Component.of(model, y, point.latent, params, dtype)
 
 
 def _skewed(latent: Corrected, means: np.ndarray, sds: np.ndarray) -> Skewed | None:

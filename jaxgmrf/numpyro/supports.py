@@ -14,8 +14,7 @@ from numpyro.distributions.transforms import Transform
 from jaxgmrf.fields.bym2 import Mixture
 from jaxgmrf.fields.gmrf import GMRF, meets_constraints
 from jaxgmrf.models.latent_gaussian import Model
-from jaxgmrf.operators.algebra import Scaled
-from jaxgmrf.operators.algebra import Kronecker
+from jaxgmrf.operators.algebra import Kronecker, Scaled
 from jaxgmrf.operators.arrays import matmul
 from jaxgmrf.operators.blocks import BlockDiagonal
 from jaxgmrf.operators.elementary import Dense

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -82,24 +82,40 @@ class Matern(NamedTuple):
         return special.erf(1.96 * math.sqrt(stated / (stated + self.unresolved(spacing)) / 2))
 
 
-@np.errstate(all="ignore")  # the estimates of a fit that failed can be absurd
+class Finding(NamedTuple):
+    """A sentence with its remedy, and what that asks of the field's domain."""
+
+    text: str
+    field: Hashable
+    spacing: float = math.inf
+    is_narrow: bool = False
+
+
 def advice_on(model: Any, y: Any, noise_sd: Any) -> tuple[str, ...]:
-    """Sentences with a remedy each. `noise_sd` is that of the model as it was solved."""
+    """The sentences of the `findings`. `noise_sd` is that of the model as it was solved."""
+    if np.ndim(noise_sd):
+        noise_sd = fetched(noise_sd)[own_rows(model)]
+    return tuple(found.text for found in findings(model, y, noise_sd))
+
+
+@np.errstate(all="ignore")  # the estimates of a fit that failed can be absurd
+def findings(model: Any, y: Any, noise_sd: Any) -> list[Finding]:
+    """`noise_sd` is that of the data's own rows, or of their pseudo-data."""
     if isinstance(model, GMRF):
-        return tuple(s for p in model._placements for s in _advise(p, None, None, False))
+        return [found for p in model._placements for found in _advise(p, None, None, False)]
     seen = ~np.isnan(np.asarray(y)).reshape(-1, model.size)[0]
-    sd = fetched(noise_sd).astype(float)
-    information = seen / (sd[own_rows(model)] if sd.ndim else sd) ** 2
-    placements = model.field._placements
-    sentences: list[str] = []
+    information, placements = seen / fetched(noise_sd).astype(float) ** 2, model.field._placements
+    sentences: list[Finding] = []
     finest = min(placements, key=lambda p: cell_size(p.domain), default=None)
     for placement in placements:
         design = _design_of(model, placement)
         if design is not None:
             rows = design[seen]
             sentences += _advise(placement, abs(rows), information[seen], placement is finest)
-            sentences += _on_level(model, placement, rows, seen)
-    return tuple(sentences)
+            sentences += (
+                Finding(x, placement.name) for x in _on_level(model, placement, rows, seen)
+            )
+    return sentences
 
 
 def _design_of(model: Any, placement: Placement) -> sp.csr_array | None:
@@ -134,16 +150,18 @@ def _subject(placement: Placement) -> str:
 
 def _advise(
     placement: Placement, rows: sp.csr_array | None, information: Any, finest: bool
-) -> Iterator[str]:
+) -> Iterator[Finding]:
     domain, field, subject = placement.domain, _typical(placement), _subject(placement)
     counts = np.ones(placement.copies * domain.size) if rows is None else rows.sum(axis=0)
     if field is None or not counts.sum() > 0:
         return
     weights = counts.reshape(placement.copies, -1).sum(axis=0) / counts.sum()
-    yield from _on_boundary(field, placement, weights, subject)
+    for text in _on_boundary(field, placement, weights, subject):
+        yield Finding(text, placement.name, is_narrow=True)
     between_nodes = rows is not None and np.mean(np.diff(rows.indptr) > 1) > 0.5
     if finest and between_nodes and placement.copies == 1 and field.variance > 0:
-        yield from _on_spacing(field, domain, weights, information, subject)
+        for text, spacing in _on_spacing(field, domain, weights, information, subject):
+            yield Finding(text, placement.name, spacing)
 
 
 def inflation(field: Matern, domain: Grid | Mesh, weights: np.ndarray, stretch: Any = 1.0) -> float:
@@ -199,7 +217,7 @@ def _on_boundary(
 
 def _on_spacing(
     field: Matern, domain: Grid | Mesh, weights: np.ndarray, information: np.ndarray, subject: str
-) -> Iterator[str]:
+) -> Iterator[tuple[str, float]]:
     if isinstance(domain, Grid):
         points, spacing = domain.points, math.prod(domain.spacing) ** (1 / field.ndim)
     else:
@@ -218,7 +236,8 @@ def _on_spacing(
     yield (
         f"The spacing of {subject}, {spacing:.3g}, is coarse {cause}: between nodes, "
         f"its 95% intervals may cover only {coverage:.0%}, and the noise takes up the rest. To map "
-        f"the field itself, use a spacing of {enough:.2g}."
+        f"the field itself, use a spacing of {enough:.2g}.",
+        float(enough),
     )
 
 

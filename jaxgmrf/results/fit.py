@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxgmrf._checks import as_count
-from jaxgmrf._host import precomputed, xp
+from jaxgmrf._host import host_work, precomputed, xp
 from jaxgmrf._precision import warn_if_narrowed
 from jaxgmrf._records import Estimate
 from jaxgmrf.fields.gmrf import GMRF
@@ -19,9 +20,10 @@ from jaxgmrf.inputs.data import count_replicates
 from jaxgmrf.linalg.logdet import MAX_PROBES
 from jaxgmrf.models.latent_gaussian import ONE_SOLVE, LatentGaussian, Model
 from jaxgmrf.probing.probes import DEFAULT_PROBES
-from jaxgmrf.problem.correction import skew_at_mode
+from jaxgmrf.problem.correction import corrected, skew_at_mode
 from jaxgmrf.problem.solver import solver_for
 from jaxgmrf.results.mixture import Component, JointDraws, Mixture, Predictive, require_noisy
+from jaxgmrf.routes.request import Request, Work
 from jaxgmrf.summaries.tables import Table, Tabulated, coefficient_rows, parameter_rows
 
 
@@ -106,6 +108,18 @@ class Fit(Predictive, Tabulated):
         else:
             gaussian = model._gaussian(self.y, self._mode)
         return Mixture(np.ones(1), (Component(model, *gaussian, skew, self.params),))
+
+    def _about_mean(self, key: Array) -> Mixture:
+        """As `_latent`, but moved from the mode to the mean, as a `Posterior`'s components are."""
+        if not isinstance(self.model, LatentGaussian):
+            return self._latent()
+        request = Request(work=Work(columns=1, probes=DEFAULT_PROBES), levels=True)
+        solver = solver_for(self.model, self.y, request, self._mode)
+        solver.checked_mode()
+        with host_work() if solver.problem.on_host else contextlib.nullcontext():
+            latent = corrected(solver, key, None)
+        part = Component.of(self.model, self.y, latent, self.params, solver.dtype)
+        return Mixture(np.ones(1), (part,))
 
     def _likelihood_model(self) -> Model:
         return at_coefficients(self.model, self.coefficients) if self._maximised else self.model

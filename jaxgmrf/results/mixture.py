@@ -12,8 +12,9 @@ import numpy as np
 from jax import Array
 
 from jaxgmrf._checks import as_count, require_choice, require_memory
-from jaxgmrf._host import host_work
+from jaxgmrf._host import host_work, to_jax
 from jaxgmrf._progress import counted
+from jaxgmrf._pytree import constant
 from jaxgmrf.fields.gmrf import GMRF
 from jaxgmrf.inputs.covariates import count_coefficients
 from jaxgmrf.inputs.images import per_row
@@ -23,7 +24,7 @@ from jaxgmrf.linalg.variances import DEFAULT_DRAWS
 from jaxgmrf.models.latent_gaussian import LatentGaussian, Model
 from jaxgmrf.models.linear_gaussian import LinearGaussian, as_offset
 from jaxgmrf.operators.convert import as_operator, is_sparse
-from jaxgmrf.problem.correction import Skew
+from jaxgmrf.problem.correction import Corrected, Skew
 from jaxgmrf.problem.solver import Solver, solver_for
 from jaxgmrf.results.skew import loadings, predictors, reshaped, shares_of
 from jaxgmrf.routes.request import Request, Work
@@ -43,6 +44,15 @@ class Component(NamedTuple):
     #: How the posterior departs from that Gaussian, and the parameters that the model has.
     skew: Skew | None = None
     params: Any = None
+
+    @classmethod
+    def of(cls, model: Any, y: Array, latent: Corrected, params: Any, dtype: Any) -> Component:
+        """The one whose Gaussian has the corrected mean."""
+        if latent.pseudo_data is None:
+            return cls(model, model, y, None, params)
+        gaussian, pseudo = model._matching(*to_jax(latent.pseudo_data, dtype))
+        pseudo = constant(np.where(np.isnan(y), np.nan, pseudo).astype(pseudo.dtype))
+        return cls(model, gaussian, pseudo, latent.skew, params)
 
     def solver(self, probes: int = 0) -> Solver:
         """That of the Gaussian model, for so many draws or solves."""

@@ -15,6 +15,18 @@ from jaxgmrf.fields.gmrf import GMRF
 from jaxgmrf.fields.icar import GraphLaplacian
 from jaxgmrf.fields.placement import Placement
 from jaxgmrf.fields.stationary import Toeplitz, Window
+from jaxgmrf.formulas.domains import Layout
+from jaxgmrf.formulas.factors import Groups, Regions
+from jaxgmrf.formulas.families import Family
+from jaxgmrf.formulas.model import Formula
+from jaxgmrf.formulas.parameters import Parameter
+from jaxgmrf.formulas.predictor import Predictor
+from jaxgmrf.formulas.results import FormulaFit, FormulaPosterior
+from jaxgmrf.formulas.series import Series, Smooth, Walk
+from jaxgmrf.formulas.spatial import Spatial
+from jaxgmrf.formulas.tables import Rows
+from jaxgmrf.formulas.terms import Term
+from jaxgmrf.formulas.validation import CrossValidation
 from jaxgmrf.inputs import frames
 from jaxgmrf.inputs.columns import SparseColumns
 from jaxgmrf.inputs.components import Components
@@ -71,6 +83,23 @@ KINDS: dict[str, type] = {
     "sample": _records.Sample,
     "estimate": _records.Estimate,
     "log-determinant": _records.LogDeterminant,
+    # Formulas
+    "formula": Formula,
+    "fit of a formula": FormulaFit,
+    "posterior of a formula": FormulaPosterior,
+    "cross-validation": CrossValidation,
+    "predictor": Predictor,
+    "table": Rows,
+    "family": Family,
+    "parameter": Parameter,
+    "random term": Term,
+    "factor of groups": Groups,
+    "factor of regions": Regions,
+    "factor of an ar1": Series,
+    "factor of a walk": Walk,
+    "factor of splines": Smooth,
+    "factor in space": Spatial,
+    "layout of a domain": Layout,
     # Models
     "field": GMRF,
     "placement": Placement,

@@ -18,9 +18,11 @@ from jaxgmrf._pytree import assign, constant
 from jaxgmrf.domains.graph import Graph
 from jaxgmrf.domains.grid import Grid
 from jaxgmrf.domains.mesh import Mesh
+from jaxgmrf.formulas.model import Formula
 from jaxgmrf.models.linear_gaussian import Method
 from jaxgmrf.operators.patterns import MatrixPattern
 from jaxgmrf.storage.kinds import KINDS, fields_of
+from jaxgmrf.storage.priors import prior_of
 
 
 class Refusal(Exception):
@@ -52,7 +54,7 @@ class Reader:
         if (kind := parts.pop("kind")) == "posterior":
             parts = _with_order(parts)
         if kind in KINDS:
-            return _record(KINDS[kind], parts)
+            return _harmless(_record(KINDS[kind], parts))
         makers: dict[str, Callable] = {
             "array": lambda array: self._array(array).copy(),
             "scalar": lambda array: self._array(array)[()],
@@ -100,6 +102,13 @@ def _record(kind: Any, parts: dict[str, Any]) -> Any:
         raise KeyError(lacking[0])
     values = {fields[name][0]: part for name, part in parts.items()}
     return kind(**values) if issubclass(kind, tuple) else assign(object.__new__(kind), **values)
+
+
+def _harmless(item: Any) -> Any:
+    """A formula's expressions are evaluated when it predicts, so they are checked first."""
+    if isinstance(item, Formula) and (harm := item._harm()):
+        raise Refusal(f"has a formula with {harm}, which is code that a file may not run.")
+    return item
 
 
 def _with_order(posterior: dict[str, Any]) -> dict[str, Any]:
@@ -178,4 +187,5 @@ _MAKERS: dict[str, Callable] = {
     "graph": _graph,
     "csr": _csr,
     "pattern": MatrixPattern,
+    "prior": prior_of,
 }

@@ -21,9 +21,11 @@ from jaxgmrf._snapshot import Snapshot
 from jaxgmrf.domains.graph import Graph
 from jaxgmrf.domains.grid import Grid
 from jaxgmrf.domains.mesh import Mesh
+from jaxgmrf.formulas.model import Formula
 from jaxgmrf.models.linear_gaussian import Method
 from jaxgmrf.operators.patterns import MatrixPattern
 from jaxgmrf.storage.kinds import KINDS, fields_of
+from jaxgmrf.storage.priors import is_prior, prior_parts
 
 _NAMES = {kind: name for name, kind in KINDS.items()}
 
@@ -50,6 +52,11 @@ class Writer:
         return {"kind": kind, **{name: self.write(part) for name, part in parts.items()}}
 
     def _parts(self, item: Any) -> tuple[str, dict[str, Any]]:
+        if isinstance(item, Formula) and (harm := item._harm()):
+            raise ValueError(
+                f"A file holds no code, so a formula with {harm} could not be loaded. Make that a "
+                "column of the table, or put it in a function of your own, which load can be given."
+            )
         if type(item) in _NAMES:
             fields = fields_of(type(item)).items()
             return _NAMES[type(item)], {name: getattr(item, own) for name, (own, _) in fields}
@@ -88,6 +95,8 @@ class Writer:
                 matrix = sp.csr_array(item)
                 names = "data", "indices", "indptr", "shape"
                 return "csr", {name: getattr(matrix, name) for name in names}
+            case _ if is_prior(item):
+                return "prior", prior_parts(item)
             case _ if callable(item):
                 return "function", {"name": self._name_of(item)}
         raise TypeError(

@@ -56,7 +56,7 @@ def test_leroux_has_its_precision_and_determinant(rho):
 
 
 def test_leroux_refuses_the_intrinsic_end():
-    with pytest.raises(ValueError, match="use jg.icar"):
+    with pytest.raises(ValueError, match=r"use jg\.icar"):
         jg.leroux(GRAPH, 1.0)
 
 

@@ -1,0 +1,1 @@
+"""From a formula and a table to a model, and from its results back to tables."""
