@@ -14,6 +14,9 @@ from jaxgmrf.domains.mesh import Mesh
 #: The fewest nodes among the data, by the number of axes. A term with copies gets a third of that.
 _FEWEST = {1: 300, 2: 2_000, 3: 6_000}
 _NODES_PER_ROW, _MOST_NODES = 2, 250_000
+#: Copies that a shared field or a series joins are far dearer than as many nodes of one field, so
+#: they are refined only up to so many in all.
+_MOST_IN_COPIES = 30_000
 #: Points are pixels if they are within so many steps of a lattice's nodes, and fill this share.
 NEAR_NODE, _LEAST_FILL = 0.02, 0.1
 #: Padding a large grid is dear, so it starts at no more than so many nodes.
@@ -48,7 +51,8 @@ class Layout(NamedTuple):
             spacing = pixel / max(math.floor(pixel / (volume / fewest) ** (1 / ndim)), 1)
         if finer:
             spacing = max(min(spacing * _COARSER**finer, width / 30), spacing)
-        buffer = width / 5 if steps is None else min(width / 5, _MOST_PADDING * spacing)
+        buffer = width / (5 if copies == 1 else 10)
+        buffer = buffer if steps is None else min(buffer, _MOST_PADDING * spacing)
         return cls(float(spacing), float(buffer), steps, volume)
 
     def domain(self, points: np.ndarray) -> Grid | Mesh:
@@ -62,7 +66,7 @@ class Layout(NamedTuple):
         return Grid(*(x.tolist() for x in (shape, spacing)), origin=points.min(0), padding=padding)
 
     def changed(self, spacing: float, buffer: float, ndim: int, copies: int) -> Layout:
-        """As fine and as wide as that, as far as the nodes stay affordable."""
+        """As near to that spacing and that buffer as the nodes stay affordable."""
         side = self.volume ** (1 / ndim)
 
         def nodes(spacing: float, buffer: float) -> float:
@@ -72,10 +76,11 @@ class Layout(NamedTuple):
                 self.volume + ((side + 2 * buffer) ** ndim - self.volume) / thinning
             ) / spacing**ndim
 
-        most = max(_MOST_NODES / copies, 1.5 * nodes(self.spacing, self.buffer))
-        for share in np.linspace(1, 0, 11):
+        most = _MOST_NODES if copies == 1 else _MOST_IN_COPIES / copies
+        most = max(most, 1.3 * nodes(self.spacing, self.buffer))
+        for share in np.linspace(1, 0, 21):
             finer = self.spacing * min(spacing / self.spacing, 1) ** share
-            wider = self.buffer * max(buffer / self.buffer, 1) ** share
+            wider = min(buffer, self.buffer * (buffer / self.buffer) ** share)
             if nodes(finer, wider) <= most:
                 break
         return self._replace(spacing=float(finer), buffer=float(wider))

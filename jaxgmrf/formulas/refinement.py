@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-import math
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,60 +11,54 @@ from jaxgmrf.formulas.domains import Layout, diameter
 from jaxgmrf.formulas.factors import Factor
 from jaxgmrf.formulas.predictor import Predictor
 from jaxgmrf.formulas.spatial import Spatial
-from jaxgmrf.results.advice import findings
+from jaxgmrf.formulas.terms import Term
+from jaxgmrf.results.advice import Finding, findings
 from jaxgmrf.results.fit import Fit
 
 #: A range of fewer cells than the first number is biased, and gets the second.
-_FEW_CELLS, _ENOUGH_CELLS = 3, 5
+_FEW_CELLS, _ENOUGH_CELLS = 2, 4
+_RANGES_OF_BUFFER = 1.3
 #: One step makes a spacing at most so many times finer, and is not worth a change below this share.
 _FINEST, _LEAST_CHANGE = 3, 0.1
 
 
 def refined(predictor: Predictor, fit: Fit, values: Mapping[str, Any]) -> Predictor | None:
     """None if its domains will do, or no better ones are affordable. `values` are the fit's."""
-    spatial = [
-        (term, factor)
-        for term in predictor.terms
-        for factor in term.factors
-        if isinstance(factor, Spatial) and factor.layout
-    ]
-    if not spatial:
-        return None
-    advice = []
-    if fit.advice:
-        advice = findings(fit.model, fit.y, fit._latent().components[0].gaussian.noise_sd)
-    # Terms that share a domain go on sharing it.
-    wanted: dict[int, tuple[float, float, int]] = {}
-    for term, factor in spatial:
-        assert factor.layout is not None
-        spacing, buffer, copies = wanted.get(id(factor.domain), (math.inf, 0.0, 1))
-        name = term.full_name(factor, "range")
-        reach, layout = float(values[name]), factor.layout
-        # A field that the data hardly show has a range that means nothing.
-        if float(fit.stderr.get(name, 0)) < 2 * reach:
-            is_off_nodes = layout.steps is None or layout.spacing > 1.5 * max(layout.steps)
-            if is_off_nodes and reach < _FEW_CELLS * layout.spacing:
-                spacing = min(spacing, reach / _ENOUGH_CELLS)
-            for found in (x for x in advice if x.field in (None, term.name)):
-                spacing = min(spacing, 0.9 * found.spacing)
-                if found.is_narrow:
-                    buffer = max(
-                        buffer, min(1.2 * reach, 3 * diameter(factor.box)), 1.5 * layout.buffer
-                    )
-        spacing = max(spacing, layout.spacing / _FINEST)
-        wanted[id(factor.domain)] = spacing, buffer, max(copies, term.size // factor.domain.size)
-    read, made = predictor.reader(), dict[int, tuple[Layout, Any]]()
+    read = predictor.reader()
 
-    def remade(factor: Factor) -> Factor:
+    @functools.cache
+    def advice() -> list[Finding]:
+        if not fit.advice:
+            return []
+        return findings(fit.model, fit.y, fit._latent().components[0].gaussian.noise_sd)
+
+    def remade(term: Term, factor: Factor) -> Factor:
         if not isinstance(factor, Spatial) or (old := factor.layout) is None:
             return factor
-        if (key := id(factor.domain)) not in made:
-            spacing, buffer, copies = wanted[key]
-            new = old.changed(spacing, buffer, factor.domain.ndim, copies)
-            if max(old.spacing / new.spacing, new.buffer / old.buffer) < 1 + _LEAST_CHANGE:
-                return factor
-            made[key] = new, new.domain(factor.points(list(map(read, factor.arguments))))
-        return dataclasses.replace(factor, layout=made[key][0], domain=made[key][1])
+        reach = float(values[name := term.full_name(factor, "range")])
+        if not float(fit.stderr.get(name, 0)) < 2 * reach:  # the data hardly show this field
+            return factor
+        own = [found for found in advice() if found.field in (None, term.name)]
+        wanted = _wanted(old, reach, diameter(factor.box), own)
+        new = old.changed(*wanted, factor.domain.ndim, term.size // factor.domain.size)
+        if max(old.spacing / new.spacing, new.buffer / old.buffer) < 1 + _LEAST_CHANGE:
+            return factor
+        points = factor.points(list(map(read, factor.arguments)))
+        return dataclasses.replace(factor, layout=new, domain=new.domain(points))
 
-    terms = tuple(term.with_factors(remade) for term in predictor.terms)
-    return predictor.but(terms=terms) if made else None
+    terms = tuple(term.with_factors(functools.partial(remade, term)) for term in predictor.terms)
+    return None if terms == predictor.terms else predictor.but(terms=terms)
+
+
+def _wanted(old: Layout, reach: float, width: float, advice: list[Finding]) -> tuple[float, float]:
+    """The spacing and the buffer for a field of this range, among data so wide."""
+    spacing = min([old.spacing, *(0.85 * found.spacing for found in advice)])
+    is_off_nodes = old.steps is None or old.spacing > 1.5 * max(old.steps)
+    if is_off_nodes and reach < _FEW_CELLS * old.spacing:
+        spacing = min(spacing, reach / _ENOUGH_CELLS)
+    buffer = min(_RANGES_OF_BUFFER * reach, 3 * width)
+    if any(found.is_narrow for found in advice):
+        buffer = max(buffer, 1.5 * old.buffer)
+    else:  # a buffer of much more than the range is given up, to pay for finer nodes
+        buffer = min(max(buffer, old.buffer / 2), old.buffer)
+    return max(spacing, old.spacing / _FINEST), buffer

@@ -76,7 +76,11 @@ class Spatial(Factor):
 
     @property
     def size(self) -> int:
-        return self.domain.size * (1 if self.times is None else len(self.times))
+        return self.domain.size * self.steps
+
+    @property
+    def steps(self) -> int:
+        return 1 if self.times is None else len(self.times)
 
     def points(self, columns: Columns) -> np.ndarray:
         return np.column_stack(list(map(times_in, columns[-self.box.shape[1] :])))

@@ -178,18 +178,6 @@ def _require_arguments(call: Call, make: Callable, more: list, options: dict) ->
 def settled(terms: Sequence[Term], read: Read) -> tuple[Term, ...]:
     """The terms with the choices that depend on each other: constraints, domains and scales."""
     _require_distinct(terms)
-    layouts: dict[tuple, tuple] = {}
-
-    def copies(arguments: tuple[str, ...]) -> int:
-        """The most that any field on these coordinates has."""
-        counts = [
-            math.prod(x.size for x in term.factors if not isinstance(x, Spatial))
-            * (1 if own.times is None else len(own.times))
-            for term in terms
-            for own in term.factors
-            if isinstance(own, Spatial) and own.arguments[-len(arguments) :] == arguments
-        ]
-        return max(counts)
 
     def settle(term: Term, factor: Factor) -> Factor:
         if isinstance(factor, Walk) and len(term.factors) > 1:
@@ -204,12 +192,10 @@ def settled(terms: Sequence[Term], read: Read) -> tuple[Term, ...]:
         alike = [other for other in terms if _outline(other) == _outline(term)]
         finer = len(alike) - 1 - alike.index(term)
         if factor.domain is None:
-            key = factor.arguments[-factor.box.shape[1] :], finer
-            if key not in layouts:
-                points = factor.points(list(map(read, factor.arguments)))
-                layout = Layout.of(points, copies(key[0]), finer)
-                layouts[key] = layout, layout.domain(points)
-            factor = dataclasses.replace(factor, layout=layouts[key][0], domain=layouts[key][1])
+            copies = math.prod(x.size for x in term.factors if not isinstance(x, Spatial))
+            points = factor.points(list(map(read, factor.arguments)))
+            layout = Layout.of(points, copies * factor.steps, finer)
+            factor = dataclasses.replace(factor, layout=layout, domain=layout.domain(points))
         return factor.with_reach(len(alike) > 1, finer)
 
     return tuple(term.with_factors(functools.partial(settle, term)) for term in terms)

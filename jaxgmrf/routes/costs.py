@@ -15,7 +15,7 @@ from jaxgmrf.krylov.columns import BATCH
 from jaxgmrf.operators.base import DENSE_LIMIT, Operator
 from jaxgmrf.operators.facts import is_stored
 from jaxgmrf.operators.function import holds_function
-from jaxgmrf.operators.patterns import Pattern, StencilPattern
+from jaxgmrf.operators.patterns import MatrixPattern, Pattern, StencilPattern
 from jaxgmrf.routes.request import Request, Work
 
 #: "auto" starts no factorisation that would take longer, or more than this share of the memory.
@@ -51,6 +51,9 @@ _IRREGULAR = _Pace(setup=500, solve=600, quadratures=(100, 600))
 _WARM = 0.35
 #: Each solve costs this much besides, in launching its many small loops.
 _OVERHEAD = 3e6
+#: Fields that the same data see offset each other, which takes so many times the iterations.
+#: Their factor's prediction has been too high by about as much.
+_COUPLED = 5
 #: Rows of a second-order matrix have no more entries than this, on a lattice or a mesh.
 _SECOND_ORDER = 10
 
@@ -90,7 +93,7 @@ def factor_pays(
     if isinstance(pattern, StencilPattern):
         return not pattern.lattice.devices and pays(predicted_cost(pattern))
     # A network can belie the prediction, so the ordering, which a factor needs, has the last word.
-    promising = pays(predicted_cost(pattern), _DOUBT if request.exact else 1)
+    promising = pays(predicted_cost(pattern), _DOUBT if request.exact else _coupling(pattern))
     return promising and pays(counted_cost(pattern, operator.dtype))
 
 
@@ -112,7 +115,12 @@ def _iterating(pattern: Pattern, entries: int, work: Work) -> float:
     solving = max(entries, second_order) * (pace.setup * (solves > 0) + pace.solve * solves)
     probing = entries * work.quadratures * pace.quadratures[entries > second_order]
     launching = _OVERHEAD * (solves + _batches(work.quadratures))
-    return solving * (_WARM if work.recurs else 1) + probing + launching
+    return solving * _coupling(pattern) * (_WARM if work.recurs else 1) + probing + launching
+
+
+def _coupling(pattern: Pattern) -> float:
+    is_coupled = isinstance(pattern, MatrixPattern) and len(pattern.fields) > 1
+    return _COUPLED if is_coupled else 1
 
 
 def _on_lattice(side: float) -> _Pace:
