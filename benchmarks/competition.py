@@ -1,4 +1,4 @@
-"""examples/modis.py beside GPBoost, each from the start of a process to its test scores."""
+"""examples/modis.py and a formula beside GPBoost, each from the start of a process to its test scores."""
 
 import argparse
 from pathlib import Path
@@ -26,21 +26,39 @@ def run_gpboost(path: str) -> None:
     print(scores(table["temp"][test], found["mu"], np.sqrt(found["var"])))
 
 
+def run_formula(path: str) -> None:
+    """Default settings. Its terms were chosen on gaps that were cut from the training pixels."""
+    import pandas as pd
+
+    import jaxgmrf as jg
+
+    table = pd.read_csv(path)
+    data = table.assign(temp=table["temp"].where(table["split"] == "train"))
+    fit = jg.formula("temp ~ lon + lat + matern(lon, lat, anisotropic=True)", data).fit()
+    found = fit.predict(test := table[table["split"] == "test"], noise=True)
+    print(jg.scores(test["temp"], found.mean, found.sd))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("path", help="satellite.csv.gz")
     parser.add_argument("--peer", action="store_true", help="run GPBoost alone")
+    parser.add_argument("--formula", action="store_true", help="run the formula alone")
     args = parser.parse_args()
+    if args.formula:
+        return run_formula(args.path)
     if args.peer:
         return run_gpboost(args.path)
     example = Path(__file__).parents[1] / "examples" / "modis.py"
     runs = {
         "jaxgmrf": in_new_process(example, args.path),
+        "a formula": in_new_process("-m", "benchmarks.competition", args.path, "--formula"),
         "GPBoost": in_new_process("-m", "benchmarks.competition", args.path, "--peer"),
     }
     for name, (printed, seconds) in runs.items():
         print(f"  {name}: {seconds:.0f} s,", *(x for x in printed.splitlines() if "RMSE" in x))
-    verdict("Times faster", runs["GPBoost"][1] / runs["jaxgmrf"][1], 3)
+    for name in ("jaxgmrf", "a formula"):
+        verdict(f"Times faster, {name}", runs["GPBoost"][1] / runs[name][1], 3)
 
 
 if __name__ == "__main__":

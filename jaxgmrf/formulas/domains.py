@@ -19,7 +19,7 @@ _NODES_PER_ROW, _MOST_NODES = 2, 250_000
 _MOST_IN_COPIES = 30_000
 #: Points are pixels if they are within so many steps of a lattice's nodes, and fill this share.
 NEAR_NODE, _LEAST_FILL = 0.02, 0.1
-#: Padding a large grid is dear, so it starts at no more than so many nodes.
+#: Padding a large domain is dear, so it starts at no more than so many spacings.
 _MOST_PADDING = 16
 #: Each of several fields on the same coordinates is so many times coarser than the next.
 _COARSER = 6
@@ -51,8 +51,7 @@ class Layout(NamedTuple):
             spacing = pixel / max(math.floor(pixel / (volume / fewest) ** (1 / ndim)), 1)
         if finer:
             spacing = max(min(spacing * _COARSER**finer, width / 30), spacing)
-        buffer = width / (5 if copies == 1 else 10)
-        buffer = buffer if steps is None else min(buffer, _MOST_PADDING * spacing)
+        buffer = min(width / (5 if copies == 1 else 10), _MOST_PADDING * spacing)
         return cls(float(spacing), float(buffer), steps, volume)
 
     def domain(self, points: np.ndarray) -> Grid | Mesh:

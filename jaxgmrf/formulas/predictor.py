@@ -67,7 +67,9 @@ class Predictor:
         return (*self.fixed.names, *self.lines)
 
     def columns_of(self, expressions: Iterable[str]) -> list[str]:
-        return [name for name in names_in(expressions, functions=False) if name in self.rows.columns]
+        return [
+            name for name in names_in(expressions, functions=False) if name in self.rows.columns
+        ]
 
     def reader(self, frame: Any = None) -> Read:
         frame = self.evaluator.data if frame is None else frame

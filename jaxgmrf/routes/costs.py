@@ -51,9 +51,9 @@ _IRREGULAR = _Pace(setup=500, solve=600, quadratures=(100, 600))
 _WARM = 0.35
 #: Each solve costs this much besides, in launching its many small loops.
 _OVERHEAD = 3e6
-#: Fields that the same data see offset each other, which takes so many times the iterations.
-#: Their factor's prediction has been too high by about as much.
-_COUPLED = 5
+#: For a sum of fields, the iteration takes so many times as long to compile, and the prediction
+#: without the ordering has been so many times too high.
+_COMPILING_A_SUM, _DOUBT_OF_A_SUM = 15, 5
 #: Rows of a second-order matrix have no more entries than this, on a lattice or a mesh.
 _SECOND_ORDER = 10
 
@@ -76,6 +76,7 @@ def factor_pays(
 ) -> bool:
     """For a factor that also solves for so many columns of a null space, and rows of a design."""
     work, size = request.work, operator.shape[0]
+    is_sum = isinstance(pattern, MatrixPattern) and len(pattern.fields) > 1
 
     def pays(cost: Cost | None, doubt: float = 1) -> bool:
         if cost is None:
@@ -86,6 +87,7 @@ def factor_pays(
         if exact / doubt > LONGEST_FACTORISATION or memory > _MEMORY_SHARE * memory_bytes():
             return False
         spared = request.host * _COMPILING / (_STEPS if work.recurs else 1)
+        spared *= _COMPILING_A_SUM if is_sum else 1
         return (
             request.exact or exact <= _PREFERENCE * _iterating(pattern, cost.entries, work) + spared
         )
@@ -93,8 +95,8 @@ def factor_pays(
     if isinstance(pattern, StencilPattern):
         return not pattern.lattice.devices and pays(predicted_cost(pattern))
     # A network can belie the prediction, so the ordering, which a factor needs, has the last word.
-    promising = pays(predicted_cost(pattern), _DOUBT if request.exact else _coupling(pattern))
-    return promising and pays(counted_cost(pattern, operator.dtype))
+    doubt = _DOUBT if request.exact else _DOUBT_OF_A_SUM if is_sum else 1
+    return pays(predicted_cost(pattern), doubt) and pays(counted_cost(pattern, operator.dtype))
 
 
 def require_factor_fits(operator: Operator, pattern: Pattern, null_columns: int) -> None:
@@ -115,12 +117,7 @@ def _iterating(pattern: Pattern, entries: int, work: Work) -> float:
     solving = max(entries, second_order) * (pace.setup * (solves > 0) + pace.solve * solves)
     probing = entries * work.quadratures * pace.quadratures[entries > second_order]
     launching = _OVERHEAD * (solves + _batches(work.quadratures))
-    return solving * _coupling(pattern) * (_WARM if work.recurs else 1) + probing + launching
-
-
-def _coupling(pattern: Pattern) -> float:
-    is_coupled = isinstance(pattern, MatrixPattern) and len(pattern.fields) > 1
-    return _COUPLED if is_coupled else 1
+    return solving * (_WARM if work.recurs else 1) + probing + launching
 
 
 def _on_lattice(side: float) -> _Pace:
