@@ -10,6 +10,7 @@ SUBSET := tests/test_properties.py tests/test_public_interface.py tests/test_mem
 	tests/test_devices.py tests/stored tests/operators tests/numpyro/test_kernel.py \
 	tests/inference/test_log_likelihood.py tests/inference/fitting/test_endings.py \
 	tests/inference/nested/test_infer.py tests/inference/test_factors.py \
+	tests/formulas/test_reading.py \
 	tests/inference/test_first_answer.py tests/inference/test_host_limits.py tests/cholesky/test_host.py
 
 .PHONY: demo test test-slow test-manual test-all test-subset test-lowest lint site bench bench-methods
@@ -35,7 +36,7 @@ test-subset: $(VENV)/.dev
 # Old versions call what their own dependencies have since deprecated.
 test-lowest: .venv-lowest/.lowest
 	.venv-lowest/bin/python -m pytest $(PYTEST_OPTIONS) -W ignore::DeprecationWarning -m lowest \
-		tests/fields tests/test_plot.py tests/domains/test_rasters.py
+		tests/fields tests/formulas tests/test_plot.py tests/domains/test_rasters.py
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -34,7 +34,8 @@ def run_formula(path: str) -> None:
 
     table = pd.read_csv(path)
     data = table.assign(temp=table["temp"].where(table["split"] == "train"))
-    fit = jg.formula("temp ~ lon + lat + matern(lon, lat, anisotropic=True)", data).fit()
+    text = "temp ~ lon + lat + matern(lon, lat, name='broad') + matern(lon, lat, name='fine')"
+    fit = jg.formula(text, data).fit()
     found = fit.predict(test := table[table["split"] == "test"], noise=True)
     print(jg.scores(test["temp"], found.mean, found.sd))
 

@@ -4,13 +4,18 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
+from scipy import special
 
 from jaxgmrf._cf import decoded
 from jaxgmrf.domains.grid import Grid
 from jaxgmrf.domains.mesh import Mesh
 from jaxgmrf.domains.polygons.edges import rings_of
-from jaxgmrf.domains.polygons.reading import as_regions
+from jaxgmrf.domains.polygons.reading import as_polygon, as_regions
 from jaxgmrf.domains.rasters import is_north_first
+from jaxgmrf.formulas.expressions import shown
+from jaxgmrf.formulas.results import FromFormula
+from jaxgmrf.formulas.spatial import Spatial
 from jaxgmrf.results.fit import Fit
 from jaxgmrf.summaries.prediction import Prediction
 from jaxgmrf.summaries.tables import leaf_names
@@ -26,9 +31,11 @@ try:
 except ImportError as error:
     raise ImportError('jaxgmrf.plot needs matplotlib: pip install "jaxgmrf[plot]".') from error
 
-__all__ = ["field", "history", "prediction", "regions"]
+__all__ = ["effect", "field", "history", "prediction", "regions", "residuals"]
 
 _MAX_PANELS = 15
+#: With more levels or curves than this, they are not named.
+_MAX_LABELS = 30
 
 
 def field(
@@ -38,6 +45,7 @@ def field(
     ax: Axes | None = None,
     title: str = "",
     image: bool = True,
+    clip: Any = None,
     **style: Any,
 ) -> Axes:
     """Draw a value for each node, with a colour bar.
@@ -52,6 +60,8 @@ def field(
         title: the title.
         image: whether a grid's first axis runs down, as an image's rows do. For a grid in (x, y)
             coordinates, pass False. A grid from `Grid.like` is drawn as a map, whatever this says.
+        clip: an outline, given as to `Mesh.from_polygon`, outside which nothing is drawn. Its x
+            runs across the picture.
         **style: keywords for matplotlib, such as `cmap` and `vmin`.
 
     Returns:
@@ -70,8 +80,23 @@ def field(
         drawn = _draw_grid(ax, domain, values, image, style)
     else:
         drawn = _draw_mesh(ax, domain, values, style)
-    ax.figure.colorbar(drawn, cax=ax.inset_axes((1.02, 0, 0.03, 1)))
+    _finish_map(ax, drawn, clip)
     return ax
+
+
+def _finish_map(ax: Axes, drawn: Any, clip: Any) -> None:
+    if clip is not None:
+        path = _path_of(rings_of(as_polygon(clip, ())))
+        drawn.set_clip_path(path, ax.transData)
+        (west, south), (east, north) = path.vertices.min(axis=0), path.vertices.max(axis=0)
+        ax.set_xbound(west, east)
+        ax.set_ybound(south, north)
+    ax.figure.colorbar(drawn, cax=ax.inset_axes((1.02, 0, 0.03, 1)))
+
+
+def _path_of(rings: list[np.ndarray]) -> Path:
+    closed = (Path(np.vstack([ring, ring[:1]]), closed=True) for ring in rings)
+    return Path.make_compound_path(*closed)
 
 
 def regions(
@@ -99,10 +124,7 @@ def regions(
         raise ValueError(
             f"values has shape {colours.shape}, but there are {len(shapes):,} regions."
         )
-    paths = [
-        Path.make_compound_path(*(Path(np.vstack([ring, ring[:1]]), closed=True) for ring in rings))
-        for rings in shapes
-    ]
+    paths = list(map(_path_of, shapes))
     ax = ax or plt.subplots(layout="constrained")[1]
     limits = style.pop("vmin", None), style.pop("vmax", None)
     drawn = PathCollection(paths, array=colours, edgecolor="0.4", linewidth=0.3)
@@ -135,6 +157,124 @@ def prediction(domain: Grid | Mesh, found: Prediction, *, image: bool = True) ->
     field(domain, mean, ax=left, title="mean", image=image)
     field(domain, sd, ax=right, title="standard deviation", image=image, cmap="magma", vmin=0)
     return figure
+
+
+def effect(
+    result: FromFormula,
+    term: str,
+    *,
+    at: dict[str, Any] | None = None,
+    column: str = "mean",
+    ax: Axes | None = None,
+    clip: Any = None,
+    **style: Any,
+) -> Axes:
+    """Draw a formula's term: as a map, as a curve in its 95% band, or as levels with theirs.
+
+    Args:
+        result: of a formula's `fit` or `infer`.
+        term: its name, or its text.
+        at: for a product, the values at which to hold some arguments, as in `{"year": 2017}`. A
+            map needs all but its coordinates; a curve is drawn for each value of the others.
+        column: what a map shows: "mean", "sd", "2.5%" or "97.5%".
+        ax: where to draw; by default, a new figure.
+        clip: for a map, an outline as in `field`.
+        **style: keywords for matplotlib.
+
+    Returns:
+        The matplotlib axes.
+
+    Raises:
+        ValueError: if there is no such term, or more of its arguments must be held.
+    """
+    table = _of_formula(result).effect(term)
+    for name, value in (at or {}).items():
+        if name not in table or not len(table := table[table[name] == value].drop(columns=name)):
+            raise ValueError(f"The term has no {name} of {value!r}. See result.effect({term!r}).")
+    arguments, place = list(table.columns[:-4]), _coordinates(result, result._chosen(term))
+    place = [name for name in place if name in arguments]
+    ax = ax or plt.subplots(layout="constrained")[1]
+    ax.set_title(", ".join([term, *(f"{name} {value}" for name, value in (at or {}).items())]))
+    if len(place) < 2:
+        _draw_curves(ax, table, arguments, style)
+        return ax
+    if others := [name for name in arguments if name not in place[:2]]:
+        example = {name: table[name].tolist()[-1] for name in others}
+        raise ValueError(f"A map shows one value of {others}. Choose it, as in at={example}.")
+    style = {"shading": "gouraud", "rasterized": True, **style}
+    drawn = ax.tripcolor(table[place[0]], table[place[1]], table[column], **style)
+    ax.set(xlabel=place[0], ylabel=place[1], aspect="equal")
+    ax.margins(0)
+    _finish_map(ax, drawn, clip)
+    return ax
+
+
+def residuals(result: FromFormula, key: Array) -> Figure:
+    """Draw a formula's residuals against normal quantiles, against η, and on any map.
+
+    Returns:
+        The matplotlib figure.
+    """
+    values = _of_formula(result).residuals(key)
+    seen, predictor = ~np.isnan(values), result.formula._predictor
+    place, values = _coordinates(result, list(predictor.expressions)), values[seen]
+    count = 2 + (len(place) > 1)
+    figure, axes = plt.subplots(1, count, figsize=(4.3 * count, 4), layout="constrained")
+    dots: Any = {"s": min(3000 / len(values) ** 0.8, 20), "linewidth": 0, "rasterized": True}
+    normal = special.ndtri((np.arange(len(values)) + 0.5) / len(values))
+    axes[0].scatter(normal, np.sort(values), **dots)
+    axes[0].axline((0, 0), slope=1, color="k", linewidth=0.7)
+    axes[0].set(xlabel="normal quantile", ylabel="residual")
+    axes[1].scatter(result._predictor_of_residuals(key)[1][seen], values, **dots)
+    axes[1].axhline(0, color="k", linewidth=0.7)
+    axes[1].set(xlabel="η, as drawn", ylabel="residual")
+    if count > 2:
+        factor = _spatial(result, list(predictor.expressions))
+        points = factor.points(list(map(predictor.reader(), factor.arguments)))[seen]
+        drawn = axes[2].scatter(*points.T[:2], c=values, cmap="RdBu_r", vmin=-3, vmax=3, **dots)
+        axes[2].set(xlabel=place[0], ylabel=place[1], aspect="equal")
+        _finish_map(axes[2], drawn, None)
+    return figure
+
+
+def _of_formula(result: Any) -> FromFormula:
+    if not isinstance(result, FromFormula):
+        raise TypeError("This needs a result that knows its terms, as from jg.formula(...).fit().")
+    return result
+
+
+def _spatial(result: FromFormula, names: list[str]) -> Any:
+    """The first spatial factor of these terms, if there is one."""
+    terms = (term for term in result.formula._predictor.terms if term.name in names)
+    return next((x for term in terms for x in term.factors if isinstance(x, Spatial)), None)
+
+
+def _coordinates(result: FromFormula, names: list[str]) -> list[str]:
+    factor = _spatial(result, names)
+    return [] if factor is None else list(map(shown, factor.arguments[-factor.box.shape[1] :]))
+
+
+def _draw_curves(ax: Axes, table: Any, arguments: list[str], style: dict) -> None:
+    """Along the argument with the most values, and one for each value of the others."""
+    if not arguments:
+        raise ValueError("This term is a single number, which the printed result shows.")
+    lines = [name for name in arguments if table[name].dtype.kind in "fM"]
+    along = max(lines or arguments, key=lambda name: table[name].nunique())
+    others = [name for name in arguments if name != along]
+    groups = list(table.groupby(others)) if others else [((), table)]
+    for labels, rows in groups:
+        own = {"label": ", ".join(map(str, labels)), **style}
+        if lines:
+            x, rows = np.sort(rows[along]), rows.sort_values(along)
+            colour = ax.plot(x, rows["mean"], **own)[0].get_color()
+            ax.fill_between(x, rows["2.5%"], rows["97.5%"], color=colour, alpha=0.25, linewidth=0)
+        else:
+            x = rows[along].astype(str) if len(rows) <= _MAX_LABELS else np.arange(len(rows))
+            spans = rows["mean"] - rows["2.5%"], rows["97.5%"] - rows["mean"]
+            ax.errorbar(x, rows["mean"], np.abs(spans), **{"fmt": "o", **own})
+    ax.set(xlabel=along, ylabel="effect on η")
+    if 1 < len(groups) <= _MAX_LABELS:
+        ax.legend(title=", ".join(others))
 
 
 def history(fit: Fit) -> Figure:

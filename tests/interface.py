@@ -10,6 +10,9 @@ import jaxgmrf
 import jaxgmrf.numpyro
 import jaxgmrf.plot
 from jaxgmrf._records import Estimate, LogDeterminant, Result, Sample, Solution
+from jaxgmrf.formulas.model import Formula
+from jaxgmrf.formulas.results import FormulaFit, FormulaPosterior, FromFormula
+from jaxgmrf.formulas.validation import CrossValidation
 from jaxgmrf.models.base import NoisyModel
 from jaxgmrf.results.comparison import Comparison
 from jaxgmrf.results.fit import History
@@ -26,6 +29,7 @@ MODULES = (jaxgmrf, jaxgmrf.numpyro, jaxgmrf.plot)
 RECORDS = (
     *(Result, Solution, Sample, Estimate, LogDeterminant, Prediction, Scores, History, Chain),
     *(Posterior, JointDraws, LeaveOneOut, Comparison),
+    *(Formula, FormulaFit, FormulaPosterior, CrossValidation),
 )
 #: Their methods are for NumPyro to call.
 ADAPTERS = (jaxgmrf.numpyro.DeterminantFree, jaxgmrf.numpyro.NonCentered)
@@ -46,7 +50,7 @@ def entries(name: str, item: Any) -> Iterator[tuple[str, str]]:
     made_by_users = item not in (*RECORDS, jaxgmrf.Fit, jaxgmrf.Operator, jaxgmrf.ConvergenceError)
     yield name + (signature(item) if made_by_users else ""), inspect.getdoc(item) or ""
     members = dict(vars(item)) if inspect.isclass(item) else {}
-    for base in (NoisyModel, Predictive):
+    for base in (FromFormula, NoisyModel, Predictive):
         if members and issubclass(item, base):
             members = dict(vars(base)) | members
     if members and issubclass(item, Tabulated):

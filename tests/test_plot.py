@@ -1,5 +1,6 @@
 import types
 
+import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -88,3 +89,33 @@ def test_a_raster_is_drawn_as_a_map(dims, way):
     ax = plot.field(jg.Grid.like(raster), raster, cmap="bwr")
     assert (ax.get_xlim(), ax.get_ylim(), ax.get_xlabel()) == ((0.5, 3.5), (5, 25), "x")
     assert [colour_at(ax, 3, y) for y in (20, 10)] == [[255, 0, 0], [0, 0, 255]]
+
+
+def test_a_map_is_clipped_to_its_outline():
+    grid, corner = jg.Grid((11, 11)), np.array([[1.0, 1], [9, 1], [1, 9]])
+    ax = plot.field(grid, np.ones(grid.size), image=False, clip=corner, vmin=1, vmax=2)
+    ax.figure.canvas.draw()
+    pixels = np.asarray(ax.figure.canvas.buffer_rgba())[::-1]
+    inside, outside = (
+        pixels[int(y), int(x), :3] for x, y in ax.transData.transform([[3, 3], [7, 7]])
+    )
+    assert inside.min() < 100 and outside.min() == 255 and ax.get_xlim() == (1, 9)
+
+
+def test_a_formulas_effects_and_residuals_are_drawn():
+    x, y, z = np.random.default_rng(0).random((3, 90))
+    data = {"x": x, "y": y, "z": z, "g": np.tile([1, 2, 3], 30), "v": z**2 + x}
+    text = "v ~ C(g) + smooth(z, name='s') + iid(g):matern(x, y, domain=grid, name='f')"
+    priors = {"sd": 0.1, "s.sigma": 0.3, "f.sigma": 0.3, "f.range": 0.8}
+    fit = jg.formula(text, data, priors=priors, context={"grid": jg.Grid((6, 6), 0.2)}).fit()
+    assert_allclose(plot.effect(fit, "s").lines[0].get_ydata(), fit.effect("s")["mean"])
+    assert_allclose(
+        plot.effect(fit, "C(g)").lines[0].get_ydata()[1:].astype(float), fit.coefficients[1:3]
+    )
+    drawn = plot.effect(fit, "f", at={"g": 2}, column="sd").collections[0]
+    assert_allclose(drawn.get_array(), fit.effect("f").query("g == 2")["sd"])
+    with pytest.raises(ValueError, match=r"at=.'g': 3"):
+        plot.effect(fit, "f")
+    quantiles, _, places = plot.residuals(fit, key := jax.random.key(0)).axes[:3]
+    assert_allclose(quantiles.collections[0].get_offsets()[:, 1], np.sort(fit.residuals(key)))
+    assert_allclose(places.collections[0].get_offsets(), np.column_stack([x, y]))

@@ -114,18 +114,17 @@ def test_the_reference_is_complete():
     assert all(docstring for _, found in public.sections() for _, docstring in found)
 
 
-EXTRAS = ("pandas", "xarray", "matplotlib", "arviz", "pythoncdt")
+EXTRAS = ("xarray", "matplotlib", "arviz", "pythoncdt")
 WITHOUT_EXTRAS = f"""
 import sys
 sys.modules.update(dict.fromkeys({EXTRAS}))
 import jaxgmrf as jg
-assert "shapely" not in sys.modules
+assert set(sys.modules).isdisjoint(["shapely", "pandas", "formulaic"])
 grid = jg.Grid(9)
 build = lambda mean: jg.LinearGaussian(jg.matern(grid, 3.0, 1.0, mean=mean), None, 0.5)
 fit = jg.fit(build, range(9), 0.0, progress=False)
 print(fit)
 for job in (
-    fit.to_dataframe,
     lambda: grid.label(fit.predict(None)),
     lambda: jg.Mesh.from_polygon([[0, 0], [1, 0], [0, 1]], 0.5),
     lambda: __import__("jaxgmrf.plot"),
@@ -142,4 +141,4 @@ def test_the_main_job_needs_no_extra_and_a_missing_one_is_named():
     done = subprocess.run([sys.executable, "-c", WITHOUT_EXTRAS], capture_output=True, text=True)
     assert "Converged" in done.stdout, done.stderr
     named = re.findall(r'pip install "jaxgmrf\[(\w+)\]"', done.stdout)
-    assert named == ["pandas", "xarray", "mesh", "plot"]
+    assert named == ["xarray", "mesh", "plot"]

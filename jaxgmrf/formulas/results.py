@@ -187,16 +187,12 @@ class FromFormula(Predictive):
             ValueError: as `predict` does.
         """
         key, chosen = require_key(key, "A simulation"), self._chosen(None)
-        own = self.formula._predictor.terms
-        fresh = [t.name for t in own if new_fields and any(x.verb != "smooth" for x in t.factors)]
         formula, designs, read = self._new_rows(table, chosen, with_family=True)
         mixture, found = self._on_nodes_of(formula, self._centred(key)), []
-        is_new = np.concatenate(
-            [[False] * (not own), *([t.name in fresh] * t.size for t in formula._predictor.terms)]
-        )
-        batches = predictor_draws(
-            mixture, designs, key, as_count(count, "count"), is_new.astype(bool)
-        )
+        terms = formula._predictor.terms if new_fields else ()
+        is_random = [any(x.verb != "smooth" for x in term.factors) for term in terms]
+        is_new = np.repeat(is_random, [term.size for term in terms]) if terms else None
+        batches = predictor_draws(mixture, designs, key, as_count(count, "count"), is_new)
         for index, (part, eta) in enumerate(batches):
             likelihood = formula._likelihood(part.params, read)
             found.append(
@@ -225,14 +221,18 @@ class FromFormula(Predictive):
             A NumPy vector with an entry for each row; NaN where the response is missing.
         """
         key, y = require_key(key, "A residual"), np.asarray(self.y, float)
-        designs = self.formula._predictor.own_designs
-        part, eta = next(predictor_draws(self._centred(key), designs, key, 1))
+        part, eta = self._predictor_of_residuals(key)
         likelihood = part.model._likelihood
         with np.errstate(over="ignore"):
-            below, upto = likelihood._cdf_range(likelihood._filled(y), eta[0].astype(float))
+            below, upto = likelihood._cdf_range(likelihood._filled(y), eta)
         chances = below + generator(jax.random.fold_in(key, 1)).random(len(y)) * (upto - below)
         found = special.ndtri(chances.clip(0, 1)).clip(-_FARTHEST, _FARTHEST)
         return np.where(np.isnan(y), np.nan, found)
+
+    def _predictor_of_residuals(self, key: Array) -> tuple[Component, np.ndarray]:
+        designs = self.formula._predictor.own_designs
+        part, eta = next(predictor_draws(self._centred(key), designs, key, 1))
+        return part, eta[0].astype(float)
 
     def _scored(self, table: Any, key: Array) -> tuple[np.ndarray, np.ndarray]:
         """Each row's log density, and its predicted mean response."""

@@ -57,9 +57,6 @@ class LeaveOneOut:
 
         Returns:
             A pandas DataFrame with the columns log_density, pit and doubtful.
-
-        Raises:
-            ImportError: without the extra `jaxgmrf[pandas]`.
         """
         names = "log_density", "pit", "doubtful"
         return as_frame({name: getattr(self, name) for name in names}, index)

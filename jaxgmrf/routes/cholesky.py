@@ -11,9 +11,10 @@ from jaxgmrf.cholesky.cost import entries_and_colours
 from jaxgmrf.cholesky.factor import SparseFactor, bare, plan_for
 from jaxgmrf.krylov.columns import BATCH
 from jaxgmrf.operators import patterns
-from jaxgmrf.operators.algebra import Gram
+from jaxgmrf.operators.algebra import Gram, terms_of, unscaled
 from jaxgmrf.operators.base import Operator, with_parts_changed
 from jaxgmrf.operators.facts import spectrum_of
+from jaxgmrf.operators.blocks import BlockDiagonal
 from jaxgmrf.operators.function import holds_function
 from jaxgmrf.operators.patterns import DiagonalPattern, Pattern
 from jaxgmrf.operators.subspace import NullSpace, unrestricted
@@ -59,7 +60,9 @@ class Cholesky(Factorised):
         rows = request.design.shape[0] if request.design and route.by_rows else 0
         if forced:
             costs.require_factor_fits(operator, route.pattern, columns)
-        elif not costs.factor_pays(operator, route.pattern, request, columns, rows):
+        elif not costs.factor_pays(
+            operator, route.pattern, request, columns, rows, _main(operator)
+        ):
             return None
         return route
 
@@ -70,6 +73,14 @@ class Cholesky(Factorised):
         if not self.by_rows:
             return super().variances(design)
         return exact_variances(row_by_row(Solves(self), design), self._faults(), self.name)
+
+
+def _main(operator: Operator) -> Pattern | None:
+    """The pattern of the largest field, if the matrix is that of several with their data."""
+    for term in map(unscaled, terms_of(unrestricted(operator))):
+        if isinstance(term := unrestricted(term), BlockDiagonal):
+            return pattern_of_factor(max(term.blocks, key=lambda block: block.shape[0]))
+    return None
 
 
 def pattern_of_factor(operator: Operator, thorough: bool = False) -> Pattern | None:

@@ -54,6 +54,8 @@ _OVERHEAD = 3e6
 #: For a sum of fields, the iteration takes so many times as long to compile, and the prediction
 #: without the ordering has been so many times too high.
 _COMPILING_A_SUM, _DOUBT_OF_A_SUM = 15, 5
+#: A field on a lattice is so many times slower to solve for beside others than alone.
+_BESIDE_OTHERS = 2
 #: Rows of a second-order matrix have no more entries than this, on a lattice or a mesh.
 _SECOND_ORDER = 10
 
@@ -72,9 +74,17 @@ def may_factorise(operator: Operator, request: Request) -> bool:
 
 
 def factor_pays(
-    operator: Operator, pattern: Pattern, request: Request, null_columns: int, rows: int
+    operator: Operator,
+    pattern: Pattern,
+    request: Request,
+    null_columns: int,
+    rows: int,
+    main: Pattern | None = None,
 ) -> bool:
-    """For a factor that also solves for so many columns of a null space, and rows of a design."""
+    """For a factor that also solves for so many columns of a null space, and rows of a design.
+
+    For a sum of fields, `main` is the pattern of the largest, which sets the pace of iterating.
+    """
     work, size = request.work, operator.shape[0]
     is_sum = isinstance(pattern, MatrixPattern) and len(pattern.fields) > 1
 
@@ -88,9 +98,10 @@ def factor_pays(
             return False
         spared = request.host * _COMPILING / (_STEPS if work.recurs else 1)
         spared *= _COMPILING_A_SUM if is_sum else 1
-        return (
-            request.exact or exact <= _PREFERENCE * _iterating(pattern, cost.entries, work) + spared
-        )
+        iterating = _iterating(pattern, cost.entries, work)
+        if isinstance(main, StencilPattern):
+            iterating = min(iterating, _BESIDE_OTHERS * _iterating(main, cost.entries, work))
+        return request.exact or exact <= _PREFERENCE * iterating + spared
 
     if isinstance(pattern, StencilPattern):
         return not pattern.lattice.devices and pays(predicted_cost(pattern))

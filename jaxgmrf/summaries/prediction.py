@@ -65,9 +65,6 @@ class Prediction:
 
         Returns:
             A pandas DataFrame with the columns mean, sd, 2.5% and 97.5%.
-
-        Raises:
-            ImportError: without the extra `jaxgmrf[pandas]`.
         """
         low, high = self.quantile([0.025, 0.975])
         return as_frame({"mean": self.mean, "sd": self.sd, "2.5%": low, "97.5%": high}, index)

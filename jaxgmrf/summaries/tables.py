@@ -10,8 +10,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxgmrf._extras import require
-
 _MAX_ROWS_PER_LEAF = 12
 
 
@@ -75,9 +73,6 @@ class Tabulated(abc.ABC):
 
         Returns:
             A pandas DataFrame, with the rows' names as its index.
-
-        Raises:
-            ImportError: without the extra `jaxgmrf[pandas]`.
         """
         return self._table().frame()
 
@@ -90,7 +85,8 @@ class Tabulated(abc.ABC):
 
 def as_frame(columns: dict[str, Any], index: Any = None) -> Any:
     """A DataFrame. Arrays with a row for each replicate get an index of two levels."""
-    pandas = require("pandas", "pandas")
+    import pandas
+
     arrays = {name: np.array(values) for name, values in columns.items()}
     shape = next(iter(arrays.values())).shape
     if index is not None and len(index) != shape[-1]:

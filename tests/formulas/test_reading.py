@@ -1,6 +1,5 @@
 """A formula's tables, its defaults, and its messages."""
 
-import geopandas
 import jax
 import numpy as np
 import numpyro.distributions as dist
@@ -100,6 +99,7 @@ def test_a_gap_stays_a_gap_through_a_comparison():
     assert np.isnan(jg.formula("I(v > 0) ~ x", changed("v", 3, np.nan), "binomial").y[3])
 
 
+@pytest.mark.slow
 def test_the_units_change_no_default_result():
     def answers(response, coordinates):
         data = DATA.assign(v=response * DATA["v"], x=coordinates * X, y=coordinates * Y)
@@ -164,6 +164,8 @@ def test_a_dataset_is_read_by_cell_and_gets_a_grid_on_its_pixels():
 
 
 def test_a_geodataframe_gives_its_geometry():
+    import geopandas  # the environment of the lowest versions collects this file without it
+
     places = geopandas.GeoDataFrame(DATA[["v"]], geometry=geopandas.points_from_xy(X, Y))
     priors = {"f.range": 3.0, "f.sigma": 1.0, "sd": 0.3}
     found = jg.formula("v ~ geometry.x + matern(geometry, name='f')", places, priors=priors).fit()

@@ -104,7 +104,8 @@ def test_a_fits_total_is_the_posterior_mean_and_not_the_value_at_the_mode(method
     means, squares = (np.sum(weights * np.exp(k * eta), axis=0) for k in (1, 2))
     found = (fit := model.fit()).total().iloc[0]
     assert found["mean"] == pytest.approx(means.sum(), rel=0.03)
-    assert found["sd"] == pytest.approx(np.sum(squares - means**2) ** 0.5, rel=0.15)
+    # With one count for each effect, a lognormal's tail is heavier than the posterior's.
+    assert 1 < found["sd"] / np.sum(squares - means**2) ** 0.5 < 1.25
     assert fit.fitted(scale="response").mean.sum() > 1.1 * means.sum()
 
 

@@ -121,6 +121,7 @@ def test_a_walk_with_no_intercept_gets_a_level_of_its_own():
     assert_predicts(fit, 0.25 * centred_walk(), np.ones((len(BOTH), 1)))
 
 
+@pytest.mark.lowest
 def test_a_smooth_is_a_p_spline_that_goes_on_straight():
     model = jg.formula("v ~ smooth(z, k=8, name='f')", DATA, priors={"sd": 0.3, "f.sigma": 0.5})
     fit, (low, high) = model.fit(), DATA["z"].agg(["min", "max"])
@@ -183,6 +184,7 @@ def test_totals_over_new_groups_share_their_groups_uncertainty():
     np.testing.assert_allclose((found["95%"] - found["mean"]) / sd, 1.645, atol=0.12)
 
 
+@pytest.mark.lowest
 def test_terms_add_up_and_need_only_their_own_columns():
     text = "v ~ C(zone) + scale(z) + offset(2 * y) + smooth(x) + ar1(year)"
     priors = {"smooth( x ).sigma": 0.2, "ar1(year).sigma": 0.2, "ar1(year).rho": 0.5}

@@ -1,0 +1,123 @@
+"""Formulas beside the published fits of sdmTMB and CARBayesST."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+import pytest
+from numpyro.distributions.transforms import PowerTransform
+from scipy.spatial import Delaunay
+
+import jaxgmrf as jg
+from tests.published import mesh_in
+
+pytestmark = pytest.mark.slow
+
+FIELD = "matern(X, Y, domain=mesh, name='w')"
+#: sdmTMB's dispersion, power, range and sd, and any other parameter.
+COD = {
+    FIELD: (13.68, 1.58, 16.84, 2.20, {}),
+    f"{FIELD} + iid(year)": (13.55, 1.58, 16.66, 2.21, {"iid(year).sigma": 0.30}),
+    f"ar1(survey):{FIELD}": (12.84, 1.55, 12.22, 3.28, {"w.rho": 0.67}),
+    f"random_walk(survey):{FIELD}": (12.84, 1.56, 14.66, 2.17, {}),
+}
+INDEX = [936176, 1832130, 1757227, 452112, 722982, 1357885, 1422648, 1487473, 750051]
+
+
+def cod(data):
+    return (pd.read_csv(data / "pcod_index" / name) for name in ("tows.csv", "grid.csv.gz"))
+
+
+@pytest.mark.filterwarnings("ignore:The range, .* is below the cell size")
+@pytest.mark.parametrize("term", COD)
+def test_sdmtmbs_cod_models_with_a_smooth(data, term):
+    tows, cells = cod(data)
+    tows = tows.query("year >= 2011").assign(survey=lambda rows: rows["year"] // 2)
+    context = {"mesh": mesh_in(data / "pcod")}
+    model = jg.formula(f"density ~ smooth(depth) + {term}", tows, "tweedie", context=context)
+    fit, (*values, others) = model.fit(coefficients="maximised"), COD[term]
+    names = "dispersion", "power", "w.range", "w.sigma"
+    for name, value in (dict(zip(names, values, strict=True)) | others).items():
+        assert abs(fit.params[name] - value) < 0.5 * fit.stderr[name], name
+    if term == FIELD:
+        found = fit.predict(cells[:6])
+        published = np.array([-4.726631, 2.342471, 3.087513, 3.878560, 4.020914, 4.050895])
+        assert (abs(found.mean - published) < 0.5 * found.sd).all()
+
+
+def mesh_on(points, cutoff):
+    """As fmesher's: the points, thinned, within a ring."""
+    kept = points[:1]
+    for point in points:
+        if np.linalg.norm(kept - point, axis=1).min() > cutoff:
+            kept = np.vstack([kept, point])
+    turns = np.column_stack([np.cos(angles := np.arange(16) * np.pi / 8), np.sin(angles)])
+    ring = points[np.argmax(points @ turns.T, axis=0)] + 2.5 * cutoff * turns
+    return jg.Mesh(vertices := np.vstack([kept, ring]), Delaunay(vertices).simplices)
+
+
+@pytest.mark.filterwarnings("ignore:The range, .* is below the cell size")
+def test_the_cods_index_is_the_exact_mean_and_sdmtmbs_is_its_first_order(data):
+    tows, cells = cod(data)
+    cells = cells.merge(tows[["year"]].drop_duplicates(), how="cross")
+    text = f"density ~ 0 + C(year) + {FIELD} + iid(year):matern(X, Y, domain=mesh, name='e')"
+    context = {"mesh": mesh_on(tows[["X", "Y"]].to_numpy(), 10)}
+    model = jg.formula(text, tows, "tweedie", priors={"e.range": "w.range"}, context=context)
+    fit, key = model.fit(coefficients="maximised"), jax.random.key(0)
+    found, years = fit.total(cells, 4.0, "year")["mean"].to_numpy(), cells["year"].to_numpy()
+
+    def by_year(values):
+        return 4 * pd.Series(np.asarray(values)).groupby(years).sum().to_numpy()
+
+    # TMB expands exp(shift + variance / 2) about the mode, to first order.
+    mode, (A, X, _) = fit.predict(cells), fit._new_rows(cells, fit._chosen(None))[1]
+    centred = fit._centred(key).components[0]
+    shift = centred.gaussian.predict(centred.data, A, covariates=X).mean - mode.mean
+    first_order = by_year(np.exp(mode.mean) * (1 + shift + mode.sd**2 / 2))
+    np.testing.assert_allclose(first_order, INDEX, rtol=0.1)
+    chain = jg.sample_posterior(fit.model, fit.y, key, num_warmup=200, progress=False)
+    A = centred.gaussian._new_rows(A, X)[0]
+    exact = by_year(np.exp(A @ chain.field.T + X @ chain.coefficients.T).mean(axis=1))
+    assert np.mean(found / exact) == pytest.approx(1, abs=0.04)
+
+
+#: CARBayesST's means and 95% intervals.
+GLASGOW = {
+    "Intercept": (-0.6570, -0.8239, -0.4925),
+    "jsa": (0.0673, 0.0570, 0.0773),
+    "price": (-0.1944, -0.2357, -0.1538),
+    "pm10": (0.0334, 0.0217, 0.0445),
+    "f.leroux.rho": (0.5677, 0.4079, 0.7297),
+    "f.ar1.rho": (0.7560, 0.6944, 0.8157),
+}
+
+
+def test_glasgow_differs_from_carbayess_only_in_its_first_year(data):
+    admissions = pd.read_csv(data / "glasgow" / "admissions.csv")
+    graph, root = jg.read_graph(data / "glasgow" / "edges.csv"), PowerTransform(0.5)
+    priors = {
+        "f.ar1.rho": dist.Uniform(0, 1),
+        "f.sigma": dist.TransformedDistribution(dist.InverseGamma(1, 0.01), root),
+    }
+    text = "observed ~ jsa + price + pm10 + ar1(year):leroux(zone, graph, name='f')"
+    model = jg.formula(text, admissions, "poisson", exposure="expected", priors=priors)
+    A = jg.row_kron(jg.indicators(admissions["year"]), jg.indicators(admissions["zone"], graph.ids))
+    X = admissions.assign(Intercept=1.0)[["Intercept", "jsa", "price", "pm10"]]
+
+    def by_hand(p, is_stationary=False):
+        rho = p["f.ar1.rho"]
+        steps = jnp.eye(5) - rho * np.eye(5, k=-1)
+        if is_stationary:
+            steps = steps.at[1:].divide((1 - rho**2) ** 0.5)
+        space = jg.leroux(graph, p["f.leroux.rho"], p["f.sigma"])
+        field = jg.separable(jg.GMRF(steps.T @ steps), space)
+        return jg.LatentGaussian(field, A, jg.poisson(admissions["expected"]), X)
+
+    point = {"f.ar1.rho": 0.8, "f.leroux.rho": 0.6, "f.sigma": 0.3}
+    ours, stationary = model.build(point), by_hand(point, True)
+    assert ours.log_prob(model.y) == pytest.approx(float(stationary.log_prob(model.y)), abs=1e-6)
+    found = jg.infer(by_hand, model.y, model.priors).to_dataframe()["mean"]
+    misses = {k: (found[k] - mean) / (high - low) for k, (mean, low, high) in GLASGOW.items()}
+    print(found, misses)
+    assert max(map(abs, misses.values())) < 0.25, misses
