@@ -17,7 +17,9 @@ from pathlib import Path
 from benchmarks.timing import verdict
 
 ROOT = Path(__file__).parents[1]
-BLOCKS = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
+FORMULA, *BLOCKS = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
+# Earlier releases have no formulas, so only the first block's data are taken from it.
+BLOCKS[0] = FORMULA.partition("\nresult = ")[0].replace(", jaxgmrf.plot", "") + "\n" + BLOCKS[0]
 README = "\n".join(BLOCKS)
 MODEL = BLOCKS[0].partition("\nfit = ")[0] + "\nimport time, numpy as np, jaxgmrf.numpyro\n"
 GRADIENT = "jax.block_until_ready(jax.jit(jax.grad(lambda p: build(p).log_prob(values)))(guess))"

@@ -1,4 +1,4 @@
-"""examples/modis.py and a formula beside GPBoost, each from the start of a process to its test scores."""
+"""examples/modis.py and a formula beside GPBoost, each from a new process to its scores."""
 
 import argparse
 from pathlib import Path

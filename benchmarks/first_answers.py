@@ -1,5 +1,5 @@
 """The wait for a first answer in a new process, with no disk cache and imports not counted: the
-README's first example, and a disease map that then gains a covariate. Also two warm large fits.
+README's model by hand, and a disease map that then gains a covariate. Also two warm large fits.
 
 Given another checkout, it runs the same programs on that one too, so they use only public names.
 """
@@ -7,11 +7,11 @@ Given another checkout, it runs the same programs on that one too, so they use o
 import argparse
 import json
 import os
-import re
 import subprocess
 import sys
 from pathlib import Path
 
+from benchmarks.cold_start import BLOCKS
 from benchmarks.timing import verdict
 
 ROOT = Path(__file__).parents[1]
@@ -91,7 +91,7 @@ def run(checkout: Path, code: str, *arguments: Path) -> dict[str, float]:
 
 def report(checkout: Path, data: Path) -> dict[str, float]:
     print(checkout, flush=True)
-    block = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[0]
+    block = BLOCKS[0]
     readme = run(checkout, README.format(block=block))
     large = run(checkout, LARGE, data.resolve() / "modis" / "satellite.csv.gz")
     return readme | run(checkout, TRACTS, data.resolve() / "nyc_tracts") | large

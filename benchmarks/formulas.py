@@ -57,7 +57,7 @@ def smooths(_: Path) -> None:
         verdict(f"{name}: the largest gap from mgcv's P-splines, in SEs", gaps["ps"], 0.3, True)
         ratios = np.asarray(found.sd) / data["ps_se"]
         print(
-            f"  SEs {ratios.min():.2f} to {ratios.max():.2f} of theirs; {gaps['tp']:.2f} SEs from tp"
+            f"  SEs {ratios.min():.2f} to {ratios.max():.2f} of theirs; gap from tp {gaps['tp']:.2f}"
         )
 
 
@@ -84,7 +84,7 @@ def calibration(_: Path) -> None:
             covered += low < truth < high
         print(
             f"{family}: residuals pass Shapiro and Wilk's test {passed / SIMULATIONS:.1%} of the "
-            f"time (90 to 99%); 90% intervals of totals cover {covered / SIMULATIONS:.1%} (85 to 95%)"
+            f"time (90 to 99%); 90% intervals cover {covered / SIMULATIONS:.1%} (85 to 95%)"
         )
 
 

@@ -88,7 +88,7 @@ def _finish_map(ax: Axes, drawn: Any, clip: Any) -> None:
     if clip is not None:
         path = _path_of(rings_of(as_polygon(clip, ())))
         drawn.set_clip_path(path, ax.transData)
-        (west, south), (east, north) = path.vertices.min(axis=0), path.vertices.max(axis=0)
+        (west, south), (east, north) = path.get_extents().get_points()
         ax.set_xbound(west, east)
         ax.set_ybound(south, north)
     ax.figure.colorbar(drawn, cax=ax.inset_axes((1.02, 0, 0.03, 1)))

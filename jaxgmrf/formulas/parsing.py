@@ -61,7 +61,7 @@ def parsed(text: str) -> Parsed:
         cause = re.sub(r"\x1b\[[\d;]*m", "", str(error)).splitlines()[0]
         hint = " For (1 | g) write iid(g), and for (x | g) x:iid(g)." * ("|" in text)
         raise ValueError(f"The formula {text!r} cannot be read: {cause}{hint}") from None
-    left, right = getattr(whole, "lhs", ()), getattr(whole, "rhs", None)
+    left, right = list(getattr(whole, "lhs", ())), getattr(whole, "rhs", None)
     if not isinstance(right, SimpleFormula) or [len(term.factors) for term in left] != [1]:
         raise ValueError(
             f"The formula must have the form 'response ~ terms', with one response, but is "

@@ -109,7 +109,7 @@ class Predictor:
 
     def designs(self, read: Read, fixed: sp.csr_array, chosen: Collection[str]) -> Designs:
         """For the rows that have these `fixed` columns. Terms that are not `chosen` are zero."""
-        count, fields, offsets = fixed.shape[0], {}, []
+        count, fields, offsets = fixed.shape[0], dict[str, Any](), []
         lines = dict.fromkeys(self.lines, np.zeros(count))
         for term in self.terms:
             fields[term.name] = Zero((count, term.size))

@@ -141,8 +141,8 @@ def _with_data(
     """The predictor with no random terms yet, and with all that any term reads."""
     needs = {name_of(term): list(map(code_of, term.factors)) for term in own.fixed}
     needs |= {name: [code] for name, code in (own.offsets | family.columns).items()}
-    for term in own.random:
-        needs[term.text] = [*term.numbers, *(x for call in term.calls for x in arguments_of(call))]
+    for name, calls, numbers in own.random:
+        needs[name] = [*numbers, *(x for call in calls for x in arguments_of(call))]
     every, known = {"the response": [own.response]} | needs, column_names(data)
     for term, codes in every.items():
         with blamed(term):

@@ -317,8 +317,9 @@ def _predicted(
     return mixture.predict(lambda _: rows | options, _or_fixed(key), scale, probes)
 
 
-def _fields(result: Any) -> dict[str, Any]:
-    return {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
+def _fields(result: Any, *by_parameter: str) -> dict[str, Any]:
+    found = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
+    return found | {name: _without_spare(found[name]) for name in by_parameter}
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -334,8 +335,8 @@ class FormulaFit(FromFormula, Fit):  # type: ignore[misc]
     @classmethod
     def _of(cls, fit: Fit, formula: Formula) -> FormulaFit:
         history = dataclasses.replace(fit.history, params=_without_spare(fit.history.params))
-        own = {name: _without_spare(getattr(fit, name)) for name in ("params", "stderr")}
-        return cls(**_fields(fit) | own | {"history": history}, formula=formula)
+        whole = cls(**_fields(fit, "params", "stderr"), formula=formula)
+        return dataclasses.replace(whole, history=history)
 
     def _centred(self, key: Array) -> Mixture:
         return self._about_mean(key)
@@ -353,8 +354,7 @@ class FormulaPosterior(FromFormula, Posterior):  # type: ignore[misc]
 
     @classmethod
     def _of(cls, posterior: Posterior, formula: Formula) -> FormulaPosterior:
-        own = {name: _without_spare(getattr(posterior, name)) for name in ("params", "sd")}
-        return cls(**_fields(posterior) | own, formula=formula)
+        return cls(**_fields(posterior, "params", "sd"), formula=formula)
 
     @functools.wraps(Posterior.quantile)
     def quantile(self, q: float) -> Any:

@@ -207,7 +207,8 @@ class Walk(Series):
         return f"{text}, with no {' or '.join(self._lines(self.times))} of its own"
 
 
-def _from_root(root: Any, sigma: Any) -> GMRF:
+def _from_root(root: sp.sparray, sigma: Any) -> GMRF:
+    """Only sparse matrices have the pattern that a product's factorisation needs."""
     return GMRF(sigma**-2 * Factored(as_operator(root @ root.T), as_operator(root)))
 
 
@@ -236,7 +237,7 @@ class Smooth(Factor):
         cyclic: Any = False,
     ) -> Smooth:
         x, count = times_in(columns[0]), as_count(k, "k", 4)
-        low, high, period = *distinct(x, 3)[[0, -1]].tolist(), _period(x, cyclic)
+        (low, high), period = distinct(x, 3)[[0, -1]].tolist(), _period(x, cyclic)
         ends = low, low + period if period else high
         blank = cls(verb, arguments, *ends, float(x.mean()), bool(period), np.zeros(count))
         return dataclasses.replace(blank, means=blank.design(columns).mean(axis=0))
@@ -247,7 +248,7 @@ class Smooth(Factor):
 
     def field(self, values: Mapping[str, Any], sigma: Any) -> GMRF:
         if self.proper:
-            return _from_root(self._proper_root, sigma)
+            return _from_root(sp.csr_array(self._proper_root), sigma)
         walk = random_walk(self.size, sigma, order=2, scaled=True, cyclic=self.cyclic)
         slope = np.arange(self.size) - (self.size - 1) / 2
         return walk.constrain(np.array([self.means, slope][: 2 - self.cyclic]))

@@ -37,9 +37,9 @@ def product_null_space(outer: Operator, inner: Operator) -> NullSpace | None:
             "transformed function."
         )
     sizes = [factor.shape[0] for factor in factors]
-    own = [null and _held(null) for null in nulls]
+    own = {k: _held(null) for k, null in enumerate(nulls) if null}
     whole = [_Directions(Diagonal(constant(np.ones((), dtype)), n), np.arange(n)) for n in sizes]
-    first, *others = sorted((k for k in (0, 1) if own[k]), key=sizes.__getitem__)
+    first, *others = sorted(own, key=sizes.__getitem__)
     blocks = [[own[k] if k == first else whole[k] for k in (0, 1)]]
     if others:
         blocks.append([_complement(own[k]) if k == first else own[k] for k in (0, 1)])

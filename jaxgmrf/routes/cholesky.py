@@ -13,8 +13,8 @@ from jaxgmrf.krylov.columns import BATCH
 from jaxgmrf.operators import patterns
 from jaxgmrf.operators.algebra import Gram, terms_of, unscaled
 from jaxgmrf.operators.base import Operator, with_parts_changed
-from jaxgmrf.operators.facts import spectrum_of
 from jaxgmrf.operators.blocks import BlockDiagonal
+from jaxgmrf.operators.facts import spectrum_of
 from jaxgmrf.operators.function import holds_function
 from jaxgmrf.operators.patterns import DiagonalPattern, Pattern
 from jaxgmrf.operators.subspace import NullSpace, unrestricted

@@ -1,7 +1,6 @@
 """Formulas beside the published fits of sdmTMB and CARBayesST."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
@@ -107,11 +106,11 @@ def test_glasgow_differs_from_carbayess_only_in_its_first_year(data):
 
     def by_hand(p, is_stationary=False):
         rho = p["f.ar1.rho"]
-        steps = jnp.eye(5) - rho * np.eye(5, k=-1)
+        steps = jg.stencil({(0,): 1.0, (-1,): -rho}, (5,))
         if is_stationary:
-            steps = steps.at[1:].divide((1 - rho**2) ** 0.5)
+            steps = jg.diagonal(np.append(1, np.full(4, (1 - rho**2) ** -0.5))) @ steps
         space = jg.leroux(graph, p["f.leroux.rho"], p["f.sigma"])
-        field = jg.separable(jg.GMRF(steps.T @ steps), space)
+        field = jg.separable(jg.GMRF(jg.gram(steps)), space)
         return jg.LatentGaussian(field, A, jg.poisson(admissions["expected"]), X)
 
     point = {"f.ar1.rho": 0.8, "f.leroux.rho": 0.6, "f.sigma": 0.3}

@@ -73,8 +73,9 @@ CASES = {
 }
 
 
-def kriged(C, X, y=DATA["v"].to_numpy(), sd=0.3):
+def kriged(C, X, sd=0.3):
     """The means and the covariance of η at the new rows, under a flat prior for X."""
+    y = DATA["v"].to_numpy()
     seen, new = np.flatnonzero(~np.isnan(y)), np.arange(len(y), len(C))
     inverse = np.linalg.inv(C[np.ix_(seen, seen)] + sd**2 * np.eye(len(seen)))
     spread, gain = np.linalg.inv(X[seen].T @ inverse @ X[seen]), C[np.ix_(new, seen)] @ inverse

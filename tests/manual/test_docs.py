@@ -43,7 +43,9 @@ def run(tmp_path, monkeypatch):
 def test_the_readme(run):
     names = run(blocks(PAGES[0]))
     fit, samples = names["fit"], names["mcmc"].get_samples()
-    assert fit.converged and not fit.advice and count_lines(blocks(PAGES[0])[0]) <= 12
+    assert count_lines(blocks(PAGES[0])[0]) <= 6 and count_lines(blocks(PAGES[0])[1]) <= 12
+    assert all(x.converged and not x.advice for x in (fit, names["result"]))
+    assert 35 < names["result"].params["sd"] < 60
     data, maps = names["data"], names["maps"]
     found = maps.interp(x=data["x"].to_xarray(), y=data["y"].to_xarray())
     assert (found["mean"] - data["height"]).std() < 50  # the noise that the heights were given
