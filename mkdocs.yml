@@ -12,11 +12,13 @@ extra_css: [wide.css]
 nav:
   - Home: index.md
   - Worked problems:
+      - A survey index: examples/survey.md
       - A satellite image: examples/satellite.md
       - Stations: examples/stations.md
       - Disease counts: examples/disease.md
       - A survey with a coastline: examples/coastline.md
   - Guide:
+      - Formulas: formulas.md
       - Models: models.md
       - Tables, rasters and files: data.md
       - Fields: fields.md

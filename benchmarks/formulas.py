@@ -57,7 +57,7 @@ def smooths(_: Path) -> None:
         verdict(f"{name}: the largest gap from mgcv's P-splines, in SEs", gaps["ps"], 0.3, True)
         ratios = np.asarray(found.sd) / data["ps_se"]
         print(
-            f"  SEs {ratios.min():.2f} to {ratios.max():.2f} of theirs; gap from tp {gaps['tp']:.2f}"
+            f"  SEs {ratios.min():.2f} to {ratios.max():.2f} of theirs; from tp, {gaps['tp']:.2f}"
         )
 
 

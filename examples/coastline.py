@@ -2,7 +2,7 @@
 
 Run it with `python coastline.py larvae.csv water.csv.gz`. The first file has a row for each haul,
 with its count (smelt), exposure and place (locx, locy, in units of 5 km). The second has the sea's
-outline and its islands, with the columns ring, hole, x and y. It needs `jaxgmrf[mesh,pandas,plot]`,
+outline and its islands, with the columns ring, hole, x and y. It needs `jaxgmrf[mesh,plot]`,
 and writes coastline.png. The survey is by Kallasvuo, Vanhatalo and Veneranta (2016).
 """
 
@@ -30,27 +30,27 @@ sea, *islands = (ring[["x", "y"]] for _, ring in water.groupby(["hole", "ring"])
 
 mesh = jg.Mesh.from_polygon(sea, args.spacing, holes=islands, buffer=8.0)
 land = ~mesh.inside(sea, holes=islands)
-A = {"sea": mesh.projector(hauls[["locx", "locy"]]), "haul": None}
-X = pd.DataFrame({"intercept": np.ones(len(hauls))})
 print(mesh)
 
-
-def build(p: dict) -> jg.LatentGaussian:
-    fields = {
-        "sea": jg.matern(mesh, p["range"], p["sigma"], barrier=land),
-        "haul": jg.iid(len(hauls), p["haul"]),  # counts vary more than Poisson's do
-    }
-    prior = dist.Normal(0, 30)
-    return jg.LatentGaussian(fields, A, jg.poisson(hauls["exposure"]), X, coefficient_prior=prior)
-
-
-priors = {"range": pc_range(6, 0.5), "sigma": pc_sigma(3, 0.01), "haul": pc_sigma(3, 0.01)}
-posterior = jg.infer(build, hauls["smelt"], priors)
-print(posterior)
-found = posterior.predict({"sea": None, "haul": 0}, covariates=np.ones(mesh.size))
+hauls["haul"] = range(len(hauls))  # counts vary more than Poisson's do, so each gets an effect
+model = jg.formula(
+    "smelt ~ matern(locx, locy, domain=mesh, barrier=land, name='sea') + iid(haul, name='haul')",
+    hauls,
+    "poisson",
+    exposure="exposure",
+    priors={
+        "sea.range": pc_range(6, 0.5),
+        "sea.sigma": (sd := pc_sigma(3, 0.01)),
+        "haul.sigma": sd,
+    },
+    coefficient_prior=dist.Normal(0, 30),
+)
+print(posterior := model.infer())
+vertices = pd.DataFrame(mesh.vertices, columns=["locx", "locy"])
+found = posterior.predict(vertices, terms=["Intercept", "sea"])
 
 # The covariance with one place is a solve with the precision.
-field = jg.matern(mesh, posterior.params["range"], 1.0, barrier=land)
+field = jg.matern(mesh, posterior.params["sea.range"], 1.0, barrier=land)
 source = hauls[["locx", "locy"]].sort_values("locy").iloc[[3 * len(hauls) // 4]]
 column = jg.solve(field.precision, mesh.projector(source).T @ np.ones(1)).value
 correlation = column / np.sqrt(field.variances() * (mesh.projector(source) @ column))

@@ -13,7 +13,6 @@ import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import numpyro.distributions as dist
-import pandas as pd
 
 import jaxgmrf as jg
 from jaxgmrf import plot
@@ -26,21 +25,16 @@ parser.add_argument("counties", help="any file that geopandas reads")
 parser.add_argument("graph", help="any file that jg.read_graph reads")
 args = parser.parse_args()
 counties = geopandas.read_file(args.counties)
-graph = jg.read_graph(args.graph, ids=counties["FIPSNO"])  # in the table's order
+graph = jg.read_graph(args.graph, ids=counties["FIPSNO"])  # which gives its ids the table's type
 deaths, births = counties["SID74"], counties["BIR74"]
-expected = births * deaths.sum() / births.sum()
-share = counties["NWBIR74"] / births
-X = pd.DataFrame({"intercept": 1.0, "share of non-white births": share - share.mean()})
+counties["expected"] = expected = births * deaths.sum() / births.sum()
+counties["nonwhite"] = counties["NWBIR74"] / births
 
-
-def build(p: dict) -> jg.LatentGaussian:
-    field, prior = jg.bym2(graph, p["rho"], p["sigma"]), dist.Normal(0, 5)
-    return jg.LatentGaussian(field, None, jg.poisson(expected), X, coefficient_prior=prior)
-
-
-posterior = jg.infer(build, deaths, {"rho": dist.Beta(1, 1), "sigma": pc_sigma(1, 0.05)})
+text = "SID74 ~ center(nonwhite) + bym2(FIPSNO, graph, name='county')"
+priors = {"priors": {"county.sigma": pc_sigma(1, 0.05)}, "coefficient_prior": dist.Normal(0, 5)}
+posterior = jg.formula(text, counties, "poisson", exposure="expected", **priors).infer()
 print(posterior)
-risk = posterior.predict(None, covariates=X, scale="response")
+risk = posterior.fitted(scale="response")
 print(risk.to_dataframe(counties["FIPSNO"]).nlargest(3, "mean").round(2))
 
 figure, axes = plt.subplots(3, 1, figsize=(9, 9), layout="constrained")

@@ -2,7 +2,7 @@
 
 Run it with `python stations.py pm10.csv.gz border.csv.gz`. The first file has a row for each
 station and day, with the columns date, UTMX and UTMY (km), A (altitude, m), PM10 (µg/m³) and split
-(train or validation); the second has the border's x and y. It needs `jaxgmrf[mesh,pandas,plot]`,
+(train or validation); the second has the border's x and y. It needs `jaxgmrf[mesh,plot]`,
 and writes stations.png and stations_series.png. The data are from Arpa Piemonte, by way of
 Cameletti, Lindgren, Simpson and Rue (2013).
 """
@@ -13,7 +13,6 @@ import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-from numpyro.distributions import constraints
 
 import jaxgmrf as jg
 from jaxgmrf import plot
@@ -29,30 +28,17 @@ args = parser.parse_args()
 data, border = pd.read_csv(args.readings, parse_dates=["date"]), pd.read_csv(args.border)
 days = np.unique(data["date"])[: args.days]
 data = data[data["date"].isin(days)]
-train, y, places = data["split"] == "train", np.log(data["PM10"]), data[["UTMX", "UTMY"]]
+data = data.assign(altitude=data["A"] / 1000, site=data.groupby(["UTMX", "UTMY"]).ngroup())
+train, places = data["split"] == "train", data[["UTMX", "UTMY"]]
 
 mesh = jg.Mesh.from_polygon(border, args.spacing, buffer=200.0, points=places[train])
-A = jg.row_kron(jg.indicators(data["date"], days), mesh.projector(places))
-sites = jg.indicators(data.groupby(["UTMX", "UTMY"]).ngroup())
-X = pd.DataFrame({"intercept": 1.0, "altitude, km": data["A"] / 1000})
-
-
-def build(p: dict) -> jg.LinearGaussian:
-    weather = jg.separable(jg.ar1(len(days), p["rho"]), jg.matern(mesh, p["range"], p["sigma"]))
-    fields = {"weather": weather, "site": jg.iid(sites.shape[1], p["site"])}
-    return jg.LinearGaussian(
-        fields, {"weather": A[train], "site": sites[train]}, p["noise"], X[train]
-    )
-
-
-guess = {"rho": 0.7, "range": 150.0, "sigma": 0.5, "site": 0.2, "noise": 0.2}
-bounds = dict.fromkeys(guess, constraints.positive) | {"rho": constraints.interval(-1, 1)}
-fit = jg.fit(build, y[train], guess, constraints=bounds)
+field = "ar1(date):matern(UTMX, UTMY, domain=mesh, name='weather')"
+fit = jg.formula(f"log(PM10) ~ altitude + {field} + iid(site)", data[train]).fit()
 print(fit)
 
-designs = {"weather": A[~train], "site": sites[~train]}
-found = fit.predict(designs, covariates=X[~train], noise=True).to_dataframe(data.index[~train])
-print("At the stations held out:", jg.scores(y[~train], found["mean"], found["sd"]))
+found = fit.predict(data[~train], noise=True).to_dataframe(data.index[~train])
+truth = np.log(data["PM10"][~train])
+print("At the stations held out:", jg.scores(truth, found["mean"], found["sd"]))
 
 weather = fit.predict({"weather": None})
 mean, sd = (np.reshape(part, (len(days), mesh.size)) for part in (weather.mean, weather.sd))
@@ -61,12 +47,13 @@ low, high, limit = level.argmin(), level.argmax(), np.abs(mean).max()
 figure, axes = plt.subplots(1, 3, figsize=(14, 4.8), layout="constrained")
 for ax, day in zip(axes, (low, high), strict=False):
     title = f"ln PM10 less its usual level, {pd.Timestamp(days[day]):%d %B}"
-    plot.field(mesh, mean[day], ax=ax, title=title, cmap="RdBu_r", vmin=-limit, vmax=limit)
-plot.field(mesh, sd[high], ax=axes[2], title="its sd", cmap="magma", vmin=0, vmax=sd.mean() * 1.2)
+    colours = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
+    plot.field(mesh, mean[day], ax=ax, title=title, clip=border, **colours)
+colours = {"cmap": "magma", "vmin": 0, "vmax": 1.2 * sd.mean()}
+plot.field(mesh, sd[high], ax=axes[2], title="its sd", clip=border, **colours)
 for ax in axes:
     ax.plot(*border.to_numpy().T, "k", linewidth=0.7)
     ax.plot(*places[train].to_numpy().T, "o", color="white", markeredgecolor="k", markersize=4)
-    ax.set(xlim=border.iloc[:, 0].agg(["min", "max"]), ylim=border.iloc[:, 1].agg(["min", "max"]))
 figure.savefig("stations.png", dpi=80)
 
 figure, axes = plt.subplots(1, 3, figsize=(14, 3), sharey=True, layout="constrained")

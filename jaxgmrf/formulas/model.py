@@ -17,12 +17,12 @@ from jaxgmrf.fitting.fit import fit
 from jaxgmrf.formulas.expressions import blamed, harm_in, shown
 from jaxgmrf.formulas.families import Family
 from jaxgmrf.formulas.parameters import Parameter, completed, matching
-from jaxgmrf.formulas.parsing import parsed
+from jaxgmrf.formulas.parsing import code_of, parsed
 from jaxgmrf.formulas.predictor import Predictor
 from jaxgmrf.formulas.refinement import refined
 from jaxgmrf.formulas.results import SPARE, FormulaFit, FormulaPosterior
 from jaxgmrf.formulas.tables import as_floats
-from jaxgmrf.formulas.terms import Read
+from jaxgmrf.formulas.terms import Read, Term
 from jaxgmrf.inputs.frames import ColumnNames
 from jaxgmrf.likelihoods.base import Likelihood
 from jaxgmrf.models.latent_gaussian import LatentGaussian
@@ -222,8 +222,11 @@ class Formula:
     def _harm(self) -> str | None:
         """Any code in it that a file may not hold."""
         predictor = self._predictor
-        texts = [self._response_text, *self._family.columns.values()]
-        texts += [text for own in predictor.expressions.values() for text in own]
+        if not isinstance(predictor, Predictor) or {type(x) for x in predictor.terms} - {Term}:
+            return "a damaged term"
+        written = parsed(predictor.text)
+        texts = [written.response, *written.offsets.values(), *self._family.columns.values()]
+        texts += [code_of(factor) for term in written.fixed for factor in term.factors]
         texts += [text for term in predictor.terms for text in term.expressions]
         own = [*predictor.rows.columns, *predictor.context]
         return next(filter(None, (harm_in(text, own) for text in texts)), None)

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from jaxgmrf.formulas.expressions import Evaluator, blamed, names_in, suggestion
 from jaxgmrf.formulas.fixed import FixedEffects
 from jaxgmrf.formulas.parsing import code_of, name_of, parsed
-from jaxgmrf.formulas.tables import Rows, as_floats, column_names, require_whole
+from jaxgmrf.formulas.tables import Rows, as_floats, column_names, in_order, require_whole
 from jaxgmrf.formulas.terms import Read, Term
 from jaxgmrf.inputs.columns import is_large
 from jaxgmrf.operators.elementary import Zero
@@ -75,6 +75,9 @@ class Predictor:
         frame = self.evaluator.data if frame is None else frame
         return functools.cache(lambda text: self.evaluator.column(text, frame))
 
+    def in_order(self, table: Any) -> Any:
+        return in_order(table, self.columns_of([parsed(self.text).response]))
+
     def frame_of(self, table: Any, needs: dict[str, list[str]], gaps: Collection[str] = ()) -> Any:
         """A table's rows, with the columns that these terms read. Others have a stand-in."""
         if isinstance(table, Rows):
@@ -86,7 +89,8 @@ class Predictor:
                     f"The table lacks the column {lacking[0]!r}, which {term} needs. "
                     f"{suggestion(lacking[0], known)} Add it, or leave the term out with terms=."
                 )
-        frame = Rows.of(table, dict.fromkeys(x for names in wanted.values() for x in names)).frame()
+        needed = dict.fromkeys(name for names in wanted.values() for name in names)
+        frame = Rows.of(self.in_order(table), needed).frame()
         for term, names in wanted.items():
             with blamed(term):
                 require_whole(frame, () if term in gaps else names)

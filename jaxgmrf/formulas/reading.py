@@ -27,7 +27,7 @@ from jaxgmrf.formulas.parsing import RANDOM, Parsed, code_of, name_of, parsed
 from jaxgmrf.formulas.predictor import Predictor
 from jaxgmrf.formulas.series import Series, Smooth
 from jaxgmrf.formulas.spatial import Spatial
-from jaxgmrf.formulas.tables import PLACE, Rows, column_names, require_whole
+from jaxgmrf.formulas.tables import PLACE, Rows, column_names, in_order, require_whole
 from jaxgmrf.formulas.terms import Term, arguments_of, settled
 from jaxgmrf.routes.request import METHODS
 
@@ -151,7 +151,9 @@ def _with_data(
                 require_by_row(code, known)
     codes = [code for own in every.values() for code in own]
     values = names_in(codes, functions=False)
-    rows = Rows.of(data, [name for name in values if name in known])
+    rows = Rows.of(
+        in_order(data, names_in([own.response])), [name for name in values if name in known]
+    )
     # A column or a variable that happens to be named C or scale leaves those functions alone.
     names = [name for name in names_in(codes) if name in values or callable(context.get(name))]
     outside = {x: context[x] for x in names if x not in rows.columns and x in context}

@@ -161,7 +161,8 @@ class FromFormula(Predictive):
         if not 0 < level < 1:
             raise ValueError(f"level must lie between 0 and 1, such as 0.95, but is {level}.")
         key, (formula, designs, _) = _or_fixed(key), self._new_rows(table, self._chosen(None))
-        rows = self.formula._predictor.evaluator.data if table is None else table
+        predictor = self.formula._predictor
+        rows = predictor.evaluator.data if table is None else predictor.in_order(table)
         matrix, groups = summing(rows, _count(designs), weights, by)
         mixture = self._on_nodes_of(formula, self._centred(key))
         mean = matrix @ np.asarray(_predicted(mixture, designs, key, "response").mean, float)

@@ -18,6 +18,7 @@ from jaxgmrf.formulas.factors import Columns, Factor
 from jaxgmrf.formulas.parameters import Parameter
 from jaxgmrf.formulas.tables import as_floats
 from jaxgmrf.operators.convert import as_operator
+from jaxgmrf.operators.elementary import diagonal
 from jaxgmrf.operators.structured import Factored
 
 #: Times that are closer than this share of their span differ only by rounding.
@@ -80,11 +81,21 @@ class Series(Factor):
     """An AR(1) series."""
 
     times: np.ndarray
+    #: The time at which it is zero, if it has one.
+    origin: float | None = dataclasses.field(default=None, kw_only=True)
     place = 0
 
     @classmethod
-    def of(cls, verb: str, arguments: tuple[str, ...], columns: Columns) -> Series:
-        return cls(verb, arguments, distinct(times_in(columns[0]), 2))
+    def of(
+        cls, verb: str, arguments: tuple[str, ...], columns: Columns, stationary: bool = True
+    ) -> Series:
+        found = cls(verb, arguments, distinct(times_in(columns[0]), 2))
+        return found if stationary else found.from_zero()
+
+    def from_zero(self) -> Series:
+        """The series that starts one typical step before its first time."""
+        origin = float(self.times[0] - np.median(np.diff(self.times)))
+        return dataclasses.replace(self, origin=origin)
 
     @property
     def size(self) -> int:
@@ -103,20 +114,35 @@ class Series(Factor):
         return {"rho": Parameter(0.5 ** (1 / step), ("Beta", step, 1.0))}
 
     def field(self, values: Mapping[str, Any], sigma: Any) -> GMRF:
-        return ar1(self.times, values["rho"], sigma)
+        if self.origin is None:
+            return ar1(self.times, values["rho"], sigma)
+        # It is the stationary series with these innovations, given that it is zero at the origin.
+        square, lead = values["rho"] ** 2, float(self.times[0] - self.origin)
+        kept, sd = square ** (int(lead) if lead.is_integer() else lead), sigma / (1 - square) ** 0.5
+        first = diagonal((np.arange(self.size) == 0) * kept / (1 - kept) / sd**2)
+        return GMRF(ar1(self.times, values["rho"], sd).precision + first)
 
     def design(self, columns: Columns) -> Any:
         return interpolation(self.times, times_in(columns[0]))
 
     def extended(self, columns: Columns) -> Factor:
-        times = with_times(self.times, times_in(columns[0]))
-        return self if times is None else dataclasses.replace(self, times=times)
+        return self._with_times(times_in(columns[0]))
+
+    def _with_times(self, times: np.ndarray) -> Factor:
+        if self.origin is not None and times.min() <= self.origin:
+            raise ValueError(
+                f"it starts from zero at {self.origin:g}, so it cannot predict row "
+                f"{times.argmin()}, at {times.min():g}. Put it in the data, with no response."
+            )
+        more = with_times(self.times, times)
+        return self if more is None else dataclasses.replace(self, times=more)
 
     def examples(self) -> list[np.ndarray]:
         return [self.times]
 
     def described(self) -> str:
-        return f"{self.size:,} times, with rho over one unit"
+        start = "" if self.origin is None else f", from zero at {self.origin:g}"
+        return f"{self.size:,} times{start}, with rho over one unit"
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -128,8 +154,6 @@ class Walk(Series):
     period: float
     #: The walk's sd over one unit, for a sigma of 1.
     unit_sd: float
-    #: The time at which it is zero, if it has one.
-    origin: float | None = None
 
     @classmethod
     def of(  # type: ignore[override]
@@ -148,12 +172,8 @@ class Walk(Series):
         unit_sd = typical_variance(times, order, period) ** -0.5 if scaled else 1.0
         return cls(verb, arguments, times, times, order, period, unit_sd)
 
-    def from_zero(self) -> Walk:
-        """If it can, the walk that starts one typical step before its first time."""
-        if self.order > 1 or self.period:
-            return self
-        origin = float(self.times[0] - np.median(np.diff(self.times)))
-        return dataclasses.replace(self, origin=origin)
+    def from_zero(self) -> Series:
+        return self if self.order > 1 or self.period else super().from_zero()
 
     @property
     def typical_sd(self) -> float:
@@ -182,15 +202,9 @@ class Walk(Series):
 
     def extended(self, columns: Columns) -> Factor:
         times = self._times(columns)
-        if self.origin is not None and times.min() <= self.origin:
-            raise ValueError(
-                f"the walk starts from zero at {self.origin:g}, so it cannot predict row "
-                f"{times.argmin()}, at {times.min():g}. Put it in the data, with no response."
-            )
         if self.order == 2 and not self.period:  # it is straight between its nodes
             times = np.append(times[(times < self.times[0]) | (times > self.times[-1])], self.times)
-        more = with_times(self.times, times)
-        return self if more is None else dataclasses.replace(self, times=more)
+        return self._with_times(times)
 
     def _lines(self, times: np.ndarray) -> dict[str, np.ndarray]:
         found = {"level": np.ones(len(times)), "slope": times - self.own_times.mean()}

@@ -27,6 +27,14 @@ def column_names(data: Any) -> list[str]:
     return [name for name in dict.fromkeys(names) if isinstance(name, str)]
 
 
+def in_order(data: Any, response: Iterable[str]) -> Any:
+    """A Dataset with all its axes in the order of the response, or else of its widest variable."""
+    if not getattr(data, "data_vars", None):
+        return data
+    arrays = [data[name] for name in response if name in data] or list(data.data_vars.values())
+    return data.transpose(*max(arrays, key=lambda array: array.ndim).dims, ...)
+
+
 def _as_frame(data: Any) -> Any:
     import pandas as pd
 
@@ -51,7 +59,7 @@ class Rows(NamedTuple):
 
     @classmethod
     def of(cls, data: Any, names: Iterable[str]) -> Rows:
-        """A Dataset gives a row for each cell, in the order of its variable with the most axes."""
+        """A Dataset gives a row for each cell, and should be `in_order`."""
         import pandas as pd
 
         found, size = (_cells if hasattr(data, "data_vars") else _series)(data, list(names))

@@ -35,9 +35,9 @@ def test_a_separable_field_has_an_exact_density_and_the_right_draws(space):
     ref.assert_has_covariance(field.sample(KEY, 40) - mean.ravel() - 1, covariance)
 
 
-def test_intrinsic_factors_are_refused():
+def test_an_intrinsic_factor_is_refused_beside_a_covariance():
     with pytest.raises(ValueError, match=r"jg\.ar1"):
-        jg.separable(jg.random_walk(5), jg.iid(3))
+        jg.separable(jg.random_walk(5), jg.GMRF.from_covariance(np.eye(3) + 0.5))
 
 
 PATH = np.eye(30, k=1) + np.eye(30, k=-1)

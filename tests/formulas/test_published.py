@@ -92,31 +92,16 @@ GLASGOW = {
 }
 
 
-def test_glasgow_differs_from_carbayess_only_in_its_first_year(data):
+def test_carbayess_map_of_glasgow(data):
     admissions = pd.read_csv(data / "glasgow" / "admissions.csv")
-    graph, root = jg.read_graph(data / "glasgow" / "edges.csv"), PowerTransform(0.5)
+    context, root = {"graph": jg.read_graph(data / "glasgow" / "edges.csv")}, PowerTransform(0.5)
     priors = {
         "f.ar1.rho": dist.Uniform(0, 1),
         "f.sigma": dist.TransformedDistribution(dist.InverseGamma(1, 0.01), root),
     }
-    text = "observed ~ jsa + price + pm10 + ar1(year):leroux(zone, graph, name='f')"
-    model = jg.formula(text, admissions, "poisson", exposure="expected", priors=priors)
-    A = jg.row_kron(jg.indicators(admissions["year"]), jg.indicators(admissions["zone"], graph.ids))
-    X = admissions.assign(Intercept=1.0)[["Intercept", "jsa", "price", "pm10"]]
-
-    def by_hand(p, is_stationary=False):
-        rho = p["f.ar1.rho"]
-        steps = jg.stencil({(0,): 1.0, (-1,): -rho}, (5,))
-        if is_stationary:
-            steps = jg.diagonal(np.append(1, np.full(4, (1 - rho**2) ** -0.5))) @ steps
-        space = jg.leroux(graph, p["f.leroux.rho"], p["f.sigma"])
-        field = jg.separable(jg.GMRF(jg.gram(steps)), space)
-        return jg.LatentGaussian(field, A, jg.poisson(admissions["expected"]), X)
-
-    point = {"f.ar1.rho": 0.8, "f.leroux.rho": 0.6, "f.sigma": 0.3}
-    ours, stationary = model.build(point), by_hand(point, True)
-    assert ours.log_prob(model.y) == pytest.approx(float(stationary.log_prob(model.y)), abs=1e-6)
-    found = jg.infer(by_hand, model.y, model.priors).to_dataframe()["mean"]
+    field = "ar1(year, stationary=False):leroux(zone, graph, name='f')"
+    options = {"exposure": "expected", "priors": priors, "context": context}
+    model = jg.formula(f"observed ~ jsa + price + pm10 + {field}", admissions, "poisson", **options)
+    found = model.infer().to_dataframe()["mean"]
     misses = {k: (found[k] - mean) / (high - low) for k, (mean, low, high) in GLASGOW.items()}
-    print(found, misses)
     assert max(map(abs, misses.values())) < 0.25, misses

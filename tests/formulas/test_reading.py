@@ -186,3 +186,13 @@ def test_awkward_names_and_an_index_are_columns():
 def test_a_variable_or_a_column_does_not_hide_a_function():
     model = jg.formula("v ~ C(year) + scale(x)", DATA.assign(scale=1.0), context={"C": outside})
     assert model.build(model.init).covariates.shape == (150, 6)
+
+
+def test_a_datasets_rows_follow_its_response_whatever_the_other_variables_do():
+    z = np.random.default_rng(0).normal(size=(4, 3))
+    data = xarray.Dataset(
+        {"z": (("b", "a"), z), "v": (("a", "b"), 2 * z.T + 1e-3 * np.sin(z.T * 9))}
+    )
+    fit = jg.formula("v ~ z", data).fit()
+    np.testing.assert_allclose(fit.predict(data).mean.reshape(3, 4), data["v"], atol=0.01)
+    assert fit.total(data, "z")["mean"].item() == pytest.approx(2 * np.sum(z**2), rel=0.01)

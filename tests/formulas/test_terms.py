@@ -56,6 +56,10 @@ SPACE = "matern(x, y, domain=GRID, name='f')"
 CASES = {
     "iid(year, name='f')": ({}, lambda: LAGS == 0),
     "ar1(year, name='f')": ({"rho": -0.6}, lambda: (-0.6) ** LAGS),
+    "ar1(year, stationary=False, name='f')": (
+        {"rho": 0.6},
+        lambda: (0.6**LAGS - 0.6 ** (np.add.outer(YEAR, YEAR) - 2 * 1999.5)) / (1 - 0.6**2),
+    ),
     "random_walk(year, name='f')": ({}, centred_walk),
     "icar(zone, GRAPH, name='f')": ({}, lambda: of_zones(ICAR)),
     "bym2(zone, GRAPH, name='f')": ({"rho": 0.7}, lambda: of_zones(0.7 * SCALED + 0.3 * np.eye(5))),

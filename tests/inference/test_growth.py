@@ -366,13 +366,14 @@ def test_more_probes_do_not_make_the_search_forget_the_curvature(start, noise):
     """
 
     def evaluate(theta, probes, *_, **__):
-        score, blank = -6 * theta + 0.5 * (probes == 4), [None] * 6
+        score, blank = -6 * theta + 0.5 * (probes < 32), [None] * 6
         return Evaluation(theta, score, np.full((1, 1), noise), 1.0, 1, 0, 0, *blank)
 
     zero = np.zeros((1, 1))
     curvature = Curvature(np.eye(1), zero, zero, np.full(1, 100.0), False, np.zeros(1, bool))
     objective = SimpleNamespace(
         exact=False,
+        few_probes=4,
         evaluate=evaluate,
         sound_score=lambda *given: evaluate(*given).score,
         curvature=lambda *_: curvature,

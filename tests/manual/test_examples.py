@@ -163,7 +163,7 @@ def test_infant_deaths(tmp_path):
     )
     save(tmp_path / "edges.csv", "from,to", ids[:-1], ids[1:])
     printed = run(tmp_path, ROOT / "examples" / "infant_deaths.py", "map.geojson", "edges.csv")
-    assert number_after("births", printed) == pytest.approx(2, abs=0.5)
+    assert number_after(r"nonwhite\)", printed) == pytest.approx(2, abs=0.5)
     assert (tmp_path / "infant_deaths.png").exists()
 
 
@@ -179,5 +179,20 @@ def test_coastline(tmp_path):
     save(tmp_path / "hauls.csv", "smelt,exposure,locx,locy", smelt, np.ones(60), x, y)
     script = ROOT / "examples" / "coastline.py"
     printed = run(tmp_path, script, "hauls.csv", "water.csv", "--spacing", 2)
-    assert number_after("haul", printed) == pytest.approx(0.4, abs=0.15)
+    assert number_after("haul.sigma", printed) == pytest.approx(0.4, abs=0.15)
     assert (tmp_path / "coastline.png").exists()
+
+
+def test_survey(tmp_path):
+    random = np.random.default_rng(0)
+    (x, y), depth = random.uniform(0, 110, (2, 600)), random.uniform(50, 300, 600)
+    year = np.repeat([2011, 2013, 2015], 200)
+    mean = np.exp(3 + np.sin(x / 12) + np.cos(y / 9 + year) - np.log(depth / 150) ** 2)
+    density = random.gamma(random.poisson(mean**0.5), mean**0.5)
+    save(tmp_path / "tows.csv", "year,X,Y,depth,density", year, x, y, depth, density)
+    save(tmp_path / "cells.csv", "X,Y,depth", x[:200], y[:200], depth[:200])
+    printed = run(tmp_path, script := ROOT / "examples" / "survey.py", "tows.csv", "cells.csv")
+    assert number_after("\n2011", printed) == pytest.approx(4 * mean[:200].sum() / 1000, rel=0.15)
+    assert "in 4 folds" in printed and (tmp_path / "survey_residuals.png").exists()
+    analysis = script.read_text().partition("\ntows, cells")[2].partition("\n\n")[0]
+    assert len(analysis.splitlines()) <= 10
