@@ -19,9 +19,10 @@ from jaxgmrf.fields.series import ar1, iid, random_walk
 from jaxgmrf.fields.stationary import stationary
 from jaxgmrf.fields.wendland import wendland
 from jaxgmrf.fitting.fit import fit
+from jaxgmrf.formulas.joining import joint
 from jaxgmrf.formulas.reading import formula
 from jaxgmrf.formulas.validation import blocks, cross_validate
-from jaxgmrf.likelihoods.base import binomial, likelihood, negative_binomial, poisson
+from jaxgmrf.likelihoods.base import binomial, negative_binomial, poisson
 from jaxgmrf.likelihoods.composed import stack, zero_inflated
 from jaxgmrf.likelihoods.continuous import (
     beta,
@@ -32,6 +33,7 @@ from jaxgmrf.likelihoods.continuous import (
     tweedie,
     weibull,
 )
+from jaxgmrf.likelihoods.own import likelihood
 from jaxgmrf.linalg.draw import draw
 from jaxgmrf.linalg.function_diagonal import function_diagonal
 from jaxgmrf.linalg.functions import matrix_function
@@ -97,6 +99,7 @@ __all__ = [
     "indicators",
     "infer",
     "inverse_diagonal",
+    "joint",
     "kron",
     "leroux",
     "likelihood",

@@ -191,7 +191,7 @@ def effect(
     for name, value in (at or {}).items():
         if name not in table or not len(table := table[table[name] == value].drop(columns=name)):
             raise ValueError(f"The term has no {name} of {value!r}. See result.effect({term!r}).")
-    arguments, place = list(table.columns[:-4]), _coordinates(result, result._chosen(term))
+    arguments, place = list(table.columns[:-4]), _coordinates(_term_of(result, term))
     place = [name for name in place if name in arguments]
     ax = ax or plt.subplots(layout="constrained")[1]
     ax.set_title(", ".join([term, *(f"{name} {value}" for name, value in (at or {}).items())]))
@@ -215,9 +215,10 @@ def residuals(result: FromFormula, key: Array) -> Figure:
     Returns:
         The matplotlib figure.
     """
-    values = _of_formula(result).residuals(key)
-    seen, predictor = ~np.isnan(values), result.formula._predictor
-    place, values = _coordinates(result, list(predictor.expressions)), values[seen]
+    values, predictor = _of_formula(result).residuals(key), result._own.first
+    seen, earlier = ~np.isnan(values), result.formula._outcomes[: result._index]
+    place, values = _coordinates(predictor.terms), values[seen]
+    eta = result._predictor_of_residuals(key)[1][sum(len(x.y) * len(x.latent) for x in earlier) :]
     count = 2 + (len(place) > 1)
     figure, axes = plt.subplots(1, count, figsize=(4.3 * count, 4), layout="constrained")
     dots: Any = {"s": min(3000 / len(values) ** 0.8, 20), "linewidth": 0, "rasterized": True}
@@ -225,11 +226,11 @@ def residuals(result: FromFormula, key: Array) -> Figure:
     axes[0].scatter(normal, np.sort(values), **dots)
     axes[0].axline((0, 0), slope=1, color="k", linewidth=0.7)
     axes[0].set(xlabel="normal quantile", ylabel="residual")
-    axes[1].scatter(result._predictor_of_residuals(key)[1][seen], values, **dots)
+    axes[1].scatter(eta[: len(seen)][seen], values, **dots)
     axes[1].axhline(0, color="k", linewidth=0.7)
     axes[1].set(xlabel="η, as drawn", ylabel="residual")
     if count > 2:
-        factor = _spatial(result, list(predictor.expressions))
+        factor = _spatial(predictor.terms)
         points = factor.points(list(map(predictor.reader(), factor.arguments)))[seen]
         drawn = axes[2].scatter(*points.T[:2], c=values, cmap="RdBu_r", vmin=-3, vmax=3, **dots)
         axes[2].set(xlabel=place[0], ylabel=place[1], aspect="equal")
@@ -243,14 +244,19 @@ def _of_formula(result: Any) -> FromFormula:
     return result
 
 
-def _spatial(result: FromFormula, names: list[str]) -> Any:
+def _term_of(result: FromFormula, term: str) -> list[Any]:
+    """The random term of that name, if it is one."""
+    index, key, name = result._place_of(term)
+    return [x for x in result.formula._outcomes[index].predictors[key].terms if x.name == name]
+
+
+def _spatial(terms: Any) -> Any:
     """The first spatial factor of these terms, if there is one."""
-    terms = (term for term in result.formula._predictor.terms if term.name in names)
     return next((x for term in terms for x in term.factors if isinstance(x, Spatial)), None)
 
 
-def _coordinates(result: FromFormula, names: list[str]) -> list[str]:
-    factor = _spatial(result, names)
+def _coordinates(terms: Any) -> list[str]:
+    factor = _spatial(terms)
     return [] if factor is None else list(map(shown, factor.arguments[-factor.box.shape[1] :]))
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.linalg
 from jax import Array
 
+from jaxgmrf.likelihoods.base import for_predictors
 from jaxgmrf.models.linear_gaussian import LinearGaussian
 from jaxgmrf.problem.binding import bind
 
@@ -22,7 +23,7 @@ def starting_point(model: Any, y: Array) -> tuple[np.ndarray, np.ndarray]:
             "ones, make them parameters, and pass X @ beta as the offset."
         )
     bind(model, y)  # refuses covariates that the data cannot decide
-    seen = ~np.isnan(y)
+    seen = for_predictors(model._likelihood, ~np.isnan(y))
     orthonormal, triangle = np.linalg.qr(np.asarray(model.covariates, float)[seen])
     start, length = np.zeros(len(triangle)), np.sqrt(seen.sum())
     if isinstance(model, LinearGaussian):

@@ -3,30 +3,35 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from jaxgmrf.formulas.expressions import shown
-from jaxgmrf.formulas.predictor import Designs, Predictor
+from jaxgmrf.formulas.new_rows import NewRows
 from jaxgmrf.formulas.terms import Term
+
+if TYPE_CHECKING:
+    from jaxgmrf.formulas.model import Formula
 
 #: A fixed effect is shown at no more than so many of the data's values.
 _MOST_VALUES = 200
 
 
-def effect_rows(predictor: Predictor, name: str, table: Any) -> tuple[Predictor, Designs, Any]:
-    """The predictor with nodes for them, their designs, and a table of the term's arguments."""
+def effect_rows(
+    formula: Formula, index: int, key: str, name: str, table: Any
+) -> tuple[NewRows, Any]:
+    """For a term in one outcome's predictor. Also a table of the term's arguments."""
     import pandas as pd
 
+    predictor = formula._outcomes[index].predictors[key]
     term = next((term for term in predictor.terms if term.name == name), None)
     if term is None:
         columns = predictor.columns_of(predictor.expressions[name])
         table = _some_values(predictor.evaluator.data[columns]) if table is None else table
         frame = predictor.frame_of(table, {name: predictor.expressions[name]})
-        designs = predictor.designs(predictor.reader(frame), predictor.fixed.at(frame), [name])
-        return predictor, designs, frame[columns]
+        return NewRows.of(formula, index, table, [key], [name]), frame[columns]
     arguments = [text for factor in term.factors for text in factor.arguments]
     if table is None:
         values = _crossed(term)
@@ -38,14 +43,18 @@ def effect_rows(predictor: Predictor, name: str, table: Any) -> tuple[Predictor,
     def read(text: str) -> Any:
         return places[shown(text)] if text in values else pd.Series(np.ones(len(places)))
 
-    extended, own = predictor.extended(read, [name]), predictor.reader()
-    designs = extended.designs(
-        read, sp.csr_array((len(places), len(predictor.fixed.names))), [name]
+    formula, own = formula._extended(index, key, read, [name]), predictor.reader()
+    outcome, fixed = (
+        formula._outcomes[index],
+        sp.csr_array((len(places), len(predictor.fixed.names))),
+    )
+    rows = NewRows(
+        formula, outcome, {key: outcome.predictors[key].block(read, fixed, [name])}, read
     )
     for text in arguments:  # factors count dates in days
         if own(text).dtype.kind == "M" and places[shown(text)].dtype.kind == "f":
             places[shown(text)] = pd.to_datetime(places[shown(text)], unit="D").dt.round("ms")
-    return extended, designs, places
+    return rows, places
 
 
 def _some_values(columns: Any) -> Any:

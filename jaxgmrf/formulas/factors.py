@@ -57,6 +57,10 @@ class Factor(abc.ABC):
         """With the further nodes that these rows need; itself if there are none."""
         return self
 
+    def including(self, columns: Columns, others: list[Any]) -> Factor:
+        """For a field that these other factors share, and that has these rows in all."""
+        return self.extended(columns)
+
     def lines(self, columns: Columns) -> dict[str, np.ndarray]:
         """The shapes that the field is constrained to leave to fixed effects."""
         return {}
@@ -98,7 +102,7 @@ class Groups(Factor):
         return iid(self.size, sigma)
 
     def design(self, columns: Columns) -> Any:
-        return picking(_places(columns[0], self.levels), self.size)
+        return picking(_places(columns[0], self.levels), len(self.levels))
 
     def extended(self, columns: Columns) -> Factor:
         labels, levels = comparable(np.asarray(columns[0].drop_duplicates()), self.levels)

@@ -13,9 +13,12 @@ from jaxgmrf.formulas.parsing import code_of, name_of
 
 
 class FixedEffects:
-    """Those of these terms, with the levels and the scalings of the evaluator's data."""
+    """Those of these terms, with the levels and the scalings of the evaluator's data.
 
-    def __init__(self, terms: list[Any], evaluator: Evaluator) -> None:
+    If the family `has_level`, the intercept decides the others' contrasts, but has no column.
+    """
+
+    def __init__(self, terms: list[Any], evaluator: Evaluator, has_level: bool) -> None:
         from formulaic import ModelSpec, SimpleFormula
 
         self._evaluator, self._terms = evaluator, terms
@@ -26,8 +29,11 @@ class FixedEffects:
         if terms:
             spec = ModelSpec(SimpleFormula(terms), output="sparse", na_action="ignore")
             found = self._materialised(spec, evaluator.data)
-            self._spec, self.names = found.model_spec, list(found.model_spec.column_names)
-            self.owners = [name_of(x.term) for x in self._spec.structure for _ in x.columns]
+            self._spec = found.model_spec
+            owners = [name_of(x.term) for x in self._spec.structure for _ in x.columns]
+            self._kept = [k for k, x in enumerate(owners) if not (has_level and x == "Intercept")]
+            self.names = [self._spec.column_names[k] for k in self._kept]
+            self.owners = [owners[k] for k in self._kept]
             self.matrix = self._checked(found)
 
     def at(self, frame: Any) -> sp.csr_array:
@@ -67,7 +73,7 @@ class FixedEffects:
             raise ValueError(str(error)) from None
 
     def _checked(self, found: Any) -> sp.csr_array:
-        entries = sp.coo_array(found.__wrapped__).astype(float)
+        entries = sp.coo_array(sp.csc_array(found.__wrapped__)[:, self._kept]).astype(float)
         if (bad := ~np.isfinite(entries.data)).any():
             row, column = (places[bad.argmax()] for places in entries.coords)
             raise ValueError(

@@ -2,32 +2,36 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import functools
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
+from jaxgmrf._status import ConvergenceError
 from jaxgmrf.fields.series import iid
 from jaxgmrf.fitting.fit import fit
-from jaxgmrf.formulas.expressions import blamed, harm_in, shown
-from jaxgmrf.formulas.families import Family
-from jaxgmrf.formulas.parameters import Parameter, completed, matching
-from jaxgmrf.formulas.parsing import code_of, parsed
-from jaxgmrf.formulas.predictor import Predictor
+from jaxgmrf.formulas.expressions import blamed
+from jaxgmrf.formulas.outcome import Outcome
+from jaxgmrf.formulas.parameters import Parameter, completed, in_figures, matching
+from jaxgmrf.formulas.predictor import Block, Predictor
 from jaxgmrf.formulas.refinement import refined
 from jaxgmrf.formulas.results import SPARE, FormulaFit, FormulaPosterior
-from jaxgmrf.formulas.tables import as_floats
+from jaxgmrf.formulas.sharing import uses_in, with_factors
+from jaxgmrf.formulas.stacking import Stacking, one_after_another, one_or_several
 from jaxgmrf.formulas.terms import Read, Term
 from jaxgmrf.inputs.frames import ColumnNames
-from jaxgmrf.likelihoods.base import Likelihood
+from jaxgmrf.likelihoods.composed import Stack
+from jaxgmrf.likelihoods.continuous import Normal
 from jaxgmrf.models.latent_gaussian import LatentGaussian
 from jaxgmrf.models.linear_gaussian import LinearGaussian
 from jaxgmrf.nested.infer import infer
+from jaxgmrf.operators.algebra import all_known
 
 #: A domain that was made from the data is made anew at most so many times.
 _REMAKES = 3
@@ -37,8 +41,7 @@ _REMAKES = 3
 class Formula:
     """A model and its data, from `jg.formula`. Printing it shows each choice that was made."""
 
-    _predictor: Predictor
-    _family: Family
+    _outcomes: tuple[Outcome, ...]
     _parameters: dict[str, Parameter]
     _coefficient_prior: Any = None
     _method: str = "auto"
@@ -48,16 +51,11 @@ class Formula:
 
     @functools.cached_property
     def y(self) -> np.ndarray:
-        """The response, with NaN where it is missing."""
-        y = self._response(self._predictor.reader())
-        if np.isnan(y).all():
-            raise ValueError(
-                f"The response, {shown(self._response_text)}, is missing in every row."
-            )
-        return y
+        """The response, with NaN where it is missing. Categories are numbered from zero."""
+        return np.concatenate([outcome.y for outcome in self._outcomes])
 
     @property
-    def init(self) -> dict[str, float]:
+    def init(self) -> dict[str, Any]:
         """The start of each parameter that is neither fixed nor tied."""
         return {name: own.start for name, own in self._parameters.items() if own.is_free}
 
@@ -70,7 +68,7 @@ class Formula:
     @property
     def domains(self) -> dict[str, Any]:
         """The grid or the mesh of each spatial term, by its name."""
-        pairs = ((term, factor) for term in self._predictor.terms for factor in term.factors)
+        pairs = ((term, factor) for term in self._terms.values() for factor in term.factors)
         return {term.name: factor.domain for term, factor in pairs if hasattr(factor, "domain")}
 
     def build(self, params: Mapping[str, Any]) -> LinearGaussian | LatentGaussian:
@@ -82,22 +80,27 @@ class Formula:
         Raises:
             ValueError: if a parameter is outside its range, or the fixed effects are collinear.
         """
-        predictor, values, fields = self._predictor, completed(self._parameters, params), {}
-        for term in predictor.terms:
+        values, fields = completed(self._parameters, params), {}
+        for name, term in self._terms.items():
             with blamed(term.text):
-                fields[term.name] = term.field(values)
-        field, (A, X, offset) = predictor.joined(fields, lambda: iid(1)), predictor.own_designs
+                fields[name] = term.field(values)
+        # With no random term, the model has a field that no row sees.
+        field, (A, X, offset) = one_or_several(fields) or iid(1), self._stacking.at(values).values()
         if SPARE in params:
             offset = 0 * params[SPARE] + (0 if offset is None else offset)
         options = {
             "method": self._method,
             "offset": offset,
             "coefficient_prior": self._coefficient_prior,
-            "_header": ColumnNames(predictor.coefficient_names),
+            "_header": ColumnNames(self._coefficient_names),
         }
-        if self._family.name == "normal":
-            return LinearGaussian(field, A, values["sd"], X, **options)
-        return LatentGaussian(field, A, self._likelihood(params, predictor.reader()), X, **options)
+        parts = tuple(outcome.own_likelihood(values) for outcome in self._outcomes)
+        sizes = tuple(outcome.first.rows.size for outcome in self._outcomes)
+        if sds := all_known(x.sd if isinstance(x, Normal) else None for x in parts):
+            sd = sds[0] if len(sds) == 1 else one_after_another(sds, sizes)
+            return LinearGaussian(field, A, sd, X, **options)
+        likelihood = parts[0] if len(parts) == 1 else Stack(parts, sizes)
+        return LatentGaussian(field, A, likelihood, X, **options)
 
     def numpyro(self) -> None:
         """A NumPyro model, with a site for each parameter, and the site "y" for the data.
@@ -131,8 +134,9 @@ class Formula:
         given = [name for name in self.init if not self._parameters[name].is_default]
         found, caught = self._settled(key, given, options)
         for warning in caught:
-            warnings.warn(warning.message, stacklevel=2)
-        return found
+            text = str(warning.message)
+            warnings.warn(text + self._hint(text), warning.category, stacklevel=2)
+        return dataclasses.replace(found, message=found.message + self._hint(found.message))
 
     def infer(self, key: Array | None = None, **options: Any) -> FormulaPosterior:
         """The whole posterior, as from `jg.infer`. A quick fit first settles any default domain.
@@ -147,21 +151,42 @@ class Formula:
         Raises:
             ValueError: if the data do not suit the model.
         """
-        from numpyro.distributions import Normal
+        from numpyro import distributions
 
         model, init = self, self._start(options.pop("init", None))
-        if any(getattr(x, "layout", None) for term in self._predictor.terms for x in term.factors):
+        if any(getattr(x, "layout", None) for term in self._terms.values() for x in term.factors):
             model = self._settled(key, list(self.init), {**options, "init": init})[0].formula
-        priors = model.priors or {SPARE: Normal()}
+        priors = model.priors or {SPARE: distributions.Normal()}
         key = jax.random.key(0) if key is None else key
-        return FormulaPosterior._of(
-            infer(model.build, self.y, priors, key, init=init, **options), model
+        with self._explained():
+            found = infer(model.build, self.y, priors, key, init=init, **options)
+        return FormulaPosterior._of(found, model)
+
+    def _hint(self, message: str) -> str:
+        """A sentence on the usual cause, if the message is that a mixture has no mode."""
+        names = [outcome.family.name for outcome in self._outcomes if len(outcome.latent) > 1]
+        if "no mode" not in message or not any(x.startswith(("zero", "occ")) for x in names):
+            return ""
+        return (
+            " In this family, the data may not identify the chance of an extra zero, which they "
+            "would put at 0 or 1 in some rows. Simplify its formula, use the family without it, or "
+            "give a coefficient_prior such as Normal(0, 2.5)."
         )
+
+    @contextlib.contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except ConvergenceError as error:
+            error.args = (f"{error}{self._hint(str(error))}",)
+            raise
 
     def _start(self, given: Mapping[str, Any] | None) -> dict[str, Any]:
         own = self.init
         own |= {matching(name, own, "free parameter"): x for name, x in (given or {}).items()}
-        return {name: float(x) for name, x in own.items()} or {SPARE: 0.0}
+        return {
+            name: np.asarray(x, float) if np.ndim(x) else float(x) for name, x in own.items()
+        } or {SPARE: 0.0}
 
     def _settled(
         self, key: Array | None, with_priors: list[str], options: dict[str, Any]
@@ -180,69 +205,77 @@ class Formula:
         for remakes in range(_REMAKES + 1):
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always")
-                found = FormulaFit._of(fit(model.build, self.y, init, key, **options), model)
+                with self._explained():
+                    found = FormulaFit._of(fit(model.build, self.y, init, key, **options), model)
             values = completed(self._parameters, found.params)
-            if remakes == _REMAKES or not (other := refined(model._predictor, found, values)):
+            if remakes == _REMAKES or not (other := refined(model._outcomes, found, values)):
                 break
-            model = model._with(other)
+            model = model._with(with_factors(model._outcomes, other))
             init = self._start(found.params) if found.converged else init
         return found, caught
 
-    def _with(self, predictor: Predictor, y: np.ndarray | None = None) -> Formula:
+    @functools.cached_property
+    def _predictors(self) -> list[Predictor]:
+        return [own for outcome in self._outcomes for own in outcome.predictors.values()]
+
+    @functools.cached_property
+    def _terms(self) -> dict[str, Term]:
+        """The term that defines each field."""
+        return {name: uses[0][1] for name, uses in uses_in(self._outcomes).items()}
+
+    @property
+    def _coefficient_names(self) -> tuple[str, ...]:
+        return tuple(
+            x for own in self._predictors if not own.is_parametric for x in own.coefficient_names
+        )
+
+    @functools.cached_property
+    def _stacking(self) -> Stacking:
+        """That of the data's own rows."""
+        with jax.core.eval_context():
+            blocks = [own.predictors[key].own_block for own in self._outcomes for key in own.latent]
+            return self._stacking_of(blocks)
+
+    def _stacking_of(self, blocks: list[Block]) -> Stacking:
+        return Stacking(self._terms, self._predictors, blocks)
+
+    def _rows_of(self, index: int) -> slice:
+        """Where an outcome's responses are in y."""
+        sizes = [outcome.first.rows.size for outcome in self._outcomes]
+        return slice(sum(sizes[:index]), sum(sizes[: index + 1]))
+
+    def _with(self, outcomes: tuple[Outcome, ...], y: np.ndarray | None = None) -> Formula:
         """The same on other nodes, or with some of the response hidden."""
-        other = dataclasses.replace(self, _predictor=predictor)
+        other = dataclasses.replace(self, _outcomes=outcomes)
         vars(other)["y"] = self.y if y is None else y
         return other
 
-    @property
-    def _response_text(self) -> str:
-        return parsed(self._predictor.text).response
-
-    def _response(self, read: Read) -> np.ndarray:
-        text, predictor = self._response_text, self._predictor
-        with blamed("the response"):
-            y = as_floats(read(text), gaps=True)
-            gaps = [np.asarray(read(f"`{name}`").isna()) for name in predictor.columns_of([text])]
-            is_missing = np.any([np.zeros(len(y), bool), *gaps], axis=0)
-            if (lost := np.isnan(y) & ~is_missing).any() and "nan" not in text:
-                raise ValueError(
-                    f"{shown(text)} is NaN in row {lost.argmax()}, though no column is missing "
-                    "there. Correct that row, or drop it."
-                )
-        # A comparison such as y > 0 would turn a gap into a zero.
-        return np.where(is_missing, np.nan, y)
-
-    def _likelihood(self, params: Mapping[str, Any], read: Read) -> Likelihood:
-        columns = {}
-        for name, text in self._family.columns.items():
-            with blamed(name):
-                columns[name] = as_floats(read(text))
-        return self._family.likelihood(completed(self._parameters, params), columns)
+    def _extended(self, index: int, key: str, read: Read, chosen: Collection[str]) -> Formula:
+        """With nodes for the groups and times in other rows of a predictor; itself if it has all."""
+        changes = {}
+        for term in self._outcomes[index].predictors[key].terms:
+            if term.name in chosen:
+                other = term.with_factors(lambda x: x.extended(list(map(read, x.arguments))))
+                changes |= {} if other is term else {term.name: other.factors}
+        return self._with(with_factors(self._outcomes, changes)) if changes else self
 
     def _harm(self) -> str | None:
         """Any code in it that a file may not hold."""
-        predictor = self._predictor
-        if not isinstance(predictor, Predictor) or {type(x) for x in predictor.terms} - {Term}:
+        if {type(outcome) for outcome in self._outcomes} != {Outcome}:
             return "a damaged term"
-        written = parsed(predictor.text)
-        texts = [written.response, *written.offsets.values(), *self._family.columns.values()]
-        texts += [code_of(factor) for term in written.fixed for factor in term.factors]
-        texts += [text for term in predictor.terms for text in term.expressions]
-        own = [*predictor.rows.columns, *predictor.context]
-        return next(filter(None, (harm_in(text, own) for text in texts)), None)
+        return next(filter(None, (outcome.harm() for outcome in self._outcomes)), None)
 
     def __repr__(self) -> str:
-        predictor, family, missing = self._predictor, self._family, int(np.isnan(self.y).sum())
-        rows = f"{len(self.y):,} rows" + f", of which {missing:,} are to predict" * bool(missing)
-        names = predictor.coefficient_names
+        lines, names = [], self._coefficient_names
+        for index, outcome in enumerate(self._outcomes):
+            lines += outcome.described(self.y[self._rows_of(index)])
         listed = ", ".join(names[:12]) + f", and {len(names) - 12} more" * (len(names) > 12)
         prior = "a flat" if self._coefficient_prior is None else "your"
-        lines = [predictor.text, f"{rows}; the {family.name} family, with the {family.link} link."]
         lines += [f"Fixed effects, with {prior} prior: {listed}."] * bool(names)
-        lines += [f"{term.name}: {term.described()}." for term in predictor.terms]
+        lines += [f"{name}: {term.described()}." for name, term in self._terms.items()]
         width = max(map(len, self._parameters), default=0)
         lines += [f"{'':{width}}  {'start':>10}  prior"] * bool(width)
         for name, own in self._parameters.items():
-            start = f"{own.start:.4g}" if own.is_free else ""
+            start = in_figures(own.start, 4) if own.is_free else ""
             lines.append(f"{name:{width}}  {start:>10}  {own.described()}")
         return "\n".join(lines)

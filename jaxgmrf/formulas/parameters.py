@@ -12,7 +12,7 @@ from jaxgmrf.formulas.expressions import alike, suggestion
 
 
 class Parameter(NamedTuple):
-    start: float
+    start: Any
     #: A default prior, as its name and its arguments, since making one compiles programs. Or the
     #: user's own: a distribution, a fixed number, or the name of the parameter that it is tied to.
     prior: Any
@@ -26,6 +26,11 @@ class Parameter(NamedTuple):
     def around(cls, start: float, log_sd: float) -> Parameter:
         return cls(start, ("LogNormal", float(np.log(start)), log_sd))
 
+    @classmethod
+    def of_cuts(cls, start: np.ndarray) -> Parameter:
+        """A rising vector, whose first entry and log gaps are normal."""
+        return cls(start, ("cuts", 100.0, 2.0))
+
     @property
     def is_free(self) -> bool:
         return not isinstance(self.prior, float | str)
@@ -36,6 +41,7 @@ class Parameter(NamedTuple):
 
     def distribution(self) -> Any:
         from numpyro import distributions
+        from numpyro.distributions import transforms
 
         from jaxgmrf.numpyro import priors
 
@@ -44,6 +50,17 @@ class Parameter(NamedTuple):
                 return priors.pc_range(below, chance, ndim=ndim)
             case ("pc_sigma", above, chance):
                 return priors.pc_sigma(above, chance)
+            case ("cuts", first, gaps):
+                sds = np.append(first, np.full(len(self.start) - 1, gaps))
+                normal, rising = distributions.Normal(0 * sds, sds), transforms.OrderedTransform()
+                return distributions.TransformedDistribution(normal.to_event(1), rising)
+            case ("correlation", shape):
+                wider = transforms.AffineTransform(
+                    -1.0, 2.0, distributions.constraints.unit_interval
+                )
+                return distributions.TransformedDistribution(
+                    distributions.Beta(shape, shape), wider
+                )
             case ("Uniform" | "Beta" | "LogNormal" | "Normal" | "Gamma" as name, *arguments):
                 return getattr(distributions, name)(*arguments)
         return self.prior
@@ -56,6 +73,10 @@ class Parameter(NamedTuple):
                 return constraints.interval(low, high)
             case ("Beta", *_):
                 return constraints.unit_interval
+            case ("cuts", *_):
+                return constraints.ordered_vector
+            case ("correlation", _):
+                return constraints.interval(-1.0, 1.0)
             case ("Normal", *_):
                 return constraints.real
             case tuple():
@@ -70,10 +91,20 @@ class Parameter(NamedTuple):
                 return f"tied to {other}"
             case ("pc_range", below, chance, ndim):
                 return f"pc_range({below:.3g}, {chance:g}{f', ndim={ndim}' * (ndim != 2)})"
+            case ("cuts", first, gaps):
+                return (
+                    f"Normal(0, {first:g}) for the first, and LogNormal(0, {gaps:g}) for the gaps"
+                )
+            case ("correlation", shape):
+                return f"Beta({shape:g}, {shape:g}) between -1 and 1"
             case (name, *arguments):
                 return f"{name}({', '.join(f'{x:.3g}' for x in arguments)})"
         own = (getattr(self.prior, name) for name in self.prior.arg_constraints)
-        return f"your {type(self.prior).__name__}({', '.join(f'{float(x):.3g}' for x in own)})"
+        return f"your {type(self.prior).__name__}({', '.join(map(in_figures, own))})"
+
+
+def in_figures(values: Any, digits: int = 3) -> str:
+    return " ".join(f"{x:.{digits}g}" for x in np.ravel(np.asarray(values)))
 
 
 def matching(given: str, known: Mapping[str, Any], what: str) -> str:
@@ -106,6 +137,13 @@ def _changed(name: str, defaults: dict[str, Parameter], prior: Any) -> Parameter
     from jaxgmrf.nested.priors import Priors
 
     default = defaults[name]
+    if shape := np.shape(default.start):
+        if getattr(prior, "event_shape", None) != shape or prior.support != default.support():
+            raise TypeError(
+                f"priors[{name!r}] must be a NumPyro distribution of {shape[0]} rising numbers, as "
+                "an OrderedTransform gives."
+            )
+        return default._replace(prior=prior)
     if isinstance(prior, str):
         return default._replace(prior=matching(prior, defaults, "parameter"))
     if isinstance(prior, numbers.Real) or getattr(prior, "shape", None) == ():

@@ -10,7 +10,10 @@ from typing import Any, NamedTuple
 
 from jaxgmrf.formulas.expressions import Expression, shown
 
-RANDOM = ("matern", "diffusion", "iid", "ar1", "random_walk", "smooth", "icar", "bym2", "leroux")
+RANDOM = (
+    *("matern", "diffusion", "iid", "ar1", "random_walk", "smooth", "icar", "bym2", "leroux"),
+    *("correlated", "factors"),
+)
 
 
 class Call(NamedTuple):

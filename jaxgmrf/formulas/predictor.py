@@ -4,27 +4,37 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
+from jaxgmrf._host import precomputed, xp
 from jaxgmrf.formulas.expressions import Evaluator, blamed, names_in, suggestion
 from jaxgmrf.formulas.fixed import FixedEffects
 from jaxgmrf.formulas.parsing import code_of, name_of, parsed
 from jaxgmrf.formulas.tables import Rows, as_floats, column_names, in_order, require_whole
 from jaxgmrf.formulas.terms import Read, Term
-from jaxgmrf.inputs.columns import is_large
-from jaxgmrf.operators.elementary import Zero
+from jaxgmrf.operators.base import Operator
 
 
-class Designs(NamedTuple):
-    """The arguments that describe some rows to a model or to a prediction."""
+class Block(NamedTuple):
+    """A predictor in some rows."""
 
-    A: Any
-    covariates: Any
+    predictor: Predictor
+    #: The designs of the terms that are wanted, the columns of its coefficients, and any offset.
+    fields: dict[str, Operator]
+    columns: sp.csr_array
     offset: np.ndarray | None
+
+    def known(self, values: Mapping[str, Any]) -> Any:
+        """The part of η that the parameters decide, if there is one."""
+        if not self.predictor.is_parametric:
+            return self.offset
+        X, offset = self.columns.toarray(), 0 if self.offset is None else self.offset
+        given = [np.zeros(()), *(values[name] for name in self.predictor.coefficient_names)]
+        return precomputed(lambda x: offset + xp.sum(X * xp.stack(x)[1:], axis=1), given)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -36,6 +46,14 @@ class Predictor:
     terms: tuple[Term, ...] = ()
     #: The names of the terms' `lines` that are fixed effects, since no other column has them.
     lines: tuple[str, ...] = ()
+    #: What its names start with, among those of a model's other predictors.
+    prefix: str = ""
+    #: The names of the terms whose field is another predictor's, and has a loading here.
+    loaded: tuple[str, ...] = ()
+    #: Whether the family's own parameters take the intercept's place.
+    has_level: bool = False
+    #: Whether its coefficients are parameters, and are not integrated out with the fields.
+    is_parametric: bool = False
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
@@ -52,7 +70,7 @@ class Predictor:
 
     @functools.cached_property
     def fixed(self) -> FixedEffects:
-        return FixedEffects(parsed(self.text).fixed, self.evaluator)
+        return FixedEffects(parsed(self.text).fixed, self.evaluator, self.has_level)
 
     @property
     def expressions(self) -> dict[str, list[str]]:
@@ -60,11 +78,21 @@ class Predictor:
         own = parsed(self.text)
         fixed = {name_of(term): list(map(code_of, term.factors)) for term in own.fixed}
         offsets = {name: [text] for name, text in own.offsets.items()}
-        return fixed | offsets | {term.name: term.expressions for term in self.terms}
+        found = {self.prefix + name: own for name, own in (fixed | offsets).items()}
+        return found | {term.name: term.expressions for term in self.terms}
 
     @property
     def coefficient_names(self) -> tuple[str, ...]:
-        return (*self.fixed.names, *self.lines)
+        lines = (line.removeprefix(self.prefix) for line in self.lines)
+        return tuple(self.prefix + name for name in (*self.fixed.names, *lines))
+
+    def loading_of(self, term: str) -> str | None:
+        """The name of that parameter, if the term has one here."""
+        return f"{self.prefix}{term}.loading" if term in self.loaded else None
+
+    @property
+    def loadings(self) -> dict[str, Any]:
+        return {term: self.loading_of(term) for term in self.loaded}
 
     def columns_of(self, expressions: Iterable[str]) -> list[str]:
         return [
@@ -97,42 +125,21 @@ class Predictor:
         first = self.evaluator.data.iloc[np.zeros(len(frame), int)].reset_index(drop=True)
         return first.assign(**{name: frame[name] for name in frame})
 
-    def extended(self, read: Read, chosen: Collection[str]) -> Predictor:
-        """With nodes for the groups and the times of other rows; itself if it has them all."""
-        terms = tuple(
-            term.with_factors(lambda x: x.extended(list(map(read, x.arguments))))
-            if term.name in chosen
-            else term
-            for term in self.terms
-        )
-        return self if terms == self.terms else self.but(terms=terms)
-
     @functools.cached_property
-    def own_designs(self) -> Designs:
-        return self.designs(self.reader(), self.fixed.matrix, self.expressions)
+    def own_block(self) -> Block:
+        return self.block(self.reader(), self.fixed.matrix, self.expressions)
 
-    def designs(self, read: Read, fixed: sp.csr_array, chosen: Collection[str]) -> Designs:
+    def block(self, read: Read, fixed: sp.csr_array, chosen: Collection[str]) -> Block:
         """For the rows that have these `fixed` columns. Terms that are not `chosen` are zero."""
-        count, fields, offsets = fixed.shape[0], dict[str, Any](), []
-        lines = dict.fromkeys(self.lines, np.zeros(count))
-        for term in self.terms:
-            fields[term.name] = Zero((count, term.size))
-            if term.name in chosen:
-                with blamed(term.text):
-                    fields[term.name] = term.design(read)
-                    lines |= {k: line for k, line in term.lines(read).items() if k in lines}
+        fields, offsets = {}, []
+        lines = dict.fromkeys(self.lines, np.zeros(fixed.shape[0]))
+        for term in (term for term in self.terms if term.name in chosen):
+            with blamed(term.text):
+                fields[term.name] = term.design(read)
+                lines |= {k: line for k, line in term.lines(read).items() if k in lines}
         for name, text in parsed(self.text).offsets.items():
             with blamed(name):
-                offsets += [as_floats(read(text))] if name in chosen else []
-        kept = np.array([owner in chosen for owner in self.fixed.owners], float)
+                offsets += [as_floats(read(text))] if self.prefix + name in chosen else []
+        kept = np.array([self.prefix + owner in chosen for owner in self.fixed.owners], float)
         X = sp.hstack([fixed * kept, *(sp.csr_array(x[:, None]) for x in lines.values())], "csr")
-        return Designs(
-            self.joined(fields, lambda: Zero((count, 1))),
-            None if not X.shape[1] else X if is_large(X.shape) else X.toarray(),
-            np.sum(offsets, axis=0) if offsets else None,
-        )
-
-    @staticmethod
-    def joined(parts: dict[str, Any], stand_in: Any) -> Any:
-        """A lone field keeps its own quick routes. With none, a model has one that no row sees."""
-        return parts if len(parts) > 1 else next(iter(parts.values())) if parts else stand_in()
+        return Block(self, fields, X, np.sum(offsets, axis=0) if offsets else None)

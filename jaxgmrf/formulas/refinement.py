@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from jaxgmrf.formulas.domains import Layout, diameter
 from jaxgmrf.formulas.factors import Factor
-from jaxgmrf.formulas.predictor import Predictor
+from jaxgmrf.formulas.outcome import Outcome
+from jaxgmrf.formulas.sharing import columns_of, uses_in
 from jaxgmrf.formulas.spatial import Spatial
 from jaxgmrf.formulas.terms import Term
 from jaxgmrf.results.advice import Finding, findings
@@ -22,9 +23,14 @@ _RANGES_OF_BUFFER = 1.3
 _FINEST, _LEAST_CHANGE = 3, 0.1
 
 
-def refined(predictor: Predictor, fit: Fit, values: Mapping[str, Any]) -> Predictor | None:
-    """None if its domains will do, or no better ones are affordable. `values` are the fit's."""
-    read = predictor.reader()
+def refined(
+    outcomes: Sequence[Outcome], fit: Fit, values: Mapping[str, Any]
+) -> dict[str, tuple[Factor, ...]]:
+    """By their names, new factors for the terms that need them and can afford them.
+
+    `values` are the fit's.
+    """
+    uses = uses_in(outcomes)
 
     @functools.cache
     def advice() -> list[Finding]:
@@ -43,11 +49,12 @@ def refined(predictor: Predictor, fit: Fit, values: Mapping[str, Any]) -> Predic
         new = old.changed(*wanted, factor.domain.ndim, term.size // factor.domain.size)
         if max(old.spacing / new.spacing, new.buffer / old.buffer) < 1 + _LEAST_CHANGE:
             return factor
-        points = factor.points(list(map(read, factor.arguments)))
+        points = factor.points(columns_of(uses[term.name], term.factors.index(factor)))
         return dataclasses.replace(factor, layout=new, domain=new.domain(points))
 
-    terms = tuple(term.with_factors(functools.partial(remade, term)) for term in predictor.terms)
-    return None if terms == predictor.terms else predictor.but(terms=terms)
+    terms = [own[0][1] for own in uses.values()]
+    pairs = ((term, term.with_factors(functools.partial(remade, term))) for term in terms)
+    return {old.name: new.factors for old, new in pairs if new is not old}
 
 
 def _wanted(old: Layout, reach: float, width: float, advice: list[Finding]) -> tuple[float, float]:

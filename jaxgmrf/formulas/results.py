@@ -6,28 +6,33 @@ import dataclasses
 import functools
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy import special
 
 from jaxgmrf._checks import as_count, require_key
-from jaxgmrf._host import generator
+from jaxgmrf._host import generator, to_host
 from jaxgmrf.formulas.effects import effect_rows
-from jaxgmrf.formulas.parameters import matching
-from jaxgmrf.formulas.predictor import Designs
+from jaxgmrf.formulas.families import PART_LINKS
+from jaxgmrf.formulas.new_rows import NewRows, keys_for
+from jaxgmrf.formulas.outcome import Outcome
+from jaxgmrf.formulas.parameters import completed, matching
+from jaxgmrf.formulas.predictor import Predictor
 from jaxgmrf.formulas.tables import is_table
-from jaxgmrf.formulas.totals import summing, total_table
+from jaxgmrf.formulas.totals import by_category, summing, total_table
+from jaxgmrf.likelihoods.links import Response
 from jaxgmrf.linalg.variances import DEFAULT_DRAWS
-from jaxgmrf.models.latent_gaussian import LatentGaussian
-from jaxgmrf.models.linear_gaussian import LinearGaussian
+from jaxgmrf.results.blockwise import Observed, by_observation, moment
 from jaxgmrf.results.fit import Fit
 from jaxgmrf.results.mixture import Component, Mixture, Predictive
 from jaxgmrf.results.new_data import log_predictive, predictor_draws
 from jaxgmrf.results.posterior import Posterior
 from jaxgmrf.summaries.prediction import Prediction
+from jaxgmrf.summaries.tables import Table
 
 if TYPE_CHECKING:
     from jaxgmrf.formulas.model import Formula
@@ -51,6 +56,39 @@ class FromFormula(Predictive):
 
     formula: Formula
     y: Array
+    params: Any
+    #: Of a joint model, the outcome that it answers for.
+    _outcome: int | None
+
+    def of(self, label: str) -> Self:
+        """The result of a `joint` model, whose methods then answer for the table with this label.
+
+        Returns:
+            A result of the same kind.
+
+        Raises:
+            ValueError: if the model has no such table.
+        """
+        labels = {own.label: k for k, own in enumerate(self.formula._outcomes) if own.label}
+        if not labels:
+            raise ValueError("Only a joint model has several tables to choose from.")
+        return self._about(labels[matching(label, labels, "table")])
+
+    def _about(self, index: int) -> Self:
+        return dataclasses.replace(self, _outcome=index)  # type: ignore[type-var]
+
+    @property
+    def _index(self) -> int:
+        if self._outcome is None and len(outcomes := self.formula._outcomes) > 1:
+            raise ValueError(
+                f"The model has the tables {[own.label for own in outcomes]}. Choose one first, as "
+                f"in result.of({outcomes[0].label!r})."
+            )
+        return self._outcome or 0
+
+    @property
+    def _own(self) -> Outcome:
+        return self.formula._outcomes[self._index]
 
     def _centred(self, key: Array) -> Mixture:
         """The latent posterior about its mean."""
@@ -62,6 +100,7 @@ class FromFormula(Predictive):
         key: Array | None = None,
         *,
         scale: Any = "link",
+        part: Any = None,
         terms: str | Sequence[str] | None = None,
         noise: Any = False,
         probes: int = DEFAULT_DRAWS,
@@ -75,6 +114,9 @@ class FromFormula(Predictive):
                 row for each cell. Designs may be passed instead, as to any `Fit`.
             key: a JAX random key; by default a fixed one.
             scale: "link" for η; "response" for the mean, for one unit of exposure or one trial.
+                For categories that is the chance of each, with a row of the result for each.
+            part: one predictor's key, such as "zero", or one category. By default the response is
+                that of the whole observation.
             terms: the names of the only ones to add up, with "Intercept" for that.
             noise: for the normal family, whether to add that of a new observation.
             probes: the number of draws behind the sds of a large model.
@@ -94,19 +136,24 @@ class FromFormula(Predictive):
             return super().predict(
                 table, _or_fixed(key), scale=scale, probes=probes, **options, **by_hand
             )
-        if noise is not False and isinstance(self.model, LatentGaussian):
+        rows = self._new_rows(table, part, scale, self._chosen(terms, part), noise is True)
+        mixture = self._on_nodes_of(rows.formula, self._latent(scale != "link"))
+        if noise is not False and (self._own.family.name != "normal" or len(self._own.latent) > 1):
             raise ValueError("Only the normal family has noise to add. For new data, use simulate.")
-        formula, designs, _ = self._new_rows(table, self._chosen(terms))
-        mixture = self._on_nodes_of(formula, self._latent(scale != "link"))
-        return _predicted(mixture, designs, key, scale, probes, **options)
+
+        def arguments(own: Component) -> dict[str, Any]:
+            sd = rows.likelihood(own).sd if noise is True else noise  # type: ignore[attr-defined]
+            return rows.arguments(own) | options | {"noise": sd}
+
+        return mixture.predict(arguments, _or_fixed(key), rows.scale(scale, part), probes)
 
     def fitted(self, key: Array | None = None, **options: Any) -> Prediction:  # type: ignore[override]
-        """`predict` at the data's own rows, with its `scale`, `probes` and `devices`.
+        """`predict` at the data's own rows, with its `scale`, `part`, `probes` and `devices`.
 
         Returns:
             A `Prediction`.
         """
-        return super().fitted(_or_fixed(key), **options)
+        return self.predict(None, key, **options)
 
     def effect(self, term: str, table: Any = None, key: Array | None = None) -> Any:
         """One term's part of η, with its uncertainty. Of `x:term`, that is the coefficient of x.
@@ -123,11 +170,48 @@ class FromFormula(Predictive):
         Raises:
             ValueError: if the model has no such term.
         """
-        (name,) = self._chosen(term)
-        predictor, designs, places = effect_rows(self.formula._predictor, name, table)
-        mixture = self._on_nodes_of(self._with(predictor), self._latent())
-        found = _predicted(mixture, designs, key).to_dataframe(places.index)
+        index, part, name = self._place_of(term)
+        rows, places = effect_rows(self.formula, index, part, name, table)
+        mixture = self._on_nodes_of(rows.formula, self._latent())
+        found = mixture.predict(rows.arguments, _or_fixed(key), "link", DEFAULT_DRAWS)
+        found = found.to_dataframe(places.index)
         return places.rename(columns={name: f"{name} (column)" for name in found}).join(found)
+
+    def correlations(self, term: str) -> Any:
+        """The sds and the correlations of the outcomes of a `correlated` or a `factors` term.
+
+        Of a `Posterior` they are the means.
+
+        Returns:
+            A DataFrame with a row for each outcome, the column sd, and a column for each outcome.
+
+        Raises:
+            ValueError: if the model has no such term.
+        """
+        import pandas as pd
+
+        terms = {name: own for name, own in self.formula._terms.items() if own.covarying}
+        own = terms[matching(term, terms, "term with correlated or factors named")]
+        assert (factor := own.covarying) is not None
+        values = (completed(self.formula._parameters, x) for x in self._typical_params())
+        roots = np.array([factor.root(own.values_of(factor, x)) for x in values], float)
+        sds = np.linalg.norm(roots, axis=2)
+        units = roots / np.where(sds > 0, sds, 1)[..., None]
+        found = np.column_stack([sds.mean(axis=0), np.mean(units @ units.mT, axis=0)])
+        return pd.DataFrame(found, factor.levels, ["sd", *factor.levels])
+
+    def _typical_params(self) -> list[Any]:
+        """Values of the parameters over which to average."""
+        return [self.params]
+
+    def _table(self) -> Table:
+        table = super()._table()  # type: ignore[misc]
+        names = [name for name, term in self.formula._terms.items() if term.covarying]
+        notes = [
+            f"The sds and correlations of {x}:\n{self.correlations(x).round(3).to_string()}"
+            for x in names
+        ]
+        return table._replace(notes=[*notes, *table.notes])
 
     def total(
         self,
@@ -136,6 +220,7 @@ class FromFormula(Predictive):
         by: str | Sequence[str] | None = None,
         key: Array | None = None,
         *,
+        part: Any = None,
         level: float = 0.95,
         draws: int = 1000,
     ) -> Any:
@@ -149,6 +234,7 @@ class FromFormula(Predictive):
             weights: such as each cell's area: a number, a column's name, or one for each row.
             by: the columns whose groups get a total each.
             key: a JAX random key; by default a fixed one.
+            part: as for `predict`. By default, categories get a total each.
             level: the probability of the intervals.
             draws: the number of joint draws behind the sds and the intervals.
 
@@ -160,18 +246,26 @@ class FromFormula(Predictive):
         """
         if not 0 < level < 1:
             raise ValueError(f"level must lie between 0 and 1, such as 0.95, but is {level}.")
-        key, (formula, designs, _) = _or_fixed(key), self._new_rows(table, self._chosen(None))
-        predictor = self.formula._predictor
-        rows = predictor.evaluator.data if table is None else predictor.in_order(table)
-        matrix, groups = summing(rows, _count(designs), weights, by)
-        mixture = self._on_nodes_of(formula, self._centred(key))
-        mean = matrix @ np.asarray(_predicted(mixture, designs, key, "response").mean, float)
-        batches = predictor_draws(mixture, designs, key, as_count(draws, "draws", 20))
-        sums = np.hstack([matrix @ part.link("response")(eta).T for part, eta in batches])
-        return total_table(mean, sums, level, groups)
+        key, rows, first = _or_fixed(key), self._new_rows(table, part, "response"), self._own.first
+        data = first.evaluator.data if table is None else first.in_order(table)
+        matrix, groups = summing(data, rows.count, weights, by)
+        mixture = self._on_nodes_of(rows.formula, self._centred(key))
+        scale = rows.scale("response", part)
+        mean = np.asarray(mixture.predict(rows.arguments, key, scale, DEFAULT_DRAWS).mean, float)
+        if mean.ndim > 1:
+            matrix, groups = by_category(matrix, groups, self._own.family.levels)
+        batches = predictor_draws(mixture, rows.arguments, key, as_count(draws, "draws", 20))
+        sums = np.hstack([matrix @ scale(own)(eta).reshape(len(eta), -1).T for own, eta in batches])
+        return total_table(matrix @ mean.ravel(), sums, level, groups)
 
     def simulate(
-        self, key: Array, count: int = 1, table: Any = None, *, new_fields: bool = False
+        self,
+        key: Array,
+        count: int = 1,
+        table: Any = None,
+        *,
+        part: str | None = None,
+        new_fields: bool = False,
     ) -> np.ndarray:
         """New responses, each from its own posterior draw of the fields and the coefficients.
 
@@ -179,6 +273,8 @@ class FromFormula(Predictive):
             key: a JAX random key.
             count: the number of data sets.
             table: their rows, as for `predict`, with any column of trials or exposures.
+            part: "mean" for data without the family's extra zeros; or "zero", "occupancy" or
+                "detection" for those events, as 0 or 1.
             new_fields: whether to draw the random terms from their priors instead, but for smooths.
 
         Returns:
@@ -187,19 +283,27 @@ class FromFormula(Predictive):
         Raises:
             ValueError: as `predict` does.
         """
-        key, chosen = require_key(key, "A simulation"), self._chosen(None)
-        formula, designs, read = self._new_rows(table, chosen, with_family=True)
-        mixture, found = self._on_nodes_of(formula, self._centred(key)), []
-        terms = formula._predictor.terms if new_fields else ()
-        is_random = [any(x.verb != "smooth" for x in term.factors) for term in terms]
+        key, family = require_key(key, "A simulation"), self._own.family
+        if part is not None and (family.has_categories or PART_LINKS.get(part) == "exp"):
+            raise ValueError(f"The part {part!r} has no data of its own. Use predict for it.")
+        rows, found = self._new_rows(table, part, "data", with_family=True), []
+        mixture = self._on_nodes_of(rows.formula, self._centred(key))
+        terms = list(rows.formula._terms.values()) if new_fields else []
+        is_random = [
+            any(x.verb != "smooth" for x in term.factors if x is not term.covarying)
+            for term in terms
+        ]
         is_new = np.repeat(is_random, [term.size for term in terms]) if terms else None
-        batches = predictor_draws(mixture, designs, key, as_count(count, "count"), is_new)
-        for index, (part, eta) in enumerate(batches):
-            likelihood = formula._likelihood(part.params, read)
+        batches = predictor_draws(mixture, rows.arguments, key, as_count(count, "count"), is_new)
+        for index, (own, eta) in enumerate(batches):
+            likelihood = rows.of_part(own, part)
             found.append(
-                likelihood.sample(jax.random.fold_in(key, ~index % 2**31), jax.numpy.asarray(eta))
+                likelihood.sample(jax.random.fold_in(key, ~index % 2**31), jnp.asarray(eta))
             )
-        return generator(key).permutation(np.concatenate(found))
+        values = generator(key).permutation(np.concatenate(found))
+        if part == "occupancy":  # a site's visits share it
+            values = values[:, list(rows.likelihood(own).firsts)]  # type: ignore[attr-defined]
+        return values if family.levels is None else family.levels[values]
 
     def log_density(self, table: Any, key: Array | None = None) -> np.ndarray:
         """The predictive log density of each row's response, by which held-out data score a model.
@@ -224,67 +328,89 @@ class FromFormula(Predictive):
         key, y = require_key(key, "A residual"), np.asarray(self.y, float)
         part, eta = self._predictor_of_residuals(key)
         likelihood = part.model._likelihood
-        with np.errstate(over="ignore"):
+        with np.errstate(over="ignore", divide="ignore"):
             below, upto = likelihood._cdf_range(likelihood._filled(y), eta)
         chances = below + generator(jax.random.fold_in(key, 1)).random(len(y)) * (upto - below)
         found = special.ndtri(chances.clip(0, 1)).clip(-_FARTHEST, _FARTHEST)
-        return np.where(np.isnan(y), np.nan, found)
+        found = np.where(np.isnan(y), np.nan, found)
+        return found if self._outcome is None else found[self.formula._rows_of(self._outcome)]
 
     def _predictor_of_residuals(self, key: Array) -> tuple[Component, np.ndarray]:
-        designs = self.formula._predictor.own_designs
-        part, eta = next(predictor_draws(self._centred(key), designs, key, 1))
+        part, eta = next(predictor_draws(self._centred(key), lambda x: x.own_rows, key, 1))
         return part, eta[0].astype(float)
 
     def _scored(self, table: Any, key: Array) -> tuple[np.ndarray, np.ndarray]:
-        """Each row's log density, and its predicted mean response."""
-        formula, designs, read = self._new_rows(table, self._chosen(None), True, True)
-        mixture, y = self._on_nodes_of(formula, self._centred(key)), formula._response(read)
-        densities, mean = [], np.zeros(len(y))
+        """Each row's log density, and its predicted mean response if that is one known number."""
+        rows, family = self._new_rows(table, None, "data", None, True, True), self._own.family
+        mixture, y = (
+            self._on_nodes_of(rows.formula, self._centred(key)),
+            self._own.response(rows.read),
+        )
+        has_mean, densities = not (family.has_categories or family.own), []
+        mean = np.full(len(y), 0 if has_mean else np.nan, float)
         for weight, part, own in mixture.each(key, "log density"):
-            normal = _predicted(Mixture(np.ones(1), (part._replace(skew=None),)), designs, own)
-            moments = np.asarray(normal.mean, float), np.asarray(normal.sd, float)
-            likelihood = formula._likelihood(part.params, read)
-            densities.append(np.log(weight) + log_predictive(likelihood, y, *moments))
-            mean += weight * part.link("response").moments(*moments)[0]
+            likelihood, arguments = rows.likelihood(part), rows.arguments(part)
+            blocks = by_observation(likelihood._predictors, len(y))
+            if likelihood._is_several:
+                observed = Observed(likelihood._sized(len(y), part.data.dtype), y)
+                density = observed.log_predictive(part.in_blocks(observed.coupling, arguments, own))
+            normal = part.in_blocks(blocks, arguments, own)
+            if not likelihood._is_several:
+                sized = likelihood._sized(len(y), part.data.dtype)
+                density = log_predictive(sized, y, normal.mean, normal.roots.ravel())
+            densities.append(np.log(weight) + density)
+            if has_mean:
+                mean += weight * moment(Response(rows.likelihood(part, False)), normal)
         return special.logsumexp(densities, axis=0), mean
 
     def _is_table(self, table: Any) -> bool:
         """A dict of designs has the terms' names, and one of columns has others."""
         if isinstance(table, Mapping) and not is_table(table):
-            columns = self.formula._predictor.rows.columns
-            names = {term.name for term in self.formula._predictor.terms}
-            return not set(table) <= names or all(
+            columns = {name for own in self.formula._predictors for name in own.rows.columns}
+            return not set(table) <= set(self.formula._terms) or all(
                 x in columns and np.ndim(table[x]) == 1 for x in table
             )
         return is_table(table)
 
-    def _chosen(self, terms: str | Sequence[str] | None) -> list[str]:
-        predictor = self.formula._predictor
+    def _chosen(self, terms: str | Sequence[str] | None, part: Any) -> list[str] | None:
+        """The full names of these terms, which are first sought in that part."""
         if terms is None:
-            return list(predictor.expressions)
-        known = {name: name for name in predictor.expressions}
-        known |= {term.text: term.name for term in predictor.terms}
+            return None
+        predictors = self._own.predictors
+        own = [predictors[str(part)]] if str(part) in predictors else list(predictors.values())
+        known = {
+            alias: name for x in reversed(own) for alias, name in _aliases(x, self._own).items()
+        }
         given = [terms] if isinstance(terms, str) else terms
         return [known[matching("Intercept" if x == "1" else x, known, "term")] for x in given]
 
-    def _with(self, predictor: Any) -> Formula:
-        own = self.formula
-        return own if predictor is own._predictor else own._with(predictor)
+    def _place_of(self, term: str) -> tuple[int, str, str]:
+        """The outcome and the predictor where a term first stands, and its full name."""
+        known = {}
+        for index, outcome in reversed(list(enumerate(self.formula._outcomes))):
+            for key, own in (
+                reversed(outcome.predictors.items()) if self._outcome in (None, index) else ()
+            ):
+                known |= {
+                    alias: (index, key, name) for alias, name in _aliases(own, outcome).items()
+                }
+        return known[matching("Intercept" if term == "1" else term, known, "term")]
 
     def _new_rows(
-        self, table: Any, chosen: list[str], with_family: bool = False, with_y: bool = False
-    ) -> tuple[Formula, Designs, Any]:
-        """The formula with nodes for a table's rows, their designs, and a reader of them."""
-        formula, predictor = self.formula, self.formula._predictor
-        if table is None:
-            read = predictor.reader()
-            return formula, predictor.designs(read, predictor.fixed.matrix, chosen), read
-        needs = {name: predictor.expressions[name] for name in chosen}
-        needs |= {name: [text] for name, text in formula._family.columns.items() if with_family}
-        needs |= {"the response": [formula._response_text]} if with_y else {}
-        frame = predictor.frame_of(table, needs, gaps=["the response"])
-        extended = predictor.extended(read := predictor.reader(frame), chosen)
-        return self._with(extended), extended.designs(read, predictor.fixed.at(frame), chosen), read
+        self,
+        table: Any,
+        part: Any,
+        scale: Any,
+        chosen: list[str] | None = None,
+        with_family: bool = False,
+        with_y: bool = False,
+    ) -> NewRows:
+        """`with_family`, it also reads all else that the likelihood needs."""
+        outcome = self._own
+        keys = keys_for(outcome.family, part, "data" if with_family else scale)
+        more = {name: [text] for name, text in outcome.family.columns.items() if with_family}
+        more |= {"the response": [outcome.response_text]} if with_y else {}
+        return NewRows.of(self.formula, self._index, table, keys, chosen, more)
 
     def _on_nodes_of(self, formula: Formula, mixture: Mixture) -> Mixture:
         """Further nodes that no row sees leave the data's distribution, and so their weights."""
@@ -293,29 +419,24 @@ class FromFormula(Predictive):
 
         def moved(part: Component) -> Component:
             model = formula.build(_without_spare(part.params))
-            gaussian = LinearGaussian._like(model, noise_sd=part.gaussian.noise_sd)
-            return part._replace(model=model, gaussian=gaussian)
+            return part._replace(model=model, gaussian=model._with_noise(part.gaussian.noise_sd))
 
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)  # the result has given them already
             return mixture._replace(components=tuple(map(moved, mixture.components)))
 
 
-def _count(designs: Designs) -> int:
-    A = designs.A
-    return (next(iter(A.values())) if isinstance(A, dict) else A).shape[0]
-
-
-def _predicted(
-    mixture: Mixture,
-    designs: Designs,
-    key: Array | None,
-    scale: Any = "link",
-    probes: int = DEFAULT_DRAWS,
-    **options: Any,
-) -> Prediction:
-    rows = {"A_new": designs.A, "covariates": designs.covariates, "offset": designs.offset}
-    return mixture.predict(lambda _: rows | options, _or_fixed(key), scale, probes)
+def _aliases(predictor: Predictor, outcome: Outcome) -> dict[str, str]:
+    """The full name of each term, by that and by its shorter forms."""
+    names = {term.text: term.name for term in predictor.terms}
+    names |= {
+        predictor.prefix + term.name: term.name
+        for term in predictor.terms
+        if term.name in predictor.loaded
+    }
+    names |= {name: name for name in predictor.expressions}
+    starts = predictor.prefix, outcome.prefix, ""
+    return {alias.removeprefix(x): name for x in starts for alias, name in names.items()}
 
 
 def _fields(result: Any, *by_parameter: str) -> dict[str, Any]:
@@ -332,6 +453,7 @@ class FormulaFit(FromFormula, Fit):  # type: ignore[misc]
     """
 
     formula: Formula = None  # type: ignore[assignment]
+    _outcome: int | None = None
 
     @classmethod
     def _of(cls, fit: Fit, formula: Formula) -> FormulaFit:
@@ -352,10 +474,17 @@ class FormulaPosterior(FromFormula, Posterior):  # type: ignore[misc]
     """
 
     formula: Formula = None  # type: ignore[assignment]
+    _outcome: int | None = None
 
     @classmethod
     def _of(cls, posterior: Posterior, formula: Formula) -> FormulaPosterior:
         return cls(**_fields(posterior, "params", "sd"), formula=formula)
+
+    def _typical_params(self) -> list[Any]:
+        marginals = self._marginals
+        rows = np.searchsorted(np.cumsum(marginals.weights), (np.arange(200) + 0.5) / 200)
+        drawn = to_host(marginals.shaped(marginals.values[rows]))
+        return [{name: values[k] for name, values in drawn.items()} for k in range(len(rows))]
 
     @functools.wraps(Posterior.quantile)
     def quantile(self, q: float) -> Any:

@@ -128,6 +128,11 @@ class Series(Factor):
     def extended(self, columns: Columns) -> Factor:
         return self._with_times(times_in(columns[0]))
 
+    def including(self, columns: Columns, others: list[Any]) -> Factor:
+        origins = [x.origin for x in (self, *others) if x.origin is not None]
+        first = self if self.origin is None else dataclasses.replace(self, origin=min(origins))
+        return first.extended(columns)
+
     def _with_times(self, times: np.ndarray) -> Factor:
         if self.origin is not None and times.min() <= self.origin:
             raise ValueError(
@@ -299,6 +304,11 @@ class Smooth(Factor):
                 "the column, or drop those rows."
             )
         return self
+
+    def including(self, columns: Columns, others: list[Any]) -> Factor:
+        period = self.cyclic and self.high - self.low
+        found = self.of(self.verb, self.arguments, columns, self.size, period)
+        return dataclasses.replace(found, proper=self.proper)
 
     def lines(self, columns: Columns) -> dict[str, np.ndarray]:
         x = times_in(columns[0])

@@ -138,6 +138,25 @@ class Spatial(Factor):
         times = None if self.times is None else with_times(self.times, times_in(columns[0]))
         return self if times is None else dataclasses.replace(self, times=times)
 
+    def including(self, columns: Columns, others: list[Any]) -> Factor:
+        """A domain of the user's goes before one that was made."""
+        points, every = self.points(columns), [self, *others]
+        given = [factor for factor in every if factor.layout is None]
+        if len({factor.domain.size for factor in given}) > 1:
+            raise ValueError("its name makes it one field, but it has two domains. Give it one.")
+        changes: dict[str, Any] = {"box": np.array([points.min(0), points.max(0)])}
+        if given:
+            changes |= {"domain": given[0].domain, "barrier": given[0].barrier, "layout": None}
+        else:
+            spacing, buffer = (
+                min(x.layout.spacing for x in every),
+                max(x.layout.buffer for x in every),
+            )
+            layout = Layout.of(points, 1, 0)
+            layout = layout._replace(spacing=max(spacing, layout.spacing), buffer=buffer)
+            changes |= {"domain": layout.domain(points), "layout": layout}
+        return dataclasses.replace(self, **changes).extended(columns)
+
     def examples(self) -> list[np.ndarray]:
         """The nodes that are in the data's box, or a sample of them."""
         domain, (low, high) = self.domain, self.box

@@ -16,6 +16,7 @@ import scipy.sparse as sp
 from jaxgmrf.domains.designs import row_kron
 from jaxgmrf.fields.combinations import separable
 from jaxgmrf.fields.gmrf import GMRF
+from jaxgmrf.formulas.covarying import Correlated, Covarying, Loaded
 from jaxgmrf.formulas.domains import Layout
 from jaxgmrf.formulas.expressions import blamed, shown, suggestion
 from jaxgmrf.formulas.factors import Factor, Groups, Regions
@@ -24,8 +25,11 @@ from jaxgmrf.formulas.parsing import Call, Written
 from jaxgmrf.formulas.series import Series, Smooth, Walk
 from jaxgmrf.formulas.spatial import Spatial
 from jaxgmrf.formulas.tables import PLACE, as_floats
+from jaxgmrf.operators.algebra import Kronecker
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.convert import as_operator
+from jaxgmrf.operators.elementary import identity
+from jaxgmrf.operators.entries import to_scipy
 
 #: From an expression to its value in each row, as a Series.
 Read = Callable[[str], Any]
@@ -34,6 +38,7 @@ _FACTORS: dict[str, Any] = {
     **dict.fromkeys(("matern", "diffusion"), Spatial),
     **dict.fromkeys(("icar", "bym2", "leroux"), Regions),
     **{"iid": Groups, "ar1": Series, "random_walk": Walk, "smooth": Smooth},
+    **{"correlated": Correlated, "factors": Loaded},
 }
 
 
@@ -70,6 +75,10 @@ class Term:
             raise ValueError(
                 f"a term takes one name, in quotes, but has {sorted(map(repr, names))}."
             )
+        if (count := sum(isinstance(x, Covarying) for x in factors)) and len(factors) == count:
+            raise ValueError("it must multiply another random term, such as iid(site).")
+        if count > 1:
+            raise ValueError("a term has one set of outcomes at most. Join their two columns.")
         if len(factors) > 1:
             factors = [
                 dataclasses.replace(x, proper=True) if isinstance(x, Smooth) else x for x in factors
@@ -115,23 +124,54 @@ class Term:
     def full_name(self, factor: Factor, parameter: str) -> str:
         return self._names[self.factors.index(factor)][parameter]
 
-    def parameters(self, read: Read, spread: float, share: float) -> dict[str, Parameter]:
-        """For a term that may be as large as `spread`, and starts at this `share` of that."""
+    @property
+    def covarying(self) -> Covarying | None:
+        """Its factor of outcomes, if it has one."""
+        return first if isinstance(first := self.factors[0], Covarying) else None
+
+    @property
+    def parameter_names(self) -> list[str]:
+        sigma = [] if self.covarying else [f"{self.name}.sigma"]
+        return [*sigma, *(name for names in self._names for name in names.values())]
+
+    def parameters(
+        self, read: Read, spread: Callable[[Any], float], share: float
+    ) -> dict[str, Parameter]:
+        """For a term that starts at this `share` of the `spread`, which takes some of the rows."""
         if not (size := float(np.sqrt(np.mean(np.square(self.weights(read)))))):
             raise ValueError("it is zero in every row. Drop it.")
-        typical = spread / size / math.prod(factor.typical_sd for factor in self.factors)
-        found = {f"{self.name}.sigma": Parameter.of_sd(typical, share * typical)}
-        for factor, names in zip(self.factors, self._names, strict=True):
-            found |= {names[name]: own for name, own in factor.parameters().items()}
+        size *= math.prod(factor.typical_sd for factor in self.factors)
+        each, found = [factor.parameters() for factor in self.factors], {}
+        if outcomes := self.covarying:
+            design = to_scipy(outcomes.design(list(map(read, outcomes.arguments))), "A")
+            spreads = [spread(design.indices == level) for level in range(design.shape[1])]
+            each[0] = outcomes.scaled_parameters(np.array(spreads) / size, share)
+        else:
+            typical = spread(slice(None)) / size
+            found[f"{self.name}.sigma"] = Parameter.of_sd(typical, share * typical)
+        for own, names in zip(each, self._names, strict=True):
+            found |= {names[name]: parameter for name, parameter in own.items()}
         return found
 
+    def values_of(self, factor: Factor, values: Mapping[str, Any]) -> dict[str, Any]:
+        """Those of a factor's parameters, by its own names for them."""
+        return {
+            name: values[full] for name, full in self._names[self.factors.index(factor)].items()
+        }
+
     def field(self, values: Mapping[str, Any]) -> GMRF:
-        sigmas = [1.0] * (len(self.factors) - 1) + [values[f"{self.name}.sigma"]]
-        fields = [
-            factor.field({name: values[full] for name, full in names.items()}, sigma)
-            for factor, names, sigma in zip(self.factors, self._names, sigmas, strict=True)
-        ]
+        sigmas = [1.0] * len(self.factors)
+        sigmas[-1] = 1.0 if self.covarying else values[f"{self.name}.sigma"]
+        pairs = zip(self.factors, sigmas, strict=True)
+        fields = [factor.field(self.values_of(factor, values), sigma) for factor, sigma in pairs]
         return functools.reduce(lambda inner, outer: separable(outer, inner), reversed(fields))
+
+    def lift(self, values: Mapping[str, Any]) -> Operator | None:
+        """From its field to the columns of its `design`, unless those are the field's nodes."""
+        if not isinstance(first := self.factors[0], Loaded):
+            return None
+        loadings = first.loadings(self.values_of(first, values))
+        return Kronecker(loadings, identity(self.size // first.size))
 
     def weights(self, read: Read) -> Any:
         """The product of its numbers."""
@@ -169,7 +209,7 @@ def _require_arguments(call: Call, make: Callable, more: list, options: dict) ->
     try:
         signature.bind(call.kind, *[None, None] * bool(call.arguments), *more, **options)
     except TypeError:
-        graph = ", graph" * ("graph" in known)
+        graph = "".join(f", {name}" for name in ("graph", "rank") if name in known)
         raise TypeError(
             f"write it as {call.kind}(column{graph}), with any options by name."
         ) from None

@@ -42,6 +42,15 @@ def summing(
     return sp.csr_array((values, (codes, np.arange(count))), (len(labels), count)), labels
 
 
+def by_category(matrix: sp.csr_array, groups: Any, categories: Any) -> tuple[sp.csr_array, Any]:
+    """The same sums for each category's rows, one category after another."""
+    import pandas as pd
+
+    each = [pd.Series(0, groups)] * len(categories)
+    labels = pd.concat(each, keys=list(categories), names=["category"]).index
+    return sp.csr_array(sp.block_diag([matrix] * len(categories))), labels
+
+
 def total_table(mean: np.ndarray, draws: np.ndarray, level: float, groups: Any) -> Any:
     """`draws` has a row for each group."""
     import pandas as pd

@@ -84,14 +84,17 @@ def cross_validate(
     density, mean = np.full((2, len(y)), np.nan)
     options = {"progress": False, **options}
     for index in counted(len(names), "folds"):
-        rows = np.flatnonzero(held := labels == names[index])
+        held = labels == names[index]
         # Hidden rows keep their nodes, so that every fold shares one structure.
-        rest = model._with(model._predictor, np.where(held, np.nan, y))
+        rest = model._with(model._outcomes, np.where(held, np.nan, y))
         try:
             found = (rest.infer if infer else rest.fit)(key, **options)
         except ValueError as error:
             raise ValueError(f"Without the fold {names.tolist()[index]!r}: {error}") from None
-        density[rows], mean[rows] = found._scored(model._predictor.rows.taken(rows), key)
+        for place, outcome in enumerate(model._outcomes):
+            if len(own := np.flatnonzero(held[(span := model._rows_of(place))])):
+                scores = found._about(place)._scored(outcome.first.rows.taken(own), key)
+                density[span][own], mean[span][own] = scores
         model = found.formula
     scored = density[~np.isnan(y)]
     stderr = float(scored.std() * len(scored) ** 0.5)

@@ -132,9 +132,9 @@ def flat_covariates(model: Any) -> Covariates | None:
 
 
 def own_rows(model: Any) -> slice:
-    """Where its observations are, once its prior has become rows ahead of them."""
+    """Where the rows of its design are, once its prior has become rows ahead of them."""
     first = 0 if model.coefficient_prior is None else count_coefficients(model)
-    return slice(first, first + model.size)
+    return slice(first, first + model.A.shape[0])
 
 
 def count_coefficients(model: Any) -> int:

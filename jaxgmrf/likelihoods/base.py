@@ -5,7 +5,7 @@ from __future__ import annotations
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +22,7 @@ from jaxgmrf._snapshot import capture
 from jaxgmrf.domains.rasters import is_raster
 from jaxgmrf.krylov.columns import divide
 from jaxgmrf.likelihoods import counts, draws
-from jaxgmrf.likelihoods.links import Link
+from jaxgmrf.likelihoods.links import Link, Response
 
 #: Gauss-Hermite's rule for a standard normal.
 NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(21)
@@ -83,19 +83,15 @@ def negative_binomial(concentration: Any, exposure: Any = 1.0) -> Likelihood:
     return made._given(exposure=exposure, concentration=concentration)
 
 
-def likelihood(log_prob: Callable[[Any, Array, Array], Array], params: Any = None) -> Likelihood:
-    """Any likelihood that is concave and smooth in η.
+class Blocks(NamedTuple):
+    """For each row of η."""
 
-    Args:
-        log_prob: a JAX function of `(params, y, eta)` that returns each observation's log density.
-            Entry i may depend on `eta[i]` only. Define it once: a new function recompiles.
-            Other values that it reads are taken as they are when the model is built.
-        params: any pytree of arrays.
-
-    Returns:
-        A likelihood for a `LatentGaussian`. It cannot simulate data, and has no known response.
-    """
-    return Custom(jax.tree.map(lambda x: jnp.asarray(decoded(x, "params")), params), log_prob)
+    observations: np.ndarray
+    #: Rows with one number here share a density, and if they are coupled a block of its curvature.
+    groups: np.ndarray
+    is_coupled: np.ndarray
+    #: The typical size of the row's predictor.
+    units: np.ndarray
 
 
 class Likelihood(abc.ABC):
@@ -111,6 +107,12 @@ class Likelihood(abc.ABC):
     _response: ClassVar[str | None] = None
     #: Beside the pytree, the arguments that were images or rasters, until a model lays them out.
     _images: ClassVar[dict[str, Any]] = {}
+    #: The predictors of each observation; whether η may have other rows than y; whether the
+    #: curvature needs a `Coupling`; and whether it is never negative.
+    _predictors: ClassVar[int] = 1
+    _is_several: ClassVar[bool] = False
+    _is_coupled: ClassVar[bool] = False
+    _is_concave: ClassVar[bool] = True
 
     @abc.abstractmethod
     def log_prob(self, y: Array, eta: Array) -> Array:
@@ -138,10 +140,33 @@ class Likelihood(abc.ABC):
             changes["base"] = base._arranged(arrange)  # type: ignore[assignment]
         return dataclasses.replace(self, **changes) if changes else self  # type: ignore[type-var]
 
+    def _observations(self, rows: int) -> int:
+        """How many have so many rows of η."""
+        if rows % self._predictors:
+            raise ValueError(
+                f"The likelihood has {self._predictors} predictors, so A needs that many rows for "
+                f"each observation, but has {rows:,}."
+            )
+        return rows // self._predictors
+
+    def _blocks(self, count: int) -> Blocks:
+        """For so many observations. It reads none of the likelihood's arrays."""
+        rows = np.arange(count)
+        return Blocks(rows, rows, np.full(count, not self._is_concave), np.ones(count))
+
+    def _by_rows(self, y: Array) -> tuple[Likelihood, Array]:
+        """A likelihood and data with an entry for each row of η, whose densities have this sum."""
+        return self, y
+
+    def _conditional(self, eta: Any) -> tuple[Likelihood, Any]:
+        """The likelihood of one predictor that this one is at η, and that predictor."""
+        return self, eta
+
     def _sized(self, size: int, dtype: Any) -> Likelihood:
         """This likelihood, checked for so many observations."""
         for field in dataclasses.fields(self):  # type: ignore[arg-type]
-            require_rows(getattr(self, field.name), size, field.name)
+            if not field.metadata.get("static"):
+                require_rows(getattr(self, field.name), size, field.name)
         return self
 
     def _checked(self, y: Array) -> Array:
@@ -185,6 +210,14 @@ class Likelihood(abc.ABC):
             )
         return Link(self._response)
 
+    def _mean(self, eta: np.ndarray) -> np.ndarray:
+        """The response at η, on the host. Unlike a `Link`, it may differ between observations."""
+        return self._link()(eta)
+
+    def _growth(self) -> tuple[float, ...]:
+        """For each predictor, 1 if the response grows as its exponential, and else 0."""
+        return (float(self._response == "exp"),) * self._predictors
+
     def _masses(self, y: np.ndarray) -> np.ndarray:
         """1 for each row whose `log_prob` is a probability's, 0 for a density's; NaN if unknown."""
         return np.ones(y.shape)
@@ -208,6 +241,13 @@ def expectation(method: Callable[[Array, Array], Any], y: Array, eta: Array, sd:
     nodes, weights = (x.astype(eta.dtype)[:, None] for x in (NODES, WEIGHTS))
     found = for_each_row(method, y, eta + nodes * sd)
     return jax.tree.map(lambda rows: xp.sum(weights * rows, axis=0), found)
+
+
+def for_predictors(likelihood: Likelihood, values: np.ndarray) -> np.ndarray:
+    """A value for each observation, as one for each row of η."""
+    return (
+        values[likelihood._blocks(len(values)).observations] if likelihood._is_several else values
+    )
 
 
 def require_likelihood(likelihood: Any) -> None:
@@ -386,22 +426,63 @@ class Cloglog(OtherLink):
 
 
 @pytree
+class TruncatedPoisson(Likelihood):
+    """Poisson counts, given that they are not zero."""
+
+    exposure: Array
+
+    _has_zeros, _valid = False, 1.0
+
+    def _log_some(self, eta: Array) -> Array:
+        return Cloglog(self.exposure)._logs(eta + jnp.log(self.exposure))[0]
+
+    def log_prob(self, y: Array, eta: Array) -> Array:
+        return counts.log_poisson(y, eta, self.exposure) - self._log_some(eta)
+
+    def sample(self, key: Array, eta: Array) -> Array:
+        """The first event, and then those that come after it."""
+        (first_key, key), mean = jax.random.split(key), self.exposure * jnp.exp(eta)
+        first = -jnp.log1p(jax.random.uniform(first_key, eta.shape, eta.dtype) * jnp.expm1(-mean))
+        return 1 + draws.poisson(key, jnp.maximum(mean - first, 0))
+
+    def _checked(self, y: Array) -> Array:
+        return _as_counts(y, "y")
+
+    def _free_ends(self, y: Array) -> tuple[Array, Array]:
+        return y == 1, xp.zeros_like(y, bool)
+
+    def _link(self) -> Any:
+        return Response(self)
+
+    def _mean(self, eta: np.ndarray) -> np.ndarray:
+        return 1 / special.exprel(-np.asarray(self.exposure) * np.exp(eta))
+
+    def _cdf(self, y: np.ndarray, eta: np.ndarray) -> np.ndarray:
+        mean = np.maximum(np.asarray(self.exposure) * np.exp(eta), 1e-300)
+        return 1 - special.pdtrc(y, mean) / special.pdtrc(0, mean)
+
+
+@pytree
 class Custom(Likelihood):
     params: Any
     function: Callable[[Any, Array, Array], Array] = static()
 
     def log_prob(self, y: Array, eta: Array) -> Array:
-        return self.function(self.params, y, eta)
+        return self.function(self.params, y, eta.reshape(*eta.shape[:-1], *self._shape(-1)))
+
+    def _shape(self, size: int) -> tuple[int, ...]:
+        """That in which the function takes η."""
+        return (size,)
 
     def _sized(self, size: int, dtype: Any) -> Likelihood:
-        vector = jax.ShapeDtypeStruct((size,), dtype)
-        function, params, image = capture(self.function, self.params, vector, vector)
+        y, eta = (jax.ShapeDtypeStruct(shape, dtype) for shape in ((size,), self._shape(size)))
+        function, params, image = capture(self.function, self.params, y, eta)
         if getattr(image, "shape", None) != (size,):
             raise ValueError(
                 f"log_prob must return a value for each observation, with shape ({size},), but "
                 f"returned {getattr(image, 'shape', image)}. Do not sum it."
             )
-        return Custom(params, function)
+        return dataclasses.replace(self, params=params, function=function)
 
     def _filled(self, y: np.ndarray) -> np.ndarray:
         return np.where(np.isnan(y), np.nan_to_num(y[np.isnan(y).argmin()]), y)

@@ -13,16 +13,18 @@ import numpy as np
 from jax import Array
 
 from jaxgmrf._checks import as_count, as_finite, require_each, require_rows
-from jaxgmrf._host import xp
+from jaxgmrf._host import precomputed, xp
 from jaxgmrf._pytree import constant, is_traced, pytree, static
 from jaxgmrf.likelihoods.base import (
+    Blocks,
+    Custom,
     Likelihood,
     as_single,
     expectation,
     kept_positive,
     require_likelihood,
 )
-from jaxgmrf.likelihoods.links import Link
+from jaxgmrf.likelihoods.links import Link, Response
 
 
 def zero_inflated(likelihood: Likelihood, probability: Any) -> Likelihood:
@@ -38,6 +40,8 @@ def zero_inflated(likelihood: Likelihood, probability: Any) -> Likelihood:
         TypeError: if `likelihood` is a `stack`, or is not one of this package's likelihoods.
     """
     require_likelihood(likelihood)
+    if isinstance(likelihood, Custom) and likelihood._is_several:
+        raise TypeError("A function with predictors cannot be inflated. Write the zeros into it.")
     if isinstance(likelihood, Stack):
         raise TypeError("Inflate each likelihood that needs it, and then stack them.")
     rule, remedy = "must be at least 0 and below 1", "If it is being estimated, constrain it."
@@ -90,6 +94,10 @@ def _run_length(rows: Any, start: int) -> int:
 class ZeroInflated(Likelihood):
     base: Likelihood
     probability: Array
+
+    @property
+    def _is_concave(self) -> bool:  # type: ignore[override]
+        return self.base._is_concave and not self.base._has_zeros
 
     def _for_base(self, y: Any) -> Any:
         return y if self.base._has_zeros else y + (y == 0) * self.base._valid
@@ -146,8 +154,15 @@ class ZeroInflated(Likelihood):
         return np.where(y == 0, 1, self.base._masses(y))
 
     def _link(self) -> Link:
-        link = self.base._link()
+        if isinstance(link := self.base._link(), Response):
+            return Response(self)  # type: ignore[return-value]
         return link._replace(factor=link.factor * (1 - as_single(self.probability, "probability")))
+
+    def _mean(self, eta: np.ndarray) -> np.ndarray:
+        return (1 - np.asarray(self.probability)) * self.base._mean(eta)
+
+    def _growth(self) -> tuple[float, ...]:
+        return self.base._growth()
 
     def _cdf_range(self, y: np.ndarray, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         chance, (below, upto) = np.asarray(self.probability), self.base._cdf_range(y, eta)
@@ -159,11 +174,50 @@ class Stack(Likelihood):
     parts: tuple[Likelihood, ...]
     sizes: tuple[int, ...] = static()
 
+    @property
+    def _is_several(self) -> bool:  # type: ignore[override]
+        return any(part._is_several for part in self.parts)
+
+    @property
+    def _is_coupled(self) -> bool:  # type: ignore[override]
+        return any(part._is_coupled for part in self.parts)
+
+    @property
+    def _rows(self) -> list[int]:
+        """Each run's rows of η."""
+        pairs = zip(self.parts, self.sizes, strict=True)
+        return [sum(x._rows) if isinstance(x, Stack) else n * x._predictors for x, n in pairs]
+
     def _runs(self, *arrays: Any) -> Iterable[tuple]:
-        """Each likelihood with its rows of the arrays."""
-        edges = itertools.pairwise(itertools.accumulate(self.sizes, initial=0))
-        for part, (start, end) in zip(self.parts, edges, strict=True):
-            yield part, *(array[..., start:end] for array in arrays)
+        """Each likelihood with its share of the arrays, which are shaped like y or like η."""
+
+        def shares(array: Any) -> list[Any]:
+            sizes = self.sizes if array.shape[-1] == sum(self.sizes) else self._rows
+            edges = itertools.pairwise(itertools.accumulate(sizes, initial=0))
+            return [array[..., start:end] for start, end in edges]
+
+        return zip(self.parts, *map(shares, arrays), strict=True)
+
+    def _observations(self, rows: int) -> int:
+        if self._is_several and rows != sum(self._rows):
+            raise ValueError(
+                f"The stack's predictors need {sum(self._rows):,} rows of A, which has {rows:,}."
+            )
+        return sum(self.sizes) if self._is_several else rows
+
+    def _blocks(self, count: int) -> Blocks:
+        found, starts = [], itertools.accumulate(self.sizes, initial=0)
+        for part, size, start in zip(self.parts, self.sizes, starts, strict=False):
+            observations, groups, *rest = part._blocks(size)
+            found.append((start + observations, start + groups, *rest))
+        return Blocks(*map(np.concatenate, zip(*found, strict=True)))
+
+    def _by_rows(self, y: Array) -> tuple[Likelihood, Array]:
+        if not self._is_several:
+            return self, y
+        runs = self._runs(y if is_traced(y) else np.asarray(y))
+        parts, rows = zip(*(part._by_rows(own) for part, own in runs), strict=True)
+        return Stack(parts, tuple(self._rows)), precomputed(xp.concatenate, rows)
 
     def _joined(self, method: str, *arrays: Any) -> Any:
         found = [getattr(part, method)(*own) for part, *own in self._runs(*arrays)]
@@ -222,7 +276,8 @@ class Stack(Likelihood):
         return self._joined("_masses", y)
 
     def _link(self) -> Link:
-        if len(links := {part._link() for part in self.parts}) > 1:
+        links = {part._link() for part in self.parts}
+        if len(links) > 1 or any(isinstance(link, Response) for link in links):
             raise ValueError(
                 "The stack's likelihoods have different responses. Pass the one that you mean as "
                 "the scale, as in scale=jg.poisson()."

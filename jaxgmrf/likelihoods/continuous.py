@@ -141,6 +141,8 @@ class Continuous(Likelihood):
 class NotConcave(Continuous):
     """Its curvature can be negative, so the search for the mode gets a stand-in."""
 
+    _is_concave = False
+
     @abc.abstractmethod
     def _derivatives(self, y: Array, eta: Array) -> tuple[Array, Array, Array]:
         """The slope, the curvature, and a positive term of the latter."""
@@ -192,6 +194,12 @@ class LogNormal(Continuous):
 
     def _link(self) -> Link:
         return Link("exp", 1.0, math.exp(as_single(self.sd, "sd") ** 2 / 2))
+
+    def _mean(self, eta: np.ndarray) -> np.ndarray:
+        return np.exp(eta + np.asarray(self.sd) ** 2 / 2)
+
+    def _growth(self) -> tuple[float, ...]:
+        return (1.0,)
 
     def _cdf(self, y: np.ndarray, eta: np.ndarray) -> np.ndarray:
         return Normal(self.sd)._cdf(np.log(y), eta)
@@ -327,6 +335,10 @@ class Weibull(Continuous):
     def _link(self) -> Link:
         inverse = 1 / as_single(self.shape, "shape")
         return Link("exp", -inverse, math.gamma(1 + inverse))
+
+    def _mean(self, eta: np.ndarray) -> np.ndarray:
+        inverse = 1 / np.asarray(self.shape)
+        return np.exp(special.gammaln(1 + inverse) - inverse * eta)
 
     def _cdf_range(self, y: np.ndarray, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         value = -np.expm1(-np.exp(eta) * y ** np.asarray(self.shape))

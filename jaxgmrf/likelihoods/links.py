@@ -50,3 +50,15 @@ class Link(NamedTuple):
             change = self(mean + node * sd) - median
             shift, square = shift + weight * change, square + weight * change**2
         return median + shift, np.sqrt(np.maximum(square - shift**2, 0))
+
+
+class Response(NamedTuple):
+    """A likelihood's mean where no `Link` gives it. Of categories, it may be one's chance alone."""
+
+    likelihood: Any
+    category: int | None = None
+
+    def __call__(self, eta: Any) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            found = self.likelihood._mean(np.asarray(eta))
+        return found if self.category is None else found[..., self.category, :]

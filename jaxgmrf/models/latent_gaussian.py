@@ -18,10 +18,12 @@ from jaxgmrf.inputs.covariates import CoefficientPrior, Covariates, own_rows
 from jaxgmrf.inputs.frames import ColumnNames
 from jaxgmrf.inputs.images import data_of, per_row, with_times
 from jaxgmrf.likelihoods.base import Likelihood, require_likelihood
+from jaxgmrf.likelihoods.coupling import Coupling
 from jaxgmrf.linalg.variances import DEFAULT_DRAWS
 from jaxgmrf.models.base import NoisyModel
 from jaxgmrf.models.linear_gaussian import AUTO, LinearGaussian
 from jaxgmrf.operators.base import Operator
+from jaxgmrf.problem.binding import coupled_rows
 from jaxgmrf.problem.solver import solver_for
 from jaxgmrf.routes.request import Request, Work
 from jaxgmrf.summaries.prediction import Prediction
@@ -81,14 +83,21 @@ class LatentGaussian(NoisyModel):
         )
         shared = {name: value for name, value in vars(linear).items() if name != "noise_sd"}
 
+        size = likelihood._observations(linear.size)
+
         def arrange(image: Any, name: str) -> Array:
-            shared["field"] = with_times(shared["field"], linear.size, {name: image}, keep=True)
-            rows = per_row(linear.field, linear.size, image, name)
+            shared["field"] = with_times(shared["field"], size, {name: image}, keep=True)
+            rows = per_row(linear.field, size, image, name)
             return rows if is_traced(rows) else constant(np.asarray(rows))
 
         dtype = jnp.result_type(float, linear.field.mean)
-        likelihood = likelihood._arranged(arrange)._sized(linear.size, dtype)
+        likelihood = likelihood._arranged(arrange)._sized(size, dtype)
         assign(self, likelihood=likelihood, **shared)
+
+    @property
+    def size(self) -> int:
+        """The number of observations."""
+        return self.likelihood._observations(self.A.shape[0])
 
     @property
     def _likelihood(self) -> Likelihood:
@@ -126,8 +135,16 @@ class LatentGaussian(NoisyModel):
 
     def _matching(self, sd: Array, pseudo: Array) -> tuple[LinearGaussian, Array]:
         """The Gaussian model and its data, from pseudo-data for each row of the bound problem."""
-        sd, pseudo = precomputed(lambda *both: [x[own_rows(self)] for x in both], sd, pseudo)
-        return LinearGaussian._like(self, noise_sd=sd), pseudo
+        first = own_rows(self).start
+        sd, pseudo = precomputed(lambda *both: [x[first:] for x in both], sd, pseudo)
+        return self._with_noise(sd), pseudo
+
+    def _with_noise(self, sd: Array) -> LinearGaussian:
+        if not self.likelihood._is_coupled:
+            return LinearGaussian._like(self, noise_sd=sd)
+        coupling = Coupling.of(self.likelihood, self.size)
+        A, covariates, offset = coupled_rows(coupling, self.A, self._covariates, self.offset)
+        return LinearGaussian._like(self, noise_sd=sd, A=A, _covariates=covariates, offset=offset)
 
     def __repr__(self) -> str:
         name = type(self.likelihood).__name__

@@ -135,6 +135,10 @@ class LinearGaussian(NoisyModel):
     def _gaussian(self, y: Any, start: Array | None = None) -> tuple[LinearGaussian, Array]:
         return self, y
 
+    def _with_noise(self, sd: Array) -> LinearGaussian:
+        """The Gaussian model that stands for this one, with this noise in its rows."""
+        return LinearGaussian._like(self, noise_sd=sd)
+
     @slabwise
     def predict(
         self,

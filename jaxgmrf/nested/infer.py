@@ -24,6 +24,7 @@ from jaxgmrf.fitting.search import Search
 from jaxgmrf.inputs.covariates import count_coefficients
 from jaxgmrf.likelihoods.links import Link
 from jaxgmrf.models.latent_gaussian import LatentGaussian, Model
+from jaxgmrf.nested.axes import COMPONENTS, integrate_along_axes
 from jaxgmrf.nested.basins import joined, log_shares, share_error
 from jaxgmrf.nested.exploration import DRAWS, Explorer, Integral, Point
 from jaxgmrf.nested.modes import ModeFinder
@@ -43,7 +44,8 @@ from jaxgmrf.results.posterior import Marginals, Posterior, summarised
 from jaxgmrf.results.skew import is_far_from_gaussian
 from jaxgmrf.summaries.skew import Skewed, rising_functions
 
-_MAX_PARAMETERS = 30
+#: Up to the first number of parameters are integrated over jointly, and more one axis at a time.
+_MAX_JOINT, _MAX_PARAMETERS = 30, 100
 #: The modes count as weighed if no share has a larger standard error than this.
 _SHARE_ERROR = 0.03
 #: Probes are added at the mode until they move no mean by more than this, in sds; up to so many.
@@ -69,12 +71,13 @@ def infer(
 
     For Gaussian data only the integral over the parameters is approximate. It warns, and names an
     exact sampler, if it finds its result doubtful. It looks for further modes wherever a field or
-    the noise can vanish, and integrates over all that it finds.
+    the noise can vanish, and integrates over all that it finds. With over 30 parameters it takes
+    their posterior for a product along axes, and says so.
 
     Args:
         build: a JAX function from parameters to a model, as for `fit`.
         y: the data, as for `fit`.
-        priors: any pytree of NumPyro distributions, with 30 numbers at most. `build` gets values
+        priors: any pytree of NumPyro distributions, with 100 numbers at most. `build` gets values
             in the same structure. They also give the constraints and the start.
         key: a JAX random key for the probes; not needed where the likelihood is exact.
         init: starting values for some of the parameters, where a prior's middle is far off.
@@ -128,6 +131,9 @@ def infer(
 
         evaluator, mode = _Evaluator(objective, key, bar.update), modes[index]
         centre = evaluator.start(mode.theta, mode.covariance)
+        if len(mode.theta) > _MAX_JOINT:
+            found = integrate_along_axes(evaluator, log_prior, centre, mode.covariance)
+            return found, evaluator.probe_error
         explorer = Explorer(evaluator, log_prior, _SLOPE_ERRORS[evaluator.is_precise])
         # Near zero a step is limited to less than its gauge allows, and too short a unit folds ill.
         units = np.maximum(mode.search.curvature.limits / GAUGE_STEP, 1)
@@ -147,7 +153,13 @@ def infer(
         found = dataclasses.replace(found, _marginals=found._marginals._replace(basins=basins))
     unsearched = parameters.listed(finder.unsearched)
     notes = _notes(integral, search, max(probe_errors), found, (shares, errors, unsearched))
-    found = found._with_message(f"{len(integral.points)} evaluations.", *notes)
+    summary = f"{len(integral.points)} evaluations."
+    if len(parameters.start) > _MAX_JOINT:
+        summary = (
+            f"With over {_MAX_JOINT} parameters, their posterior is taken for a product of skewed "
+            f"densities along uncorrelated axes, and the field's is mixed over {COMPONENTS} draws."
+        )
+    found = found._with_message(summary, *notes)
     noise_sd = search.point.noise_sd
     found = dataclasses.replace(found, advice=advice_on(found.model, y, noise_sd))
     likelihoods = tabulated(found, models.inline, parameters.cast)

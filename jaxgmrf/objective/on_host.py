@@ -139,16 +139,31 @@ class _Scalar:
         self._z, self._trend, self._system = solver.joint
         self._variances: Any = solver.row_variances(None, 1)[0][:, None]
         self._eta = problem.prior_mean()[:, None] + times_design(problem, self._z)
-        self._weights: Any = solver.solved.data.marginal.noise_sd() ** -2  # type: ignore[operator]
+        self._weights: Any = 1 / solver.solved.data.marginal.noise_variance()
         self._s, self._shift = (0 * self._z[0], 0 * self._z[1]), 0 * self._eta
         if problem.likelihood is None:
             self._slope = self._on_eta = (_columns(problem) - self._eta) * self._weights[..., None]
             return
-        slope, curvature = (x[:, None] for x in problem.slopes(self._eta[:, 0] + 1j * _STEP))
-        c = -self._variances * curvature.imag / (2 * _STEP)
+        slope, c, bend = (x[:, None] for x in self._rates(problem, self._eta[:, 0]))
         self._s = self._covariance_times(c if problem.concave else self._fed_back(c))
-        self._slope, self._shift = slope.real, times_design(problem, self._s)
-        self._on_eta = self._slope + c + self._shift * slope.imag / _STEP
+        self._slope, self._shift = slope, times_design(problem, self._s)
+        self._on_eta = self._slope + c - self._shift * bend
+
+    def _rates(self, problem: Problem, eta: Any) -> tuple[Any, Any, Any]:
+        """The slope, c, and the true curvature."""
+        variances = self._variances[:, 0]
+        if (coupling := problem.coupling) is None:
+            slope, curvature = problem.slopes(eta + 1j * _STEP)
+            return slope.real, -variances * curvature.imag / (2 * _STEP), -slope.imag / _STEP
+        # A predictor moves the weights of its whole block, so each slot takes a step of its own.
+        ahead, c = len(eta) - len(coupling.owners), np.zeros(len(eta))
+        for slot in range(coupling.width):
+            rows, steps = np.flatnonzero(coupling.slots == slot), np.zeros(len(eta), complex)
+            steps[ahead + rows] = 1j * _STEP
+            slope, curvature = problem.slopes(eta + steps)
+            rates = coupling.sums((variances * curvature.imag)[ahead:])
+            c[ahead + rows] = -rates[coupling.groups[rows]] / (2 * _STEP)
+        return slope.real, c, curvature.real
 
     def _covariance_times(self, rows: np.ndarray) -> tuple:
         """ΣBᵀ times a column that has a number for each row."""

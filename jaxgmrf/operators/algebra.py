@@ -396,6 +396,32 @@ class Lowered(Stacked):
 
 
 @pytree
+class Extended(Stacked):
+    """A design, and below it the rows whose noise has a negative variance."""
+
+    def _pattern(self) -> Pattern | None:
+        return patterns.transpose(self._transpose()._pattern())
+
+
+def split_extended(design: Operator) -> tuple[Operator, Operator]:
+    """The two blocks of an `Extended` design, which may since have gained rows ahead or a factor."""
+    if isinstance(design, Lowered):
+        upper, lower = split_extended(design.blocks[1])
+        return Lowered((design.blocks[0], upper)), lower
+    if isinstance(design, Product):
+        rest = Product(design.factors[1:])
+        upper, lower = split_extended(design.factors[0])
+        return upper @ rest, lower @ rest
+    assert isinstance(design, Extended)
+    return design.blocks  # type: ignore[return-value]
+
+
+@pytree
+class Relief(Scaled):
+    """A negative term of a definite sum, whose other terms are a good guide to the whole."""
+
+
+@pytree
 class Transposed(Operator):
     """The transpose of any operator, by automatic differentiation."""
 

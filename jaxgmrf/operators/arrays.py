@@ -27,3 +27,8 @@ def safe_sqrt(values: Array) -> Array:
     """A square root whose derivative stays finite at entries that are always zero."""
     zero = values == 0
     return jnp.where(zero, 0.0, jnp.sqrt(jnp.where(zero, 1.0, values)))
+
+
+def negated_last(values: Any, count: int) -> Any:
+    """A vector with the signs of its last entries changed."""
+    return xp.concatenate([values[:-count], -values[-count:]]) if count else values

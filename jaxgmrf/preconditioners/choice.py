@@ -12,7 +12,7 @@ from jaxgmrf._checks import nan_unless
 from jaxgmrf._compile import jit, jit_with
 from jaxgmrf._pytree import knows
 from jaxgmrf.operators import patterns
-from jaxgmrf.operators.algebra import Gram, Kronecker, add, terms_of, unscaled
+from jaxgmrf.operators.algebra import Gram, Kronecker, Relief, add, terms_of, unscaled
 from jaxgmrf.operators.base import DENSE_LIMIT, Operator
 from jaxgmrf.operators.blocks import BlockDiagonal
 from jaxgmrf.operators.elementary import Diagonal, identity
@@ -221,6 +221,8 @@ def _separable_cycle(
 def _definite(operator: Operator) -> Operator:
     """The plain form. If it is singular, a few nodes are pinned, which is a change of low rank."""
     null, matrix = operator._null_space(), plain(operator)
+    if any(isinstance(term, Relief) for term in terms_of(matrix)):
+        matrix = add(*(term for term in terms_of(matrix) if not isinstance(term, Relief)))
     if null is None or null.pins is None:
         return matrix
     entries = find_diagonal(matrix)

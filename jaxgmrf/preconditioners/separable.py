@@ -3,6 +3,7 @@
 Modes that are smooth in space have little energy however rough they are in time, which defeats
 ordinary multigrid. So only space is coarsened, with the levels of the widest S, and the smoother
 solves exactly along time at each node. Every level keeps the Kronecker form, and so stores little.
+A small full T, as for a few outcomes that are correlated, is treated in the same way.
 """
 
 from __future__ import annotations
@@ -14,6 +15,7 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.linalg import block_diag
 
 from jaxgmrf._compile import jit
 from jaxgmrf._pytree import pytree
@@ -36,6 +38,8 @@ from jaxgmrf.probing.recovery import (
 #: The exact solve at the bottom may hold this many numbers for each unknown, or for so many.
 _NUMBERS_PER_NODE, _SMALL = 4, 250_000
 _MAX_MODES = 750
+#: A T that is not tridiagonal may have so many rows, since each node stores its inverse.
+_MAX_FULL = 12
 #: On coarser levels, data count for no more than this share of a node's own stiffness.
 #: A diffusion's is less, since its smooth modes are so much softer than its nodes.
 _SATURATION, _SATURATION_OF_DIFFUSION = 0.5, 0.05
@@ -45,11 +49,15 @@ Term = tuple[Array, Operator]
 
 
 def is_separable(term: Operator) -> bool:
-    """Whether a term is T ⊗ S, for a tridiagonal T and factors that are known to be definite."""
+    """Whether a term is T ⊗ S, for a tridiagonal or a small T, and factors known to be definite."""
     product = unscaled(term)
     if not isinstance(product, Separable):
         return False
-    pattern = product.outer._pattern()
+    return _is_tridiagonal(product.outer) or product.outer.shape[0] <= _MAX_FULL
+
+
+def _is_tridiagonal(time: Operator) -> bool:
+    pattern = time._pattern()
     if isinstance(pattern, StencilPattern):
         return pattern.lattice.periodic == (False,) and pattern.reach[0] <= 1
     return isinstance(pattern, DiagonalPattern)
@@ -76,6 +84,12 @@ def _bands(time: Operator) -> Array:
     return assemble_stencil(time._apply, pattern, time.dtype).coefficients
 
 
+def _entries(times: Sequence[Operator]) -> tuple[Array, bool]:
+    """The `_bands` of each, and False; or unless all are tridiagonal, each whole, and True."""
+    full = not all(map(_is_tridiagonal, times))
+    return jnp.stack([time._dense() if full else _bands(time) for time in times]), full
+
+
 @pytree
 class _System(Operator):
     """One level's matrix. `weights` is (steps, nodes)."""
@@ -94,9 +108,45 @@ class _System(Operator):
         total = self.weights[..., None] * x
         for own, space in ((self.bands, self.space), *self.others):
             image = isolated(functools.partial(jax.vmap(space._apply), x))
-            padded, bands = jnp.pad(image, [(1, 1), (0, 0), (0, 0)]), own[..., None, None]
-            total += bands[0] * padded[:-2] + bands[1] * image + bands[2] * padded[2:]
+            total += self._along_time(own[..., None, None], image)
         return total.reshape(columns.shape)
+
+    def _along_time(self, bands: Array, image: Array) -> Array:
+        padded = jnp.pad(image, [(1, 1), (0, 0), (0, 0)])
+        return bands[0] * padded[:-2] + bands[1] * image + bands[2] * padded[2:]
+
+
+@pytree
+class _FullSystem(_System):
+    """Its `bands` are T itself."""
+
+    def _along_time(self, bands: Array, image: Array) -> Array:
+        return functools.reduce(jnp.add, map(jnp.multiply, bands, image))
+
+
+@pytree
+class _Nodes(Operator):
+    """The inverse of Σ T ⊗ diag(s) + diag(W) for full T, as (steps, steps, nodes, 1)."""
+
+    inverses: Array
+
+    @classmethod
+    def of(cls, times: Array, stiffness: Array, weights: Array) -> _Nodes:
+        blocks = jnp.sum(times[..., None] * stiffness[:, None, None], axis=0)
+        blocks += jnp.eye(len(weights), dtype=weights.dtype)[..., None] * weights
+        for k in range(len(weights)):  # Goodnight's sweeps, for all the nodes at once
+            row = blocks[k] / (pivot := blocks[k, k])
+            blocks = (blocks - blocks[k][:, None] * row).at[k].set(row).at[:, k].set(row)
+            blocks = blocks.at[k, k].set(-1 / pivot)
+        return cls(-blocks[..., None])
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.inverses[0].size, self.inverses[0].size
+
+    def _apply(self, columns: Array) -> Array:
+        b = columns.reshape(*self.inverses.shape[1:3], -1)
+        return functools.reduce(jnp.add, map(jnp.multiply, self.inverses, b)).reshape(columns.shape)
 
 
 @pytree
@@ -164,24 +214,27 @@ class _Modes(Level):
 class _SeparableLevel(Level):
     space: Level
     matrix: _System
-    lines: _Lines
+    lines: _Lines | _Nodes
     freedom: Array
 
     @classmethod
     def of(
-        cls, bands: Array, space: Level, others: Sequence[Operator], weights: Array
+        cls, bands: Array, space: Level, others: Sequence[Operator], weights: Array, full: bool
     ) -> _SeparableLevel:
         stiffness = jnp.stack([1 / space.smoother[:, 0], *map(absolute_row_sums, others)])
         # The geometric middle of the range of the eigenvalues along time.
-        ties = jnp.abs(bands[:, 0]) + jnp.abs(bands[:, 2])
-        top, bottom = (matmul(jnp.mean(bands[:, 1] + x, 1), stiffness) for x in (ties, -ties))
+        if full:
+            own, marginal = (jnp.diagonal(x, 0, 1, 2).T for x in (bands, jnp.linalg.inv(bands)))
+            top, bottom = matmul(own, stiffness), matmul(1 / marginal, stiffness)
+        else:
+            ties = jnp.abs(bands[:, 0]) + jnp.abs(bands[:, 2])
+            top, bottom = (matmul(jnp.mean(bands[:, 1] + x, 1), stiffness) for x in (ties, -ties))
         bottom = jnp.maximum(jnp.abs(bottom), jnp.finfo(top.dtype).eps * top)
         share = _SATURATION_OF_DIFFUSION if others else _SATURATION
         freedom = 1 / (1 + weights / (share * jnp.sqrt(top) * jnp.sqrt(bottom)))
-        matrix = _System(
-            bands[0], space.matrix, weights, tuple(zip(bands[1:], others, strict=True))
-        )
-        return cls(space, matrix, _Lines.of(bands, stiffness, weights), freedom[..., None])
+        system, smoother = (_FullSystem, _Nodes.of) if full else (_System, _Lines.of)
+        matrix = system(bands[0], space.matrix, weights, tuple(zip(bands[1:], others, strict=True)))
+        return cls(space, matrix, smoother(bands, stiffness, weights), freedom[..., None])
 
     def sweeps(self, depth: int) -> int:
         # A diffusion is of sixth order, and each level of splines overstates its energy more.
@@ -226,17 +279,20 @@ def separable_multigrid(
 ) -> Operator:
     """The cycle, from the levels of every S. At most so many `modes` are solved for exactly."""
     dtype = jnp.result_type(times[0].dtype, space.coarsest, weights)
-    bands, levels = jnp.stack(list(map(_bands, times))).astype(dtype), []
-    scale = (space.scale * bands[0, 1].mean()).astype(dtype)
-    bands, weights = bands / bands[0, 1].mean(), weights.reshape(bands.shape[2], -1) / scale
+    (bands, full), levels = _entries(times), []
+    typical = jnp.mean(jnp.diagonal(bands[0]) if full else bands[0, 1]).astype(dtype)
+    scale = (space.scale * typical).astype(dtype)
+    bands, weights = bands.astype(dtype) / typical, weights.reshape(bands.shape[2], -1) / scale
     for level, others in zip(space.levels, space.others[:-1], strict=True):
-        levels.append(_SeparableLevel.of(bands, level, others, weights))
+        levels.append(_SeparableLevel.of(bands, level, others, weights, full))
         weights = jnp.abs(level.down(levels[-1].coarse_weights.T).T)
     matrices = jnp.stack([space.coarsest, *(other._dense() for other in space.others[-1])])
     basis = jnp.eye(matrices.shape[1], dtype=dtype)
     if len(basis) > modes:
         last = _Modes.of(matrices[0], modes)
-        levels.append(_SeparableLevel.of(bands, last, list(map(Dense, matrices[1:])), weights))
+        levels.append(
+            _SeparableLevel.of(bands, last, list(map(Dense, matrices[1:])), weights, full)
+        )
         basis, weights = last.vectors, levels[-1].coarse_weights
         matrices = matmul(basis.T, matmul(matrices, basis))
 
@@ -244,7 +300,12 @@ def separable_multigrid(
         own, onward = jnp.sum(row[0][:, 1:, None, None] * matrices[:, None], axis=0)
         return jnp.stack([own + matmul(basis.T * row[1], basis), onward])
 
-    blocks = lax.map(blocks_at, (jnp.moveaxis(bands, 2, 0), weights))
+    if full:
+        whole = block_diag(*(matmul(basis.T * own, basis) for own in weights))
+        whole += sum(map(jnp.kron, bands, matrices))
+        blocks = jnp.stack([whole, 0 * whole])[None]
+    else:
+        blocks = lax.map(blocks_at, (jnp.moveaxis(bands, 2, 0), weights))
     return _SeparableMultigrid(tuple(levels), BlockFactors.of(blocks), scale)
 
 
@@ -258,5 +319,5 @@ def line_smoother(
         entries = find_diagonal(space)
         return jnp.full(space.shape[0], typical_eigenvalue(space)) if entries is None else entries
 
-    bands, diagonals = jnp.stack(list(map(_bands, times))), jnp.stack(list(map(stiffness, spaces)))
-    return _Lines.of(bands, diagonals, weights.reshape(bands.shape[2], -1))
+    (bands, full), diagonals = _entries(times), jnp.stack(list(map(stiffness, spaces)))
+    return (_Nodes if full else _Lines).of(bands, diagonals, weights.reshape(bands.shape[2], -1))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import itertools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -15,13 +15,14 @@ from jaxgmrf._host import precomputed, spread, xp
 from jaxgmrf._pytree import constant, is_staging, is_traced, knows
 from jaxgmrf._slabs import slabwise
 from jaxgmrf.fields.gmrf import GMRF, LOG_TWO_PI, as_observations
-from jaxgmrf.inputs.columns import below_identity, masked
+from jaxgmrf.inputs.columns import SparseColumns, as_matrix, below_identity, dense, masked
 from jaxgmrf.inputs.covariates import CoefficientPrior, Trend, flat_covariates
 from jaxgmrf.inputs.data import seen_in, typical_size
-from jaxgmrf.likelihoods.base import Masked
+from jaxgmrf.likelihoods.base import Masked, for_predictors
 from jaxgmrf.likelihoods.composed import Stack
 from jaxgmrf.likelihoods.continuous import Normal
-from jaxgmrf.operators.algebra import Lowered, Scaled, SideBySide, scale_of, unscaled
+from jaxgmrf.likelihoods.coupling import Coupling
+from jaxgmrf.operators.algebra import Extended, Lowered, Scaled, SideBySide, scale_of, unscaled
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.blocks import BlockDiagonal, joint_null_space
 from jaxgmrf.operators.elementary import Diagonal
@@ -60,6 +61,8 @@ def bind(model: Any, y: Array, request: Request | None = None, check: bool = Tru
         problem = _with_noise_in_gaps(problem, seen)
     if check and (problem.likelihood is not None or seen is not None):
         _require_decided(model, problem, seen)
+    if problem.likelihood is not None and model.likelihood._is_coupled:
+        problem = _with_coupling(problem, Coupling.of(model.likelihood, model.size))
     if model.coefficient_prior is not None:
         problem = _with_prior_rows(problem, model.coefficient_prior)
     problem = problem if request is None else _with_hidden_nodes(problem, request)
@@ -71,11 +74,13 @@ def unbound(model: Any) -> Problem:
     field = model if isinstance(model, GMRF) else model.field
     names = "offset", "noise_sd", "likelihood"
     parts: dict[str, Any] = {name: getattr(model, name, None) for name in names}
+    design = getattr(model, "A", None)
     return Problem(
         field.precision,
         field.mean,
         y=None,
-        design=getattr(model, "A", None),
+        design=design,
+        negative=design.blocks[1].shape[0] if isinstance(design, Extended) else 0,
         covariates=getattr(model, "_covariates", None),
         **parts,
         method=str(getattr(model, "method", "auto")),
@@ -98,10 +103,48 @@ def _with_likelihood(problem: Problem, seen: np.ndarray | None, check: bool) -> 
     likelihood, y, dtype = problem.likelihood, problem.y, problem.dtype
     if seen is not None:
         y = constant(likelihood._filled(np.asarray(y)).astype(y.dtype))
-        likelihood = Masked(likelihood, constant(seen))
     y = precomputed(lambda x: x.astype(dtype), likelihood._checked(y) if check else y, dtype=dtype)
-    concave = not knows(_true_curvature, (likelihood, y))
-    return dataclasses.replace(problem, likelihood=likelihood, y=y, concave=concave)
+    by_rows, y = likelihood._by_rows(y)
+    if seen is not None:
+        by_rows = Masked(by_rows, constant(for_predictors(likelihood, seen)))
+    concave = likelihood._is_coupled or not knows(_true_curvature, (by_rows, y))
+    return dataclasses.replace(problem, likelihood=by_rows, y=y, concave=concave)
+
+
+def _with_coupling(problem: Problem, coupling: Coupling) -> Problem:
+    """With the further rows on which a curvature in blocks is diagonal."""
+    if problem.by_covariance:
+        raise ValueError(
+            "A likelihood with several predictors needs fields that are given by their precision. "
+            "Use jg.matern, or another with a sparse precision."
+        )
+    count, dtype = coupling.mixing.shape[0], problem.y.dtype
+    return dataclasses.replace(
+        problem,
+        **coupled_rows(coupling, problem.design, problem.covariates, problem.offset)._asdict(),
+        y=precomputed(lambda y: xp.pad(y, (0, count)), problem.y),
+        likelihood=coupling.likelihood(problem.likelihood, dtype),
+        negative=count,
+        coupling=coupling,
+        trust=constant(np.ones((), dtype)),
+    )
+
+
+class Rows(NamedTuple):
+    design: Operator
+    covariates: Any
+    offset: Any
+
+
+def coupled_rows(coupling: Coupling, design: Operator, covariates: Any, offset: Any) -> Rows:
+    """Those of the predictors, and the coupling's further ones."""
+    if isinstance(covariates, SparseColumns) and not is_traced(covariates):
+        columns = SparseColumns.of(
+            (coupling.whole @ as_matrix(covariates)).astype(covariates.dtype)
+        )
+    else:
+        columns = coupling.rows(dense(covariates))
+    return Rows(coupling.design(design), columns, coupling.rows(offset))
 
 
 def _true_curvature(given: tuple) -> Array | None:

@@ -19,11 +19,13 @@ import scipy.sparse as sp
 from jax import Array
 
 from jaxgmrf._compile import portable
-from jaxgmrf._host import host_work, to_host, to_jax
+from jaxgmrf._host import host_work, to_host
 from jaxgmrf._status import raise_on_failure
 from jaxgmrf.krylov.tolerances import statistical_tolerance
 from jaxgmrf.likelihoods.composed import Smoothed
+from jaxgmrf.likelihoods.coupling import Averaged
 from jaxgmrf.likelihoods.host import evaluated
+from jaxgmrf.problem.averaging import Errors
 from jaxgmrf.problem.density import Observed
 from jaxgmrf.problem.groups import DRAWS, Groups, Rows
 from jaxgmrf.problem.marginal import State
@@ -88,11 +90,15 @@ def corrected(solver: Solver, key: Array | None, groups: Groups | None) -> Corre
     problem, mode, (data, workspace, *_) = solver.problem, solver.mode, solver.solved
     if mode is None:
         return Corrected(*solver.coefficients())
-    at_mode = _rows_at_mode(solver, solver.row_variances(key, _DRAWS)[0])
-    sd: Any = at_mode.sd / np.maximum(at_mode.width / _WIDEST, 1)
-    sd = sd if problem.on_host else to_jax(sd, mode.dtype)
-    smoothed = dataclasses.replace(problem, likelihood=Smoothed(problem.likelihood, sd))
-    accuracy = Accuracy(statistical_tolerance(_ERROR, len(sd)), _ERROR, settled=math.inf)
+    at_mode, errors = _rows_at_mode(solver, solver.row_variances(key, _DRAWS)[0]), None
+    if problem.coupling is None:
+        sd = at_mode.sd / np.maximum(at_mode.width / _WIDEST, 1)
+        expected: Any = Smoothed(problem.likelihood, solver.given(sd))
+    else:
+        errors = Errors.of(problem.coupling, at_mode.sd**2, _WIDEST)
+        expected = Averaged(problem.likelihood, *solver.given((errors.shifts, errors.chances)))
+    smoothed = dataclasses.replace(problem, likelihood=expected)
+    accuracy = Accuracy(statistical_tolerance(_ERROR, len(mode)), _ERROR, settled=math.inf)
     mean, is_found = solver.towards_mode(smoothed, _ERROR / 2)
     if not is_found:
         mean, status, _ = find_mode(smoothed, mean, workspace, accuracy, renew=False)
@@ -105,8 +111,12 @@ def corrected(solver: Solver, key: Array | None, groups: Groups | None) -> Corre
     shift = to_host(mean) - at_mode.mode
     pull = at_mode.pull + at_mode.curvature * (to_host(change) - shift)
     rows = at_mode._replace(mean=to_host(mean), pull=pull)
-    groups = groups or _groups(solver, at_mode)
-    gain, skew, misfit = _tilted(solver, rows, groups, 0.0)
+    if errors is None:
+        groups = groups or _groups(solver, at_mode)
+        gain, skew, misfit = _tilted(solver, rows, groups, 0.0)
+    else:
+        with host_work():
+            skew, (gain, misfit) = None, errors.tilted(_on_host(problem, "log_prob"), rows, _MISFIT)
     # The prior's energy changes by this, since its gradient balances the slopes at both ends.
     gain -= (pull + at_mode.pull) @ shift / 2
     loadings = skew and _coefficient_loadings(solver, skew)
@@ -116,6 +126,8 @@ def corrected(solver: Solver, key: Array | None, groups: Groups | None) -> Corre
 
 def skew_at_mode(solver: Solver) -> Skew | None:
     """For Laplace's own Gaussian, if coefficients leave rows as wide as a level of zeros does."""
+    if solver.problem.coupling is not None:
+        return None
     leverage, covariance = to_host((solver.leverage, solver.solved.estimates.covariance))
     variances = np.vecdot(leverage @ covariance, leverage)
     if levels := list(solver.problem.levels):
@@ -147,6 +159,8 @@ def _on_host(problem: Problem, method: str) -> Callable[[np.ndarray], Any]:
 def _rows_at_mode(solver: Solver, variances: Any) -> Rows:
     problem, slopes = solver.problem, _on_host(solver.problem, "_slopes")
     mode, (slope, curvature) = to_host((solver.mode, _slopes(problem, solver.mode)))
+    if problem.coupling is not None:
+        return Rows(mode, mode, np.sqrt(to_host(variances)), slope, curvature, 0 * mode)
     # An estimated variance can exceed what the row's own datum allows.
     sd = np.sqrt(np.clip(to_host(variances), 0, 1 / curvature))
     with host_work():

@@ -86,6 +86,8 @@ def _factor(problem: Problem, request: Request) -> HostChoice | None:
         rows = problem.y if problem.noise_sd is None else problem.noise_sd
         weighted = Diagonal(rows, problem.design.shape[0]) @ problem.design
         wide = request.host * patterns.without_wide_rows(weighted._pattern())[1]
+        if wide and problem.negative:  # such rows join a factor by the roots of their weights
+            return None
         gram, columns = _Narrow(weighted) if wide else Gram(weighted), columns + wide
         null, system = system._null_space(), Sum((bare(system), gram))
         system = system if null is None else Restricted(system, null)

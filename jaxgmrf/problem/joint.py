@@ -49,6 +49,8 @@ class Joint(NamedTuple):
             shift = times_design(problem, step)
             rise = np.vdot(on_field, step[0]) + np.vdot(on_coefficients, step[1])
             bend = np.sum(curvature * shift**2) + np.vdot(step[0], problem.precision @ step[0])
+            if not bend > 0:
+                break
             share = rise / bend
             here, z = here + share * shift, (z[0] + share * step[0], z[1] + share * step[1])
             if not np.abs(here[:, 0] - eta).max() < _MOST_SHIFT:

@@ -14,8 +14,8 @@ from jax import Array
 
 from jaxgmrf._host import in_jax, xp
 from jaxgmrf._pytree import pytree, static
-from jaxgmrf.operators.algebra import add, weighted_gram
-from jaxgmrf.operators.arrays import matmul
+from jaxgmrf.operators.algebra import Relief, add, split_extended, weighted_gram
+from jaxgmrf.operators.arrays import matmul, negated_last
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.elementary import Diagonal
 from jaxgmrf.operators.host import HostMatrix
@@ -38,6 +38,8 @@ class Marginal(abc.ABC):
     method: str
     #: The sign with which each operator's log-determinant enters that of S.
     signs: ClassVar[dict[str, int]]
+    #: The number of last rows whose noise has a negative variance, as a `Coupling`'s rows do.
+    negative: int = 0
 
     @property
     @abc.abstractmethod
@@ -96,6 +98,11 @@ class Marginal(abc.ABC):
     def noise_sd(self) -> Array | None:
         return None
 
+    def noise_variance(self) -> Array:
+        sd = self.noise_sd()
+        assert sd is not None
+        return negated_last(sd**2, self.negative)
+
     def signal_of(self, state: State) -> Array:
         """The part of S z that is not noise."""
         return self.observe(state.latent)
@@ -150,6 +157,7 @@ class Latent(Marginal):
     design: Operator
     sd: Array
     method: str = static(default="auto")
+    negative: int = static(default=0)
     signs: ClassVar = {"system": 1, "precision": -1}
 
     @property
@@ -158,20 +166,29 @@ class Latent(Marginal):
 
     def system(self) -> Operator:
         if isinstance(self.precision, HostMatrix):
-            return self.precision.plus_gram(self.design, self.sd**-2)
-        total = add(unrestricted(self.precision), weighted_gram(self.design, self.sd**-2))
+            return self.precision.plus_gram(self.design, negated_last(self.sd**-2, self.negative))
+        total = add(unrestricted(self.precision), *self._data_terms())
         null = self.precision._null_space()
         return total if null is None else Restricted(total, null)
 
+    def _data_terms(self) -> list[Operator]:
+        if not self.negative:
+            return [weighted_gram(self.design, self.sd**-2)]
+        weights = jnp.split(self.sd**-2, [self.size - self.negative])
+        upper, lower = map(weighted_gram, split_extended(self.design), weights)
+        return [upper, Relief(-jnp.ones((), self.sd.dtype), lower, negative=True)]
+
     def right_hand_sides(self, residuals: Array) -> Array:
-        return self.lift(residuals / self.sd[..., None] ** 2)
+        return self.lift(residuals / self.noise_variance()[..., None])
 
     def state(self, residuals: Array, solutions: Array) -> State:
-        return State((residuals - self.observe(solutions)) / self.sd[..., None] ** 2, solutions)
+        return State(
+            (residuals - self.observe(solutions)) / self.noise_variance()[..., None], solutions
+        )
 
     def saddle(self, state: State) -> State:
         return State(
-            self.observe(state.latent) + self.sd[..., None] ** 2 * state.weights,
+            self.observe(state.latent) + self.noise_variance()[..., None] * state.weights,
             self.lift(state.weights) - self.precision._apply(state.latent),
         )
 

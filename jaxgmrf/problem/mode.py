@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -34,6 +35,12 @@ _MAX_SHORT_STEPS = 1000
 _SETTLED = 0.01
 #: A last step that would change none by more than this share need not be taken.
 _NEGLIGIBLE = 2e-4
+#: Where a system is indefinite, at least and at most these shares of its negative weights go.
+_DOUBTS = 1 / 16, 0.999
+#: With negative weights, a step's curvature is taken for at least this share of the positive ones'.
+_LEAST_BEND = 0.1
+#: A step that changes curvatures by e-folds, and gains less than this, is on its way to infinity.
+_NO_GAIN = 1e-10
 
 
 class Accuracy(NamedTuple):
@@ -63,13 +70,31 @@ def find_mode(
     Gives the mode, a status, and the last workspace. The loop is Python's, so that its solves are
     those compiled for the rest.
     """
-    for _ in range(_MAX_STEPS if problem.concave else _MAX_SHORT_STEPS):
-        data = problem.observed(eta)
-        workspace = workspace.successor(data.marginal, renew=renew)
-        eta, _, finished = _advance(problem, eta, data, workspace, accuracy)
-        if finished:
+    trust = problem.trust
+    for _ in range(_limit(problem)):
+        here = dataclasses.replace(problem, trust=trust)
+        data = here.observed(eta)
+        tried = workspace.successor(data.marginal, renew=renew)
+        eta, _, trust, found, stop = _advance(here, eta, data, tried, accuracy)
+        if stop or not tried.status:  # a solve that failed leaves no warm start
+            workspace = tried
+        if stop:
             break
-    return eta, _verdict(problem, eta, workspace.status, finished), workspace
+    return eta, _verdict(problem, eta, workspace.status, found), workspace
+
+
+def _limit(problem: Problem) -> int:
+    return _MAX_STEPS * (1 + bool(problem.negative)) if problem.concave else _MAX_SHORT_STEPS
+
+
+class _Progress(NamedTuple):
+    eta: Array
+    #: How far eigenvalues may have fallen there, or zero.
+    growth: Array
+    #: The problem's `trust` for the next step.
+    trust: Any
+    found: Array
+    stop: Array
 
 
 @jit
@@ -77,30 +102,35 @@ def _traced_search(problem: Problem, eta: Array, accuracy: Accuracy) -> tuple[Ar
     """The same as one compiled loop, whose steps share their warm starts but no set-up."""
 
     def advance(state: tuple) -> tuple:
-        eta, guess, amplification, _, _, count = state
+        last, guess, _, count = state
         known: dict = {"guesses": {("system", "data"): guess}}
-        known["amplifications"], data = {"system": amplification}, problem.observed(eta)
+        here = dataclasses.replace(problem, trust=last.trust)
+        known["amplifications"], data = {"system": last.growth}, here.observed(last.eta)
         workspace = Workspace(data.marginal, Request(work=Work(guess.shape[1])), **known)
-        eta, growth, finished = _advance(problem, eta, data, workspace, accuracy)
-        amplification = (growth * workspace.amplifications["system"]).astype(guess.dtype)
-        guess = workspace.guesses["system", "data"]
-        return eta, guess, amplification, workspace.status, finished, count + 1
+        found = _advance(here, last.eta, data, workspace, accuracy)
+        amplification = (found.growth * workspace.amplifications["system"]).astype(guess.dtype)
+        solved = workspace.guesses["system", "data"]
+        if problem.negative:  # the search goes on after a solve that failed
+            solved = jnp.where(workspace.status == 0, solved, guess)
+            amplification = jnp.where(workspace.status == 0, amplification, 0)
+        return found._replace(growth=amplification), solved, workspace.status, count + 1
 
     def solutions(data: Observed) -> Array:
         return data.marginal.right_hand_sides(data.columns(eta)[1])
 
     guess = jnp.zeros_like(jax.eval_shape(solutions, problem.observed(eta)))  # type: ignore[arg-type]
-    limit = _MAX_STEPS if problem.concave else _MAX_SHORT_STEPS
-    start = eta, guess, jnp.zeros((), guess.dtype), jnp.int32(0), jnp.array(False), jnp.int32(0)
-    eta, _, _, status, finished, _ = lax.while_loop(
-        lambda state: ~state[4] & (state[5] < limit), advance, start
+    first = _Progress(eta, jnp.zeros((), guess.dtype), problem.trust, *[jnp.array(False)] * 2)
+    last, _, status, _ = lax.while_loop(
+        lambda state: ~state[0].stop & (state[3] < _limit(problem)),
+        advance,
+        (first, guess, jnp.int32(0), jnp.int32(0)),
     )
-    return eta, _verdict(problem, eta, status, finished)
+    return last.eta, _verdict(problem, last.eta, status, last.found)
 
 
 def _advance(
     problem: Problem, eta: Array, data: Observed, workspace: Workspace, accuracy: Accuracy
-) -> tuple[Array, Array, Array]:
+) -> _Progress:
     regression, columns = data.columns(problem.gaussian_y)
     solved = data, regression, workspace.weigh(columns, accuracy.solves, "data")
     return _step(problem, eta, solved, workspace.status, accuracy.error, accuracy.settled)
@@ -114,13 +144,18 @@ def _step(
     status: Array,
     error: Array,
     settled: Array,
-) -> tuple[Array, Array, Array]:
-    """The next η; how far eigenvalues may have fallen there, or zero; and whether to stop."""
+) -> _Progress:
     data, regression, state = solved
     estimates = data.estimate(problem.gaussian_y, regression, state)
     step = problem.prior_mean() + data.fitted(state, estimates) - eta
+    if count := problem.negative:
+        is_definite = xp.isfinite(xp.linalg.cholesky(estimates.covariance)).all()
+        is_sound = (status == 0) & is_definite & xp.isfinite(step).all()
+        step = xp.where(is_sound, step, 0)
     slope, curvature = problem.slopes(eta)
-    promised = xp.sum(curvature * step**2)
+    promised = length = xp.sum(curvature * step**2)
+    if count:
+        length = xp.sum((curvature * step**2)[:-count])
 
     def trial(share: Array) -> tuple[Array, Array, Array]:
         """Also what the quadratic model misses of the slope there, and the curvature."""
@@ -136,20 +171,33 @@ def _step(
     # The prior is quadratic, so only the remainder can turn the slope along the step.
     def too_far(tried: tuple[Array, Array, Array]) -> Array:
         share, remainder, _ = tried
-        overshot = ~(step @ remainder >= (share - 1.5) * promised - error**2)
+        if count:  # the data's own curvature may be negative, and then bounds nothing
+            least = xp.maximum(promised, _LEAST_BEND * length)
+            unforeseen = rise(share) - share * (1 - share / 2) * promised
+            overshot = ~(unforeseen >= -0.4 * share * least - error**2)
+        else:
+            overshot = ~(step @ remainder >= (share - 1.5) * promised - error**2)
         if not problem.concave:  # the slope dies away again, far beyond the maximum
             overshot |= ~(rise(share) >= -(error**2))
         return overshot & (share > 2.0**-_MAX_HALVINGS)
 
     whole = trial(xp.ones_like(eta, shape=()))
     share, remainder, bend = while_loop(too_far, lambda tried: trial(tried[0] / 2), whole)
-    change = abs(xp.log(bend / curvature)).max()
-    done = (share == 1) & (xp.sum(remainder**2 / bend) <= error**2) & (change <= settled)
-    if problem.on_host and done and promised <= error**2 and change <= min(_NEGLIGIBLE, error):
+    change = abs(xp.log(bend / curvature)[: len(eta) - count]).max()
+    done = (share == 1) & (xp.sum(remainder**2 / abs(bend)) <= error**2) & (change <= settled)
+    found = stop = done | (status != 0)
+    trust = problem.trust
+    if count:
+        doubt, done = 1 - trust, done & is_sound & (trust == 1)
+        is_lost = (length < _NO_GAIN) & (change > 0.5)
+        stop = (found := done | ((status != 0) & (doubt > 0.5))) | is_lost
+        less = xp.where(share < 1, doubt, xp.where(doubt > 1.5 * _DOUBTS[0], doubt / 4, 0))
+        trust = (1 - xp.where(is_sound, less, xp.clip(4 * doubt, *_DOUBTS))).astype(trust.dtype)
+    if problem.on_host and done and length <= error**2 and change <= min(_NEGLIGIBLE, error):
         share = 0 * share  # by staying, the solve at the mode can keep this step's factor
-    # No eigenvalue has moved by more than the curvatures have.
-    growth = xp.where(~done & (change < STALE_PILOT), xp.exp(change), 0)
-    return eta + share * step, growth, done | (status != 0)
+    # No eigenvalue has moved by more than the curvatures have, unless some of those are negative.
+    growth = xp.where(~done & (change < STALE_PILOT) & (not count), xp.exp(change), 0)
+    return _Progress(eta + share * step, growth, trust, found, stop)
 
 
 @portable

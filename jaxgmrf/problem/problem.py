@@ -19,7 +19,8 @@ from jaxgmrf._pytree import pytree, static
 from jaxgmrf.fields.gmrf import LOG_TWO_PI
 from jaxgmrf.inputs.columns import dense
 from jaxgmrf.inputs.covariates import flat_effects, join_columns
-from jaxgmrf.operators.arrays import at_least
+from jaxgmrf.likelihoods.coupling import Coupling
+from jaxgmrf.operators.arrays import at_least, negated_last
 from jaxgmrf.operators.base import Operator, is_floating
 from jaxgmrf.operators.congruence import Congruence
 from jaxgmrf.operators.facts import inverse_of
@@ -58,6 +59,11 @@ class Problem:
     concave: bool = static(default=True)
     #: The columns of the model's covariates whose coefficients have become the last nodes.
     levels: tuple[int, ...] = static(default=())
+    #: The number of last rows that a `Coupling` added, whose weights are negative.
+    negative: int = static(default=0)
+    coupling: Coupling | None = static(default=None)
+    #: The share of those weights that is used. Near zero the system is definite at any η.
+    trust: Any = None
 
     @property
     def on_host(self) -> bool:
@@ -102,7 +108,7 @@ class Problem:
             return Covariance(signal, sd, self.method)
         if self.design is None:
             return Direct(self.precision)
-        return Latent(self.precision, self.design, sd, self.method)
+        return Latent(self.precision, self.design, sd, self.method, self.negative)
 
     def slopes(self, eta: Array) -> tuple[Array, Array]:
         """The slope g, and the curvature W, which is raised to a floor where data say nothing."""
@@ -111,6 +117,8 @@ class Problem:
         # The floor biases the result, but without it g² / W could drown the rest in rounding.
         floor = eps**0.5 * stop_gradient(slope) ** 2
         curvature = at_least(curvature, floor.clip(eps**1.5 * largest, eps**0.7 * largest))
+        if count := self.negative:
+            curvature = xp.concatenate([curvature[:-count], -self.trust * curvature[-count:]])
         if self.on_host:
             return slope, curvature
         return slope.astype(eta.dtype), curvature.astype(eta.dtype)
@@ -123,12 +131,13 @@ class Problem:
     def pseudo_data(self, eta: Array) -> tuple[Array, Array]:
         """Their noise's sd, and their values."""
         slope, curvature = self.slopes(eta)
-        return 1 / xp.sqrt(curvature), eta + slope / curvature
+        return 1 / xp.sqrt(negated_last(curvature, self.negative)), eta + slope / curvature
 
     def correction(self, eta: Array | None) -> Any:
         """What the log-likelihood has beyond the density of `gaussian_y`."""
         if eta is None:
             return self.filler
         slope, curvature = self.slopes(eta)
-        gaussian = 0.5 * (xp.log(curvature) - slope**2 / curvature - LOG_TWO_PI)
+        size = negated_last(curvature, self.negative)
+        gaussian = 0.5 * (xp.log(size) - slope**2 / curvature - LOG_TWO_PI)
         return xp.sum(self.likelihood.log_prob(self.y, eta) - gaussian) + self.filler

@@ -361,7 +361,7 @@ class Solver:
         variances = _with_trend(found.value, self.leverage, self.solved.estimates.covariance)
         return variances, bool(np.any(np.asarray(found.stderr)))
 
-    def _given(self, arrays: Any) -> Any:
+    def given(self, arrays: Any) -> Any:
         """NumPy's arrays in the form that this problem's routes take."""
         return arrays if self.problem.on_host else to_jax(arrays, self.solved.columns.dtype)
 
@@ -371,9 +371,9 @@ class Solver:
         size, root = route.noise_size, xp.linalg.cholesky(to_host(covariance))
         for _ in counted(-(-count // DRAWS_AT_ONCE), "draws"):
             white = random.standard_normal((size + len(root), DRAWS_AT_ONCE))
-            drawn = route.draw(self._given(white[:size]), tolerance)
+            drawn = route.draw(self.given(white[:size]), tolerance)
             raise_on_failure(drawn.status, "The draw")
-            yield drawn.x, self._given(root @ white[size:])
+            yield drawn.x, self.given(root @ white[size:])
 
     def _joined(self, deviations: Array, change: Array, about_mean: bool) -> tuple[Array, Array]:
         null = self.problem.precision._null_space()
@@ -406,14 +406,14 @@ class Solver:
         the rows' η."""
         data, workspace, *_, estimates = self.solved
         noise, leverage, covariance = to_host(
-            (data.marginal.noise_sd(), self.leverage, estimates.covariance)
+            (data.marginal.noise_variance(), self.leverage, estimates.covariance)
         )
-        shifts = self._given(combinations * np.reshape(noise, (-1, 1)) ** 2)
+        shifts = self.given(combinations * np.reshape(noise, (-1, 1)))
         state = workspace.weigh(shifts, precise_tolerance(shifts.dtype, len(self.problem.mean)))
         raise_on_failure(workspace.status, "A solve for the skew of the posterior")
         change = covariance @ (leverage.T @ combinations)
         eta = np.asarray(data.marginal.signal_of(state)) + leverage @ change
-        found = self._joined(self._field_in(state), self._given(change), about_mean=False)
+        found = self._joined(self._field_in(state), self.given(change), about_mean=False)
         return *to_host(found), eta
 
 

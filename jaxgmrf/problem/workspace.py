@@ -304,11 +304,13 @@ class Workspace:
             pattern = precision._pattern() if noise_size == precision.shape[0] else None
             field = Probes.of(jax.random.fold_in(key, 1), pattern, noise_size, count)
             data = Probes.of(key, None, size * noisy, count)
-            simulated = self.simulate(
-                _batches(field, starts, dtype), _batches(data, starts, dtype), tolerance
-            )
+            noise = _batches(data, starts, dtype)
+            simulated = self.simulate(_batches(field, starts, dtype), noise, tolerance)
             state = self.weigh(simulated, tolerance, tag)
-            return state, state
+            if not marginal.negative:
+                return state, state
+            mirrored = _mirrored(marginal, simulated, noise)
+            return state, self.weigh(mirrored, tolerance, tag and (tag, "mirrored"))
         # A latent field's pattern says nothing about the rows of the data.
         pattern = None if noisy and precision is not None else marginal.field_operator()._pattern()
         probes = Probes.of(key, pattern, size, count)
@@ -360,3 +362,11 @@ def _lift(marginal: Marginal, weights: Array) -> Array:
 def _add_noise(marginal: Marginal, latent: Array, noise: Array) -> Array:
     sd = marginal.noise_sd()
     return latent if sd is None else marginal.observe(latent) + sd[..., None] * noise
+
+
+@portable
+def _mirrored(marginal: Marginal, simulated: Array, noise: Array) -> Array:
+    """With the noise reversed where its variance is negative, so that the covariance is S."""
+    count, sd = marginal.negative, marginal.noise_sd()
+    assert sd is not None
+    return simulated.at[-count:].add(-2 * (sd[:, None] * noise)[-count:])

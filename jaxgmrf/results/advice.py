@@ -24,9 +24,11 @@ from jaxgmrf.fields.gmrf import GMRF
 from jaxgmrf.fields.placement import Placement
 from jaxgmrf.inputs.columns import as_matrix, side_by_side, unit_columns
 from jaxgmrf.inputs.covariates import flat_effects, own_rows
-from jaxgmrf.operators.algebra import SideBySide
+from jaxgmrf.likelihoods.base import for_predictors
+from jaxgmrf.operators.algebra import Product, SideBySide
 from jaxgmrf.operators.elementary import Dense, Diagonal
-from jaxgmrf.operators.entries import to_scipy
+from jaxgmrf.operators.entries import NoEntries, to_scipy
+from jaxgmrf.operators.host import HostMatrix
 
 #: A boundary matters once it changes the variance at the data by this share, on average.
 MAX_INFLATION = 0.1
@@ -104,14 +106,18 @@ def findings(model: Any, y: Any, noise_sd: Any) -> list[Finding]:
     if isinstance(model, GMRF):
         return [found for p in model._placements for found in _advise(p, None, None, False)]
     seen = ~np.isnan(np.asarray(y)).reshape(-1, model.size)[0]
-    information, placements = seen / fetched(noise_sd).astype(float) ** 2, model.field._placements
+    seen, sd = for_predictors(model._likelihood, seen), fetched(noise_sd).astype(float)
+    information, placements = (
+        seen / (sd[: len(seen)] if sd.ndim else sd) ** 2,
+        model.field._placements,
+    )
     sentences: list[Finding] = []
     finest = min(placements, key=lambda p: cell_size(p.domain), default=None)
     for placement in placements:
         design = _design_of(model, placement)
         if design is not None:
-            rows = design[seen]
-            sentences += _advise(placement, abs(rows), information[seen], placement is finest)
+            rows, own = design[seen], seen & (np.diff(design.indptr) > 0)
+            sentences += _advise(placement, abs(design[own]), information[own], placement is finest)
             sentences += (
                 Finding(x, placement.name) for x in _on_level(model, placement, rows, seen)
             )
@@ -129,8 +135,10 @@ def _design_of(model: Any, placement: Placement) -> sp.csr_array | None:
     if isinstance(design, Diagonal):
         return sp.eye_array(size, format="csr")
     try:
-        return to_scipy(design, "A")
-    except TypeError:
+        return (
+            HostMatrix.of(design).matrix if isinstance(design, Product) else to_scipy(design, "A")
+        )
+    except (TypeError, NoEntries):
         return None
 
 

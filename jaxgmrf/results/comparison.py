@@ -15,6 +15,7 @@ from jaxgmrf._progress import counted
 from jaxgmrf.fields.gmrf import GMRF
 from jaxgmrf.inputs.columns import Matrix, as_matrix, dense, side_by_side
 from jaxgmrf.inputs.covariates import flat_covariates, flat_effects
+from jaxgmrf.likelihoods.base import for_predictors
 from jaxgmrf.operators.subspace import rank_of
 from jaxgmrf.probing.probes import DEFAULT_PROBES
 from jaxgmrf.results.evidence import Scored
@@ -113,7 +114,9 @@ def _count_parameters(result: Fit | Posterior) -> int:
 
 
 def _require_comparable(results: dict[Hashable, Any]) -> None:
-    kinds = {type(result) for result in results.values()}
+    kinds = {
+        next((x for x in (Fit, Posterior) if isinstance(own, x)), None) for own in results.values()
+    }
     if kinds not in ({Fit}, {Posterior}):
         raise TypeError(
             "models must be a dict of results of fit, or one of results of infer. A likelihood "
@@ -161,6 +164,7 @@ def _flat_columns(result: Fit | Posterior) -> Matrix:
         parts = [] if not lost or null is None else [null.flat, null.fixed._dense()]
     else:
         parts = [flat_covariates(model), flat_effects(model.field.precision, model.A)]
+        seen = for_predictors(model._likelihood, seen)
     columns = [as_matrix(part, float)[seen] for part in parts if part is not None]
     return side_by_side([np.empty((seen.sum(), 0)), *columns])
 
@@ -168,7 +172,7 @@ def _flat_columns(result: Fit | Posterior) -> Matrix:
 def _same_columns(first: Matrix, second: Matrix) -> bool:
     """Whether they span one space with one volume, as they do if reordered or centred."""
     if first.shape != second.shape or not abs(first - second).sum():
-        return first.shape == second.shape
+        return first.shape == second.shape or not (first.shape[1] or second.shape[1])
     (ours, upper), (theirs, other) = np.linalg.qr(dense(first)), np.linalg.qr(dense(second))
     tilt = np.abs(theirs - ours @ (ours.T @ theirs)).max()
     return tilt < 1e-6 and abs(np.linalg.slogdet(upper)[1] - np.linalg.slogdet(other)[1]) < 1e-4

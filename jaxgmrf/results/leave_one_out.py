@@ -7,19 +7,23 @@ from typing import Any
 
 import jax
 import numpy as np
+import scipy.sparse as sp
 from jax import Array
 from scipy import special
 
-from jaxgmrf._host import generator
+from jaxgmrf._host import generator, to_host
 from jaxgmrf._progress import counted
 from jaxgmrf._status import raise_on_failure
 from jaxgmrf.inputs.covariates import Trend, flat_covariates, own_rows
 from jaxgmrf.krylov.tolerances import statistical_tolerance
 from jaxgmrf.likelihoods.base import NODES, WEIGHTS
 from jaxgmrf.likelihoods.continuous import Normal
+from jaxgmrf.likelihoods.coupling import Coupling
 from jaxgmrf.likelihoods.host import evaluated
+from jaxgmrf.operators.arrays import negated_last
 from jaxgmrf.problem.separation import indispensable_rows
 from jaxgmrf.problem.solver import DRAWS_AT_ONCE, Solver, solver_for
+from jaxgmrf.results.blockwise import Observed, without_own
 from jaxgmrf.results.mixture import Component, Mixture
 from jaxgmrf.routes.request import Request, Work
 from jaxgmrf.summaries.tables import as_frame
@@ -76,8 +80,14 @@ class LeaveOneOut:
 def leave_one_out(mixture: Mixture, y: np.ndarray, key: Array, probes: int) -> LeaveOneOut:
     """Without an observation, each component's weight is divided by its density there."""
     found, seen = [], ~np.isnan(y)
-    improper = _improper(mixture.components[0].model, y.reshape(-1, y.shape[-1])[0])
+    is_several = (model := mixture.components[0].model)._likelihood._is_several
+    improper = ~seen if is_several else _improper(model, y.reshape(-1, y.shape[-1])[0])
     for weight, part, own in mixture.each(key, "leave-one-out"):
+        if is_several:
+            *scores, is_alone = _of_blocks(part, y, own, probes)
+            found.append((np.log(weight), *scores))
+            improper = improper | is_alone
+            continue
         request = Request(work=Work(probes=probes), exact=True, levels=True)
         mean, variance = _without_each(solver_for(part.gaussian, part.data, request), own, probes)
         rows = own_rows(part.model)
@@ -96,6 +106,23 @@ def leave_one_out(mixture: Mixture, y: np.ndarray, key: Array, probes: int) -> L
     total, spread = log_density[seen].sum(), log_density[seen].std() * np.sqrt(seen.sum())
     arrays = np.where(seen, log_density, np.nan), np.where(seen, pit, np.nan)
     return LeaveOneOut(float(total), float(spread), *arrays, doubtful)
+
+
+def _of_blocks(part: Component, y: np.ndarray, key: Array, probes: int) -> tuple[np.ndarray, ...]:
+    """As `_predictive`, for several predictors; and whether the others leave a block undecided."""
+    likelihood = part.model._likelihood
+    observed, (sd, pseudo) = Observed(likelihood, y), to_host((part.gaussian.noise_sd, part.data))
+    # An estimated variance would be lost in its difference from the block's own.
+    exact = None if part.model.method != "iterative" and not part.solver().needs_probes else key
+    normal = part.in_blocks(observed.coupling, part.own_rows, exact, probes=probes)
+    whole = sp.eye_array(len(sd))
+    if likelihood._is_coupled:
+        whole = Coupling.of(likelihood, len(y)).whole
+    weights = negated_last(sd**-2, len(sd) - len(normal.mean))
+    others, share = without_own(normal, weights, pseudo, whole)
+    density = np.nan_to_num(observed.log_predictive(others))
+    is_alone = share[observed.owners] < max(1e-6, 4 * normal.error)
+    return density, *observed.cdf_range(others), is_alone
 
 
 def _improper(model: Any, y: np.ndarray) -> np.ndarray:

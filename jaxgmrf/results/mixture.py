@@ -19,13 +19,15 @@ from jaxgmrf.fields.gmrf import GMRF
 from jaxgmrf.inputs.covariates import count_coefficients
 from jaxgmrf.inputs.images import per_row
 from jaxgmrf.likelihoods.base import Likelihood
-from jaxgmrf.likelihoods.links import Link
+from jaxgmrf.likelihoods.coupling import Coupling
+from jaxgmrf.likelihoods.links import Link, Response
 from jaxgmrf.linalg.variances import DEFAULT_DRAWS
 from jaxgmrf.models.latent_gaussian import LatentGaussian, Model
 from jaxgmrf.models.linear_gaussian import LinearGaussian, as_offset
 from jaxgmrf.operators.convert import as_operator, is_sparse
 from jaxgmrf.problem.correction import Corrected, Skew
 from jaxgmrf.problem.solver import Solver, solver_for
+from jaxgmrf.results.blockwise import BlockNormal, by_observation, predicted
 from jaxgmrf.results.skew import loadings, predictors, reshaped, shares_of
 from jaxgmrf.routes.request import Request, Work
 from jaxgmrf.summaries.prediction import MixedPrediction, Prediction
@@ -51,8 +53,15 @@ class Component(NamedTuple):
         if latent.pseudo_data is None:
             return cls(model, model, y, None, params)
         gaussian, pseudo = model._matching(*to_jax(latent.pseudo_data, dtype))
-        pseudo = constant(np.where(np.isnan(y), np.nan, pseudo).astype(pseudo.dtype))
+        if not model.likelihood._is_several:
+            pseudo = constant(np.where(np.isnan(y), np.nan, pseudo).astype(pseudo.dtype))
         return cls(model, gaussian, pseudo, latent.skew, params)
+
+    @property
+    def own_rows(self) -> dict:
+        """The arguments that describe the data's own rows to `predict`."""
+        model = self.model
+        return {"A_new": model.A, "covariates": model._covariates, "offset": model.offset}
 
     def solver(self, probes: int = 0) -> Solver:
         """That of the Gaussian model, for so many draws or solves."""
@@ -83,9 +92,19 @@ class Component(NamedTuple):
         with host_work():
             return Skewed.of(normal.mean, normal.sd, found, tables, link, shares)
 
-    def link(self, scale: Any) -> Link:
+    def in_blocks(
+        self, coupling: Coupling, rows: dict, key: Array | None, **options: Any
+    ) -> BlockNormal:
+        """The joint distribution of the predictors that `rows` describes, with no skew."""
+        options = {"_draws": options.get("probes", DEFAULT_DRAWS), **options}
+        return BlockNormal.of(self.gaussian, self.data, coupling, rows, key=key, **options)
+
+    def link(self, scale: Any) -> Any:
+        """A `Link` or a `Response`. The scale may also be a function from a component to one."""
         if isinstance(scale, Likelihood):
             return scale._link()
+        if callable(scale):
+            return scale(self)
         require_choice(scale, "scale", ("link", "response"))
         return Link() if scale == "link" else self.model._likelihood._link()
 
@@ -105,14 +124,25 @@ class Mixture(NamedTuple):
         self, rows: Callable[[Component], dict], key: Array | None, scale: Any, probes: int
     ) -> Prediction:
         """`rows` gives the arguments that describe the new rows to a component's `predict`."""
-        links, normals, skews = [part.link(scale) for part in self.components], [], []
+        links, normals, skews = [part.link(scale) for part in self.components], list[Any](), []
         # The draws are shared out by weight, but `probes` chooses one route for every component.
         probes = as_count(probes, "probes")
         for link, (weight, part, own) in zip(links, self.each(key, "predict"), strict=True):
             draws, new = max(int(np.ceil(weight * probes)), min(probes, _LEAST_DRAWS)), rows(part)
+            if isinstance(link, Response):
+                design = part.gaussian._new_rows(new["A_new"], new["covariates"])[0]
+                size = part.model.field.size if design is None else design.shape[0]
+                count = link.likelihood._observations(size)
+                options = {"probes": probes, "_draws": draws, "devices": new.get("devices")}
+                normals.append(
+                    part.in_blocks(by_observation(size // count, count), new, own, **options)
+                )
+                continue
             normal = part.gaussian.predict(part.data, key=own, probes=probes, _draws=draws, **new)
             normals.append(normal)
             skews.append(part.skewed(normal, new["A_new"], new["covariates"], link))
+        if isinstance(links[0], Response):
+            return predicted(self.weights, links, normals, self.components[0].data.dtype)
         if links == [Link()] and not any(skews):
             return normals[0]
         (found := MixedPrediction.of(self.weights, normals, links, skews))._question_mean()
@@ -206,12 +236,8 @@ class Predictive(abc.ABC):
         Raises:
             TypeError: if the field was observed directly.
         """
-
-        def own(part: Component) -> dict:
-            given = {"covariates": part.model._covariates, "offset": part.model.offset}
-            return {"A_new": part.model.A, **given, "devices": devices}
-
-        return self._latent(scale != "link").predict(own, key, scale, probes)
+        mixture = self._latent(scale != "link")
+        return mixture.predict(lambda x: x.own_rows | {"devices": devices}, key, scale, probes)
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -251,8 +277,9 @@ class JointDraws:
             count = self.field.shape[1] if design is None else design.shape[0]
             shift = as_offset(per_row(part.model.field, count, offset, "offset"), count)
             eta = self._predictors(rows, design, trend, shift)
-            found = np.empty((len(rows), count), eta.dtype) if found is None else found
-            found[rows] = part.link(scale)(eta)
+            values = part.link(scale)(eta)
+            found = np.empty((len(rows), *values.shape[1:]), eta.dtype) if found is None else found
+            found[rows] = values
         part.model._warn_of_omissions(own, covariates, offset)
         return np.asarray(found)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -23,19 +23,24 @@ _NEWTON_STEPS, _NODES = 40, 96
 
 
 def predictor_draws(
-    mixture: Mixture, rows: tuple, key: Array, count: int, is_new: np.ndarray | None = None
+    mixture: Mixture,
+    rows: Callable[[Component], dict],
+    key: Array,
+    count: int,
+    is_new: np.ndarray | None = None,
 ) -> Iterator[tuple[Component, np.ndarray]]:
     """Batches of draws of η as rows, each with its component. They come sorted by that.
 
-    `rows` has their design, covariates and offset. Nodes that `is_new` marks follow their prior.
+    `rows` is as in `Mixture.predict`. Nodes that `is_new` marks follow their prior.
     """
-    (A, covariates, offset), weights = rows, mixture.weights
-    shares = generator(key).multinomial(count, weights / weights.sum())
-    design = mixture.components[0].gaussian._new_rows(A, covariates)[0]
-    assert design is not None
-    most = max(_BATCH // max(design.shape), 16)
-    for index, part in enumerate(mixture.components):
-        alone = Mixture(np.ones(1), (part,))
+    shares = generator(key).multinomial(count, mixture.weights / mixture.weights.sum())
+    for index in np.flatnonzero(shares).tolist():
+        part = mixture.components[index]
+        alone, new = Mixture(np.ones(1), (part,)), rows(part)
+        A, covariates, offset = new["A_new"], new["covariates"], new["offset"]
+        design = part.gaussian._new_rows(A, covariates)[0]
+        assert design is not None
+        most = max(_BATCH // max(design.shape), 16)
         for start in range(0, shares[index], most):
             own = jax.random.fold_in(jax.random.fold_in(key, 2 + index), start)
             drawn = alone.sample(own, np.zeros(min(most, shares[index] - start), int), None, None)

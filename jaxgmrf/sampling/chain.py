@@ -101,6 +101,11 @@ def sample_posterior(
         raise TypeError(
             "model must be a LatentGaussian. For a LinearGaussian, use model.condition(y).sample."
         )
+    if model.likelihood._is_several:
+        raise TypeError(
+            "sample_posterior takes one predictor for each observation. For several, use NumPyro's "
+            "NUTS with the field as a site, and the likelihood's log_prob as a factor."
+        )
     require_choice(metric, "metric", ("fisher", "position", "prior"))
     count, thinning = as_count(num_samples, "num_samples"), as_count(thinning, "thinning")
     half = -(-as_count(num_warmup, "num_warmup", 0) // (2 * _WARMUP_CHUNK)) * _WARMUP_CHUNK

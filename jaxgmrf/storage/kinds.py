@@ -15,10 +15,12 @@ from jaxgmrf.fields.gmrf import GMRF
 from jaxgmrf.fields.icar import GraphLaplacian
 from jaxgmrf.fields.placement import Placement
 from jaxgmrf.fields.stationary import Toeplitz, Window
+from jaxgmrf.formulas.covarying import Correlated, Loaded
 from jaxgmrf.formulas.domains import Layout
 from jaxgmrf.formulas.factors import Groups, Regions
 from jaxgmrf.formulas.families import Family
 from jaxgmrf.formulas.model import Formula
+from jaxgmrf.formulas.outcome import Outcome
 from jaxgmrf.formulas.parameters import Parameter
 from jaxgmrf.formulas.predictor import Predictor
 from jaxgmrf.formulas.results import FormulaFit, FormulaPosterior
@@ -31,8 +33,9 @@ from jaxgmrf.inputs import frames
 from jaxgmrf.inputs.columns import SparseColumns
 from jaxgmrf.inputs.components import Components
 from jaxgmrf.inputs.covariates import CoefficientPrior
-from jaxgmrf.likelihoods import base, composed, continuous
+from jaxgmrf.likelihoods import base, categories, composed, continuous, several
 from jaxgmrf.likelihoods.links import Link
+from jaxgmrf.likelihoods.own import CustomSeveral
 from jaxgmrf.linalg import covariance
 from jaxgmrf.models.latent_gaussian import LatentGaussian
 from jaxgmrf.models.linear_gaussian import LinearGaussian
@@ -71,6 +74,7 @@ KINDS: dict[str, type] = {
     "joint draws": mixture.JointDraws,
     "prediction": prediction.Prediction,
     "mixed prediction": prediction.MixedPrediction,
+    "tabulated prediction": prediction.TabulatedPrediction,
     "skewed groups": Skew,
     "skewed rows": Quantiles,
     "link": Link,
@@ -88,12 +92,15 @@ KINDS: dict[str, type] = {
     "fit of a formula": FormulaFit,
     "posterior of a formula": FormulaPosterior,
     "cross-validation": CrossValidation,
+    "outcome": Outcome,
     "predictor": Predictor,
     "table": Rows,
     "family": Family,
     "parameter": Parameter,
     "random term": Term,
     "factor of groups": Groups,
+    "factor of correlated outcomes": Correlated,
+    "factor of loadings": Loaded,
     "factor of regions": Regions,
     "factor of an ar1": Series,
     "factor of a walk": Walk,
@@ -127,6 +134,14 @@ KINDS: dict[str, type] = {
     "tweedie": continuous.Tweedie,
     "zero inflated": composed.ZeroInflated,
     "stacked likelihoods": composed.Stack,
+    "truncated poisson": base.TruncatedPoisson,
+    "own likelihood of several": CustomSeveral,
+    "with a predictor of dispersion": several.Dispersed,
+    "with a predictor of zeros": several.Inflated,
+    "poisson link": several.PoissonLink,
+    "ordinal": categories.Ordinal,
+    "multinomial": categories.Multinomial,
+    "occupancy": categories.Occupancy,
     # Matrices by their entries
     "diagonal": elementary.Diagonal,
     "zero": elementary.Zero,
@@ -172,6 +187,8 @@ KINDS: dict[str, type] = {
     "block row": algebra.SideBySide,
     "block column": algebra.Stacked,
     "below zeros": algebra.Lowered,
+    "above negative rows": algebra.Extended,
+    "negative term": algebra.Relief,
     "transposed": algebra.Transposed,
     "block diagonal": blocks.BlockDiagonal,
     "separable": blocks.Separable,

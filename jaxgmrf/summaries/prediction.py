@@ -23,6 +23,8 @@ from jaxgmrf.summaries.tables import as_frame
 _HALVINGS = 36
 #: A mean that is exceeded with less probability than this gets a warning.
 _FAR_TAIL = 1e-3
+#: The normal scores of a table of quantiles.
+SCORES = np.linspace(-3.25, 3.25, 27)
 
 
 @pytree
@@ -171,6 +173,30 @@ class MixedPrediction(Prediction):
             is_low = self._above(middle) > 1 - level
             low, high = np.where(is_low, middle, low), np.where(is_low, high, middle)
         return (low + high) / 2
+
+
+@pytree
+class TabulatedPrediction(Prediction):
+    """Its methods interpolate between quantiles, on the host, and stop at the outermost."""
+
+    #: A row for each of the `SCORES`.
+    _quantiles: Array
+
+    def quantile(self, q: Any) -> Array:
+        place = np.interp(special.ndtri(np.asarray(_as_levels(q))), SCORES, range(len(SCORES)))
+        below, table = np.minimum(place, len(SCORES) - 2).astype(int), np.asarray(self._quantiles)
+        share = np.reshape(place - below, np.shape(place) + (1,) * self.mean.ndim)
+        return constant(((1 - share) * table[below] + share * table[below + 1]).astype(table.dtype))
+
+    def exceedance(self, threshold: Any) -> Array:
+        table = np.asarray(self._quantiles)
+        values = np.broadcast_to(np.asarray(as_real(threshold, "threshold")), table.shape[1:])
+        below = np.sum(table[1:-1] <= values, axis=0)
+        low, high = np.take_along_axis(table, np.stack([below, below + 1]), 0)
+        with np.errstate(all="ignore"):
+            share = np.nan_to_num((values - low) / (high - low), nan=np.inf)
+            scores = SCORES[below] + share * (SCORES[1] - SCORES[0])
+        return constant(special.ndtr(-scores).astype(table.dtype))
 
 
 def _as_levels(q: Any) -> Array:

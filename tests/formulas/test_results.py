@@ -247,7 +247,8 @@ def test_results_are_saved_with_their_formula(posterior, tmp_path):
 )
 def test_a_file_runs_no_code_but_the_listed_functions(code, tmp_path, monkeypatch):
     model = jg.formula("n ~ x", COUNTS, "poisson")
-    altered = model._with(model._predictor.but(text=f"n ~ {code}"))
+    (own,) = model._outcomes
+    altered = model._with((type(own)(own.family, {"mean": own.first.but(text=f"n ~ {code}")}),))
     if code.startswith("smooth"):
         altered = jg.formula(f"n ~ {code}", COUNTS, "poisson")
     with pytest.raises(ValueError, match="A file holds no code"):
