@@ -9,7 +9,7 @@ from pathlib import Path
 SYNTHETIC = ("matvecs", "small", "determinants", "gradients", "volume", "scaling", "nested")
 SYNTHETIC += ("growth", "accelerator")
 ON_DATA = ("modis", "cholesky", "routes", "cold_start", "competition", "large_posteriors")
-ON_DATA += ("tmb", "first_answers", "formulas")
+ON_DATA += ("tmb", "first_answers", "formulas", "predictors")
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("data", nargs="?", type=Path, help="the folder of real data")

@@ -8,6 +8,7 @@ import numpyro.distributions as dist
 import pandas as pd
 import scipy.sparse as sp
 from numpyro.distributions import constraints
+from scipy.spatial import Delaunay
 
 import jaxgmrf as jg
 from jaxgmrf.numpyro import pc_range, pc_sigma
@@ -199,3 +200,59 @@ ARCHIPELAGO = {
 }
 #: ln precision, ln range, ln time range and ln sigma.
 PIEMONTE = {102: (3.419, 5.634, 3.887, 0.121), 121: (3.593, 7.290, 10.980, 2.154)}
+
+
+def mesh_on(points, cutoff):
+    """As fmesher's: the points, thinned, within a ring."""
+    kept = points[:1]
+    for point in points:
+        if np.linalg.norm(kept - point, axis=1).min() > cutoff:
+            kept = np.vstack([kept, point])
+    turns = np.column_stack([np.cos(angles := np.arange(16) * np.pi / 8), np.sin(angles)])
+    ring = points[np.argmax(points @ turns.T, axis=0)] + 2.5 * cutoff * turns
+    return jg.Mesh(vertices := np.vstack([kept, ring]), Delaunay(vertices).simplices)
+
+
+def delta_model(data, family):
+    """sdmTMB's model B of Pacific cod, or a Tweedie with the terms of one part."""
+    tows = pd.read_csv(data / "pcod_index" / "tows.csv")
+    context = {"mesh": mesh_on(tows[["X", "Y"]].to_numpy(), 15)}
+    terms = "smooth(depth) + matern(X, Y, domain=mesh, name='w{0}')"
+    terms += " + iid(year):matern(X, Y, domain=mesh, name='e{0}')"
+    texts, ties = {"mean": "density ~ " + terms.format("")}, {"e.range": "w.range"}
+    if family != "tweedie":
+        texts["zero"], ties["e0.range"] = "~ " + terms.format(0), "w0.range"
+    return jg.formula(texts, tows, family, priors=ties, context=context)
+
+
+def ovenbird_model(data, with_field):
+    """spOccupancy's model A; or B, with a Matérn field and penalised-complexity priors."""
+    sites, visits = (pd.read_csv(data / "ovenbird" / f"{x}.csv") for x in ("sites", "visits"))
+    for table, name in ((sites, "elevation"), (visits, "day"), (visits, "tod")):
+        table[name] = (table[name] - table[name].mean()) / table[name].std()
+    grid = jg.Grid.around(sites[["x", "y"]], spacing=200, padding=6)
+    texts = {
+        "occupancy": "OVEN ~ elevation + I(elevation**2)",
+        "detection": "~ day + tod + I(day**2)",
+    }
+    texts["occupancy"] += " + matern(x, y, domain=grid, name='w')" * with_field
+    options = {"site": "site", "coefficient_prior": dist.Normal(0, 2.72**0.5)}
+    options["priors"] = (
+        {"w.range": pc_range(400, 0.05), "w.sigma": pc_sigma(4, 0.05)} if with_field else {}
+    )
+    return jg.formula(texts, visits.merge(sites), "occupancy", context={"grid": grid}, **options)
+
+
+def bering_model(data):
+    """tinyVAST's joint model of biomass and condition."""
+    tows, fish = (pd.read_csv(data / "bering" / f"{x}.csv.gz") for x in ("tows", "fish"))
+    context = {"mesh": mesh_on(pd.concat([tows, fish])[["lon", "lat"]].to_numpy(), 1)}
+
+    def fields(letter):
+        field = "matern(lon, lat, domain=mesh, name='{}')"
+        return f"{field.format('w' + letter)} + iid(year):{field.format('e' + letter)}"
+
+    biomass = jg.formula(f"biomass ~ 0 + C(year) + {fields('B')}", tows, "tweedie", context=context)
+    text = f"log(weight) ~ 0 + C(year) + log(length / 10) + {fields('B')} + {fields('C')}"
+    ties = {f"{name}.range": "wB.range" for name in ("eB", "wC", "eC")}
+    return jg.joint(biomass, fish=jg.formula(text, fish, context=context), priors=ties)

@@ -102,6 +102,15 @@ def _expanded(function: Callable[[Array], Array], theta: Array) -> tuple[Array, 
     return value, gradient, jax.vmap(bend)(np.eye(len(theta), dtype=theta.dtype))[1]
 
 
+def _made_positive(matrix: np.ndarray) -> np.ndarray:
+    """With the signs of any negative eigenvalues changed."""
+    if not np.isfinite(matrix).all():
+        return matrix
+    scales = np.sqrt(np.outer(*[abs(matrix).max(axis=0).clip(1e-150)] * 2))
+    values, vectors = np.linalg.eigh(matrix / scales)
+    return scales * (vectors * abs(values) @ vectors.T)
+
+
 def _are_fixed(build: Callable[[Array], Any], parameters: Parameters, *names: str) -> bool:
     """Whether these attributes of the model do not depend on the parameters."""
 
@@ -281,8 +290,10 @@ class Objective:
         own_sizes = 2 * np.maximum(1, np.abs(theta))
         units = np.minimum(own_sizes, GAUGE_STEP / sensitivities)
         limits, mean_only = units.copy(), moves[:, 1] & ~moves[:, 0]
-        limits[mean_only & self._parameters.linear] = np.inf
-        for index in np.flatnonzero(mean_only & ~self._parameters.linear).tolist():
+        # Where the curvature may be negative, even a linear mean's steps need their limit.
+        is_free = mean_only & (not solver.problem.negative)
+        limits[is_free & self._parameters.linear] = np.inf
+        for index in np.flatnonzero(is_free & ~self._parameters.linear).tolist():
             # A mean with the same slope a long step away is linear, and its steps need no limit.
             far = self._derivatives.change(solver, theta + own_sizes * np.eye(count)[index], index)
             if np.allclose(fetched(far.mean), fetched(changes[index].mean), 1e-4, 0):
@@ -292,6 +303,7 @@ class Objective:
             if len(chosen):
                 own = [changes[index] for index in chosen]
                 block = self._information(solver, own, units[chosen], bool(part), looseness)
+                block = _made_positive(block) if solver.problem.negative else block
                 parts[part][np.ix_(chosen, chosen)] = block / np.outer(units[chosen], units[chosen])
         workspace, free = solver.solved.workspace, np.outer(~self.held, ~self.held)
         point.status, point.iterations = int(workspace.status), int(workspace.iterations)

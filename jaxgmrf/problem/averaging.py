@@ -8,11 +8,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from jaxgmrf.likelihoods.coupling import Coupling, normal_rule
+from jaxgmrf.likelihoods.coupling import Coupling, even_normals, normal_rule
 from jaxgmrf.problem.groups import Rows
 
 #: The nodes on each axis of the rule.
 _NODES = 7
+#: The coefficients' least Gaussian directions are found from so many draws. Up to so many are
+#: followed, if the true slope there strays from the Gaussian's by this much, for one sd.
+_DRAWS, _MOST_LINES, _LEAST_STRAYING = 32, 4, 0.1
+#: Where a line is visited, in sds.
+_LINE = 2.5 * np.sinh(np.linspace(-2.1, 2.1, 21))
 
 
 class Errors(NamedTuple):
@@ -52,3 +57,38 @@ class Errors(NamedTuple):
         information = abs(self.coupling.sums((rows.curvature * rows.sd**2)[self.ahead :]))
         gain = special.logsumexp(logs, axis=0).sum() + rise[0, : self.ahead].sum()
         return gain, information @ is_far / information.sum()
+
+    def skewed_combinations(
+        self, slopes: Callable[[np.ndarray], tuple], rows: Rows, loadings: np.ndarray
+    ) -> np.ndarray:
+        """Columns that combine the predictors' rows into the least Gaussian directions among the
+        coefficients, whose covariances with η are the `loadings`."""
+        if not (count := loadings.shape[1]):
+            return loadings
+        steps = even_normals(count, max(_DRAWS, 4 * count)) @ loadings.T
+        found = np.vstack([slopes(rows.mean + x)[0] for x in np.array_split(steps, len(steps) // 16)])
+        strays = np.nan_to_num(found + steps * rows.curvature) @ loadings
+        values, vectors = np.linalg.eigh(np.atleast_2d(np.cov(strays.T)))
+        lines = loadings @ vectors[:, values > _LEAST_STRAYING**2][:, ::-1][:, :_MOST_LINES]
+        own = self.coupling.whole.T @ (rows.curvature[:, None] * lines)[self.ahead :]
+        return np.pad(own, ((self.ahead, self.coupling.mixing.shape[0]), (0, 0)))
+
+
+def along_line(
+    coupling: Coupling,
+    density: Callable[[np.ndarray], np.ndarray],
+    rows: Rows,
+    line: np.ndarray,
+    widest: float,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and chances for a standard factor whose covariances with η are the `line`.
+
+    Each block's likelihood over its quadratic is averaged over what the factor leaves open.
+    """
+    rest = Errors.of(coupling, np.maximum(rows.sd**2 - line**2, 0), widest)
+    logs = np.log(np.gradient(_LINE)) - _LINE**2 / 2
+    for index, node in enumerate(_LINE):
+        steps = node * line
+        expected = rest.chances @ np.fmax(density(rows.mean + steps + rest.shifts), -1e30).sum(axis=1)
+        logs[index] += expected + steps @ (rows.curvature / 2 * steps - rows.pull)
+    return _LINE, special.softmax(logs)

@@ -25,7 +25,7 @@ from jaxgmrf.krylov.tolerances import statistical_tolerance
 from jaxgmrf.likelihoods.composed import Smoothed
 from jaxgmrf.likelihoods.coupling import Averaged
 from jaxgmrf.likelihoods.host import evaluated
-from jaxgmrf.problem.averaging import Errors
+from jaxgmrf.problem.averaging import Errors, along_line
 from jaxgmrf.problem.density import Observed
 from jaxgmrf.problem.groups import DRAWS, Groups, Rows
 from jaxgmrf.problem.marginal import State
@@ -51,6 +51,8 @@ _MATERIAL, _MISFIT = 0.1, 0.25
 _MOST_WORK, _LEAST_KEPT = 20_000_000, 16
 #: A fit leaves a group at its mode unless it is wider than this.
 _WIDE = 2.0
+#: The true spread along a line, in sds of the Gaussian, at which that is taken for lost.
+_LOST = 2.5
 
 
 class Skew(NamedTuple):
@@ -115,8 +117,7 @@ def corrected(solver: Solver, key: Array | None, groups: Groups | None) -> Corre
         groups = groups or _groups(solver, at_mode)
         gain, skew, misfit = _tilted(solver, rows, groups, 0.0)
     else:
-        with host_work():
-            skew, (gain, misfit) = None, errors.tilted(_on_host(problem, "log_prob"), rows, _MISFIT)
+        gain, skew, misfit = _tilted_blocks(solver, rows, errors)
     # The prior's energy changes by this, since its gradient balances the slopes at both ends.
     gain -= (pull + at_mode.pull) @ shift / 2
     loadings = skew and _coefficient_loadings(solver, skew)
@@ -147,6 +148,25 @@ def _tilted(
         groups = groups.measured(rows, lambda columns: solver.lines(columns)[2])
         tilted = Tilted.of(_on_host(solver.problem, "log_prob"), rows, groups)
         return tilted.gains.sum(), *_skew(solver.problem, rows, groups, tilted, least_width)
+
+
+@host_work()
+def _tilted_blocks(solver: Solver, rows: Rows, errors: Errors) -> tuple[float, Skew | None, float]:
+    """As `_tilted`, for a likelihood with blocks. Its factors lie among the coefficients."""
+    density, slopes = (_on_host(solver.problem, name) for name in ("log_prob", "_slopes"))
+    gain, misfit = errors.tilted(density, rows, _MISFIT)
+    leverage, covariance = to_host((solver.leverage, solver.solved.estimates.covariance))
+    columns = errors.skewed_combinations(slopes, rows, leverage @ np.linalg.cholesky(covariance))
+    if not columns.shape[1]:
+        return gain, None, misfit
+    lines = solver.lines(columns)[2]
+    whitening = np.linalg.inv(np.linalg.cholesky(columns.T @ lines))
+    shapes = [along_line(errors.coupling, density, rows, x, _WIDEST) for x in whitening @ lines.T]
+    nodes, chances = map(np.array, zip(*shapes, strict=True))
+    combinations, none = sp.csr_array(whitening @ columns.T), np.zeros(len(nodes))
+    # A line whose mass lies far out belongs to a posterior that no Gaussian stands for.
+    misfit = 1.0 if np.max(np.vecdot(chances, nodes**2)) > _LOST**2 else misfit
+    return gain, Skew(combinations, combinations @ rows.mean, nodes, chances, none, none), misfit
 
 
 def _on_host(problem: Problem, method: str) -> Callable[[np.ndarray], Any]:

@@ -26,6 +26,7 @@ from jaxgmrf.operators.arrays import negated_last
 from jaxgmrf.operators.elementary import identity
 from jaxgmrf.problem.binding import coupled_rows
 from jaxgmrf.summaries.prediction import SCORES, TabulatedPrediction
+from jaxgmrf.summaries.skew import Skewed
 
 #: The nodes on each axis of a rule, and the most values of η that are held at a time.
 _NODES, _BATCH = 11, 2_000_000
@@ -52,6 +53,8 @@ class BlockNormal(NamedTuple):
     roots: np.ndarray
     #: The Monte Carlo error of the sds, as a share of them.
     error: float = 0.0
+    #: The rows' own marginals, if they are not those of this normal.
+    skew: Skewed | None = None
 
     @classmethod
     def of(
@@ -71,6 +74,19 @@ class BlockNormal(NamedTuple):
     def at(self, points: np.ndarray) -> np.ndarray:
         """η for each row of standard normal points."""
         return self.mean + self.coupling.shifts(self.roots, points)
+
+    @property
+    def sd(self) -> np.ndarray:
+        return np.linalg.norm(self.roots, axis=2)[self.coupling.groups, self.coupling.slots]
+
+    def reshaped(self, eta: np.ndarray) -> np.ndarray:
+        """Rows of η from this normal, moved to the same quantiles of the `skew`."""
+        if (skew := self.skew) is None:
+            return eta
+        scores = (eta - self.mean) / np.maximum(self.sd, 1e-300)
+        found, rows = skew.mean + scores * skew.sd, skew.quantiles.rows
+        found[:, rows] = skew.quantiles.at_each(scores[:, rows])
+        return found
 
     def moved(self, steps: np.ndarray) -> BlockNormal:
         """By standard normal coordinates of each block's own."""
@@ -96,10 +112,12 @@ def by_observation(predictors: int, count: int) -> Coupling:
 def moment(response: Response, normal: BlockNormal, power: int = 1) -> np.ndarray:
     """The mean of that power. The rule moves with an exponential factor, and is exact for it."""
     tilt = power * _vecmat(np.array(response.likelihood._growth()), normal.roots)
+    if normal.skew is not None:  # a skewed row may have no such tail as its normal's
+        tilt /= np.maximum(np.linalg.norm(tilt, axis=1, keepdims=True) / 2, 1)
     moved, total = normal.moved(tilt), np.zeros(())
     for points, chances in normal.rule():
         weights = chances[:, None] * np.exp(-points @ tilt.T - np.vecdot(tilt, tilt) / 2)
-        values = response(moved.at(points)) ** power
+        values = response(normal.reshaped(moved.at(points))) ** power
         total = total + np.einsum("pn,p...n->...n", weights, values)
     return np.where(np.isnan(total), np.inf, total)
 
@@ -120,7 +138,7 @@ def predicted(
         for index, (response, normal) in enumerate(parts):
             own = np.flatnonzero(owners == index)
             for some in np.array_split(own, len(own) * mean.size // _BATCH + 1):
-                values[some] = response(normal.at(points[some]))
+                values[some] = response(normal.reshaped(normal.at(points[some])))
         table = np.quantile(
             values, special.ndtr(SCORES), axis=0, method="hazen", overwrite_input=True
         )

@@ -81,7 +81,7 @@ class Component(NamedTuple):
             )
         return A_new(self.params)
 
-    def skewed(self, normal: Prediction, A_new: Any, covariates: Any, link: Link) -> Skewed | None:
+    def skewed(self, normal: Any, A_new: Any, covariates: Any, link: Link) -> Skewed | None:
         """The marginals of new rows, from their Gaussian ones."""
         if self.skew is None:
             return None
@@ -134,9 +134,9 @@ class Mixture(NamedTuple):
                 size = part.model.field.size if design is None else design.shape[0]
                 count = link.likelihood._observations(size)
                 options = {"probes": probes, "_draws": draws, "devices": new.get("devices")}
-                normals.append(
-                    part.in_blocks(by_observation(size // count, count), new, own, **options)
-                )
+                joint = part.in_blocks(by_observation(size // count, count), new, own, **options)
+                skew = part.skewed(joint, new["A_new"], new["covariates"], Link())
+                normals.append(joint._replace(skew=skew))
                 continue
             normal = part.gaussian.predict(part.data, key=own, probes=probes, _draws=draws, **new)
             normals.append(normal)

@@ -64,7 +64,11 @@ class Quantiles(NamedTuple):
         return _KNOTS[index] + (_KNOTS[1] - _KNOTS[0]) * (eta - low) / np.maximum(high - low, 1e-30)
 
     def at(self, score: float) -> np.ndarray:
-        return looked_up(self.knots, _KNOTS, np.full((len(self.rows), 1), score))[:, 0]
+        return self.at_each(np.full((1, len(self.rows)), score))[0]
+
+    def at_each(self, scores: np.ndarray) -> np.ndarray:
+        """For scores with a column for each of these rows."""
+        return looked_up(self.knots, _KNOTS, scores.T).T
 
 
 class Shares(NamedTuple):

@@ -143,7 +143,9 @@ def exposure_of(name):
 
 @functools.cache
 def table_of(name):
-    etas = [FIRST] if name in ("ordinal", "fixed shape") else [FIRST + name.startswith("zero"), SECOND]
+    etas = (
+        [FIRST] if name in ("ordinal", "fixed shape") else [FIRST + name.startswith("zero"), SECOND]
+    )
     if name == "occupancy":
         etas = [2 * (FIRST - 0.4 * TABLE["x"].values), SECOND + 1]
     if name == "multinomial":
@@ -293,8 +295,9 @@ def test_a_trace_gives_the_dense_value_and_gradient(name):
 @pytest.mark.parametrize("name", ["zero_inflated_negative_binomial", "multinomial"])
 def test_the_iterative_route_agrees(name):
     exact, found = fit_of(name), model_of(name, method="iterative").fit(probes=256)
+    assert found.probe_error < 0.2
     for key, value in exact.params.items():
-        assert abs(found.params[key] - value) < 0.25 * exact.stderr[key], key
+        assert abs(found.params[key] - value) < 3 * found.probe_error * exact.stderr[key], key
     assert (abs(found.coefficients - exact.coefficients) < 0.1 * exact.coefficient_stderr).all()
     ours, theirs = found.fitted(scale="response", probes=512), exact.fitted(scale="response")
     assert np.max(abs(ours.mean - theirs.mean) / theirs.sd) < 0.15
@@ -360,7 +363,9 @@ def test_categories_keep_their_labels_and_their_order():
     assert set(fit.simulate(KEY)[0]) == set(labels)
     every = fit.predict(scale="response").mean
     np.testing.assert_allclose(fit.predict(scale="response", part="good").mean, every[2])
-    assert fit.total(TABLE, by="h").loc["best", "mean"].sum() == pytest.approx(np.sum(text == "best"), 0.1)
+    assert fit.total(TABLE, by="h").loc["best", "mean"].sum() == pytest.approx(
+        np.sum(text == "best"), 0.1
+    )
 
 
 def saturating(params, y, eta):

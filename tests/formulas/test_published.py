@@ -6,10 +6,9 @@ import numpyro.distributions as dist
 import pandas as pd
 import pytest
 from numpyro.distributions.transforms import PowerTransform
-from scipy.spatial import Delaunay
 
 import jaxgmrf as jg
-from tests.published import mesh_in
+from tests.published import mesh_in, mesh_on
 
 pytestmark = pytest.mark.slow
 
@@ -43,17 +42,6 @@ def test_sdmtmbs_cod_models_with_a_smooth(data, term):
         found = fit.predict(cells[:6])
         published = np.array([-4.726631, 2.342471, 3.087513, 3.878560, 4.020914, 4.050895])
         assert (abs(found.mean - published) < 0.5 * found.sd).all()
-
-
-def mesh_on(points, cutoff):
-    """As fmesher's: the points, thinned, within a ring."""
-    kept = points[:1]
-    for point in points:
-        if np.linalg.norm(kept - point, axis=1).min() > cutoff:
-            kept = np.vstack([kept, point])
-    turns = np.column_stack([np.cos(angles := np.arange(16) * np.pi / 8), np.sin(angles)])
-    ring = points[np.argmax(points @ turns.T, axis=0)] + 2.5 * cutoff * turns
-    return jg.Mesh(vertices := np.vstack([kept, ring]), Delaunay(vertices).simplices)
 
 
 @pytest.mark.filterwarnings("ignore:The range, .* is below the cell size")
