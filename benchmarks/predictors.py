@@ -9,6 +9,7 @@ import io
 import subprocess
 import tempfile
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -86,27 +87,34 @@ def delta(folder: Path) -> None:
 
 
 def ovenbird(folder: Path) -> None:
-    """The model with a field, beside NUTS on the same one."""
-    model = ovenbird_model(folder, with_field=True)
+    for with_field in (False, True):
+        beside_nuts(ovenbird_model(folder, with_field))
+
+
+def beside_nuts(model: Any) -> None:
     posterior, seconds = timed(model.infer)
     print(f"{posterior}\n{seconds:.1f} s")
     built = model.build(model.init)
-    grid, X = next(iter(model.domains.values())), built.covariates
+    X = built.covariates
 
     def exact() -> None:
         params = {name: numpyro.sample(name, prior) for name, prior in model.priors.items()}
         beta = numpyro.sample("beta", dist.Normal(0, 2.72**0.5).expand([X.shape[1]]))
-        white = numpyro.sample("white", dist.Normal().expand([grid.size]))
+        white = numpyro.sample("white", dist.Normal().expand([built.field.size]))
         field = model.build(params).field.precision._inverse_root() @ white
         numpyro.factor("y", built.likelihood.log_prob(model.y, built.A @ field + X @ beta).sum())
 
-    chain = numpyro.infer.MCMC(numpyro.infer.NUTS(exact), num_warmup=500, num_samples=4000)
+    chain = numpyro.infer.MCMC(
+        numpyro.infer.NUTS(exact), num_warmup=500, num_samples=8000, progress_bar=False
+    )
     chain.run(jax.random.key(0))
     draws = chain.get_samples()
     draws = np.column_stack([*(draws[name] for name in posterior.params), draws["beta"]])
     gaps = (posterior.to_dataframe()["mean"] - draws.mean(axis=0)) / draws.std(axis=0)
     least = numpyro.diagnostics.effective_sample_size(draws[None]).min()
-    print(pd.DataFrame({"mean": draws.mean(axis=0), "sd": draws.std(axis=0), "gap": gaps}).round(3))
+    ratios = posterior.to_dataframe()["sd"] / draws.std(axis=0)
+    columns = {"mean": draws.mean(axis=0), "sd": draws.std(axis=0), "gap": gaps, "ratio": ratios}
+    print(pd.DataFrame(columns).round(3))
     print(f"The chain has {least:.0f} effective samples. Flagged: {not posterior.reliable}.")
     verdict("The largest gap, in sds", abs(gaps).max(), 0.3, True)
 
@@ -154,7 +162,8 @@ def fill_bands(chosen: list[int]) -> None:
     seen = np.where(clouds > 0.5, np.nan, random.normal(truth, 0.1))
     table = pd.concat([places.assign(band=k, v=seen[k]) for k in chosen], ignore_index=True)
     text = "v ~ C(band) + correlated(band):" if len(chosen) > 1 else "v ~ "
-    fit, seconds = timed(lambda: jg.formula(text + "matern(x, y, domain=grid)", table).fit())
+    text, context = text + "matern(x, y, domain=grid)", {"grid": grid}
+    fit, seconds = timed(lambda: jg.formula(text, table, context=context).fit())
     errors = fit.fitted(probes=4).mean.reshape(len(chosen), -1) - truth[chosen]
     print(seconds, *np.sqrt(np.mean(errors**2, axis=1, where=np.isnan(seen[chosen]))))
 

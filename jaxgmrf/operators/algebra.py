@@ -400,7 +400,8 @@ class Extended(Stacked):
     """A design, and below it the rows whose noise has a negative variance."""
 
     def _pattern(self) -> Pattern | None:
-        return patterns.transpose(self._transpose()._pattern())
+        columns = (patterns.transpose(block._pattern()) for block in self.blocks)
+        return patterns.transpose(patterns.side_by_side(*columns))
 
 
 def split_extended(design: Operator) -> tuple[Operator, Operator]:

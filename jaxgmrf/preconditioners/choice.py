@@ -116,7 +116,7 @@ def build(operator: Operator, name: str, thorough: bool = False) -> Operator:
     if name == "block":
         priors, factors = _blocks(operator)
         inverse = block_inverse(priors, factors, _thorough)
-    elif name == "multigrid" and not thorough and is_stationary(_outline(operator)):
+    elif name in ("multigrid", "separable") and not thorough and is_stationary(_outline(operator)):
         inverse = _stationary(operator)
     elif name == "multigrid":
         inverse = geometric_multigrid(_fine_stencil(operator))

@@ -39,7 +39,7 @@ from jaxgmrf.probing.recovery import (
 _NUMBERS_PER_NODE, _SMALL = 4, 250_000
 _MAX_MODES = 750
 #: A T that is not tridiagonal may have so many rows, since each node stores its inverse.
-_MAX_FULL = 12
+MAX_FULL = 12
 #: On coarser levels, data count for no more than this share of a node's own stiffness.
 #: A diffusion's is less, since its smooth modes are so much softer than its nodes.
 _SATURATION, _SATURATION_OF_DIFFUSION = 0.5, 0.05
@@ -53,7 +53,7 @@ def is_separable(term: Operator) -> bool:
     product = unscaled(term)
     if not isinstance(product, Separable):
         return False
-    return _is_tridiagonal(product.outer) or product.outer.shape[0] <= _MAX_FULL
+    return _is_tridiagonal(product.outer) or product.outer.shape[0] <= MAX_FULL
 
 
 def _is_tridiagonal(time: Operator) -> bool:
@@ -125,13 +125,13 @@ class _FullSystem(_System):
 
 
 @pytree
-class _Nodes(Operator):
+class NodeInverses(Operator):
     """The inverse of Σ T ⊗ diag(s) + diag(W) for full T, as (steps, steps, nodes, 1)."""
 
     inverses: Array
 
     @classmethod
-    def of(cls, times: Array, stiffness: Array, weights: Array) -> _Nodes:
+    def of(cls, times: Array, stiffness: Array, weights: Array) -> NodeInverses:
         blocks = jnp.sum(times[..., None] * stiffness[:, None, None], axis=0)
         blocks += jnp.eye(len(weights), dtype=weights.dtype)[..., None] * weights
         for k in range(len(weights)):  # Goodnight's sweeps, for all the nodes at once
@@ -214,7 +214,7 @@ class _Modes(Level):
 class _SeparableLevel(Level):
     space: Level
     matrix: _System
-    lines: _Lines | _Nodes
+    lines: _Lines | NodeInverses
     freedom: Array
 
     @classmethod
@@ -232,7 +232,7 @@ class _SeparableLevel(Level):
         bottom = jnp.maximum(jnp.abs(bottom), jnp.finfo(top.dtype).eps * top)
         share = _SATURATION_OF_DIFFUSION if others else _SATURATION
         freedom = 1 / (1 + weights / (share * jnp.sqrt(top) * jnp.sqrt(bottom)))
-        system, smoother = (_FullSystem, _Nodes.of) if full else (_System, _Lines.of)
+        system, smoother = (_FullSystem, NodeInverses.of) if full else (_System, _Lines.of)
         matrix = system(bands[0], space.matrix, weights, tuple(zip(bands[1:], others, strict=True)))
         return cls(space, matrix, smoother(bands, stiffness, weights), freedom[..., None])
 
@@ -320,4 +320,6 @@ def line_smoother(
         return jnp.full(space.shape[0], typical_eigenvalue(space)) if entries is None else entries
 
     (bands, full), diagonals = _entries(times), jnp.stack(list(map(stiffness, spaces)))
-    return (_Nodes if full else _Lines).of(bands, diagonals, weights.reshape(bands.shape[2], -1))
+    return (NodeInverses if full else _Lines).of(
+        bands, diagonals, weights.reshape(bands.shape[2], -1)
+    )

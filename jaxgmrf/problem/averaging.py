@@ -66,7 +66,9 @@ class Errors(NamedTuple):
         if not (count := loadings.shape[1]):
             return loadings
         steps = even_normals(count, max(_DRAWS, 4 * count)) @ loadings.T
-        found = np.vstack([slopes(rows.mean + x)[0] for x in np.array_split(steps, len(steps) // 16)])
+        found = np.vstack(
+            [slopes(rows.mean + x)[0] for x in np.array_split(steps, len(steps) // 16)]
+        )
         strays = np.nan_to_num(found + steps * rows.curvature) @ loadings
         values, vectors = np.linalg.eigh(np.atleast_2d(np.cov(strays.T)))
         lines = loadings @ vectors[:, values > _LEAST_STRAYING**2][:, ::-1][:, :_MOST_LINES]
@@ -89,6 +91,8 @@ def along_line(
     logs = np.log(np.gradient(_LINE)) - _LINE**2 / 2
     for index, node in enumerate(_LINE):
         steps = node * line
-        expected = rest.chances @ np.fmax(density(rows.mean + steps + rest.shifts), -1e30).sum(axis=1)
+        expected = rest.chances @ np.fmax(density(rows.mean + steps + rest.shifts), -1e30).sum(
+            axis=1
+        )
         logs[index] += expected + steps @ (rows.curvature / 2 * steps - rows.pull)
     return _LINE, special.softmax(logs)

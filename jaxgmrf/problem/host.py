@@ -47,6 +47,8 @@ from jaxgmrf.routes.request import Question, Request
 
 #: Beyond so many nodes, a spectrum or a formula for the whole system repays its compilation.
 _CLOSED_FORM_PAYS = 10_000
+#: With negative weights a probe takes two solves and is noisier, and so counts as so many.
+_SIGNED_PROBES = 8
 
 
 class HostChoice(NamedTuple):
@@ -97,6 +99,10 @@ def _factor(problem: Problem, request: Request) -> HostChoice | None:
     design, small = request.design, size <= DENSE_LIMIT
     if problem.lift is not None:
         design = design and design @ problem.lift
+    if problem.negative:
+        request = request.but(
+            work=request.work._replace(probes=_SIGNED_PROBES * request.work.probes)
+        )
     request = request.but(method="cholesky" if small else problem.method, design=design)
     route: Any = Cholesky.offer(system, Question.SOLVE, request.but(structure=False), columns)
     return HostChoice(route and route.pattern) if route or small else None
