@@ -57,7 +57,8 @@ PACKAGES = {
 }
 R_PROGRAM = """
 suppressMessages({{library(glmmTMB); library(ordinal)}}); d <- {table}; write.csv(d, "{path}")
-seconds <- system.time(m <- suppressWarnings({call}))[["elapsed"]]; cat(sprintf("%.4f", logLik(m)), seconds)
+seconds <- system.time(m <- suppressWarnings({call}))[["elapsed"]]
+cat(sprintf("%.4f", logLik(m)), seconds)
 """
 
 
@@ -101,7 +102,7 @@ def beside_nuts(model: Any) -> None:
         params = {name: numpyro.sample(name, prior) for name, prior in model.priors.items()}
         beta = numpyro.sample("beta", dist.Normal(0, 2.72**0.5).expand([X.shape[1]]))
         white = numpyro.sample("white", dist.Normal().expand([built.field.size]))
-        field = model.build(params).field.precision._inverse_root() @ white
+        field = model.build(params).field.precision._spectrum().map(jax.lax.rsqrt) @ white
         numpyro.factor("y", built.likelihood.log_prob(model.y, built.A @ field + X @ beta).sum())
 
     chain = numpyro.infer.MCMC(
@@ -120,13 +121,17 @@ def beside_nuts(model: Any) -> None:
 
 
 def bering(folder: Path) -> None:
-    fit, seconds = timed(lambda: bering_model(folder).fit())
+    """With the published cutoff, and then with others, since the published mesh is not known."""
+    fit, seconds = timed(lambda: bering_model(folder, 1.0).fit())
     published = {"wB.sigma": (1.423739, 0.133018), "eB.sigma": (0.966443, 0.024275)}
     published |= {"wC.sigma": (0.033164, 0.004168), "eC.sigma": (0.040542, 0.002723)}
     published |= {"fish.wB.loading": (9.4e-5, 0.004855), "fish.eB.loading": (0.008199, 0.003339)}
     print(f"{fit.to_dataframe()[: len(fit.params)]}\n{fit.message} {seconds:.0f} s")
     for name, (value, error) in published.items():
         verdict(f"{name}, in published SEs", abs(fit.params[name] - value) / error, 2, True)
+    for cutoff in (1.3, 0.7, 0.5):
+        found = bering_model(folder, cutoff).fit().params
+        print(f"cutoff {cutoff}:", *(f"{x} {found[x]:.4g}," for x in ("wB.range", *published)))
 
 
 def routes(_: Path) -> None:

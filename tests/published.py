@@ -243,10 +243,10 @@ def ovenbird_model(data, with_field):
     return jg.formula(texts, visits.merge(sites), "occupancy", context={"grid": grid}, **options)
 
 
-def bering_model(data):
+def bering_model(data, cutoff):
     """tinyVAST's joint model of biomass and condition."""
     tows, fish = (pd.read_csv(data / "bering" / f"{x}.csv.gz") for x in ("tows", "fish"))
-    context = {"mesh": mesh_on(pd.concat([tows, fish])[["lon", "lat"]].to_numpy(), 1)}
+    context = {"mesh": mesh_on(pd.concat([tows, fish])[["lon", "lat"]].to_numpy(), cutoff)}
 
     def fields(letter):
         field = "matern(lon, lat, domain=mesh, name='{}')"

@@ -37,8 +37,8 @@ def _require_visits(outcome: Outcome, has_prior: bool) -> None:
         if (counts := data[name].groupby(sites, observed=True).nunique()).max() > 1:
             raise ValueError(
                 f"The column {name!r} differs between the visits to the site "
-                f"{counts.index.tolist()[counts.argmax()]!r}, whose occupancy cannot. Move it to the "
-                "detection's formula, or take each site in each season as a site of its own."
+                f"{counts.index.tolist()[counts.argmax()]!r}, whose occupancy cannot. Move it to "
+                "the detection's formula, or take each site in each season as a site of its own."
             )
     if sites[~np.isnan(outcome.y)].is_unique:
         cause = (
@@ -86,5 +86,5 @@ def _require_overlap(
         if name and parameters[name].is_default and not np.any(touched[index] & np.any(others, 0)):
             raise ValueError(
                 f"The data cannot identify {name}, since no level of {term.text} is observed both "
-                "there and in another formula. Rename the term in one, or fix the loading in priors."
+                "there and in another formula. Rename one term, or fix the loading in priors."
             )

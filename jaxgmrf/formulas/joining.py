@@ -42,8 +42,9 @@ def joint(*models: Formula, priors: Mapping[str, Any] | None = None, **named: Fo
 
     Examples:
         >>> x = np.linspace(0, 3, 40)
-        >>> a = jg.formula("u ~ matern(x, name='f')", {"x": x, "u": np.sin(3 * x) + np.cos(99 * x) / 9})
-        >>> b = jg.formula("v ~ matern(x, name='f')", {"x": x, "v": np.sin(3 * x) * 2 + np.sin(99 * x) / 9})
+        >>> wave, noise = np.sin(3 * x), np.sin(99 * x) / 9
+        >>> a = jg.formula("u ~ matern(x, name='f')", {"x": x, "u": wave + noise})
+        >>> b = jg.formula("v ~ matern(x, name='f')", {"x": x, "v": 2 * wave - noise})
         >>> round(float(jg.joint(a, b).fit().params["v.f.loading"]))
         2
     """

@@ -251,8 +251,8 @@ class Formula:
         return other
 
     def _extended(self, index: int, key: str, read: Read, chosen: Collection[str]) -> Formula:
-        """With nodes for the groups and times in other rows of a predictor; itself if it has all."""
-        changes = {}
+        """With nodes for the groups and times in a predictor's new rows; itself if it has all."""
+        changes: dict[str, Any] = {}
         for term in self._outcomes[index].predictors[key].terms:
             if term.name in chosen:
                 other = term.with_factors(lambda x: x.extended(list(map(read, x.arguments))))

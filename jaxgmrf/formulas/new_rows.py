@@ -34,7 +34,8 @@ def keys_for(family: Family, part: Any, scale: Any) -> list[str]:
         own = [key for key in every if key != "dispersion"] if part is None else [str(part)]
         if len(own) > 1:
             raise ValueError(
-                f'The model has the predictors {own}. Name one with part=, or ask for scale="response".'
+                f"The model has the predictors {own}. Name one with part=, or ask for "
+                'scale="response".'
             )
         if own[0] not in every:
             raise ValueError(f'The category {part!r} has no predictor. Ask for scale="response".')
@@ -118,7 +119,7 @@ class NewRows:
         return binomial() if name in PART_LINKS else self.likelihood(part, zeros=name is None)
 
     def scale(self, scale: Any, name: Any) -> Callable[[Component], Any]:
-        """From a component to the link or the response for that scale, and the part of that name."""
+        """From a component to its link or its response, for that scale and the part so named."""
         family = self.outcome.family
 
         def of_component(part: Component) -> Any:

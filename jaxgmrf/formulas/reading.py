@@ -55,8 +55,8 @@ def formula(
     """A model from a formula and a table. Print it to see each choice that was made for you.
 
     Besides formulaic's fixed effects, the terms are `offset`, `matern`, `diffusion`, `iid`, `ar1`,
-    `random_walk`, `smooth`, `icar`, `bym2`, `leroux`, `correlated` and `factors`, and their products
-    by `:`.
+    `random_walk`, `smooth`, `icar`, `bym2`, `leroux`, `correlated` and `factors`, and their
+    products by `:`.
 
     Args:
         text: such as `"count ~ smooth(depth) + matern(x, y)"`. It is Python code, so take none
@@ -85,7 +85,8 @@ def formula(
 
     Raises:
         ValueError: if a name is unknown, a covariate has a gap, the graph lacks a region, a term
-            repeats another, or the data cannot identify the model. The message names the term, the column or the row.
+            repeats another, or the data cannot identify the model. The message names the term, the
+            column or the row.
         TypeError: if a column or an option has the wrong type.
 
     Examples:

@@ -192,7 +192,8 @@ class FromFormula(Predictive):
 
         terms = {name: own for name, own in self.formula._terms.items() if own.covarying}
         own = terms[matching(term, terms, "term with correlated or factors named")]
-        assert (factor := own.covarying) is not None
+        factor = own.covarying
+        assert factor is not None
         values = (completed(self.formula._parameters, x) for x in self._typical_params())
         roots = np.array([factor.root(own.values_of(factor, x)) for x in values], float)
         sds = np.linalg.norm(roots, axis=2)
@@ -302,7 +303,7 @@ class FromFormula(Predictive):
             )
         values = generator(key).permutation(np.concatenate(found))
         if part == "occupancy":  # a site's visits share it
-            values = values[:, list(rows.likelihood(own).firsts)]  # type: ignore[attr-defined]
+            values = values.take(rows.likelihood(own).firsts, axis=1)  # type: ignore[attr-defined]
         return values if family.levels is None else family.levels[values]
 
     def log_density(self, table: Any, key: Array | None = None) -> np.ndarray:
@@ -386,7 +387,7 @@ class FromFormula(Predictive):
 
     def _place_of(self, term: str) -> tuple[int, str, str]:
         """The outcome and the predictor where a term first stands, and its full name."""
-        known = {}
+        known: dict[str, tuple[int, str, str]] = {}
         for index, outcome in reversed(list(enumerate(self.formula._outcomes))):
             for key, own in (
                 reversed(outcome.predictors.items()) if self._outcome in (None, index) else ()

@@ -140,7 +140,7 @@ class Spatial(Factor):
 
     def including(self, columns: Columns, others: list[Any]) -> Factor:
         """A domain of the user's goes before one that was made."""
-        points, every = self.points(columns), [self, *others]
+        points, every = self.points(columns), list[Any]([self, *others])
         given = [factor for factor in every if factor.layout is None]
         if len({factor.domain.size for factor in given}) > 1:
             raise ValueError("its name makes it one field, but it has two domains. Give it one.")

@@ -1,9 +1,12 @@
 """A curvature with blocks, written as a diagonal one on further rows.
 
-For two predictors a and b of one block, 2 W ab = (W/2 - c)(a + b)² - (W/2 + c)(a - b)² + 2c(a² + b²)
-for any c. With c large enough, the predictors' own rows get positive weights, and the rows of
-their sums and differences negative ones, whether or not the block is definite. So a solver sees a
-fixed design and a diagonal noise, whose last variances are negative.
+For two predictors a and b of one block, whose curvature has the entry W between them, and any c,
+
+    2Wab = (W/2 - c)(a + b)² - (W/2 + c)(a - b)² + 2c(a² + b²).
+
+With c large enough, the predictors' own rows get positive weights, and the rows of their sums and
+differences negative ones, whether or not the block is definite. So a solver sees a fixed design
+and a diagonal noise, whose last variances are negative.
 """
 
 from __future__ import annotations
@@ -109,11 +112,9 @@ class Coupling:
     def likelihood(self, base: Likelihood, dtype: Any) -> Coupled:
         """`base` takes a y for each predictor's row."""
         indices = self.slots, self.first, self.second, self.singles
-        arrays = (
-            *(constant(x.astype(np.int32)) for x in indices),
-            constant(self.units.astype(dtype)),
-        )
-        return Coupled(base, *arrays, self.width)
+        slots, first, second, singles = (constant(x.astype(np.int32)) for x in indices)
+        units = constant(self.units.astype(dtype))
+        return Coupled(base, slots, first, second, singles, units, self.width)
 
     def sums(self, values: np.ndarray) -> np.ndarray:
         """Over each block, along the last axis, which may lack the further rows."""
@@ -127,7 +128,7 @@ class Coupling:
         found[self.groups, self.slots] = values
         return found
 
-    def _filled(self, diagonal: np.ndarray, off_diagonal: np.ndarray) -> np.ndarray:
+    def _filled(self, diagonal: np.ndarray, off_diagonal: Any) -> np.ndarray:
         found = self.gathered(diagonal)[..., None] * np.eye(self.width)
         blocks, i, j = self.groups[self.first], self.slots[self.first], self.slots[self.second]
         found[blocks, i, j] = found[blocks, j, i] = off_diagonal

@@ -91,7 +91,7 @@ def _visited(evaluate: Callable, first: Point, axis: np.ndarray) -> tuple[np.nda
 
 
 def _draws(logs: np.ndarray) -> tuple[np.ndarray, float]:
-    """From each row's density on the line, in opposite pairs; and the log of their joint integral."""
+    """From each row's density on the line, in opposite pairs; and the log of their integral."""
     fine = np.linspace(_LINE[0], _LINE[-1], 8 * len(_LINE))
     half = np.random.default_rng(0).random((DRAWS // 2, len(logs)))
     levels = np.stack([half, 1 - half], axis=1).reshape(DRAWS, -1)

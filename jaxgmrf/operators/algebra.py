@@ -405,7 +405,7 @@ class Extended(Stacked):
 
 
 def split_extended(design: Operator) -> tuple[Operator, Operator]:
-    """The two blocks of an `Extended` design, which may since have gained rows ahead or a factor."""
+    """The two blocks of an `Extended` design, which may have gained rows ahead or a factor."""
     if isinstance(design, Lowered):
         upper, lower = split_extended(design.blocks[1])
         return Lowered((design.blocks[0], upper)), lower

@@ -11,6 +11,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -82,7 +83,7 @@ class _Level:
     def mixed(self, x: Array) -> Array:
         return x
 
-    def smoothed(self, step: ArrayLike, residual: Array) -> Array:
+    def smoothed(self, step: Any, residual: Array) -> Array:
         return step * self.smoother() * residual
 
     def resampled(self, work: Callable[[], Array], *factors: ShiftedLaplacian) -> Array:
@@ -117,7 +118,7 @@ class _Outcomes(_Level):
     def mixed(self, x: Array) -> Array:
         return functools.reduce(jnp.add, map(jnp.multiply, self.mixing, x))
 
-    def smoothed(self, step: ArrayLike, residual: Array) -> Array:
+    def smoothed(self, step: Any, residual: Array) -> Array:
         parts = map(jnp.multiply, self.inverses, isolated(lambda: residual))
         return step * functools.reduce(jnp.add, parts)
 

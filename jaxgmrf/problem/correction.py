@@ -53,6 +53,8 @@ _MOST_WORK, _LEAST_KEPT = 20_000_000, 16
 _WIDE = 2.0
 #: The true spread along a line, in sds of the Gaussian, at which that is taken for lost.
 _LOST = 2.5
+#: The variances of blocks are renewed at most so many times, until none changes by this share.
+_MOST_TURNS, _SETTLED = 12, 0.03
 
 
 class Skew(NamedTuple):
@@ -92,14 +94,11 @@ def corrected(solver: Solver, key: Array | None, groups: Groups | None) -> Corre
     problem, mode, (data, workspace, *_) = solver.problem, solver.mode, solver.solved
     if mode is None:
         return Corrected(*solver.coefficients())
-    at_mode, errors = _rows_at_mode(solver, solver.row_variances(key, _DRAWS)[0]), None
-    if problem.coupling is None:
-        sd = at_mode.sd / np.maximum(at_mode.width / _WIDEST, 1)
-        expected: Any = Smoothed(problem.likelihood, solver.given(sd))
-    else:
-        errors = Errors.of(problem.coupling, at_mode.sd**2, _WIDEST)
-        expected = Averaged(problem.likelihood, *solver.given((errors.shifts, errors.chances)))
-    smoothed = dataclasses.replace(problem, likelihood=expected)
+    at_mode = _rows_at_mode(solver, solver.row_variances(key, _DRAWS)[0])
+    if problem.coupling is not None:
+        return _corrected_blocks(solver, key, at_mode)
+    sd = solver.given(at_mode.sd / np.maximum(at_mode.width / _WIDEST, 1))
+    smoothed = dataclasses.replace(problem, likelihood=Smoothed(problem.likelihood, sd))
     accuracy = Accuracy(statistical_tolerance(_ERROR, len(mode)), _ERROR, settled=math.inf)
     mean, is_found = solver.towards_mode(smoothed, _ERROR / 2)
     if not is_found:
@@ -113,16 +112,47 @@ def corrected(solver: Solver, key: Array | None, groups: Groups | None) -> Corre
     shift = to_host(mean) - at_mode.mode
     pull = at_mode.pull + at_mode.curvature * (to_host(change) - shift)
     rows = at_mode._replace(mean=to_host(mean), pull=pull)
-    if errors is None:
-        groups = groups or _groups(solver, at_mode)
-        gain, skew, misfit = _tilted(solver, rows, groups, 0.0)
-    else:
-        gain, skew, misfit = _tilted_blocks(solver, rows, errors)
+    groups = groups or _groups(solver, at_mode)
+    gain, skew, misfit = _tilted(solver, rows, groups, 0.0)
     # The prior's energy changes by this, since its gradient balances the slopes at both ends.
     gain -= (pull + at_mode.pull) @ shift / 2
     loadings = skew and _coefficient_loadings(solver, skew)
     means, sds = solver.coefficients((state, estimates))
     return Corrected(means, sds, pseudo_data, float(gain), misfit, skew, loadings, groups)
+
+
+def _corrected_blocks(solver: Solver, key: Array | None, at_mode: Rows) -> Corrected:
+    """A mixture's curvature at its mode can be far from the expected one, so the variances follow
+    the mean here: both maximise the variational bound."""
+    problem, coupling = solver.problem, solver.problem.coupling
+    assert coupling is not None
+    rows, variances, widening, is_settled = at_mode, at_mode.sd**2, 0.0, False
+    for turn in range(_MOST_TURNS):
+        errors = Errors.of(coupling, variances, _WIDEST)
+        expected = Averaged(problem.likelihood, *solver.given((errors.shifts, errors.chances)))
+        other = solver.beside(dataclasses.replace(problem, likelihood=expected), 3 * _ERROR)
+        if other.solved.workspace.status and turn:
+            break
+        raise_on_failure(other.solved.workspace.status, "The search for the posterior mean")
+        found = _rows_at_mode(other, other.row_variances(key, _DRAWS)[0])
+        widening += _widening(solver, rows, other, found)
+        solver, rows = other, found._replace(mode=at_mode.mode)
+        if is_settled := np.allclose(rows.sd**2, variances, _SETTLED, 0):
+            break
+        variances = variances + (rows.sd**2 - variances) * (1 if turn < 3 else 0.6)
+    errors = Errors.of(coupling, rows.sd**2, _WIDEST)
+    gain, skew, misfit = _tilted_blocks(solver, problem, rows, errors)
+    gain += widening - (rows.pull + at_mode.pull) @ (rows.mean - at_mode.mode) / 2
+    loadings, pseudo_data = skew and _coefficient_loadings(solver, skew), solver.pseudo_data()
+    misfit = misfit if is_settled else 1.0
+    return Corrected(*solver.coefficients(), pseudo_data, float(gain), misfit, skew, loadings)
+
+
+def _widening(first: Solver, before: Rows, second: Solver, after: Rows) -> float:
+    """The rise in the log volume of the posterior. Off the host, by the trapezoid rule."""
+    if first.problem.on_host:
+        return (first.joint_determinant - second.joint_determinant) / 2
+    return (before.curvature - after.curvature) @ (before.sd**2 + after.sd**2) / 4
 
 
 def skew_at_mode(solver: Solver) -> Skew | None:
@@ -151,9 +181,9 @@ def _tilted(
 
 
 @host_work()
-def _tilted_blocks(solver: Solver, rows: Rows, errors: Errors) -> tuple[float, Skew | None, float]:
+def _tilted_blocks(solver: Solver, problem: Problem, rows: Rows, errors: Errors) -> tuple[float, Skew | None, float]:
     """As `_tilted`, for a likelihood with blocks. Its factors lie among the coefficients."""
-    density, slopes = (_on_host(solver.problem, name) for name in ("log_prob", "_slopes"))
+    density, slopes = (_on_host(problem, name) for name in ("log_prob", "_slopes"))
     gain, misfit = errors.tilted(density, rows, _MISFIT)
     leverage, covariance = to_host((solver.leverage, solver.solved.estimates.covariance))
     columns = errors.skewed_combinations(slopes, rows, leverage @ np.linalg.cholesky(covariance))

@@ -157,6 +157,10 @@ class Solver:
         earlier = [self._latest.afresh() if afresh else self._latest]
         return Solver(problem, self.request, self.dtype, error, start, recheck, earlier)
 
+    def beside(self, problem: Problem, error: float) -> Solver:
+        """That of another likelihood for the same rows, which starts at this one's mode."""
+        return Solver(problem, self.request, self.dtype, error, self.mode, False, [self._latest])
+
     @_guarded
     def towards_mode(self, nearby: Problem, error: float) -> tuple[Array, bool]:
         """Where to seek a nearby problem's mode, and whether that is within `error` sds of it."""
@@ -267,6 +271,11 @@ class Solver:
         value = value.reshape(self.problem.y.shape[:-1])
         parts: Any = value, status, np.int32(0), "cholesky", np.zeros_like(value)
         return self.out(Estimate(*parts)), determinant
+
+    @property
+    def joint_determinant(self) -> float:
+        """log det of the posterior precision of the field and the coefficients, on the host."""
+        return self._route(Question.SOLVE).log_determinant + self.solved.estimates.volume  # type: ignore[attr-defined]
 
     def host_log_likelihoods(self) -> tuple[Any, Any]:
         """Each replicate's log-likelihood and log det S, on the host: in float64, and unchecked."""

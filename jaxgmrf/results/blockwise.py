@@ -30,7 +30,7 @@ from jaxgmrf.summaries.skew import Skewed
 
 #: The nodes on each axis of a rule, and the most values of η that are held at a time.
 _NODES, _BATCH = 11, 2_000_000
-#: Quantiles rest on between so many points, and on the fewer if they would hold over so many values.
+#: The fewest and the most points behind a quantile, and the values that they may hold in all.
 _POINTS, _MOST_VALUES = (128, 2048), 50_000_000
 _NEWTON_STEPS = 60
 #: A rule about an integrand's peak is widened by this, since its tails may be the normal's own.

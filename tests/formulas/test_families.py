@@ -118,20 +118,69 @@ class Case(NamedTuple):
 ZEROS, SPREAD = {"mean": MEAN, "zero": OTHER}, {"mean": MEAN, "dispersion": OTHER}
 EXPOSED = {"exposure": "area"}
 CASES = {
-    "hurdle_gamma": Case("hurdle_gamma", ZEROS, lambda p, _, a, b: Mixed(expit(b), gamma(np.exp(a), p["shape"]))),
-    "hurdle_lognormal": Case("hurdle_lognormal", ZEROS, lambda p, _, a, b: Mixed(expit(b), stats.lognorm(p["sd"], scale=np.exp(a)))),
-    "hurdle_poisson": Case("hurdle_poisson", ZEROS, lambda p, e, a, b: Mixed(expit(b), stats.poisson(e * np.exp(a)), True), EXPOSED),
-    "zero_inflated_poisson": Case("zero_inflated_poisson", ZEROS, lambda p, e, a, b: Mixed(expit(b), stats.poisson(e * np.exp(a))), EXPOSED),
-    "zero_inflated_negative_binomial": Case("zero_inflated_negative_binomial", ZEROS, lambda p, e, a, b: Mixed(expit(b), negative_binomial(e * np.exp(a), p["concentration"])), EXPOSED),
-    "poisson_link_gamma": Case("poisson_link_gamma", {"numbers": MEAN, "weight": OTHER}, lambda p, e, a, b: poisson_link(a, b, e, lambda m: gamma(m, p["shape"])), EXPOSED),
-    "poisson_link_lognormal": Case("poisson_link_lognormal", {"numbers": MEAN, "weight": OTHER}, lambda p, e, a, b: poisson_link(a, b, e, lambda m: stats.lognorm(p["sd"], scale=m * np.exp(-p["sd"] ** 2 / 2)))),
+    "hurdle_gamma": Case(
+        "hurdle_gamma", ZEROS, lambda p, _, a, b: Mixed(expit(b), gamma(np.exp(a), p["shape"]))
+    ),
+    "hurdle_lognormal": Case(
+        "hurdle_lognormal",
+        ZEROS,
+        lambda p, _, a, b: Mixed(expit(b), stats.lognorm(p["sd"], scale=np.exp(a))),
+    ),
+    "hurdle_poisson": Case(
+        "hurdle_poisson",
+        ZEROS,
+        lambda p, e, a, b: Mixed(expit(b), stats.poisson(e * np.exp(a)), True),
+        EXPOSED,
+    ),
+    "zero_inflated_poisson": Case(
+        "zero_inflated_poisson",
+        ZEROS,
+        lambda p, e, a, b: Mixed(expit(b), stats.poisson(e * np.exp(a))),
+        EXPOSED,
+    ),
+    "zero_inflated_negative_binomial": Case(
+        "zero_inflated_negative_binomial",
+        ZEROS,
+        lambda p, e, a, b: Mixed(expit(b), negative_binomial(e * np.exp(a), p["concentration"])),
+        EXPOSED,
+    ),
+    "poisson_link_gamma": Case(
+        "poisson_link_gamma",
+        {"numbers": MEAN, "weight": OTHER},
+        lambda p, e, a, b: poisson_link(a, b, e, lambda m: gamma(m, p["shape"])),
+        EXPOSED,
+    ),
+    "poisson_link_lognormal": Case(
+        "poisson_link_lognormal",
+        {"numbers": MEAN, "weight": OTHER},
+        lambda p, e, a, b: poisson_link(
+            a, b, e, lambda m: stats.lognorm(p["sd"], scale=m * np.exp(-(p["sd"] ** 2) / 2))
+        ),
+    ),
     "random sd": Case("normal", SPREAD, lambda p, _, a, b: Mixed(0.0, stats.norm(a, np.exp(b)))),
-    "fixed shape": Case("gamma", {"mean": MEAN, "dispersion": "~ x"}, lambda p, _, a: Mixed(0.0, gamma(np.exp(a), varying(p)))),
-    "three predictors": Case("hurdle_gamma", SPREAD | {"zero": "~ x"}, lambda p, _, a, b, c=-1.0: Mixed(expit(c), gamma(np.exp(a), np.exp(b)))),
+    "fixed shape": Case(
+        "gamma",
+        {"mean": MEAN, "dispersion": "~ x"},
+        lambda p, _, a: Mixed(0.0, gamma(np.exp(a), varying(p))),
+    ),
+    "three predictors": Case(
+        "hurdle_gamma",
+        SPREAD | {"zero": "~ x"},
+        lambda p, _, a, b, c=-1.0: Mixed(expit(c), gamma(np.exp(a), np.exp(b))),
+    ),
     "ordinal": Case("ordinal", MEAN, lambda p, _, a: ordinal(p, a)),
-    "multinomial": Case("multinomial", MEAN, lambda p, _, a, b: Categories(list(special.softmax([0 * a, a, b], axis=0)))),
-    "occupancy": Case("occupancy", {"occupancy": "y ~ iid(g)", "detection": OTHER}, lambda p, _, a, b: Visits(expit(a), expit(b)), {"site": "site"}),
-}  # fmt: skip
+    "multinomial": Case(
+        "multinomial",
+        MEAN,
+        lambda p, _, a, b: Categories(list(special.softmax([0 * a, a, b], axis=0))),
+    ),
+    "occupancy": Case(
+        "occupancy",
+        {"occupancy": "y ~ iid(g)", "detection": OTHER},
+        lambda p, _, a, b: Visits(expit(a), expit(b)),
+        {"site": "site"},
+    ),
+}
 TRUTH = {"shape": 3.0, "sd": 0.5, "concentration": 4.0, "cuts": [-0.5, 0.4, 1.5]}
 TRUTH |= {"dispersion.Intercept": 1.0, "dispersion.x": 0.4}
 every_case = pytest.mark.parametrize("name", CASES)
@@ -467,7 +516,7 @@ def test_leave_one_out_is_that_of_reweighted_draws(name, tmp_path):
 
 def test_models_that_the_data_cannot_identify_are_named():
     visits = table_of("occupancy")
-    with pytest.raises(ValueError, match="more than one visit.*Add repeated visits"):
+    with pytest.raises(ValueError, match=r"more than one visit.*Add repeated visits"):
         model_of("occupancy", visits[::3])
     with pytest.raises(ValueError, match="'x' differs between the visits to the site 0"):
         jg.formula("y ~ x", visits, "occupancy", site="site")
@@ -476,7 +525,7 @@ def test_models_that_the_data_cannot_identify_are_named():
         jg.formula({"mean": "y ~ x", "zero": "~ 1"}, counts, "zero_inflated_poisson").fit()
     with pytest.warns(RuntimeWarning, match="may not identify the chance of an extra zero"):
         jg.formula({"mean": MEAN, "zero": "~ 1"}, counts, "zero_inflated_poisson").fit()
-    with pytest.raises(ValueError, match="zero.Intercept.* separates"):
+    with pytest.raises(ValueError, match=r"zero.Intercept.* separates"):
         jg.formula({"mean": MEAN, "zero": "~ 1"}, counts.query("y > 0"), "hurdle_poisson").fit()
 
 

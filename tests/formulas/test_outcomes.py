@@ -85,7 +85,8 @@ def test_outcomes_cross_an_intrinsic_field():
     random = np.random.default_rng(1)
     walks = np.cumsum(random.normal(size=(60, 3)) @ ROOT.T, axis=0)
     table = TABLE.assign(v=random.normal(walks[TABLE["site"], KIND], 0.5))
-    fit = jg.formula("v ~ 0 + kind + correlated(kind):icar(site, graph, name='f')", table).fit()
+    text = "v ~ 0 + kind + correlated(kind):icar(site, graph, name='f')"
+    fit = jg.formula(text, table, context={"graph": graph}).fit()
     steps = np.diff(np.eye(60), axis=0)
     signal = (
         between(fit, "f")[np.ix_(KIND, KIND)]
@@ -196,7 +197,7 @@ def test_loadings_with_no_data_are_named():
     a, b = (
         jg.formula("v ~ iid(site, name='u')", TABLE.query(x)) for x in ("site < 30", "site >= 30")
     )
-    with pytest.raises(ValueError, match="cannot identify b.u.loading.*fix the loading"):
+    with pytest.raises(ValueError, match=r"cannot identify b.u.loading.*fix the loading"):
         jg.joint(a=a, b=b)
     assert "b.u.loading" not in jg.joint(a=a, b=b, priors={"b.u.loading": 1}).init
     with pytest.raises(ValueError, match="need different labels"):

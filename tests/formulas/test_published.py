@@ -93,3 +93,33 @@ def test_carbayess_map_of_glasgow(data):
     found = model.infer().to_dataframe()["mean"]
     misses = {k: (found[k] - mean) / (high - low) for k, (mean, low, high) in GLASGOW.items()}
     assert max(map(abs, misses.values())) < 0.25, misses
+
+
+@pytest.mark.filterwarnings("ignore:The range, .* is below the cell size")
+def test_sdmtmbs_delta_gamma_model(data):
+    fits = {
+        x: delta_model(data, x).fit(coefficients="maximised") for x in ("hurdle_gamma", "tweedie")
+    }
+    found = fits["hurdle_gamma"].to_dataframe()["estimate"]
+    published = {"w0.range": (61.41, 14.1), "w0.sigma": (1.71, 0.265), "e0.sigma": (0.806, 0.142)}
+    published |= {"w.range": (14.80, 5.02), "w.sigma": (0.691, 0.228), "e.sigma": (1.45, 0.336)}
+    published |= {
+        "shape": (1.03, 0.0502),
+        "Intercept": (3.67, 0.12),
+        "zero.Intercept": (0.343, 0.614),
+    }
+    for name, (value, error) in published.items():
+        assert abs(found[name] - value) < error, name
+    assert jg.compare(fits).names == ("hurdle_gamma", "tweedie")
+
+
+def test_spoccupancys_ovenbirds(data):
+    model = ovenbird_model(data, with_field=False)
+    mode = [2.069, -1.548, -0.464, 0.798, -0.090, -0.045, 0.025]
+    np.testing.assert_allclose(model.fit().coefficients, mode, atol=0.002)
+    means = np.array([2.1370, -1.7024, -0.3992, 0.7942, -0.0904, -0.0460, 0.0238])
+    sds = np.array([0.2728, 0.2983, 0.2038, 0.1269, 0.0773, 0.0781, 0.0966])
+    posterior = model.infer()
+    assert posterior.reliable and np.max(abs(posterior.coefficients - means) / sds) < 0.15
+    np.testing.assert_allclose(posterior.coefficient_sd, sds, 0.1)
+    assert -2 * posterior.loo(jax.random.key(0)).elpd == pytest.approx(1278.5, abs=2)
