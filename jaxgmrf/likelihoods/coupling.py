@@ -22,8 +22,8 @@ import scipy.sparse as sp
 from jax import Array, lax
 from scipy import special
 
-from jaxgmrf._host import precomputed, xp
-from jaxgmrf._pytree import constant, pytree, static
+from jaxgmrf._host import in_jax, precomputed, xp
+from jaxgmrf._pytree import assign, constant, pytree, static
 from jaxgmrf.likelihoods.base import Blocks, Likelihood, for_each_row
 from jaxgmrf.operators.algebra import Extended
 from jaxgmrf.operators.base import Operator
@@ -236,7 +236,12 @@ class Averaged(Likelihood):
         return self._averaged(self.base.log_prob, y, eta)
 
     def _slopes(self, y: Array, eta: Array) -> tuple[Array, Array]:
-        return self._averaged(self.base._slopes, y, eta)
+        if in_jax(y, eta):
+            return self._averaged(self.base._slopes, y, eta)
+        # A step of Newton's asks three times at one η, and each is a whole rule's work.
+        if (last := vars(self).get("_last")) is None or not np.array_equal(last[0], eta):
+            assign(self, _last=(last := (eta.copy(), self._averaged(self.base._slopes, y, eta))))
+        return last[1]
 
 
 @functools.cache

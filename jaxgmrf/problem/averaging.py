@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from jaxgmrf.likelihoods.coupling import Coupling, even_normals, normal_rule
-from jaxgmrf.problem.groups import Rows
+from jaxgmrf.problem.groups import DRAWS, Groups, Rows
 
 #: The nodes on each axis of the rule.
 _NODES = 7
@@ -46,9 +46,7 @@ class Errors(NamedTuple):
     ) -> tuple[float, float]:
         """The blocks' gain, and the share of the information in those whose true likelihood moves
         a mean or an sd by over `misfit`."""
-        steps = self.shifts
-        rise = np.fmax(density(rows.mean + steps) - density(rows.mode), -np.inf)
-        rise += steps * (rows.curvature / 2 * steps - rows.pull)
+        rise = _rise(density, rows, self.shifts)
         logs = np.log(self.chances)[:, None] + self.coupling.sums(rise[:, self.ahead :])
         chances = special.softmax(logs, axis=0).T
         mean = chances @ self.points
@@ -57,6 +55,30 @@ class Errors(NamedTuple):
         information = abs(self.coupling.sums((rows.curvature * rows.sd**2)[self.ahead :]))
         gain = special.logsumexp(logs, axis=0).sum() + rise[0, : self.ahead].sum()
         return gain, information @ is_far / information.sum()
+
+    def clusters(self, rows: Rows, draws: np.ndarray) -> Groups:
+        """Of blocks whose least known predictors move together, from columns of joint draws."""
+        coupling, size = self.coupling, len(self.coupling.units)
+        sds = coupling.gathered(rows.sd[self.ahead :][:size] / coupling.units)
+        leaders = coupling.gathered(np.arange(size))[np.arange(len(sds)), sds.argmax(axis=1)]
+        own = draws[self.ahead + leaders.astype(int), :DRAWS]
+        return Groups.of(own, sds.max(axis=1), own[:, 0])
+
+    def joint_gain(
+        self,
+        density: Callable[[np.ndarray], np.ndarray],
+        rows: Rows,
+        draws: np.ndarray,
+        clusters: Groups,
+    ) -> float:
+        """What the blocks of each cluster gain together, beyond what they gain apart."""
+        batches = np.array_split(np.vstack([draws.T, -draws.T]), draws.shape[1] // 32)
+        logs = np.vstack(
+            [self.coupling.sums(_rise(density, rows, x)[:, self.ahead :]) for x in batches]
+        )
+        logs = np.maximum(logs, logs.max(axis=0) - 100)
+        together = special.logsumexp(logs @ clusters.members.T, axis=0, b=1 / len(logs))
+        return together.sum() - special.logsumexp(logs, axis=0, b=1 / len(logs)).sum()
 
     def skewed_combinations(
         self, slopes: Callable[[np.ndarray], tuple], rows: Rows, loadings: np.ndarray
@@ -74,6 +96,12 @@ class Errors(NamedTuple):
         lines = loadings @ vectors[:, values > _LEAST_STRAYING**2][:, ::-1][:, :_MOST_LINES]
         own = self.coupling.whole.T @ (rows.curvature[:, None] * lines)[self.ahead :]
         return np.pad(own, ((self.ahead, self.coupling.mixing.shape[0]), (0, 0)))
+
+
+def _rise(density: Callable[[np.ndarray], np.ndarray], rows: Rows, steps: np.ndarray) -> np.ndarray:
+    """The log of each row's likelihood over its quadratic, for rows of steps from the mean."""
+    rise = np.fmax(density(rows.mean + steps) - density(rows.mode), -np.inf)
+    return rise + steps * (rows.curvature / 2 * steps - rows.pull)
 
 
 def along_line(

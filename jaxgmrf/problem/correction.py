@@ -54,7 +54,9 @@ _WIDE = 2.0
 #: The true spread along a line, in sds of the Gaussian, at which that is taken for lost.
 _LOST = 2.5
 #: The variances of blocks are renewed at most so many times, until none changes by this share.
-_MOST_TURNS, _SETTLED = 12, 0.03
+_MOST_TURNS, _SETTLED = 12, 0.05
+#: Blocks that move together are weighed by so many pairs of draws, on up to so many rows.
+_JOINT_DRAWS, _MOST_CLUSTERED = 256, 50_000
 
 
 class Skew(NamedTuple):
@@ -96,7 +98,7 @@ def corrected(solver: Solver, key: Array | None, groups: Groups | None) -> Corre
         return Corrected(*solver.coefficients())
     at_mode = _rows_at_mode(solver, solver.row_variances(key, _DRAWS)[0])
     if problem.coupling is not None:
-        return _corrected_blocks(solver, key, at_mode)
+        return _corrected_blocks(solver, key, at_mode, groups)
     sd = solver.given(at_mode.sd / np.maximum(at_mode.width / _WIDEST, 1))
     smoothed = dataclasses.replace(problem, likelihood=Smoothed(problem.likelihood, sd))
     accuracy = Accuracy(statistical_tolerance(_ERROR, len(mode)), _ERROR, settled=math.inf)
@@ -121,7 +123,9 @@ def corrected(solver: Solver, key: Array | None, groups: Groups | None) -> Corre
     return Corrected(means, sds, pseudo_data, float(gain), misfit, skew, loadings, groups)
 
 
-def _corrected_blocks(solver: Solver, key: Array | None, at_mode: Rows) -> Corrected:
+def _corrected_blocks(
+    solver: Solver, key: Array | None, at_mode: Rows, groups: Groups | None
+) -> Corrected:
     """A mixture's curvature at its mode can be far from the expected one, so the variances follow
     the mean here: both maximise the variational bound."""
     problem, coupling = solver.problem, solver.problem.coupling
@@ -142,10 +146,16 @@ def _corrected_blocks(solver: Solver, key: Array | None, at_mode: Rows) -> Corre
         variances = variances + (rows.sd**2 - variances) * (1 if turn < 3 else 0.6)
     errors = Errors.of(coupling, rows.sd**2, _WIDEST)
     gain, skew, misfit = _tilted_blocks(solver, problem, rows, errors)
+    if problem.on_host and len(rows.sd) <= _MOST_CLUSTERED:
+        draws = np.add(*solver.row_draws(_JOINT_DRAWS))
+        groups = groups or errors.clusters(rows, draws)
+        gain += errors.joint_gain(_on_host(problem, "log_prob"), rows, draws, groups)
     gain += widening - (rows.pull + at_mode.pull) @ (rows.mean - at_mode.mode) / 2
     loadings, pseudo_data = skew and _coefficient_loadings(solver, skew), solver.pseudo_data()
     misfit = misfit if is_settled else 1.0
-    return Corrected(*solver.coefficients(), pseudo_data, float(gain), misfit, skew, loadings)
+    return Corrected(
+        *solver.coefficients(), pseudo_data, float(gain), misfit, skew, loadings, groups
+    )
 
 
 def _widening(first: Solver, before: Rows, second: Solver, after: Rows) -> float:
@@ -181,7 +191,9 @@ def _tilted(
 
 
 @host_work()
-def _tilted_blocks(solver: Solver, problem: Problem, rows: Rows, errors: Errors) -> tuple[float, Skew | None, float]:
+def _tilted_blocks(
+    solver: Solver, problem: Problem, rows: Rows, errors: Errors
+) -> tuple[float, Skew | None, float]:
     """As `_tilted`, for a likelihood with blocks. Its factors lie among the coefficients."""
     density, slopes = (_on_host(problem, name) for name in ("log_prob", "_slopes"))
     gain, misfit = errors.tilted(density, rows, _MISFIT)
