@@ -17,8 +17,10 @@ nav:
       - Stations: examples/stations.md
       - Disease counts: examples/disease.md
       - A survey with a coastline: examples/coastline.md
+      - Occupancy: examples/occupancy.md
   - Guide:
       - Formulas: formulas.md
+      - Several predictors and outcomes: several.md
       - Models: models.md
       - Tables, rasters and files: data.md
       - Fields: fields.md

@@ -91,6 +91,7 @@ def _finish_map(ax: Axes, drawn: Any, clip: Any) -> None:
         (west, south), (east, north) = path.get_extents().get_points()
         ax.set_xbound(west, east)
         ax.set_ybound(south, north)
+        ax.set_autoscale_on(False)  # or whatever is drawn next would undo that
     ax.figure.colorbar(drawn, cax=ax.inset_axes((1.02, 0, 0.03, 1)))
 
 

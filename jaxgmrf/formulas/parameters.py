@@ -10,6 +10,9 @@ import numpy as np
 
 from jaxgmrf.formulas.expressions import alike, suggestion
 
+#: Nearer to ±1, the precision of outcomes that are correlated is singular to working precision.
+_MOST_CORRELATION = 0.999
+
 
 class Parameter(NamedTuple):
     start: Any
@@ -56,7 +59,9 @@ class Parameter(NamedTuple):
                 return distributions.TransformedDistribution(normal.to_event(1), rising)
             case ("correlation", shape):
                 wider = transforms.AffineTransform(
-                    -1.0, 2.0, distributions.constraints.unit_interval
+                    -_MOST_CORRELATION,
+                    2 * _MOST_CORRELATION,
+                    distributions.constraints.unit_interval,
                 )
                 return distributions.TransformedDistribution(
                     distributions.Beta(shape, shape), wider
@@ -76,7 +81,7 @@ class Parameter(NamedTuple):
             case ("cuts", *_):
                 return constraints.ordered_vector
             case ("correlation", _):
-                return constraints.interval(-1.0, 1.0)
+                return constraints.interval(-_MOST_CORRELATION, _MOST_CORRELATION)
             case ("Normal", *_):
                 return constraints.real
             case tuple():
@@ -96,7 +101,7 @@ class Parameter(NamedTuple):
                     f"Normal(0, {first:g}) for the first, and LogNormal(0, {gaps:g}) for the gaps"
                 )
             case ("correlation", shape):
-                return f"Beta({shape:g}, {shape:g}) between -1 and 1"
+                return f"Beta({shape:g}, {shape:g}) between ±{_MOST_CORRELATION}"
             case (name, *arguments):
                 return f"{name}({', '.join(f'{x:.3g}' for x in arguments)})"
         own = (getattr(self.prior, name) for name in self.prior.arg_constraints)

@@ -54,6 +54,8 @@ _OVERHEAD = 3e6
 #: For a sum of fields, the iteration takes so many times as long to compile, and the prediction
 #: without the ordering has been so many times too high.
 _COMPILING_A_SUM, _DOUBT_OF_A_SUM = 15, 5
+#: Groups that cut across a field defeat the prediction, so a sum of up to so many nodes is ordered.
+_SOON_ORDERED = 30_000
 #: A field on a lattice is so many times slower to solve for beside others than alone.
 _BESIDE_OTHERS = 2
 #: Rows of a second-order matrix have no more entries than this, on a lattice or a mesh.
@@ -101,12 +103,13 @@ def factor_pays(
         iterating = _iterating(pattern, cost.entries, work)
         if isinstance(main, StencilPattern):
             iterating = min(iterating, _BESIDE_OTHERS * _iterating(main, cost.entries, work))
-        return request.exact or exact <= _PREFERENCE * iterating + spared
+        return request.exact or exact / doubt <= _PREFERENCE * iterating + spared
 
     if isinstance(pattern, StencilPattern):
         return not pattern.lattice.devices and pays(predicted_cost(pattern))
     # A network can belie the prediction, so the ordering, which a factor needs, has the last word.
-    doubt = _DOUBT if request.exact else _DOUBT_OF_A_SUM if is_sum else 1
+    is_quick = is_sum and request.host and size <= _SOON_ORDERED
+    doubt = _DOUBT**2 if is_quick else _DOUBT if request.exact else _DOUBT_OF_A_SUM if is_sum else 1
     return pays(predicted_cost(pattern), doubt) and pays(counted_cost(pattern, operator.dtype))
 
 

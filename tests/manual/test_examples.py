@@ -196,3 +196,16 @@ def test_survey(tmp_path):
     assert "in 4 folds" in printed and (tmp_path / "survey_residuals.png").exists()
     analysis = script.read_text().partition("\ntows, cells")[2].partition("\n\n")[0]
     assert len(analysis.splitlines()) <= 10
+
+
+def test_occupancy(tmp_path):
+    random = np.random.default_rng(0)
+    (x, y), height = random.uniform(0, 2000, (2, 150)), random.normal(size=150)
+    is_there = random.logistic(size=150) < 0.5 - 1.5 * height + np.sin(x / 300)
+    site, (day, tod) = np.repeat(range(150), 3), random.normal(size=(2, 450))
+    save(tmp_path / "sites.csv", "site,x,y,elevation", range(150), x, y, 500 + 100 * height)
+    seen = is_there[site] & (random.random(450) < 0.4)
+    save(tmp_path / "visits.csv", "site,day,tod,OVEN", site, day, tod, seen * 1)
+    printed = run(tmp_path, ROOT / "examples" / "occupancy.py", "sites.csv", "visits.csv")
+    assert number_after("total", printed) == pytest.approx(is_there.mean(), abs=0.08)
+    assert (tmp_path / "occupancy.png").exists()
