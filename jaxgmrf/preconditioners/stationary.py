@@ -95,7 +95,7 @@ class _Outcomes(_Level):
     """Its arrays have a leading axis for the outcomes."""
 
     mixing: Array
-    #: The smoother's matrix at each node, and each outcome's own weight in its `freedom`.
+    #: The smoother's matrix at each node, and each outcome's precision given the others.
     inverses: Array
     weights: Array
 
@@ -103,8 +103,7 @@ class _Outcomes(_Level):
     def of(cls, factor: ShiftedLaplacian, data: Array, mixing: Array) -> _Outcomes:
         shape, stiffness = (len(data), *[1] * (data.ndim - 1)), factor.largest_eigenvalue() ** 2
         nodes = NodeInverses.of(mixing[None], stiffness.reshape(1, 1), data.reshape(len(data), -1))
-        # An outcome's precision lies between that given the others, and its marginal one.
-        weights = jnp.sqrt(jnp.diagonal(mixing) / jnp.diagonal(jnp.linalg.inv(mixing)))
+        weights = jnp.diagonal(mixing)
         inverses = nodes.inverses.reshape(-1, *data.shape)
         return cls(factor, data, mixing.reshape(-1, *shape), inverses, weights.reshape(shape))
 

@@ -208,3 +208,24 @@ def test_loadings_with_no_data_are_named():
         jg.formula("v ~ correlated(kind)", TABLE)
     with pytest.raises(ValueError, match="has the outcome 'd'"):
         jg.formula("v ~ factors(kind, 1):iid(site)", TABLE).fit().predict(TABLE.assign(kind="d"))
+
+
+@pytest.mark.slow
+def test_bands_of_an_image_take_few_iterations_and_fill_each_others_gaps():
+    grid, random = jg.Grid((40, 40), 1.0, padding=5), np.random.default_rng(0)
+    places = pd.DataFrame(np.indices((40, 40)).reshape(2, -1).T, columns=["x", "y"])
+    fields = np.asarray(grid.projector(places) @ jg.matern(grid, 8.0, 1.0).sample(KEY, 6).T).T
+    truth, is_hidden = (ROOT @ fields[:3]).ravel(), fields[3:].ravel() > 0.5
+    table = pd.concat([places.assign(band=k) for k in range(3)])
+    table["v"] = np.where(is_hidden, np.nan, random.normal(truth, 0.1))
+    text, context = "v ~ 0 + correlated(band):matern(x, y, domain=grid, name='f')", {"grid": grid}
+    fit = jg.formula(text, table, method="iterative", context=context).fit()
+    assert fit.converged and fit.history.iterations.max() < 25
+    np.testing.assert_allclose(between(fit, "f"), ROOT @ ROOT.T, 0.3)
+    exact, found = jg.formula(text, table, method="cholesky", context=context), fit.fitted().mean
+    apart = {name: 0.0 if "rho" in name else value for name, value in fit.params.items()}
+    ours, theirs = (
+        model.predict(exact.y, model.A).mean for model in map(exact.build, (fit.params, apart))
+    )
+    np.testing.assert_allclose(found, ours, atol=1e-5)
+    assert np.std((ours - truth)[is_hidden]) < 0.8 * np.std((theirs - truth)[is_hidden])

@@ -8,7 +8,7 @@ import pytest
 from numpyro.distributions.transforms import PowerTransform
 
 import jaxgmrf as jg
-from tests.published import mesh_in, mesh_on
+from tests.published import delta_model, mesh_in, mesh_on, ovenbird_model
 
 pytestmark = pytest.mark.slow
 

@@ -84,7 +84,8 @@ def test_every_operator_and_likelihood_that_users_can_hold_has_a_kind():
     concrete = {k for k in below(jg.Operator) + below(Likelihood) if not inspect.isabstract(k)}
     lacking = {k.__name__ for k in concrete - set(KINDS.values()) if k.__module__.startswith(held)}
     # These last only as long as a solve.
-    assert lacking == {"Masked", "Smoothed", "Compiled", "HostMatrix", "_Transposed"}
+    likelihoods = {"Masked", "Smoothed", "Compiled", "Averaged", "Coupled", "Tiled"}
+    assert lacking == {*likelihoods, "HostMatrix", "_Transposed"}
 
 
 def test_a_file_is_arrays_and_json_that_name_no_class(path):
