@@ -122,7 +122,7 @@ def beside_nuts(model: Any) -> None:
 
 def bering(folder: Path) -> None:
     """With the published cutoff, and then with others, since the published mesh is not known."""
-    fit, seconds = timed(lambda: bering_model(folder, 1.0).fit())
+    fit, seconds = timed(lambda: bering_model(folder, 1.0).fit(coefficients="maximised"))
     published = {"wB.sigma": (1.423739, 0.133018), "eB.sigma": (0.966443, 0.024275)}
     published |= {"wC.sigma": (0.033164, 0.004168), "eC.sigma": (0.040542, 0.002723)}
     published |= {"fish.wB.loading": (9.4e-5, 0.004855), "fish.eB.loading": (0.008199, 0.003339)}
@@ -130,7 +130,7 @@ def bering(folder: Path) -> None:
     for name, (value, error) in published.items():
         verdict(f"{name}, in published SEs", abs(fit.params[name] - value) / error, 2, True)
     for cutoff in (1.3, 0.7, 0.5):
-        found = bering_model(folder, cutoff).fit().params
+        found = bering_model(folder, cutoff).fit(coefficients="maximised").params
         print(f"cutoff {cutoff}:", *(f"{x} {found[x]:.4g}," for x in ("wB.range", *published)))
 
 
