@@ -153,9 +153,8 @@ def _corrected_blocks(
     gain += widening - (rows.pull + at_mode.pull) @ (rows.mean - at_mode.mode) / 2
     loadings, pseudo_data = skew and _coefficient_loadings(solver, skew), solver.pseudo_data()
     misfit = misfit if is_settled else 1.0
-    return Corrected(
-        *solver.coefficients(), pseudo_data, float(gain), misfit, skew, loadings, groups
-    )
+    means, sds = solver.coefficients()
+    return Corrected(means, sds, pseudo_data, float(gain), misfit, skew, loadings, groups)
 
 
 def _widening(first: Solver, before: Rows, second: Solver, after: Rows) -> float:
