@@ -31,7 +31,7 @@ def effect_rows(
         columns = predictor.columns_of(predictor.expressions[name])
         table = _some_values(predictor.evaluator.data[columns]) if table is None else table
         frame = predictor.frame_of(table, {name: predictor.expressions[name]})
-        return NewRows.of(formula, index, table, [key], [name]), frame[columns]
+        return NewRows.of(formula, index, table, [key], {key: [name]}), frame[columns]
     arguments = [text for factor in term.factors for text in factor.arguments]
     if table is None:
         values = _crossed(term)

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import special
 
 from jaxgmrf._checks import as_finite, as_positive, require_choice
+from jaxgmrf._pytree import constant
 from jaxgmrf.formulas.parameters import Parameter
 from jaxgmrf.likelihoods.base import (
     Custom,
@@ -145,10 +146,14 @@ class Family(NamedTuple):
     def has_categories(self) -> bool:
         return self.name in ("ordinal", "multinomial")
 
+    def _has(self, key: str) -> bool:
+        """Whether that part has a formula. A category's key may be any word."""
+        return key in self.keys and key in self._kind.optional
+
     @property
     def needs_dispersion(self) -> bool:
         """Whether the mean response depends on a formula for that."""
-        return "dispersion" in self.keys and self.name.endswith(("lognormal", "weibull"))
+        return self._has("dispersion") and self.name.endswith(("lognormal", "weibull"))
 
     def with_keys(self, given: list[str]) -> Family:
         """For a dict of formulas with these keys."""
@@ -177,25 +182,48 @@ class Family(NamedTuple):
         """
         if self.own is not None:
             free = {name: as_finite(values[name], name) for name in self._own_starts()}
+            free |= {
+                name: constant(x.astype(self.own.params[name].dtype)) for name, x in columns.items()
+            }
             return (
                 dataclasses.replace(self.own, params=self.own.params | free) if free else self.own
             )
         kind = self._kind
         arguments = {name: values.get(name) for name in kind.parameters} | dict(columns)
-        if "dispersion" in self.keys:
+        if self._has("dispersion"):
             arguments[kind.parameters[-1]] = 1.0 if dispersion is None else dispersion
         if len(kind.links) > 1:
             arguments["link"] = self.link
         if kind.make is Multinomial:
             arguments["categories"] = len(self.keys) + 1
         found = kind.make(**arguments)
-        if "dispersion" in self.keys and dispersion is None:
+        if self._has("dispersion") and dispersion is None:
             found = Dispersed(found, kind.parameters[-1], self.unit)
         if not zeros or "zero" not in kind.optional:
             return found
         return (
             Inflated(found) if "zero" in self.keys else zero_inflated(found, values["probability"])
         )
+
+    def own_vectors(self) -> dict[str, np.ndarray]:
+        """Those in a dict of params that may be columns of the table."""
+        given = self.own.params if self.own and isinstance(self.own.params, dict) else {}
+        found = {name: np.asarray(x) for name, x in given.items() if getattr(x, "ndim", 0) == 1}
+        return {name: x for name, x in found.items() if np.isfinite(x).all()}
+
+    def require_any_rows(self, count: int) -> None:
+        """Refuse a user's likelihood that has values for these rows which no column holds."""
+        if self.own is None:
+            return
+        columns = {name: np.ones(count + 1) for name in self.columns}
+        try:
+            self.likelihood(self._own_starts(), columns, None, True)._sized(count + 1, np.float32)
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                f"The likelihood suits only the data's own {count:,} rows, so it cannot score "
+                "others. Put each of its values for a row in a dict of params, and in a column of "
+                "the table with the same name."
+            ) from error
 
     def _own_starts(self) -> dict[str, float]:
         """The single numbers in a dict of params are estimated."""
@@ -242,7 +270,7 @@ class Family(NamedTuple):
             ),
         }
         found = {name: makers[name]() for name in kind.parameters}
-        if "dispersion" in self.keys:
+        if self._has("dispersion"):
             found["dispersion"] = found.pop(kind.parameters[-1])
         if "zero" in kind.optional and "zero" not in self.keys:
             found["probability"] = Parameter(0.05 + float(np.mean(y == 0)) / 2, ("Beta", 1.0, 1.0))
@@ -254,9 +282,9 @@ class Family(NamedTuple):
         text = f"the {self.name} family, with the {self.link} link"
         if self.levels is not None:
             text += f", for the categories {', '.join(map(str, self.levels))}"
-        if "dispersion" in self.keys:
+        if self._has("dispersion"):
             text += f"; the dispersion's formula gives the log of its {self._kind.parameters[-1]}"
-        return text + "; the zero's formula gives the log odds of one" * ("zero" in self.keys)
+        return text + "; the zero's formula gives the log odds of one" * self._has("zero")
 
 
 def least_squares(X: Any, values: np.ndarray) -> np.ndarray:

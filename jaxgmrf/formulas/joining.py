@@ -57,9 +57,11 @@ def joint(*models: Formula, priors: Mapping[str, Any] | None = None, **named: Fo
             f"The models need different labels, but have {labels}. Name them, as in "
             "jg.joint(trawl=a, longline=b)."
         )
+    _require_no_near_miss(every)
     parts = list(map(_labelled, every, labels))
     outcomes, parameters = shared([outcome for outcome, _ in parts]), dict[str, Parameter]()
     for outcome, (_, own) in zip(outcomes, parts, strict=True):
+        _require_same_meaning(outcome, own, parameters)
         for predictor in outcome.predictors.values():
             parameters = merged(parameters, own, predictor.loadings)
     parameters, prior = with_priors(parameters, priors or {}), _coefficient_prior(every)
@@ -67,6 +69,39 @@ def joint(*models: Formula, priors: Mapping[str, Any] | None = None, **named: Fo
     if len(methods := {model._method for model in every} - {"auto"}) > 1:
         raise ValueError("The models ask for different methods. Give them the same.")
     return Formula(outcomes, parameters, prior, methods.pop() if methods else "auto")
+
+
+def _require_no_near_miss(models: list[Formula]) -> None:
+    """One text that serves several predictors puts each one's key ahead of a term's name."""
+    for model in models:
+        others = {name for other in models if other is not model for name in other._terms}
+        for own in model._predictors:
+            for term in own.terms:
+                short = term.name.removeprefix(own.prefix)
+                if short in others and short not in (term.text, *model._terms):
+                    raise ValueError(
+                        f"{term.text} is a separate field in each of its model's predictors, so "
+                        f"{short!r} in another table could be any. Name one there in full, such as "
+                        f"{term.name!r}, or use another name."
+                    )
+
+
+def _require_same_meaning(
+    outcome: Outcome, own: dict[str, Parameter], earlier: dict[str, Parameter]
+) -> None:
+    """Refuse a table's own prior on the scale of a field that is now in an earlier one's units."""
+    for predictor in outcome.predictors.values():
+        for term in predictor.terms:
+            starts = f"{term.name}.sigma", f"{term.name}.loading["
+            if not (scales := [name for name in earlier if name.startswith(starts)]):
+                continue
+            names = [*(x for x in scales if earlier[x].is_default), predictor.loading_of(term.name)]
+            if given := [name for name in names if name in own and not own[name].is_default]:
+                raise ValueError(
+                    f"The model {outcome.label!r} has a prior for {given[0]}, which would change "
+                    f"its meaning, since an earlier table gives {term.name} its units. Move it to "
+                    "the priors of joint, or put this model first."
+                )
 
 
 def _labelled(model: Formula, label: str) -> tuple[Outcome, dict[str, Parameter]]:

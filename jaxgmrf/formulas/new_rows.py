@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from jaxgmrf._checks import require_choice
@@ -31,7 +31,8 @@ def keys_for(family: Family, part: Any, scale: Any) -> list[str]:
     if part is not None:
         require_choice(str(part), "part", tuple(labels or every))
     if scale == "link":
-        own = [key for key in every if key != "dispersion"] if part is None else [str(part)]
+        own = [key for key in every if key != "dispersion" or labels]
+        own = own if part is None else [str(part)]
         if len(own) > 1:
             raise ValueError(
                 f"The model has the predictors {own}. Name one with part=, or ask for "
@@ -65,18 +66,15 @@ class NewRows:
         index: int,
         table: Any,
         keys: Sequence[str],
-        chosen: Collection[str] | None = None,
+        chosen: Mapping[str, list[str]] | None = None,
         more: Mapping[str, list[str]] | None = None,
     ) -> NewRows:
-        """For the outcome with that index, and its `chosen` terms; by default, all.
+        """For the outcome with that index, and each key's `chosen` terms; by default, all.
 
         No table stands for the data. `more` has further expressions to read, by what needs them.
         """
         outcome = formula._outcomes[index]
-        names = {key: list(outcome.predictors[key].expressions) for key in keys}
-        for key in keys if chosen is not None else ():
-            if len(keys) == 1 or not outcome.predictors[key].is_parametric:
-                names[key] = [name for name in names[key] if name in chosen]  # type: ignore[operator]
+        names = chosen or {key: list(outcome.predictors[key].expressions) for key in keys}
         frame = None
         if table is not None:
             needs = {x: outcome.predictors[key].expressions[x] for key in keys for x in names[key]}
@@ -93,6 +91,11 @@ class NewRows:
     @property
     def count(self) -> int:
         return next(iter(self.blocks.values())).columns.shape[0]
+
+    @property
+    def has_parameters_only(self) -> bool:
+        """Whether nothing latent enters, as in the fixed part of a dispersion's formula."""
+        return all(x.predictor.is_parametric and not x.fields for x in self.blocks.values())
 
     @functools.cached_property
     def _stacking(self) -> Stacking:

@@ -86,7 +86,8 @@ class Outcome:
             with blamed(name):
                 if read is not None:
                     own = read(text)
-                    columns[name] = own.factorize()[0] if name == "site" else as_floats(own)
+                    is_site = self.family.name == "occupancy"
+                    columns[name] = own.factorize()[0] if is_site else as_floats(own)
         varying: Any = 1.0
         if dispersion is not None:
             is_latent = dispersion.predictor.terms
@@ -142,7 +143,11 @@ def categories_of(column: Any, is_ordered: bool) -> np.ndarray:
 def _codes(column: Any, levels: np.ndarray) -> np.ndarray:
     import pandas as pd
 
-    places = pd.Index(levels).get_indexer(np.asarray(column))
+    labels = np.asarray(column)
+    if {labels.dtype.kind, levels.dtype.kind} <= set("biuf"):  # truth values with gaps are floats
+        places = pd.Index(levels.astype(float)).get_indexer(labels.astype(float))
+    else:
+        places = pd.Index(levels).get_indexer(labels)
     if (unknown := (places < 0) & ~np.asarray(column.isna())).any():
         raise ValueError(
             f"row {unknown.argmax()} has the category {column[unknown].tolist()[0]!r}, but the "

@@ -158,6 +158,8 @@ def _changed(name: str, defaults: dict[str, Parameter], prior: Any) -> Parameter
             f"priors[{name!r}] must be a NumPyro distribution of one continuous number, a number "
             f"at which to hold it, or another parameter's name, but is {prior!r}."
         )
+    if not default.is_free:
+        raise ValueError(f"{name} is {default.described()} in its own model. Change it there.")
     ends = np.asarray(biject_to(prior.support)(np.array([-8.0, 8.0])))
     if not np.all(default.support()(ends)):
         raise ValueError(

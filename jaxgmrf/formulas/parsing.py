@@ -89,6 +89,16 @@ def parsed(text: str) -> Parsed:
     return found
 
 
+def sides_of(text: str) -> tuple[str, str]:
+    """What stands before and after its own ~, which is outside all brackets and quotes."""
+    depth = 0
+    for mark in re.finditer(r"""`[^`]*`|"[^"]*"|'[^']*'|[][(){}~]""", text):
+        depth += (mark[0] in "([{") - (mark[0] in ")]}")
+        if mark[0] == "~" and not depth:
+            return text[: mark.start()], text[mark.end() :]
+    return "", text
+
+
 def _call(code: str) -> Call | None:
     expression = Expression.of(code)
     match expression.tree.body:

@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from jaxgmrf._host import precomputed, xp
 from jaxgmrf.formulas.expressions import Evaluator, blamed, names_in, suggestion
 from jaxgmrf.formulas.fixed import FixedEffects
+from jaxgmrf.formulas.parameters import Parameter
 from jaxgmrf.formulas.parsing import code_of, name_of, parsed
 from jaxgmrf.formulas.tables import Rows, as_floats, column_names, in_order, require_whole
 from jaxgmrf.formulas.terms import Read, Term
@@ -35,6 +36,14 @@ class Block(NamedTuple):
         X, offset = self.columns.toarray(), 0 if self.offset is None else self.offset
         given = [np.zeros(()), *(values[name] for name in self.predictor.coefficient_names)]
         return precomputed(lambda x: offset + xp.sum(X * xp.stack(x)[1:], axis=1), given)
+
+    def slopes(self, parameters: Mapping[str, Parameter]) -> tuple[list[str], np.ndarray]:
+        """The free parameters that `known` depends on, and its slope in each for each row."""
+        names = self.predictor.coefficient_names
+        tied = [x if isinstance(x := parameters[name].prior, str) else name for name in names]
+        free = [name for name in dict.fromkeys(tied) if parameters[name].is_free]
+        picks = np.reshape([[x == name for name in free] for x in tied], (len(tied), len(free)))
+        return free, self.columns @ picks.astype(float)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -73,13 +82,17 @@ class Predictor:
         return FixedEffects(parsed(self.text).fixed, self.evaluator, self.has_level)
 
     @property
-    def expressions(self) -> dict[str, list[str]]:
-        """By the name of every term, fixed or not, what it reads from each row."""
+    def fixed_expressions(self) -> dict[str, list[str]]:
+        """By the name of each fixed effect and each offset, what it reads from each row."""
         own = parsed(self.text)
         fixed = {name_of(term): list(map(code_of, term.factors)) for term in own.fixed}
         offsets = {name: [text] for name, text in own.offsets.items()}
-        found = {self.prefix + name: own for name, own in (fixed | offsets).items()}
-        return found | {term.name: term.expressions for term in self.terms}
+        return {self.prefix + name: own for name, own in (fixed | offsets).items()}
+
+    @property
+    def expressions(self) -> dict[str, list[str]]:
+        """Likewise for every term, fixed or not."""
+        return self.fixed_expressions | {term.name: term.expressions for term in self.terms}
 
     @property
     def coefficient_names(self) -> tuple[str, ...]:

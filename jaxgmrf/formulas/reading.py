@@ -27,7 +27,7 @@ from jaxgmrf.formulas.identification import require_identified
 from jaxgmrf.formulas.model import Formula
 from jaxgmrf.formulas.outcome import Outcome, categories_of
 from jaxgmrf.formulas.parameters import with_priors
-from jaxgmrf.formulas.parsing import RANDOM, Parsed, code_of, name_of, parsed
+from jaxgmrf.formulas.parsing import RANDOM, Parsed, code_of, name_of, parsed, sides_of
 from jaxgmrf.formulas.predictor import Predictor
 from jaxgmrf.formulas.series import Series, Smooth
 from jaxgmrf.formulas.sharing import shared
@@ -110,7 +110,11 @@ def formula(
     given = {"trials": trials, "exposure": exposure, "censored": censored, "site": site}
     quoted = {key: f"`{x}`" if isinstance(x, str) and x in known else x for key, x in given.items()}
     kind, texts = _by_key(Family.of(family, link, quoted), texts)
+    vectors = {name: x for name, x in kind.own_vectors().items() if name in known}
+    kind = kind._replace(columns=kind.columns | {name: f"`{name}`" for name in vectors})
     blank = _with_data(list(texts.values()), kind, data, context)
+    unlike = [name for name, x in vectors.items() if not _is_same(blank.evaluator.data[name], x)]
+    kind = kind._replace(columns={k: x for k, x in kind.columns.items() if k not in unlike})
     if kind.has_categories:
         with blamed("the response"):
             column = blank.reader()(parsed(blank.text).response)
@@ -135,9 +139,14 @@ def formula(
     return Formula((outcome,), parameters, coefficient_prior, method)
 
 
+def _is_same(column: Any, values: np.ndarray) -> bool:
+    own = np.asarray(column)
+    return own.dtype.kind in "biuf" and np.array_equal(own.astype(values.dtype), values)
+
+
 def _by_key(family: Family, texts: dict[str, str]) -> tuple[Family, dict[str, str]]:
     """The family with its predictors, and a whole formula for each. The key "" is a lone text's."""
-    sides = {key: text.rpartition("~")[::2] for key, text in texts.items()}
+    sides = {key: sides_of(text) for key, text in texts.items()}
     responses = {
         parsed(text).response for key, text in texts.items() if sides[key][0].strip() or not key
     }
@@ -154,6 +163,11 @@ def _by_key(family: Family, texts: dict[str, str]) -> tuple[Family, dict[str, st
     }
     if (lone := found.pop("", None)) is not None:
         is_repeated = family.name.startswith("poisson_link")
+        if is_repeated and parsed(lone).offsets:
+            raise ValueError(
+                "The one text serves both numbers and weight, so its offset would count twice. "
+                "Give the area as exposure=, or write a dict with a formula for each."
+            )
         found = dict.fromkeys(family.keys[: 1 + is_repeated], lone)
     if "dispersion" in found and family.name.startswith(("zero", "hurdle")):
         # Only a zero that has a predictor can stand beside a dispersion that has one.

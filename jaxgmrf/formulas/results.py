@@ -14,24 +14,25 @@ import numpy as np
 from jax import Array
 from scipy import special
 
-from jaxgmrf._checks import as_count, require_key
-from jaxgmrf._host import generator, to_host
+from jaxgmrf._checks import as_count, require_key, warn
+from jaxgmrf._host import generator, to_host, to_jax
 from jaxgmrf.formulas.effects import effect_rows
 from jaxgmrf.formulas.families import PART_LINKS
+from jaxgmrf.formulas.names import chosen_terms, place_of
 from jaxgmrf.formulas.new_rows import NewRows, keys_for
 from jaxgmrf.formulas.outcome import Outcome
 from jaxgmrf.formulas.parameters import completed, matching
-from jaxgmrf.formulas.predictor import Predictor
 from jaxgmrf.formulas.tables import is_table
 from jaxgmrf.formulas.totals import by_category, summing, total_table
 from jaxgmrf.likelihoods.links import Response
 from jaxgmrf.linalg.variances import DEFAULT_DRAWS
 from jaxgmrf.results.blockwise import Observed, by_observation, moment
 from jaxgmrf.results.fit import Fit
+from jaxgmrf.results.leave_one_out import LeaveOneOut
 from jaxgmrf.results.mixture import Component, Mixture, Predictive
 from jaxgmrf.results.new_data import log_predictive, predictor_draws
 from jaxgmrf.results.posterior import Posterior
-from jaxgmrf.summaries.prediction import Prediction
+from jaxgmrf.summaries.prediction import MixedPrediction, Prediction
 from jaxgmrf.summaries.tables import Table
 
 if TYPE_CHECKING:
@@ -117,7 +118,8 @@ class FromFormula(Predictive):
                 For categories that is the chance of each, with a row of the result for each.
             part: one predictor's key, such as "zero", or one category. By default the response is
                 that of the whole observation.
-            terms: the names of the only ones to add up, with "Intercept" for that.
+            terms: the names of the only ones to add up, with "Intercept" for that. A name with no
+                key, or a term's text, counts in every predictor that has it.
             noise: for the normal family, whether to add that of a new observation.
             probes: the number of draws behind the sds of a large model.
             devices: JAX devices to share the draws among, or their number.
@@ -136,10 +138,15 @@ class FromFormula(Predictive):
             return super().predict(
                 table, _or_fixed(key), scale=scale, probes=probes, **options, **by_hand
             )
-        rows = self._new_rows(table, part, scale, self._chosen(terms, part), noise is True)
+        rows = self._new_rows(table, part, scale, terms, noise is True)
         mixture = self._on_nodes_of(rows.formula, self._latent(scale != "link"))
         if noise is not False and (self._own.family.name != "normal" or len(self._own.latent) > 1):
             raise ValueError("Only the normal family has noise to add. For new data, use simulate.")
+
+        if isinstance(self, Posterior) and rows.has_parameters_only:
+            normal = Prediction(*to_jax(self._of_parameters(rows), self.y.dtype))
+            link = rows.scale(scale, part)(mixture.components[0])
+            return MixedPrediction.of(np.ones(1), [normal], [link])
 
         def arguments(own: Component) -> dict[str, Any]:
             sd = rows.likelihood(own).sd if noise is True else noise  # type: ignore[attr-defined]
@@ -170,12 +177,26 @@ class FromFormula(Predictive):
         Raises:
             ValueError: if the model has no such term.
         """
-        index, part, name = self._place_of(term)
+        index, part, name = place_of(self.formula._outcomes, self._outcome, term)
         rows, places = effect_rows(self.formula, index, part, name, table)
-        mixture = self._on_nodes_of(rows.formula, self._latent())
-        found = mixture.predict(rows.arguments, _or_fixed(key), "link", DEFAULT_DRAWS)
-        found = found.to_dataframe(places.index)
+        if rows.has_parameters_only:
+            normal = Prediction(*to_jax(self._of_parameters(rows), self.y.dtype))
+        else:
+            mixture = self._on_nodes_of(rows.formula, self._latent())
+            normal = mixture.predict(rows.arguments, _or_fixed(key), "link", DEFAULT_DRAWS)
+        found = normal.to_dataframe(places.index)
         return places.rename(columns={name: f"{name} (column)" for name in found}).join(found)
+
+    def _of_parameters(self, rows: NewRows) -> tuple[np.ndarray, ...]:
+        """A `Prediction`'s arrays, for rows that have no uncertainty but that of the parameters."""
+        (block,), parameters = rows.blocks.values(), self.formula._parameters
+        mean = np.asarray(block.known(completed(parameters, self.params)), float)
+        free, slopes = block.slopes(parameters)
+        return mean, self._sds_along(free, slopes), 0 * mean
+
+    def _sds_along(self, names: list[str], slopes: np.ndarray) -> np.ndarray:
+        """Those of sums of the parameters with these names, each with a row of weights."""
+        raise NotImplementedError
 
     def correlations(self, term: str) -> Any:
         """The sds and the correlations of the outcomes of a `correlated` or a `factors` term.
@@ -191,7 +212,8 @@ class FromFormula(Predictive):
         import pandas as pd
 
         terms = {name: own for name, own in self.formula._terms.items() if own.covarying}
-        own = terms[matching(term, terms, "term with correlated or factors named")]
+        name = place_of(self.formula._outcomes, self._outcome, term)[2]
+        own = terms[matching(name, terms, "term with correlated or factors named")]
         factor = own.covarying
         assert factor is not None
         values = (completed(self.formula._parameters, x) for x in self._typical_params())
@@ -235,7 +257,8 @@ class FromFormula(Predictive):
             weights: such as each cell's area: a number, a column's name, or one for each row.
             by: the columns whose groups get a total each.
             key: a JAX random key; by default a fixed one.
-            part: as for `predict`. By default, categories get a total each.
+            part: as for `predict`. By default, categories get a total each. For "occupancy" the
+                rows of one site, if the table names it, share one weight.
             level: the probability of the intervals.
             draws: the number of joint draws behind the sds and the intervals.
 
@@ -249,7 +272,8 @@ class FromFormula(Predictive):
             raise ValueError(f"level must lie between 0 and 1, such as 0.95, but is {level}.")
         key, rows, first = _or_fixed(key), self._new_rows(table, part, "response"), self._own.first
         data = first.evaluator.data if table is None else first.in_order(table)
-        matrix, groups = summing(data, rows.count, weights, by)
+        site = self._own.family.columns.get("site") if part == "occupancy" else None
+        matrix, groups = summing(data, rows.count, weights, by, site and site.strip("`"))
         mixture = self._on_nodes_of(rows.formula, self._centred(key))
         scale = rows.scale("response", part)
         mean = np.asarray(mixture.predict(rows.arguments, key, scale, DEFAULT_DRAWS).mean, float)
@@ -343,6 +367,7 @@ class FromFormula(Predictive):
     def _scored(self, table: Any, key: Array) -> tuple[np.ndarray, np.ndarray]:
         """Each row's log density, and its predicted mean response if that is one known number."""
         rows, family = self._new_rows(table, None, "data", None, True, True), self._own.family
+        family.require_any_rows(len(self._own.y))
         mixture, y = (
             self._on_nodes_of(rows.formula, self._centred(key)),
             self._own.response(rows.read),
@@ -373,36 +398,12 @@ class FromFormula(Predictive):
             )
         return is_table(table)
 
-    def _chosen(self, terms: str | Sequence[str] | None, part: Any) -> list[str] | None:
-        """The full names of these terms, which are first sought in that part."""
-        if terms is None:
-            return None
-        predictors = self._own.predictors
-        own = [predictors[str(part)]] if str(part) in predictors else list(predictors.values())
-        known = {
-            alias: name for x in reversed(own) for alias, name in _aliases(x, self._own).items()
-        }
-        given = [terms] if isinstance(terms, str) else terms
-        return [known[matching("Intercept" if x == "1" else x, known, "term")] for x in given]
-
-    def _place_of(self, term: str) -> tuple[int, str, str]:
-        """The outcome and the predictor where a term first stands, and its full name."""
-        known: dict[str, tuple[int, str, str]] = {}
-        for index, outcome in reversed(list(enumerate(self.formula._outcomes))):
-            for key, own in (
-                reversed(outcome.predictors.items()) if self._outcome in (None, index) else ()
-            ):
-                known |= {
-                    alias: (index, key, name) for alias, name in _aliases(own, outcome).items()
-                }
-        return known[matching("Intercept" if term == "1" else term, known, "term")]
-
     def _new_rows(
         self,
         table: Any,
         part: Any,
         scale: Any,
-        chosen: list[str] | None = None,
+        terms: str | Sequence[str] | None = None,
         with_family: bool = False,
         with_y: bool = False,
     ) -> NewRows:
@@ -411,6 +412,7 @@ class FromFormula(Predictive):
         keys = keys_for(outcome.family, part, "data" if with_family else scale)
         more = {name: [text] for name, text in outcome.family.columns.items() if with_family}
         more |= {"the response": [outcome.response_text]} if with_y else {}
+        chosen = None if terms is None else chosen_terms(outcome, keys, terms)
         return NewRows.of(self.formula, self._index, table, keys, chosen, more)
 
     def _on_nodes_of(self, formula: Formula, mixture: Mixture) -> Mixture:
@@ -425,19 +427,6 @@ class FromFormula(Predictive):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)  # the result has given them already
             return mixture._replace(components=tuple(map(moved, mixture.components)))
-
-
-def _aliases(predictor: Predictor, outcome: Outcome) -> dict[str, str]:
-    """The full name of each term, by that and by its shorter forms."""
-    names = {term.text: term.name for term in predictor.terms}
-    names |= {
-        predictor.prefix + term.name: term.name
-        for term in predictor.terms
-        if term.name in predictor.loaded
-    }
-    names |= {name: name for name in predictor.expressions}
-    starts = predictor.prefix, outcome.prefix, ""
-    return {alias.removeprefix(x): name for x in starts for alias, name in names.items()}
 
 
 def _fields(result: Any, *by_parameter: str) -> dict[str, Any]:
@@ -465,6 +454,15 @@ class FormulaFit(FromFormula, Fit):  # type: ignore[misc]
     def _centred(self, key: Array) -> Mixture:
         return self._about_mean(key)
 
+    def _sds_along(self, names: list[str], slopes: np.ndarray) -> np.ndarray:
+        if (is_mixed := np.count_nonzero(slopes, axis=1) > 1).any():
+            warn(
+                "This effect rests on several parameters, and a Fit does not keep their "
+                "covariance, so its sd is NaN. Use infer() for that."
+            )
+        errors = np.where(slopes != 0, [float(self.stderr[name]) for name in names], 0)
+        return np.where(is_mixed, np.nan, np.sum(abs(slopes) * errors, axis=1))
+
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class FormulaPosterior(FromFormula, Posterior):  # type: ignore[misc]
@@ -486,6 +484,17 @@ class FormulaPosterior(FromFormula, Posterior):  # type: ignore[misc]
         rows = np.searchsorted(np.cumsum(marginals.weights), (np.arange(200) + 0.5) / 200)
         drawn = to_host(marginals.shaped(marginals.values[rows]))
         return [{name: values[k] for name, values in drawn.items()} for k in range(len(rows))]
+
+    def _sds_along(self, names: list[str], slopes: np.ndarray) -> np.ndarray:
+        drawn, weights = self._marginals.shaped(self._marginals.values), self._marginals.weights
+        values = np.reshape([np.asarray(drawn[name], float) for name in names], (-1, len(weights)))
+        values = values - (values @ weights)[:, None]
+        return np.sqrt(np.sum(slopes @ (values * weights @ values.T) * slopes, axis=1).clip(0))
+
+    @functools.wraps(Posterior.loo)
+    def loo(self, key: Array, **options: Any) -> LeaveOneOut:
+        found = super().loo(key, **options)
+        return found if self._outcome is None else found._at(self.formula._rows_of(self._outcome))
 
     @functools.wraps(Posterior.quantile)
     def quantile(self, q: float) -> Any:

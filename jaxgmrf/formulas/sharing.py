@@ -3,13 +3,18 @@
 from __future__ import annotations
 
 import dataclasses
+import numbers
 from collections.abc import Mapping, Sequence
+
+import jax
+import numpy as np
 
 from jaxgmrf.formulas.expressions import blamed
 from jaxgmrf.formulas.factors import Columns, Factor
 from jaxgmrf.formulas.outcome import Outcome
 from jaxgmrf.formulas.parameters import Parameter
 from jaxgmrf.formulas.predictor import Predictor
+from jaxgmrf.formulas.series import Smooth
 from jaxgmrf.formulas.terms import Term
 
 #: The attributes in which the factors of one field must agree.
@@ -32,6 +37,13 @@ def columns_of(uses: Sequence[Use], index: int) -> Columns:
     import pandas as pd
 
     each = [list(map(own.reader(), term.factors[index].arguments)) for own, term in uses]
+    for columns in zip(*each, strict=True):
+        firsts = [column.iloc[:1].tolist()[0] for column in columns]
+        if len({(isinstance(x, str), isinstance(x, numbers.Real)) for x in firsts}) > 1:
+            raise TypeError(
+                f"the uses of this field have values of different types in {columns[0].name}, such "
+                f"as {' and '.join(map(repr, firsts))}. Give them the same type."
+            )
     return [pd.concat(x, ignore_index=True).rename(x[0].name) for x in zip(*each, strict=True)]
 
 
@@ -57,14 +69,15 @@ def with_factors(
 def shared(outcomes: Sequence[Outcome]) -> tuple[Outcome, ...]:
     """With one set of nodes for the terms of each name, and with their loadings."""
     uses, changes = uses_in(outcomes), {}
+    for predictor in (x for outcome in outcomes for x in outcome.predictors.values()):
+        if taken := [name for name in predictor.fixed_expressions if name in uses]:
+            raise ValueError(
+                f"{uses[taken[0]][0][1].text} has the name of a fixed effect. Give it another."
+            )
     for name, own in ((name, own) for name, own in uses.items() if len(own) > 1):
         (_, first), *others = own
         for _, other in others:
-            if _outline(first) != _outline(other):
-                raise ValueError(
-                    f"{first.text} and {other.text} have one name, which makes them one field, but "
-                    "they differ in their kind or their options. Make them alike, or rename one."
-                )
+            _require_alike(first, other)
         with blamed(first.text):
             changes[name] = [
                 factor.including(columns_of(own, k), [term.factors[k] for _, term in others])
@@ -83,10 +96,28 @@ def shared(outcomes: Sequence[Outcome]) -> tuple[Outcome, ...]:
     )
 
 
-def _outline(term: Term) -> list:
-    return [
-        (len(x.arguments), *(getattr(x, name, None) for name in _OPTIONS)) for x in term.factors
-    ]
+def _require_alike(first: Term, other: Term) -> None:
+    start = f"{first.text} and {other.text} have one name, which makes them one field, but they"
+    if list(map(_outline, first.factors)) != list(map(_outline, other.factors)):
+        raise ValueError(
+            f"{start} differ in their kind or their options. Make them alike, or rename one."
+        )
+    ours, theirs = ([x for own in term.factors for x in own.arguments] for term in (first, other))
+    if any(x != y and y in ours for x, y in zip(ours, theirs, strict=True)):
+        raise ValueError(f"{start} have their columns in different orders. Write them in the same.")
+
+
+def _outline(factor: Factor) -> list:
+    found = [len(factor.arguments), *(getattr(factor, name, None) for name in _OPTIONS)]
+    if isinstance(factor, Smooth):
+        found += [factor.size, factor.cyclic and f"{factor.high - factor.low:.9g}"]
+    # A walk's origin is not the user's choice, but follows from the other terms.
+    return [*found, factor.verb == "ar1" and getattr(factor, "origin", None) is None]
+
+
+def _is_same(a: Parameter, b: Parameter) -> bool:
+    pairs = zip(jax.tree.leaves(a.prior), jax.tree.leaves(b.prior), strict=False)
+    return a.described() == b.described() and all(np.array_equal(x, y) for x, y in pairs)
 
 
 def merged(
@@ -98,7 +129,7 @@ def merged(
         old = found.setdefault(name, own)
         if old.is_default and not own.is_default:
             found[name] = own
-        elif not own.is_default and old.described() != own.described():
+        elif not own.is_default and not _is_same(old, own):
             raise ValueError(f"{name} is given two priors, though it is one parameter. Drop one.")
     for term, name in loadings.items():
         sigma = f"{term}.sigma"

@@ -71,7 +71,9 @@ class Rows(NamedTuple):
                 labels = series.cat.categories
                 labels = labels.astype(str) if isinstance(labels, pd.IntervalIndex) else labels
                 columns[name], categories[name] = np.array(series.cat.codes), np.array(labels)
-            elif series.dtype.kind in "biuf" and series.hasnans:
+            elif series.hasnans and (
+                series.dtype.kind in "biuf" or pd.api.types.infer_dtype(series) == "boolean"
+            ):
                 columns[name] = series.to_numpy(float, na_value=np.nan, copy=True)
             else:
                 values = np.array(series)

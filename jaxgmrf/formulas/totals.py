@@ -13,9 +13,12 @@ from jaxgmrf.formulas.tables import Rows, as_floats, column_names, require_whole
 
 
 def summing(
-    table: Any, count: int, weights: Any, by: str | Sequence[str] | None
+    table: Any, count: int, weights: Any, by: str | Sequence[str] | None, site: str | None
 ) -> tuple[sp.csr_array, Any]:
-    """A matrix with a row of weights for each group, and the groups' labels."""
+    """A matrix with a row of weights for each group, and the groups' labels.
+
+    Within a group, rows that agree in the column `site` count as one, if the table has that.
+    """
     import pandas as pd
 
     keys = [by] if isinstance(by, str) else list(by or ())
@@ -23,6 +26,7 @@ def summing(
     for name in named:
         if name not in known:
             raise ValueError(f"The table lacks the column {name!r}. {suggestion(name, known)}")
+    named += [site] if site in known else []
     # A Dataset has as many rows as the variables that are read have cells.
     frame = Rows.of(table, known if hasattr(table, "data_vars") else dict.fromkeys(named)).frame()
     if named and len(frame) != count:
@@ -39,7 +43,11 @@ def summing(
     if keys:
         groups = frame.groupby(keys, observed=True)
         codes, labels = groups.ngroup().to_numpy(), groups.size().index
-    return sp.csr_array((values, (codes, np.arange(count))), (len(labels), count)), labels
+    if site in named:
+        values = values / frame.groupby([codes, frame[site]], observed=True)[site].transform("size")
+    return sp.csr_array(
+        (np.asarray(values), (codes, np.arange(count))), (len(labels), count)
+    ), labels
 
 
 def by_category(matrix: sp.csr_array, groups: Any, categories: Any) -> tuple[sp.csr_array, Any]:

@@ -76,7 +76,8 @@ def cross_validate(
         raise TypeError(f"model must come from jg.formula, but is a {type(model).__name__}.")
     y, key = model.y, jax.random.key(0) if key is None else key
     if not np.ndim(folds):
-        folds = np.random.default_rng(0).permutation(len(y)) % as_count(folds, "folds", 2)
+        units, count = _units(model), as_count(folds, "folds", 2)
+        folds = np.random.default_rng(0).permutation(units.max() + 1)[units] % count
     if (labels := np.asarray(folds)).shape != y.shape or pd.isna(labels).any():
         raise ValueError(f"folds must have a label for each of the {len(y):,} rows, with no gaps.")
     if len(names := np.unique(labels[~np.isnan(y)])) < 2:
@@ -99,6 +100,19 @@ def cross_validate(
     scored = density[~np.isnan(y)]
     stderr = float(scored.std() * len(scored) ** 0.5)
     return CrossValidation(float(scored.sum()), stderr, density, mean, labels)
+
+
+def _units(model: Formula) -> np.ndarray:
+    """A number for each row, which the visits to one site share, since they are one observation."""
+    found = np.arange(len(model.y))
+    for place, outcome in enumerate(model._outcomes):
+        if outcome.family.name == "occupancy":
+            rows, sites = (
+                model._rows_of(place),
+                outcome.first.reader()(outcome.family.columns["site"]),
+            )
+            found[rows] = found[rows][0] + sites.factorize()[0]
+    return np.unique(found, return_inverse=True)[1]
 
 
 def blocks(points: Any, size: Any, folds: int = 5, *, seed: int = 0) -> np.ndarray:

@@ -56,6 +56,13 @@ class LeaveOneOut:
     pit: np.ndarray
     doubtful: np.ndarray
 
+    def _at(self, rows: slice) -> LeaveOneOut:
+        """The scores of these rows alone."""
+        density, pit, doubtful = self.log_density[rows], self.pit[rows], self.doubtful[rows]
+        scored = density[~np.isnan(density)]
+        spread = float(scored.std() * np.sqrt(len(scored)))
+        return LeaveOneOut(float(scored.sum()), spread, density, pit, doubtful)
+
     def to_dataframe(self, index: Any = None) -> Any:
         """A row for each observation, labelled by `index`, such as that of the data's table.
 
