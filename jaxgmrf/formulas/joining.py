@@ -41,10 +41,10 @@ def joint(*models: Formula, priors: Mapping[str, Any] | None = None, **named: Fo
         TypeError: if a model is not from `jg.formula`.
 
     Examples:
-        >>> x = np.linspace(0, 3, 40)
-        >>> wave, noise = np.sin(3 * x), np.sin(99 * x) / 9
-        >>> a = jg.formula("u ~ matern(x, name='f')", {"x": x, "u": wave + noise})
-        >>> b = jg.formula("v ~ matern(x, name='f')", {"x": x, "v": 2 * wave - noise})
+        >>> x = np.linspace(0, 9, 90)
+        >>> wave, noise = np.sin(3 * x), np.random.default_rng(0).normal(0, 0.2, (2, 90))
+        >>> a = jg.formula("u ~ matern(x, name='f')", {"x": x, "u": wave + noise[0]})
+        >>> b = jg.formula("v ~ matern(x, name='f')", {"x": x, "v": 2 * wave + noise[1]})
         >>> round(float(jg.joint(a, b).fit().params["v.f.loading"]))
         2
     """

@@ -58,8 +58,9 @@ def test_the_cods_index_is_the_exact_mean_and_sdmtmbs_is_its_first_order(data):
         return 4 * pd.Series(np.asarray(values)).groupby(years).sum().to_numpy()
 
     # TMB expands exp(shift + variance / 2) about the mode, to first order.
-    mode, (A, X, _) = fit.predict(cells), fit._new_rows(cells, fit._chosen(None))[1]
-    centred = fit._centred(key).components[0]
+    mode, centred = fit.predict(cells), fit._centred(key).components[0]
+    rows = fit._new_rows(cells, None, "link").arguments(centred)
+    A, X = rows["A_new"], rows["covariates"]
     shift = centred.gaussian.predict(centred.data, A, covariates=X).mean - mode.mean
     first_order = by_year(np.exp(mode.mean) * (1 + shift + mode.sd**2 / 2))
     np.testing.assert_allclose(first_order, INDEX, rtol=0.1)
