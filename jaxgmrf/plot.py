@@ -14,6 +14,7 @@ from jaxgmrf.domains.polygons.edges import rings_of
 from jaxgmrf.domains.polygons.reading import as_polygon, as_regions
 from jaxgmrf.domains.rasters import is_north_first
 from jaxgmrf.formulas.expressions import shown
+from jaxgmrf.formulas.names import place_of
 from jaxgmrf.formulas.results import FromFormula
 from jaxgmrf.formulas.spatial import Spatial
 from jaxgmrf.results.fit import Fit
@@ -247,7 +248,7 @@ def _of_formula(result: Any) -> FromFormula:
 
 def _term_of(result: FromFormula, term: str) -> list[Any]:
     """The random term of that name, if it is one."""
-    index, key, name = result._place_of(term)
+    index, key, name = place_of(result.formula._outcomes, result._outcome, term)
     return [x for x in result.formula._outcomes[index].predictors[key].terms if x.name == name]
 
 

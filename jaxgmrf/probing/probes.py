@@ -11,6 +11,7 @@ from jaxgmrf._checks import as_count
 from jaxgmrf._compile import jit_with
 from jaxgmrf._devices import Devices
 from jaxgmrf._pytree import constant, pytree, static
+from jaxgmrf.krylov.columns import BATCH
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.patterns import Pattern
 from jaxgmrf.probing.colouring import spread_colours
@@ -50,8 +51,12 @@ class Probes:
         return f"{'deterministic' if self.key is None else random} probes"
 
     def columns(self, start: Array | int, width: int, dtype: Any, repeat: Array | int = 0) -> Array:
-        """The probes from `start` on; zero past the last. Each `repeat` has signs of its own."""
-        numbers = start, start + repeat * self.count, self.copies
+        """The probes from `start` on; zero past the last. Each `repeat` has signs of its own.
+
+        A pair has the signs that it has within a whole batch, so routes agree on them.
+        """
+        skip = start % BATCH if width == 2 else 0
+        numbers = start, start - skip + repeat * self.count, skip, self.copies
         values = _columns(self.key, self.colours, *numbers, self.size, width, dtype)
         return values if self.basis is None else (self.basis.T @ values).astype(dtype)
 
@@ -74,6 +79,7 @@ def _columns(
     colours: Array | None,
     start: Array,
     seed: Array,
+    skip: Array,
     copies: Array,
     size: int,
     width: int,
@@ -81,7 +87,7 @@ def _columns(
 ) -> Array:
     values = jnp.ones((size, width), dtype)
     if key is not None:
-        values = random_signs(jax.random.fold_in(key, seed), size, width, dtype)
+        values = random_signs(jax.random.fold_in(key, seed), size, width, dtype, skip)
     chosen = (0 if colours is None else colours[:, None]) == (start + jnp.arange(width)) // copies
     return jnp.where(chosen, values * jnp.asarray(copies, dtype) ** -0.5, 0)
 
@@ -91,10 +97,10 @@ def as_probe_count(count: Any) -> int:
     return as_count(count, "probes", minimum=2) // 2 * 2
 
 
-def random_signs(key: Array, size: int, width: int, dtype: Any) -> Array:
-    """A (size, width) array of ±1, using every random bit."""
+def random_signs(key: Array, size: int, width: int, dtype: Any, skip: Any = 0) -> Array:
+    """A (size, width) array of ±1, using every random bit after the first `skip`."""
     words = jax.random.bits(key, (size, -(-width // 32), 1), jnp.uint32)
-    bits = (words >> np.arange(min(width, 32), dtype=np.uint32)) & 1
+    bits = (words >> jnp.asarray(np.arange(min(width, 32)) + skip, jnp.uint32)) & 1
     return 2 * bits.reshape(size, bits.shape[1] * bits.shape[2])[:, :width].astype(dtype) - 1
 
 

@@ -58,3 +58,13 @@ def test_the_distance_follows_the_decay_of_the_logarithm():
     for tolerance in (1e-2, 1e-4):
         expected = np.flatnonzero(np.abs(column[:600]) >= tolerance).max()
         assert abs(jg.Probing.by_decay(line, tolerance).distance - expected) <= 1
+
+
+def test_probes_in_pairs_are_those_of_whole_batches():
+    probes = Probes.of(jax.random.key(0), None, 50, 8)
+    pairs, batches = (
+        np.hstack([probes.columns(start, width, np.float32) for start in range(0, 8, width)])
+        for width in (2, 4)
+    )
+    np.testing.assert_array_equal(pairs, batches)
+    assert np.linalg.matrix_rank(pairs) == 8
