@@ -278,7 +278,7 @@ class Workspace:
     def probe_batch(self) -> int:
         """How many probes go together. Solves of one column at a time gain nothing from more than
         a pair, whose arrays are smaller, and which is enough far from the optimum."""
-        if self._devices or "system" not in self._operators:
+        if "system" not in self._operators:
             return BATCH
         route = self.route("system", Question.SOLVE)
         return 2 if route.iterates and route.batch == 1 else BATCH
