@@ -205,9 +205,13 @@ class Family(NamedTuple):
             Inflated(found) if "zero" in self.keys else zero_inflated(found, values["probability"])
         )
 
+    @property
+    def _own_params(self) -> dict[str, Any]:
+        return self.own.params if self.own and isinstance(self.own.params, dict) else {}
+
     def own_vectors(self) -> dict[str, np.ndarray]:
         """Those in a dict of params that may be columns of the table."""
-        given = self.own.params if self.own and isinstance(self.own.params, dict) else {}
+        given = self._own_params
         found = {name: np.asarray(x) for name, x in given.items() if getattr(x, "ndim", 0) == 1}
         return {name: x for name, x in found.items() if np.isfinite(x).all()}
 
@@ -227,7 +231,7 @@ class Family(NamedTuple):
 
     def _own_starts(self) -> dict[str, float]:
         """The single numbers in a dict of params are estimated."""
-        given = self.own.params if self.own and isinstance(self.own.params, dict) else {}
+        given = self._own_params
         return {name: float(x) for name, x in given.items() if getattr(x, "shape", None) == ()}
 
     def spread(self, y: np.ndarray, X: Any, offset: Any) -> float:

@@ -7,7 +7,6 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from jaxgmrf._checks import warn
-from jaxgmrf.formulas.covarying import Covarying
 from jaxgmrf.formulas.factors import Groups
 from jaxgmrf.formulas.outcome import Outcome
 from jaxgmrf.formulas.parameters import Parameter
@@ -24,7 +23,7 @@ def require_identified(
         if outcome.family.name == "occupancy":
             _require_visits(outcome, has_prior)
     for uses in uses_in(outcomes).values():
-        if isinstance(uses[0][1].factors[0], Covarying):
+        if uses[0][1].covarying:
             _require_each_outcome(uses, seen, parameters)
         if len(uses) > 1:
             _require_overlap(uses, seen, parameters)
@@ -53,8 +52,8 @@ def _require_visits(outcome: Outcome, has_prior: bool) -> None:
 def _require_each_outcome(
     uses: list[Use], seen: Mapping[str, np.ndarray], parameters: Mapping[str, Parameter]
 ) -> None:
-    term, factor = uses[0][1], uses[0][1].factors[0]
-    assert isinstance(factor, Covarying)
+    term, factor = uses[0][1], uses[0][1].covarying
+    assert factor is not None
     counts = sum(
         to_scipy(factor.design(list(map(x.reader(), own.factors[0].arguments))), "A").T
         @ seen[x.prefix]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import abc
 import dataclasses
 import functools
 import warnings
@@ -144,7 +145,7 @@ class FromFormula(Predictive):
             raise ValueError("Only the normal family has noise to add. For new data, use simulate.")
 
         if isinstance(self, Posterior) and rows.has_parameters_only:
-            normal = Prediction(*to_jax(self._of_parameters(rows), self.y.dtype))
+            normal = self._of_parameters(rows)
             link = rows.scale(scale, part)(mixture.components[0])
             return MixedPrediction.of(np.ones(1), [normal], [link])
 
@@ -180,23 +181,23 @@ class FromFormula(Predictive):
         index, part, name = place_of(self.formula._outcomes, self._outcome, term)
         rows, places = effect_rows(self.formula, index, part, name, table)
         if rows.has_parameters_only:
-            normal = Prediction(*to_jax(self._of_parameters(rows), self.y.dtype))
+            normal = self._of_parameters(rows)
         else:
             mixture = self._on_nodes_of(rows.formula, self._latent())
             normal = mixture.predict(rows.arguments, _or_fixed(key), "link", DEFAULT_DRAWS)
         found = normal.to_dataframe(places.index)
         return places.rename(columns={name: f"{name} (column)" for name in found}).join(found)
 
-    def _of_parameters(self, rows: NewRows) -> tuple[np.ndarray, ...]:
-        """A `Prediction`'s arrays, for rows that have no uncertainty but that of the parameters."""
+    def _of_parameters(self, rows: NewRows) -> Prediction:
+        """For rows that have no uncertainty but that of the parameters."""
         (block,), parameters = rows.blocks.values(), self.formula._parameters
         mean = np.asarray(block.known(completed(parameters, self.params)), float)
         free, slopes = block.slopes(parameters)
-        return mean, self._sds_along(free, slopes), 0 * mean
+        return Prediction(*to_jax((mean, self._sds_along(free, slopes), 0 * mean), self.y.dtype))
 
+    @abc.abstractmethod
     def _sds_along(self, names: list[str], slopes: np.ndarray) -> np.ndarray:
         """Those of sums of the parameters with these names, each with a row of weights."""
-        raise NotImplementedError
 
     def correlations(self, term: str) -> Any:
         """The sds and the correlations of the outcomes of a `correlated` or a `factors` term.

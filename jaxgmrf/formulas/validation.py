@@ -13,6 +13,7 @@ from jaxgmrf._checks import as_count
 from jaxgmrf._progress import counted
 from jaxgmrf.domains.points import as_points
 from jaxgmrf.formulas.model import Formula
+from jaxgmrf.results.leave_one_out import summed
 from jaxgmrf.summaries.tables import as_frame
 
 
@@ -97,9 +98,7 @@ def cross_validate(
                 scores = found._about(place)._scored(outcome.first.rows.taken(own), key)
                 density[span][own], mean[span][own] = scores
         model = found.formula
-    scored = density[~np.isnan(y)]
-    stderr = float(scored.std() * len(scored) ** 0.5)
-    return CrossValidation(float(scored.sum()), stderr, density, mean, labels)
+    return CrossValidation(*summed(density[~np.isnan(y)]), density, mean, labels)
 
 
 def _units(model: Formula) -> np.ndarray:

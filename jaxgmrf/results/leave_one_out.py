@@ -59,9 +59,7 @@ class LeaveOneOut:
     def _at(self, rows: slice) -> LeaveOneOut:
         """The scores of these rows alone."""
         density, pit, doubtful = self.log_density[rows], self.pit[rows], self.doubtful[rows]
-        scored = density[~np.isnan(density)]
-        spread = float(scored.std() * np.sqrt(len(scored)))
-        return LeaveOneOut(float(scored.sum()), spread, density, pit, doubtful)
+        return LeaveOneOut(*summed(density[~np.isnan(density)]), density, pit, doubtful)
 
     def to_dataframe(self, index: Any = None) -> Any:
         """A row for each observation, labelled by `index`, such as that of the data's table.
@@ -110,9 +108,13 @@ def leave_one_out(mixture: Mixture, y: np.ndarray, key: Array, probes: int) -> L
     pit = np.sum(weights * (below + jump * (upto - below)), axis=0).clip(0, 1)
     share = 1 / np.tensordot(1 / mixture.weights, weights**2, 1)
     doubtful, seen = seen & (improper | (share < _LEAST_SHARE)), seen & ~improper
-    total, spread = log_density[seen].sum(), log_density[seen].std() * np.sqrt(seen.sum())
     arrays = np.where(seen, log_density, np.nan), np.where(seen, pit, np.nan)
-    return LeaveOneOut(float(total), float(spread), *arrays, doubtful)
+    return LeaveOneOut(*summed(log_density[seen]), *arrays, doubtful)
+
+
+def summed(scores: np.ndarray) -> tuple[float, float]:
+    """Their sum, and its standard error from the spread between them."""
+    return float(scores.sum()), float(scores.std() * np.sqrt(len(scores)))
 
 
 def _of_blocks(part: Component, y: np.ndarray, key: Array, probes: int) -> tuple[np.ndarray, ...]:
