@@ -189,7 +189,9 @@ def _step(
     trust = problem.trust
     if count:
         doubt, done = 1 - trust, done & is_sound & (trust == 1)
-        is_lost = (length < _NO_GAIN) & (change > 0.5)
+        # A curvature that dies away may do so as the difference of weights that stay.
+        cancels = abs(promised) < max(_NO_GAIN, 100 * jnp.finfo(eta.dtype).eps) * length
+        is_lost = ((length < _NO_GAIN) & (change > 0.5)) | cancels
         stop = (found := done | ((status != 0) & (doubt > 0.5))) | is_lost
         less = xp.where(share < 1, doubt, xp.where(doubt > 1.5 * _DOUBTS[0], doubt / 4, 0))
         trust = (1 - xp.where(is_sound, less, xp.clip(4 * doubt, *_DOUBTS))).astype(trust.dtype)

@@ -520,10 +520,11 @@ def test_models_that_the_data_cannot_identify_are_named():
         model_of("occupancy", visits[::3])
     with pytest.raises(ValueError, match="'x' differs between the visits to the site 0"):
         jg.formula("y ~ x", visits, "occupancy", site="site")
-    counts = TABLE.assign(y=np.random.default_rng(0).binomial(4, 0.4, ROWS))
+    for seed in reversed(range(8)):  # rounding must not end a search that is bound for infinity
+        counts = TABLE.assign(y=np.random.default_rng(seed).binomial(4, 0.4, ROWS))
+        with pytest.raises(jg.ConvergenceError, match="may not identify the chance of an extra"):
+            jg.formula({"mean": "y ~ x", "zero": "~ 1"}, counts, "zero_inflated_poisson").fit()
     with pytest.raises(jg.ConvergenceError, match="may not identify the chance of an extra zero"):
-        jg.formula({"mean": "y ~ x", "zero": "~ 1"}, counts, "zero_inflated_poisson").fit()
-    with pytest.warns(RuntimeWarning, match="may not identify the chance of an extra zero"):
         jg.formula({"mean": MEAN, "zero": "~ 1"}, counts, "zero_inflated_poisson").fit()
     with pytest.raises(ValueError, match=r"zero.Intercept.* separates"):
         jg.formula({"mean": MEAN, "zero": "~ 1"}, counts.query("y > 0"), "hurdle_poisson").fit()

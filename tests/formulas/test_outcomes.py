@@ -90,7 +90,7 @@ def test_outcomes_cross_an_intrinsic_field():
     steps = np.diff(np.eye(60), axis=0)
     signal = (
         between(fit, "f")[np.ix_(KIND, KIND)]
-        * np.linalg.pinv(steps.T @ steps)[np.ix_(*[TABLE["site"]] * 2)]
+        * np.linalg.pinv(steps.T @ steps, 1e-10)[np.ix_(*[TABLE["site"]] * 2)]
     )
     expected = restricted(
         fit.y, np.eye(3)[KIND], signal + fit.params["sd"] ** 2 * np.eye(len(KIND))
