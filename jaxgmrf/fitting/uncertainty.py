@@ -99,9 +99,9 @@ def observed_curvature(
         return (slopes + slopes.T) / 2
 
     # The probes blur a direction by about 1 / (length × √probes), so a weak one needs more.
-    needed = max(_WELL_INFORMED / lengths.min(), 1) ** 2
+    needed = 2 ** np.ceil(np.log2(BATCH * (_WELL_INFORMED / lengths.min()) ** 2))
     # Only a second look, with all the probes and tighter solves, can call it indefinite.
-    for effort in ((int(min(BATCH * 2 ** np.ceil(np.log2(needed)), probes)), 0.03), (probes, 3e-3)):
+    for effort in ((int(min(max(needed, objective.few_probes), probes)), 0.03), (probes, 3e-3)):
         if not np.isfinite(found := whitened(*effort)).all():
             return Observation(curvature, "a solve for the observed information failed")
         if (least := np.linalg.eigvalsh(found)[0]) > 0:

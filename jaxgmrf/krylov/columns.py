@@ -14,16 +14,28 @@ from jaxgmrf._compile import jit_with
 from jaxgmrf._host import spread, xp
 from jaxgmrf._pytree import is_staging
 from jaxgmrf._slabs import current_slabs
+from jaxgmrf.operators.fusion import is_streamed
 
 Matvec = Callable[[Array], Array]
 
 #: On a CPU, wider batches gain little per column, and fall out of the cache.
 BATCH = 4
+#: Long inner products are taken in so many parts at once.
+_FOLDS = 8
 
 
 def dot(left: Array, right: Array) -> Array:
     """The inner product of each pair of columns."""
-    products = left * right
+    if left.shape == right.shape and is_streamed(left):
+        # XLA writes all the products out before it sums them, unless they are added by hand.
+        rows = len(left) // _FOLDS
+        parts = [slice(k * rows, (k + 1) * rows) for k in range(_FOLDS)]
+        rest = jnp.sum(left[_FOLDS * rows :] * right[_FOLDS * rows :], axis=0)
+        return rest + _total(functools.reduce(jnp.add, (left[x] * right[x] for x in parts)))
+    return _total(left * right)
+
+
+def _total(products: Array) -> Array:
     if products.ndim != 2 or not 1 < products.shape[1] <= 2 * BATCH or len(products) < 10_000:
         return jnp.sum(products, axis=0)
     # Summing several short rows at a time fills the CPU's vectors, and is twice as fast.

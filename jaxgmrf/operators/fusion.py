@@ -8,6 +8,14 @@ from jax import Array, lax
 
 from jaxgmrf._slabs import current_slabs
 
+#: A few arrays of so many numbers overflow a CPU's cache.
+_STREAMED = 500_000
+
+
+def is_streamed(array: Array) -> bool:
+    """Whether one CPU's memory sets the pace, so that to spare a pass repays longer code."""
+    return array.size >= _STREAMED and jax.default_backend() == "cpu" and not current_slabs()
+
 
 def isolated(function: Callable[[], Array]) -> Array:
     """Evaluate `function` in loops of its own.
@@ -22,8 +30,10 @@ def isolated(function: Callable[[], Array]) -> Array:
         return function()
     # It is traced once and replayed, or each level of nesting would double the time to trace.
     traced, result = jax.make_jaxpr(function, return_shape=True)()
+    # A branch would lay a lone column out as a row, which the next reshape then copies.
+    shape = result.shape[:1] if result.shape[1:] == (1,) else result.shape
     return lax.cond(
         lax.optimization_barrier(np.True_),
-        lambda: jax.core.eval_jaxpr(traced.jaxpr, traced.consts)[0],
-        lambda: lax.full(result.shape, 0, result.dtype),
-    )
+        lambda: jax.core.eval_jaxpr(traced.jaxpr, traced.consts)[0].reshape(shape),
+        lambda: lax.full(shape, 0, result.dtype),
+    ).reshape(result.shape)

@@ -25,7 +25,7 @@ from jaxgmrf.operators.algebra import Gram, scale_of, terms_of, unscaled
 from jaxgmrf.operators.arrays import matmul
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.blocks import Separable
-from jaxgmrf.operators.fusion import isolated
+from jaxgmrf.operators.fusion import is_streamed, isolated
 from jaxgmrf.operators.laplacian import ShiftedLaplacian
 from jaxgmrf.operators.patterns import DiagonalPattern
 from jaxgmrf.preconditioners.resampling import coarser, resampled
@@ -182,10 +182,12 @@ class StationaryCycle(Operator):
             return lax.cond(step == 0, correct, smooth, step, x, bend(x)), None
 
         x = level.smoothed(steps[0], b)
-        if jax.default_backend() == "cpu":  # one loop compiles each stencil once
-            return lax.scan(sweep, x, steps[1:])[0]
-        for step in steps[1:]:  # elsewhere a branch would wait for the host
-            x = (smooth if step else correct)(step, x, bend(x))
+        if jax.default_backend() == "cpu" and not is_streamed(b):
+            return lax.scan(sweep, x, steps[1:])[0]  # one loop compiles each stencil once
+        # That loop copies x in each sweep, and on an accelerator its branch waits for the host.
+        for step in steps[1:]:
+            bent = isolated(functools.partial(bend, x))
+            x = isolated(functools.partial(smooth, step, x, bent)) if step else correct(step, x, bent)
         return x
 
 
