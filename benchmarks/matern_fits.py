@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
 import scipy.sparse as sp
-from sksparse import cholmod
 
 import jaxgmrf as jg
 
@@ -38,6 +37,8 @@ class CholmodFit:
     """
 
     def __init__(self, seen: np.ndarray, y: np.ndarray) -> None:
+        from sksparse import cholmod  # here, so that our own fits need no peer
+
         lines = [sp.diags([-1.0, 1.0], [0, 1], (n - 1, n)) for n in seen.shape]
         self._laplacian = functools.reduce(sp.kronsum, [D.T @ D for D in reversed(lines)]).tocsc()
         self._squared = (self._laplacian @ self._laplacian).tocsc()

@@ -98,6 +98,11 @@ def to_host(tree: Any) -> Any:
     return jax.tree.map(convert, tree)
 
 
+def read_back(tree: Any) -> Any:
+    """Small concrete results as NumPy's arrays of the same type, whose use compiles nothing."""
+    return tree if is_staging() or is_traced(tree) else jax.tree.map(fetched, tree)
+
+
 def to_jax(tree: Any, dtype: Any) -> Any:
     """The tree with JAX's arrays in place of NumPy's, whose floats take this type."""
 

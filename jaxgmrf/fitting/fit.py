@@ -17,6 +17,7 @@ from jaxgmrf._host import to_host, to_jax
 from jaxgmrf._progress import progress_bar
 from jaxgmrf._pytree import is_staging, is_traced
 from jaxgmrf._slabs import slabwise
+from jaxgmrf._status import ConvergenceError
 from jaxgmrf.fitting.maximised import starting_point
 from jaxgmrf.fitting.search import Search, Step
 from jaxgmrf.fitting.uncertainty import Uncertainty
@@ -113,8 +114,6 @@ def fit(
     objective = Objective(
         model_at, first, y, parameters, key, prior, as_devices(devices), levels=True
     )
-    if not objective.on_host:
-        models.check_start()
     if not np.isfinite(objective.prior(np.asarray(parameters.start))[0]):
         raise ValueError("log_prior is not finite at init. Start inside the prior's support.")
     if max_steps is None:
@@ -132,6 +131,9 @@ def fit(
             search.run(as_count(max_steps, "max_steps", 0), report)
             if search.trouble is None:
                 search.polish(report)
+        except (ConvergenceError, ValueError):
+            models.check_start()
+            raise
         except KeyboardInterrupt:
             if not search.steps:
                 raise

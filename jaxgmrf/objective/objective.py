@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from jaxgmrf._devices import Devices
-from jaxgmrf._host import host_work
+from jaxgmrf._host import host_work, read_back
 from jaxgmrf._pytree import is_traced
 from jaxgmrf._slabs import fetched, slabs_of, working_in
 from jaxgmrf._status import raise_on_failure
@@ -206,7 +206,7 @@ class Objective:
         if not np.isfinite(self.prior(theta)[0]):
             return math.inf
         there = self._derivatives.problem(theta).observed(point.mode).marginal
-        return float(gauge_distance(point.gauges, local_gauges(there)))
+        return float(gauge_distance(point.gauges, read_back(local_gauges(there))))
 
     def _move(self, theta: np.ndarray, error: float, recheck: bool = False) -> Solver:
         # The old solver goes before the new one works, since set-up is the peak of memory.

@@ -186,8 +186,8 @@ class StationaryCycle(Operator):
             return lax.scan(sweep, x, steps[1:])[0]  # one loop compiles each stencil once
         # That loop copies x in each sweep, and on an accelerator its branch waits for the host.
         for step in steps[1:]:
-            bent = isolated(functools.partial(bend, x))
-            x = isolated(functools.partial(smooth, step, x, bent)) if step else correct(step, x, bent)
+            given = step, x, isolated(functools.partial(bend, x))
+            x = isolated(functools.partial(smooth, *given)) if step else correct(*given)
         return x
 
 

@@ -4,10 +4,9 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
-from jaxgmrf._compile import jit
+from jaxgmrf._compile import jit, portable
 from jaxgmrf._host import xp
 from jaxgmrf.krylov.columns import fixed_noise
 from jaxgmrf.operators.base import Operator
@@ -24,14 +23,14 @@ class Pilots(NamedTuple):
     gauges: list[Array]
     amplifications: dict[str, Array]
 
-    @jit
+    @portable
     def near(self, current: list[Array]) -> dict[str, Array]:
         """Those for a nearby model, whose eigenvalues may have fallen as far as its gauges moved.
 
         Further off they are zero, so that they are measured again.
         """
         distance = gauge_distance(self.gauges, current)
-        growth = jnp.where(distance < STALE_PILOT, jnp.exp(distance), 0)
+        growth = xp.where(distance < STALE_PILOT, xp.exp(xp.minimum(distance, STALE_PILOT)), 0)
         return {name: (growth * x).astype(x.dtype) for name, x in self.amplifications.items()}
 
 

@@ -69,5 +69,6 @@ def local_gauges(marginal: Marginal) -> list[Array]:
 @portable
 def gauge_distance(first: list[Array], second: list[Array]) -> Array:
     """The largest change of any gauge; infinite if one is invalid."""
-    change = xp.stack([abs(a - b).max() for a, b in zip(first, second, strict=True)]).max()
+    with np.errstate(invalid="ignore"):
+        change = xp.stack([abs(a - b).max() for a, b in zip(first, second, strict=True)]).max()
     return xp.where(xp.isnan(change), np.inf, change)

@@ -17,8 +17,7 @@ from jax import Array
 
 from jaxgmrf._compile import jit_with, portable
 from jaxgmrf._devices import Devices, split_rows_at
-from jaxgmrf._host import in_jax, to_host
-from jaxgmrf._pytree import is_traced
+from jaxgmrf._host import in_jax, read_back, to_host
 from jaxgmrf._status import worst
 from jaxgmrf.krylov.cg import Tolerance
 from jaxgmrf.krylov.columns import BATCH, pad_columns, white_noise
@@ -114,7 +113,7 @@ class Workspace:
 
     @functools.cached_property
     def gauges(self) -> list[Array]:
-        return local_gauges(self.marginal)
+        return read_back(local_gauges(self.marginal))
 
     def _updated_anchor(self) -> Anchor | None:
         """With the costly set-up that was made here, and its pilot runs if they are new."""
@@ -220,8 +219,7 @@ class Workspace:
 
     def _learn(self, name: str, amplification: Array) -> None:
         # Left on several devices, it would draw every later solve on to all of them.
-        shared = self._devices and not is_traced(amplification)
-        self.amplifications[name] = np.asarray(amplification) if shared else amplification
+        self.amplifications[name] = read_back(amplification)
         self._used.add(name)
 
     def _padded(self, name: str, columns: Array) -> Array:
@@ -231,7 +229,8 @@ class Workspace:
 
     def note(self, status: Any, iterations: Any = _NONE) -> None:
         """Record how a computation ended."""
-        self.status, self.iterations = _merge(self.status, self.iterations, status, iterations)
+        news = read_back((status, iterations))
+        self.status, self.iterations = _merge(self.status, self.iterations, *news)
 
     def weigh(self, residuals: Array, tolerance: Tolerance, tag: Hashable = None) -> State:
         """The state of S⁻¹r for each column r."""
