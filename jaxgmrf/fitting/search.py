@@ -39,6 +39,8 @@ _MAX_DISTANCE = 7.0
 _NEAR, _SLOWING = 0.1, 0.5
 #: A slope of so many times the probes' error may be compared with one from other probes.
 _CLEAR_SLOPE = 4.0
+#: There a probe's variance is taken for at least this share of that of a simulated data set.
+_LEAST_NOISE = 0.25
 _MAX_HALVINGS, _MAX_FAILURES_PER_STEP = 40, 4
 
 
@@ -172,8 +174,10 @@ class Search:
 
     def _is_within_noise(self, change: np.ndarray) -> bool:
         """Whether other probes could undo the slope along this step."""
-        slope, variance = change @ self.point.score, change @ self.point.noise @ change
-        return not slope**2 > _CLEAR_SLOPE**2 * variance
+        # One or two pairs of probes can agree by chance, and so understate their noise.
+        least = _LEAST_NOISE * self.curvature.information / self.probes
+        variance = max(change @ noise @ change for noise in (self.point.noise, least))
+        return not (change @ self.point.score) ** 2 > _CLEAR_SLOPE**2 * variance
 
     def _is_thrown_back(self, remaining: float) -> bool:
         """Near the optimum that suggests noise from the solves, which weak directions magnify."""

@@ -358,15 +358,18 @@ def test_many_levels_are_checked_with_little_dense_algebra(monkeypatch):
         model(X).log_prob(3 * X[:, 1:40].sum(axis=1))  # the reference level has only zeros
 
 
-@pytest.mark.parametrize(("start", "noise"), [(0.7, 0.01), (1.0, 100.0)])
-def test_more_probes_do_not_make_the_search_forget_the_curvature(start, noise):
+@pytest.mark.parametrize(
+    ("start", "noise", "bend"), [(0.7, 0.01, 6), (1.0, 100.0, 6), (1.08, 1e-9, 1)]
+)
+def test_more_probes_do_not_make_the_search_forget_the_curvature(start, noise, bend):
     """A quadratic that bends six times as much as its information says, as after a poor fit.
 
     The probes rise at the first step, which overshoots; or later, when their error hides the slope.
+    In the last case the information is right, but the few probes agree by chance.
     """
 
     def evaluate(theta, probes, *_, **__):
-        score, blank = -6 * theta + 0.5 * (probes < 32), [None] * 6
+        score, blank = -bend * theta + 0.5 * (probes < 32), [None] * 6
         return Evaluation(theta, score, np.full((1, 1), noise), 1.0, 1, 0, 0, *blank)
 
     zero = np.zeros((1, 1))
