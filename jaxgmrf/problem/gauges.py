@@ -1,5 +1,6 @@
 """Cheap measures of a model, which tell how far a step goes whatever the parameters mean."""
 
+from operator import mul
 from typing import Any
 
 import jax.numpy as jnp
@@ -7,10 +8,11 @@ import numpy as np
 from jax import Array
 
 from jaxgmrf._compile import portable
-from jaxgmrf._host import stop_gradient, xp
+from jaxgmrf._host import in_jax, stop_gradient, xp
 from jaxgmrf.krylov.columns import fixed_noise, host_noise
 from jaxgmrf.operators.base import Operator
 from jaxgmrf.operators.blocks import BlockDiagonal
+from jaxgmrf.operators.fusion import is_streamed
 from jaxgmrf.operators.host import HostMatrix
 from jaxgmrf.operators.subspace import unrestricted
 from jaxgmrf.problem.marginal import Marginal
@@ -30,14 +32,17 @@ def gauges(marginal: Marginal, local: bool = False) -> list[Array]:
         vectors: Any = host_noise(size)
     else:
         vectors = fixed_noise(size, 2, operator.dtype).at[:, 1].set(1)
-    images = operator._apply(vectors)
-    for energies in xp.split(vectors * images, np.cumsum(field_sizes(operator))[:-1]):
-        rough, constant = energies.sum(axis=0)
+    # Long columns go one at a time, which fills the CPU's vectors and halves the memory.
+    is_long = in_jax(vectors) and is_streamed(vectors)
+    groups = [vectors[:, :1], jnp.ones((size, 1), vectors.dtype)] if is_long else [vectors]
+    images, cuts = list(map(operator._apply, groups)), np.cumsum(field_sizes(operator))[:-1]
+    for energies in zip(*(xp.split(x, cuts) for x in map(mul, groups, images)), strict=True):
+        rough, constant = (total for part in energies for total in part.sum(axis=0))
         # The constant's share can drown in rounding, as it does for a long range.
         found += [rough, _magnitude(constant) + 100 * eps * rough]
     rough = sum(found[::2])
     if local and size >= 2 * _POOL:
-        pools = _magnitude(images[: size - size % _POOL, 0]).reshape(-1, _POOL).sum(axis=1)
+        pools = _magnitude(images[0][: size - size % _POOL, 0]).reshape(-1, _POOL).sum(axis=1)
         found.append(pools + eps * stop_gradient(pools).max())
     if (sd := marginal.noise_sd()) is not None:
         # The design counts only beside the noise, since it may pass through zero.

@@ -267,7 +267,7 @@ def _on_level(
     if field is None or placement.copies > 1 or not (level := rows.sum(axis=1)).any():
         return
     points = domain.points if isinstance(domain, Grid) else domain.vertices
-    width = np.ptp(points[np.unique(rows.nonzero()[1])], axis=0).max()
+    width = np.ptp(points[np.flatnonzero(np.bincount(rows.nonzero()[1]))], axis=0).max()
     if field.range < _LONG_RANGE * width or not _is_mimicked(model, level, seen, field.variance):
         return
     if (null := model.field.precision._null_space()) is not None and null.fixed.shape[1]:
