@@ -13,9 +13,9 @@ from jaxgmrf.domains.mesh import Mesh
 from jaxgmrf.domains.polygons.edges import rings_of
 from jaxgmrf.domains.polygons.reading import as_polygon, as_regions
 from jaxgmrf.domains.rasters import is_north_first
+from jaxgmrf.formulas.answers import FromFormula
 from jaxgmrf.formulas.expressions import shown
 from jaxgmrf.formulas.names import place_of
-from jaxgmrf.formulas.results import FromFormula
 from jaxgmrf.formulas.spatial import Spatial
 from jaxgmrf.results.fit import Fit
 from jaxgmrf.summaries.prediction import Prediction

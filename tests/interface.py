@@ -10,8 +10,9 @@ import jaxgmrf
 import jaxgmrf.numpyro
 import jaxgmrf.plot
 from jaxgmrf._records import Estimate, LogDeterminant, Result, Sample, Solution
+from jaxgmrf.formulas.answers import FromFormula
 from jaxgmrf.formulas.model import Formula
-from jaxgmrf.formulas.results import FormulaFit, FormulaPosterior, FromFormula
+from jaxgmrf.formulas.results import FormulaFit, FormulaPosterior
 from jaxgmrf.formulas.validation import CrossValidation
 from jaxgmrf.models.base import NoisyModel
 from jaxgmrf.results.comparison import Comparison

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -29,9 +30,11 @@ def require_identified(
             _require_overlap(uses, seen, parameters)
 
 
-def _require_visits(outcome: Outcome, has_prior: bool) -> None:
+def checked_sites(outcome: Outcome, frame: Any = None) -> Any:
+    """Each visit's site, in the data or in new rows. Its visits must agree on its occupancy."""
     predictor = outcome.predictors["occupancy"]
-    data, sites = predictor.evaluator.data, predictor.reader()(outcome.family.columns["site"])
+    data = predictor.evaluator.data if frame is None else frame
+    sites = predictor.reader(frame)(outcome.family.columns["site"])
     for name in predictor.columns_of(x for own in predictor.expressions.values() for x in own):
         if (counts := data[name].groupby(sites, observed=True).nunique()).max() > 1:
             raise ValueError(
@@ -39,7 +42,11 @@ def _require_visits(outcome: Outcome, has_prior: bool) -> None:
                 f"{counts.index.tolist()[counts.argmax()]!r}, whose occupancy cannot. Move it to "
                 "the detection's formula, or take each site in each season as a site of its own."
             )
-    if sites[~np.isnan(outcome.y)].is_unique:
+    return sites
+
+
+def _require_visits(outcome: Outcome, has_prior: bool) -> None:
+    if checked_sites(outcome)[~np.isnan(outcome.y)].is_unique:
         cause = (
             "No site has more than one visit, so the data cannot identify occupancy apart from "
             "detection."

@@ -16,12 +16,13 @@ from jax import Array
 from jaxgmrf._status import ConvergenceError
 from jaxgmrf.fields.series import iid
 from jaxgmrf.fitting.fit import fit
+from jaxgmrf.formulas.answers import SPARE
 from jaxgmrf.formulas.expressions import blamed
 from jaxgmrf.formulas.outcome import Outcome
 from jaxgmrf.formulas.parameters import Parameter, completed, in_figures, matching
 from jaxgmrf.formulas.predictor import Block, Predictor
 from jaxgmrf.formulas.refinement import refined
-from jaxgmrf.formulas.results import SPARE, FormulaFit, FormulaPosterior
+from jaxgmrf.formulas.results import FormulaFit, FormulaPosterior
 from jaxgmrf.formulas.sharing import uses_in, with_factors
 from jaxgmrf.formulas.stacking import Stacking, one_after_another, one_or_several
 from jaxgmrf.formulas.terms import Read, Term

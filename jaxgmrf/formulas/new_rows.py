@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from jaxgmrf._checks import require_choice
 from jaxgmrf.formulas.families import PART_LINKS, Family
+from jaxgmrf.formulas.identification import checked_sites
 from jaxgmrf.formulas.outcome import Outcome
 from jaxgmrf.formulas.parameters import completed
 from jaxgmrf.formulas.predictor import Block
@@ -79,6 +80,8 @@ class NewRows:
         if table is not None:
             needs = {x: outcome.predictors[key].expressions[x] for key in keys for x in names[key]}
             frame = outcome.first.frame_of(table, needs | dict(more or {}), gaps=["the response"])
+            if outcome.family.name == "occupancy" and "site" in (more or {}):
+                checked_sites(outcome, frame)
         reads = {key: own.reader(frame) for key, own in outcome.predictors.items()}
         for key in keys if table is not None else ():
             formula = formula._extended(index, key, reads[key], names[key])

@@ -520,6 +520,10 @@ def test_models_that_the_data_cannot_identify_are_named():
         model_of("occupancy", visits[::3])
     with pytest.raises(ValueError, match="'x' differs between the visits to the site 0"):
         jg.formula("y ~ x", visits, "occupancy", site="site")
+    fit, moved = model_of("occupancy", visits).fit(), visits.assign(g=np.roll(visits["g"], 1))
+    for use in (fit.log_density, lambda table: fit.simulate(KEY, table=table)):
+        with pytest.raises(ValueError, match="'g' differs between the visits to the site"):
+            use(moved)
     for seed in reversed(range(8)):  # rounding must not end a search that is bound for infinity
         counts = TABLE.assign(y=np.random.default_rng(seed).binomial(4, 0.4, ROWS))
         with pytest.raises(jg.ConvergenceError, match="may not identify the chance of an extra"):
