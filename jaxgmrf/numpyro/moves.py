@@ -74,6 +74,12 @@ def _acceptance(error: Array) -> Array:
     return jnp.where(jnp.isnan(error), 0, jnp.exp(jnp.minimum(-error, 0)))
 
 
+def _excused(point: Potential, velocity: Array, momentum: Array) -> Potential:
+    """A solve that fails after a leap at this velocity is a divergence, and cuts nothing off."""
+    is_wild = (velocity @ velocity - momentum @ momentum) / 2 > 2 * _DIVERGENCE
+    return point._replace(status=point.status * ~is_wild)
+
+
 def hmc(evaluate: Evaluate, theta: Array, tuning: Tuning, key: Array) -> Transition:
     """A trajectory of up to half a period; or, while searching, one quasi-Newton step."""
     # Together, since each call of the generator compiles a loop of its own.
@@ -95,6 +101,7 @@ def hmc(evaluate: Evaluate, theta: Array, tuning: Tuning, key: Array) -> Transit
         shift = jnp.where(index > 0, stretch(scale, velocity), 0)
         shift = jnp.where(searching, within_reach(tuning, shift), shift)
         point = evaluate(point.theta + shift, index == 0)
+        point = _excused(point, velocity * ~searching, momentum)
         velocity -= jnp.where((index == 0) | (index == steps), 0.5, 1) * whiten(
             scale, point.gradient
         )
@@ -141,15 +148,16 @@ def nuts(evaluate: Evaluate, theta: Array, tuning: Tuning, key: Array) -> Transi
     """NumPyro's no-U-turn tree. Whole points ride in its slot for gradients, status and all."""
     momentum_key, tree_key = jax.random.split(key)
     scale, start = tuning.scale, evaluate(theta, jnp.array(True))
+    momentum = jax.random.normal(momentum_key, theta.shape, theta.dtype)
 
     def leapfrog(step_size: Array, _: Any, state: tuple) -> tuple:
         _, velocity, _, point = state
         velocity -= step_size / 2 * whiten(scale, point.gradient)
         point = evaluate(point.theta + step_size * stretch(scale, velocity), jnp.array(False))
+        point = _excused(point, velocity, momentum)
         velocity -= step_size / 2 * whiten(scale, point.gradient)
         return point.theta, velocity.astype(theta.dtype), point.energy, point
 
-    momentum = jax.random.normal(momentum_key, theta.shape, theta.dtype)
     tree = build_tree(
         leapfrog,
         lambda _, velocity: velocity @ velocity / 2,
