@@ -42,6 +42,8 @@ class Uncertainty(NamedTuple):
         precision = curvature.information + curvature.prior
         if np.linalg.eigvalsh(precision)[0] <= 0:
             precision = step_metric(curvature)
+        # At an absurd estimate, rounding can make a parameter's own information negative.
+        precision = precision * np.outer(*[np.diagonal(precision) > 0] * 2)
         scale = np.sqrt(np.maximum(np.diagonal(precision), 1e-300))
         values, vectors = np.linalg.eigh(precision / np.outer(scale, scale))
         flat = values < max(_FLAT, 30 * np.finfo(point.dtype).eps)
