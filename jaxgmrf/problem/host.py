@@ -1,7 +1,8 @@
 """Which problems are solved on the host, and their form there.
 
-The host takes eager work on a CPU whose system would be factorised. It is then NumPy's and LAPACK's
-alone, in float64. Under a trace, and on an accelerator, the device's routes do everything.
+The host takes eager work whose system would be factorised, even beside an accelerator, for which a
+factor is slower still to compile. It is then NumPy's and LAPACK's alone, in float64. Under a trace
+the device's routes do everything.
 """
 
 from __future__ import annotations
@@ -73,8 +74,7 @@ def choose_host(problem: Problem, request: Request) -> HostChoice | None:
 
 
 def _may_use_host(problem: Problem, request: Request) -> bool:
-    allowed = request.host and request.sparse and jax.default_backend() == "cpu"
-    return allowed and suits_host(problem.likelihood, problem.y)
+    return request.host and request.sparse and suits_host(problem.likelihood, problem.y)
 
 
 def _factor(problem: Problem, request: Request) -> HostChoice | None:
