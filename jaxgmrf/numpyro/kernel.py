@@ -138,7 +138,9 @@ class DeterminantFree(MCMCKernel):
             init_params = init_params.z
 
         def set_out(params: dict, key: Array) -> State:
-            return self._first_state(model, num_warmup, is_default, params, key)
+            return self._first_state(
+                model, num_warmup, is_default, params, jax.random.split(key)[1]
+            )
 
         single = is_prng_key(rng_key)
         return run_once(set_out if single else jax.vmap(set_out), dict(init_params), rng_key)
@@ -160,9 +162,7 @@ class DeterminantFree(MCMCKernel):
             params = approach_data(model, params) if is_default else params
             units = measure_units(model, params)
             anchors = {name: blank_anchor(site) for name, site in sites.items()}
-        # `first_params` took the first of these.
-        _, key, scatter_key = jax.random.split(key, 3)
-        params = scatter(params, units, scatter_key) if is_default else params
+        params = scatter(params, units, jax.random.fold_in(key, 3)) if is_default else params
         search = self._move_for(theta) == "hmc" and num_warmup > 0
         tuning = Tuning.start(ravel_pytree(units)[0], search)
         zero, count, no = jnp.zeros((), theta.dtype), jnp.int32(0), jnp.array(False)
@@ -204,7 +204,7 @@ class DeterminantFree(MCMCKernel):
 
     def _step(self, model: BoundModel, state: State) -> State:
         theta, unravel = ravel_pytree(dict(state.z))
-        key, move_key, *site_keys = jax.random.split(state.rng_key, 2 + len(state.anchors))
+        key, draw_key, move_key = jax.random.split(state.rng_key, 3)
 
         def sites_at(theta: Array) -> tuple[Array, dict[str, Site]]:
             total, sites = split_model(model, unravel(theta))
@@ -215,8 +215,9 @@ class DeterminantFree(MCMCKernel):
             last_warmup, -1, jnp.where(state.i < state.num_warmup, _WARMUP_TETHER, _TETHER)
         )
         anchors, auxiliaries, draw_status = {}, {}, jnp.int32(0)
-        for site_key, (name, site) in zip(site_keys, sites_at(theta)[1].items(), strict=True):
+        for number, (name, site) in enumerate(sites_at(theta)[1].items()):
             anchors[name] = renew_anchor(state.anchors[name], site, state.solutions[name], tether)
+            site_key = jax.random.fold_in(draw_key, number)
             auxiliaries[name], anchors[name], status = draw_auxiliary(site, anchors[name], site_key)
             draw_status = worst(draw_status, status)
 

@@ -82,18 +82,15 @@ def _excused(point: Potential, velocity: Array, momentum: Array) -> Potential:
 
 def hmc(evaluate: Evaluate, theta: Array, tuning: Tuning, key: Array) -> Transition:
     """A trajectory of up to half a period; or, while searching, one quasi-Newton step."""
+    keys, searching = jax.random.split(key, 4), tuning.searching > 0
     # Together, since each call of the generator compiles a loop of its own.
-    normal = jax.random.normal(key, (len(theta) + 3,), theta.dtype)
-    (rounding, jitter, coin), searching = (
-        (1 + lax.erf(normal[:3] / 2**0.5)) / 2,
-        tuning.searching > 0,
-    )
+    rounding, jitter, coin = jax.vmap(lambda k: jax.random.uniform(k, dtype=theta.dtype))(keys[1:])
     steps = jnp.where(searching, 1, jnp.floor(math.pi / tuning.step_size + rounding)).astype(
         "int32"
     )
     scale = leapfrog_scale(tuning, steps, 1 - 0.1 * jitter)
     scale = jnp.where(searching, math.sqrt(2) * tuning.scale, scale)
-    momentum = jnp.where(searching, 0, normal[3:])
+    momentum = jnp.where(searching, 0, jax.random.normal(keys[0], theta.shape, theta.dtype))
 
     # The start is evaluated in the same loop as the rest, so that the solves compile once.
     def advance(state: tuple) -> tuple:

@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array
-from jax.flatten_util import ravel_pytree
 from numpyro import handlers
 from numpyro.infer import init_to_uniform
 from numpyro.infer.util import ParamInfo, helpful_support_errors, initialize_model
@@ -94,13 +93,13 @@ def run_once(function: Callable[..., Any], *arguments: Any) -> Any:
 
 def scatter(params: dict[str, Array], units: dict[str, Array], key: Array) -> dict[str, Array]:
     """Move the parameters at random, so that chains start apart."""
-    flat, unravel = ravel_pytree(params)
-    noise = unravel(jax.random.uniform(key, flat.shape, flat.dtype, -1, 1))
-    # A field gets a whole standard deviation, or it would start in the neck of its funnel.
-    return {
-        name: value + (0.5 if value.size <= SEPARATE else 3**0.5) * units[name] * noise[name]
-        for name, value in params.items()
-    }
+    moved = {}
+    for number, (name, value) in enumerate(params.items()):
+        # A field gets a whole standard deviation, or it would start in the neck of its funnel.
+        width = 0.5 if value.size <= SEPARATE else 3**0.5
+        noise = jax.random.uniform(jax.random.fold_in(key, number), value.shape, value.dtype, -1, 1)
+        moved[name] = value + width * units[name] * noise
+    return moved
 
 
 def _centre(site: dict, by_formula: bool = False) -> Array | None:

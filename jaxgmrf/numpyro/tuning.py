@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
 from jaxgmrf.operators.arrays import matmul
 
@@ -66,11 +65,7 @@ def stretch(scale: Array, white: Array) -> Array:
 
 def unstretch(scale: Array, step: Array) -> Array:
     """A displacement in whitened coordinates."""
-    if scale.ndim == 1:
-        return step / scale
-    # LU's pivots would compile a loop. The transpose's QR is as blind to the parameters' units.
-    rotation, triangle = jnp.linalg.qr(scale.T)
-    return matmul(rotation, solve_triangular(triangle, step, trans=1))
+    return jnp.linalg.solve(scale, step) if scale.ndim == 2 else step / scale
 
 
 def whiten(scale: Array, gradient: Array) -> Array:
