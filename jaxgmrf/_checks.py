@@ -247,6 +247,11 @@ def memory_bytes() -> float:
     """That of all the devices."""
     if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
         return limit * jax.device_count()
+    return host_memory_bytes()
+
+
+def host_memory_bytes() -> float:
+    """That of all the hosts, which can be less than their accelerators'."""
     limits = [math.inf]
     with contextlib.suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))

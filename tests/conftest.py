@@ -34,6 +34,11 @@ jax.monitoring.register_event_duration_secs_listener(
 )
 
 
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("cpu") and jax.default_backend() != "cpu":
+        pytest.skip("it is about the CPU: set JAX_PLATFORMS=cpu")
+
+
 @pytest.fixture
 def compilations():
     """A context whose list ends up with an entry for each XLA compilation inside it."""

@@ -9,6 +9,7 @@ from jaxgmrf import _compile
 
 
 @pytest.mark.parametrize(("version", "count"), [((0, 10, 2), 3), ((0, 12, 1), 1), ((0, 13, 0), 0)])
+@pytest.mark.cpu
 def test_a_version_gets_only_the_settings_measured_on_it(monkeypatch, version, count):
     monkeypatch.setattr(jax, "__version_info__", version)
     assert len(_compile.cpu_options()) == count

@@ -17,6 +17,7 @@ from jaxgmrf.routes.prepare import prepare
 from jaxgmrf.routes.request import MATRIX_FREE, Question
 from tests import reference as ref
 
+pytestmark = pytest.mark.cpu
 KEY = jax.random.key(0)
 K = ref.shifted(ref.laplacian((36, 30)), 0.3)
 LINE = jg.Grid(1040)

@@ -17,6 +17,7 @@ from jaxgmrf.operators.patterns import Lattice, StencilPattern
 from jaxgmrf.operators.transforms import transform
 from jaxgmrf.preconditioners.transfer import coarser_pattern, prolong, restrict
 
+pytestmark = pytest.mark.cpu
 KEY, DEVICES = jax.random.key(0), (0, 1, 2, 3)
 
 

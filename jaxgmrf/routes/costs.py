@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jaxgmrf._checks import memory_bytes
+from jaxgmrf._checks import host_memory_bytes, memory_bytes
 from jaxgmrf.cholesky.cost import Cost, predicted_cost
 from jaxgmrf.cholesky.symbolic import counted_cost, require_room
 from jaxgmrf.krylov.columns import BATCH
@@ -89,6 +89,7 @@ def factor_pays(
     """
     work, size = request.work, operator.shape[0]
     is_sum = isinstance(pattern, MatrixPattern) and len(pattern.fields) > 1
+    room = min(memory_bytes(), host_memory_bytes()) if request.host else memory_bytes()
 
     def pays(cost: Cost | None, doubt: float = 1) -> bool:
         if cost is None:
@@ -96,7 +97,7 @@ def factor_pays(
         exact = cost.factorise * (1 + _INVERSION * (work.probes > 0))
         exact += cost.solve * (2 * _batches(work.columns + rows) + null_columns / BATCH)
         memory = _numbers(cost.numbers / doubt, size, null_columns) * operator.dtype.itemsize
-        if exact / doubt > LONGEST_FACTORISATION or memory > _MEMORY_SHARE * memory_bytes():
+        if exact / doubt > LONGEST_FACTORISATION or memory > _MEMORY_SHARE * room:
             return False
         spared = request.host * _COMPILING / (_STEPS if work.recurs else 1)
         spared *= _COMPILING_A_SUM if is_sum else 1

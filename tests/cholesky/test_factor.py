@@ -71,6 +71,7 @@ def test_any_pattern(name):
         (lambda: with_groups(sp.identity(400), 1), False),
     ],
 )
+@pytest.mark.cpu
 def test_a_band_is_taken_only_where_it_is_narrow(links, is_band):
     plan = plan_for(jg.as_operator(weighted(links()))._pattern(), np.dtype(float))
     assert isinstance(plan, Band) == is_band

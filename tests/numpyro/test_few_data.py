@@ -81,6 +81,7 @@ def test_the_covariance_in_any_basis(precision):
     ref.assert_has_covariance(draws.T, S)
 
 
+@pytest.mark.cpu
 def test_other_models_keep_their_form():
     Q, sd = jg.matern(GRID, 5.0, 1.0).precision, jnp.asarray(0.3)
     in_slabs = jg.matern(jg.Grid(GRID.shape, devices=jax.devices()[:2]), 5.0, 1.0).precision
