@@ -32,7 +32,7 @@ def gauges(marginal: Marginal, local: bool = False) -> list[Array]:
         vectors: Any = host_noise(size)
     else:
         vectors = fixed_noise(size, 2, operator.dtype).at[:, 1].set(1)
-    # Long columns go one at a time, which fills the CPU's vectors and halves the memory.
+    # Long columns go one at a time, which fills the CPU's vectors.
     is_long = in_jax(vectors) and is_streamed(vectors)
     groups = [vectors[:, :1], jnp.ones((size, 1), vectors.dtype)] if is_long else [vectors]
     images, cuts = list(map(operator._apply, groups)), np.cumsum(field_sizes(operator))[:-1]
